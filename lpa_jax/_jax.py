@@ -1,0 +1,97 @@
+"""The JAX idioms that the whole package shares: records, full precision and bounded loops."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Scalar: TypeAlias = float | Array
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+BLOCK_ELEMENTS = 2**22
+"""The most elements in a temporary that grows with the number of arms or samples."""
+
+
+@dataclass_transform(frozen_default=True)
+def record(cls: type[T]) -> type[T]:
+    """Make `cls` an immutable pytree. Its own `__init__`, if any, runs for users and never for JAX."""
+    make = chex.dataclass(frozen=True, mappable_dataclass=False, eq=False, init="__init__" not in vars(cls))
+    return cast(type[T], make(cls))
+
+
+def replace(instance: T, **fields: Any) -> T:
+    """A copy of a record with other fields, without the checks of its constructor."""
+    copy = object.__new__(type(instance))
+    vars(copy).update(vars(instance), **fields)
+    return copy
+
+
+def precise(function: F) -> F:
+    """Run with full-precision matrix products; accelerators default to TF32 or bfloat16."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(F, wrapped)
+
+
+def compiled(*static: str) -> Callable[[F], F]:
+    """`jax.jit` with full-precision products and the named static arguments."""
+    return lambda function: cast(F, jax.jit(precise(function), static_argnames=static))
+
+
+def where(condition: Array, a: T, b: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def blank(function: Callable[..., T], *args: Any) -> T:
+    """Zeros in the shape of `function(*args)`, which is not computed."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+
+
+def chunked_sum(term: Callable[..., T], arrays: Sequence[Array], elements: int) -> T:
+    """Sum `term(live, *slices)` over slices of the arrays' leading axis, in bounded memory.
+
+    `term` uses `elements` of scratch space per row, and must ignore the rows where `live` is false: the
+    last slice overlaps the one before it, which saves a padded copy of the arrays.
+    """
+    n = len(arrays[0])
+    chunks = -(-n // max(1, BLOCK_ELEMENTS // elements))
+    size = -(-n // chunks)
+    if chunks == 1:
+        return term(jnp.ones(n, bool), *arrays)
+
+    @jax.checkpoint
+    def piece(first: Array) -> T:
+        start = jnp.minimum(first, n - size)
+        slices = [lax.dynamic_slice_in_dim(array, start, size) for array in arrays]
+        return term(start + jnp.arange(size) >= first, *slices)
+
+    firsts = jnp.arange(chunks) * size
+    zero = blank(piece, firsts[0])
+    return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, piece(first)), None), zero, firsts)[0]
+
+
+@custom_vmap
+def largest_lane(value: Array) -> Array:
+    """`value`; under `vmap`, its maximum over the lanes. A loop bounded by it needs no per-lane masking."""
+    return value
+
+
+@largest_lane.def_vmap
+def _largest_lane_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return largest_lane(value.max(axis=0) if batched[0] else value), False
+
+
+def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `needed`. Unlike `lax.cond`, it is skipped under `vmap` when no lane needs it."""
+    return lax.cond(largest_lane(needed), lambda: where(needed, compute(), otherwise), lambda: otherwise)

@@ -1,0 +1,1 @@
+"""Linear algebra: vectorisation, partial traces and spectral maps with safe derivatives."""

@@ -1,0 +1,35 @@
+"""Column-stacking vectorisation, and the operations on matrices indexed by it."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+
+def vec(matrices: Array) -> Array:
+    """(..., d1, d2) to (..., d1·d2), with the columns stacked."""
+    return matrices.mT.reshape(*matrices.shape[:-2], -1)
+
+
+def unvec(vectors: Array, shape: tuple[int, ...]) -> Array:
+    """The inverse of `vec`, for matrices with the last two axes of `shape`."""
+    d1, d2 = shape[-2:]
+    return vectors.reshape(*vectors.shape[:-1], d2, d1).mT
+
+
+def outers(a: Array, b: Array) -> Array:
+    """Row k is the outer product of `a[k]` and `b[k]`, flattened by rows."""
+    return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
+
+
+def partial_traces(root: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The d1×d1 and d2×d2 partial traces of `root @ root.T`."""
+    d1, d2 = shape[-2:]
+    blocks = root.reshape(d2, d1, -1)
+    rows, columns = blocks.swapaxes(0, 1).reshape(d1, -1), blocks.reshape(d2, -1)
+    return rows @ rows.T, columns @ columns.T
+
+
+def cholesky_inverse_root(matrix: Array) -> Array:
+    """An upper triangular S with `S @ S.T` the inverse of `matrix`; NaN if it is not positive definite."""
+    lower = jnp.linalg.cholesky(matrix)
+    return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True).T
