@@ -1,0 +1,26 @@
+"""Arm sets, and generators for the paper's problems. A (K, d1, d2) array is an arm set too."""
+
+from lpa_jax.arms.generators import (
+    frobenius_ball,
+    frobenius_sphere,
+    hard,
+    lower_bound_instance,
+    operator_ball,
+    random_bilinear,
+    random_theta,
+)
+from lpa_jax.arms.sets import ArmSet, as_arms, bilinear, entries
+
+__all__ = [
+    "ArmSet",
+    "as_arms",
+    "bilinear",
+    "entries",
+    "frobenius_ball",
+    "frobenius_sphere",
+    "hard",
+    "lower_bound_instance",
+    "operator_ball",
+    "random_bilinear",
+    "random_theta",
+]

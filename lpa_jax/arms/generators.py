@@ -1,0 +1,143 @@
+"""Generators for the paper's arm sets and parameters. Each takes `dtype=`, by default JAX's float."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import precise
+from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms
+from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.vec import unvec
+
+
+def _shape(count: int, d1: int, d2: int, dtype: DTypeLike) -> tuple[int, int, int]:
+    count, d1, d2 = check.whole("count", count), check.whole("d1", d1), check.whole("d2", d2)
+    what = f"A dense set of {count:,} {d1}×{d2} arms"
+    check.fits(what, 3 * count * d1 * d2, jax.dtypes.canonicalize_dtype(dtype), STRUCTURED)
+    return count, d1, d2
+
+
+def _sphere(key: Array, count: int, size: int, dtype: DTypeLike) -> Array:
+    points = jax.random.normal(key, (count, size), dtype)
+    return points / jnp.linalg.norm(points, axis=1, keepdims=True)
+
+
+def frobenius_sphere(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
+    """Arms uniform on the unit Frobenius sphere, shape (count, d1, d2). The paper's figures use these."""
+    shape = _shape(count, d1, d2, dtype)
+    return _sphere(key, shape[0], shape[1] * shape[2], dtype).reshape(shape)
+
+
+def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
+    """Arms uniform in the unit Frobenius ball, shape (count, d1, d2)."""
+    direction, radius = jax.random.split(key)
+    arms = frobenius_sphere(direction, count, d1, d2, dtype)
+    return arms * jax.random.uniform(radius, (len(arms), 1, 1), dtype) ** (1 / (d1 * d2))
+
+
+@precise
+def operator_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
+    """Haar frames, shape (count, d1, d2): the extreme points of the unit operator-norm ball."""
+    u, _, vt = svd(jax.random.normal(key, _shape(count, d1, d2, dtype), dtype))
+    return u @ vt
+
+
+def hard(d: int, l: float | None = None, m: float = 1.0, dtype: DTypeLike = float) -> Array:  # noqa: E741
+    """The hard set `a_1 = l·e_1`, `a_i = e_1 + m·e_i`, shape (d², d, d).
+
+    The defaults, `l = 1/√d` and `m = 1`, are those of the paper's lemma.
+    """
+    shape = _shape(check.whole("d", d) ** 2, d, d, dtype)
+    first = check.number("l", d**-0.5 if l is None else l, positive=True)
+    vectors = check.number("m", m, positive=True) * jnp.eye(shape[0], dtype=dtype)
+    return unvec(vectors.at[:, 0].set(1).at[0, 0].set(first), shape)
+
+
+def random_bilinear(
+    key: Array, rows: int, columns: int, d1: int, d2: int, dtype: DTypeLike = float
+) -> ArmSet:
+    """Bilinear arms from `rows` and `columns` features, uniform on the unit spheres of d1 and d2."""
+    x, z = jax.random.split(key)
+    return BilinearArms(
+        _sphere(x, check.whole("rows", rows), check.whole("d1", d1), dtype),
+        _sphere(z, check.whole("columns", columns), check.whole("d2", d2), dtype),
+    )
+
+
+@precise
+def random_theta(
+    key: Array,
+    d1: int,
+    d2: int,
+    rank: int = 1,
+    *,
+    singular_values: ArrayLike | None = None,
+    dtype: DTypeLike = float,
+) -> Array:
+    """A d1×d2 matrix with uniformly random singular vectors.
+
+    Its `rank` singular values are equal, with unit Frobenius norm, unless `singular_values` gives them.
+    """
+    rank = check.rank(rank, (check.whole("d1", d1), check.whole("d2", d2)))
+    given = np.full(rank, rank**-0.5) if singular_values is None else singular_values
+    left, right = (
+        operator_ball(k, 1, d, rank, dtype)[0] for k, d in zip(jax.random.split(key), (d1, d2), strict=True)
+    )
+    return (left * check.nonnegative("singular_values", given, rank).astype(left.dtype)) @ right.T
+
+
+def lower_bound_instance(
+    key: Array,
+    count: int,
+    d: int,
+    rank: int,
+    horizon: int,
+    *,
+    c_min: float | None = None,
+    noise: float = 1.0,
+    reward_bound: float = 1.0,
+    dtype: DTypeLike = float,
+) -> tuple[Array, Array, Array]:
+    """The instance behind the paper's lower bound, on a finite sample of its arms.
+
+    Args:
+        key: Random key.
+        count: Arms of each kind. The informative ones come first: entries `±√(2C)`, and 1/2 in the last
+            corner. Where the operator norm would exceed 1, the other entries are scaled down. Then come
+            frames of rank `rank − 1`, led by the best arm of each hypothesis.
+        d: Both dimensions, at least `2·rank`.
+        rank: The rank r of the null hypothesis, at least 2. The alternative has rank 2r − 1.
+        horizon: T, which sets `ε = (R_max σ² / (T r² C))^(1/3)`.
+        c_min: C, by default `1/(20d)`. A finite sample of the arms has a smaller C_min than the whole set.
+        noise: σ.
+        reward_bound: R_max.
+        dtype: float32 or float64.
+
+    Returns:
+        The arms (2·count, d, d), the null hypothesis, and an alternative. The proof picks the alternative
+        against a given policy; this one is drawn at random from the same family.
+    """
+    count, rank = check.whole("count", count, 2), check.whole("rank", rank, 2)
+    d, horizon = check.whole("d", d, 2 * rank), check.whole("horizon", horizon)
+    c = check.number("c_min", 1 / (20 * d) if c_min is None else c_min, positive=True)
+    reward_bound = check.number("reward_bound", reward_bound, positive=True)
+    epsilon = (reward_bound * check.number("noise", noise) ** 2 / (horizon * rank**2 * c)) ** (1 / 3)
+    signs, hidden, others = jax.random.split(key, 3)
+
+    def frame(key: Array, first: int) -> Array:
+        size = d - 1 - first
+        block = random_theta(key, size, size, rank - 1, singular_values=np.ones(rank - 1), dtype=dtype)
+        return jnp.pad(block, ((first, 1), (first, 1)))
+
+    corner = jnp.zeros((d, d), dtype).at[-1, -1].set(0.5)
+    body = jnp.where(corner > 0, 0, (2 * c) ** 0.5 * jax.random.rademacher(signs, (count, d, d), dtype))
+    too_large = svd(body + corner)[1][:, :1, None] > 1
+    informative = body * jnp.where(too_large, 0.5 / svd(body)[1][:, :1, None], 1) + corner
+    best, rival = jnp.diag((jnp.arange(d) < rank - 1).astype(body.dtype)), frame(hidden, rank - 1)
+    frames = jax.vmap(lambda key: frame(key, 0))(jax.random.split(others, count))
+    null = epsilon * best - reward_bound * corner
+    arms = jnp.concatenate([informative, frames.at[0].set(best).at[1].set(rival)])
+    return arms, null, null + 2 * epsilon * rival

@@ -1,0 +1,251 @@
+"""Dense, bilinear and entry arms behind one interface. Each uses its structure for every product."""
+
+import dataclasses
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import precise, record
+from lpa_jax.linalg.vec import outers, unvec, vec
+
+STRUCTURED = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
+
+
+class ArmSet:
+    """K arms of shape d1×d2. `len(arms)` is K."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(K, d1, d2)."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32 or float64."""
+        raise NotImplementedError
+
+    def values(self, theta: Array) -> Array:
+        """`<A_k, theta>` for every arm, shape (K,)."""
+        raise NotImplementedError
+
+    def combine(self, coefficients: Array) -> Array:
+        """`Σ coefficients[k]·A_k`, shape (d1, d2)."""
+        raise NotImplementedError
+
+    def take(self, index: Array) -> Array:
+        """The arms at `index` as matrices, shape (*index.shape, d1, d2)."""
+        raise NotImplementedError
+
+    def dense(self) -> Array:
+        """All arms as a (K, d1, d2) array."""
+        k, d1, d2 = self.shape
+        check.fits(f"A dense array of {k:,} {d1}×{d2} arms", k * d1 * d2, self.dtype, "keep them bilinear")
+        return self.take(jnp.arange(k))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.dense(), dtype)
+
+    # The package's own operations follow. They run inside `compiled` functions, at full precision.
+
+    @property
+    def _size(self) -> int:
+        """p = d1·d2."""
+        return self.shape[1] * self.shape[2]
+
+    def _astype(self, dtype: DTypeLike) -> "ArmSet":
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
+
+    def _transform(self, left: Array, right: Array) -> "ArmSet":
+        """The arms `leftᵀ A right`."""
+        raise NotImplementedError
+
+    def _gram(self, weights: Array, other: Any = None) -> Array:
+        """`Σ weights[k]·vec(A_k) vec(B_k)ᵀ`, where B is `other`, of the same kind, or else A."""
+        raise NotImplementedError
+
+    def _quadratic(self, matrix: Array) -> Array:
+        """`vec(A_k)ᵀ matrix vec(A_k)` for every arm."""
+        raise NotImplementedError
+
+
+@record
+class DenseArms(ArmSet):
+    """Any arms, one to a row of `vectors` (K, d2, d1): transposed, so that `vec` is a reshape."""
+
+    vectors: Array
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        k, d2, d1 = self.vectors.shape[-3:]
+        return k, d1, d2
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.vectors.dtype
+
+    @property
+    def flat(self) -> Array:
+        return self.vectors.reshape(len(self), -1)
+
+    @precise
+    def values(self, theta: Array) -> Array:
+        return self.flat @ vec(theta)
+
+    @precise
+    def combine(self, coefficients: Array) -> Array:
+        return unvec(coefficients @ self.flat, self.shape)
+
+    def take(self, index: Array) -> Array:
+        return self.vectors[index].mT
+
+    def _transform(self, left: Array, right: Array) -> ArmSet:
+        return DenseArms(jnp.einsum("kba,as,bt->kts", self.vectors, left, right))
+
+    def _gram(self, weights: Array, other: Any = None) -> Array:
+        return (self.flat.T * weights) @ (self if other is None else other).flat
+
+    def _quadratic(self, matrix: Array) -> Array:
+        return jnp.sum((self.flat @ matrix) * self.flat, axis=1)
+
+
+class PairArms(ArmSet):
+    """Arm `i·len(z) + j` is `outer(x[i], z[j])`."""
+
+    x: Array
+    z: Array
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.x.shape[-2], self.z.shape[-2]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.grid[0] * self.grid[1], self.x.shape[-1], self.z.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
+    @precise
+    def values(self, theta: Array) -> Array:
+        return (self.x @ (theta @ self.z.T)).ravel()
+
+    @precise
+    def combine(self, coefficients: Array) -> Array:
+        return self.x.T @ coefficients.reshape(self.grid) @ self.z
+
+    def take(self, index: Array) -> Array:
+        row, column = jnp.divmod(index, self.grid[1])
+        return self.x[row][..., :, None] * self.z[column][..., None, :]
+
+    def _transform(self, left: Array, right: Array) -> ArmSet:
+        return BilinearArms(self.x @ left, self.z @ right)
+
+    def _gram(self, weights: Array, other: Any = None) -> Array:
+        other = self if other is None else other
+        (_, a, b), (_, c, d) = self.shape, other.shape
+        factors = [outers(self.x, other.x).T, weights.reshape(self.grid), outers(self.z, other.z)]
+        return jnp.linalg.multi_dot(factors).reshape(a, c, b, d).transpose(2, 0, 3, 1).reshape(a * b, c * d)
+
+    def _quadratic(self, matrix: Array) -> Array:
+        _, d1, d2 = self.shape
+        middle = matrix.reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2)
+        return jnp.linalg.multi_dot([outers(self.x, self.x), middle, outers(self.z, self.z).T]).ravel()
+
+
+@record
+class BilinearArms(PairArms):
+    """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2)."""
+
+    x: Array
+    z: Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class EntryArms(PairArms):
+    """The entries of a matrix: bilinear arms whose features are the identity, and need not be stored."""
+
+    rows: int
+    columns: int
+    precision: np.dtype
+
+    @property
+    def x(self) -> Array:  # type: ignore[override]
+        return jnp.eye(self.rows, dtype=self.dtype)
+
+    @property
+    def z(self) -> Array:  # type: ignore[override]
+        return jnp.eye(self.columns, dtype=self.dtype)
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.rows * self.columns, self.rows, self.columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.precision
+
+    def values(self, theta: Array) -> Array:
+        return jnp.ravel(theta)
+
+    def combine(self, coefficients: Array) -> Array:
+        return coefficients.reshape(self.grid)
+
+    def _astype(self, dtype: DTypeLike) -> ArmSet:
+        return EntryArms(self.rows, self.columns, np.dtype(dtype))
+
+    def _gram(self, weights: Array, other: Any = None) -> Array:
+        return jnp.diag(vec(self.combine(weights))) if other is None else super()._gram(weights, other)
+
+    def _quadratic(self, matrix: Array) -> Array:
+        return unvec(jnp.diag(matrix), self.shape).ravel()
+
+
+Arms: TypeAlias = ArmSet | ArrayLike
+
+
+def as_arms(arms: Arms) -> ArmSet:
+    """An `ArmSet` as it is, or a (K, d1, d2) array checked and wrapped as one."""
+    if isinstance(arms, ArmSet):
+        return arms
+    if len(shape := getattr(arms, "shape", ())) == 3:
+        check.fits(f"A dense arm set of shape {shape}", 3 * int(np.prod(shape)), np.float32, STRUCTURED)
+    return DenseArms(check.floats("arms", arms, ("K", "d1", "d2")).mT)
+
+
+def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
+    """The arms `outer(x[i], z[j])`, numbered `i·len(z) + j` and stored as their features.
+
+    Args:
+        x: Row features, shape (m, d1).
+        z: Column features, shape (n, d2).
+    """
+    x, z = check.floats("x", x, ("m", "d1")), check.floats("z", z, ("n", "d2"))
+    _check_numbering(len(x), len(z))
+    dtype = jnp.result_type(x, z)
+    return BilinearArms(x.astype(dtype), z.astype(dtype))
+
+
+def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
+    """One arm for each entry of a d1×d2 matrix: arm `i·d2 + j` measures `theta[i, j]`."""
+    d1, d2 = check.whole("d1", d1), check.whole("d2", d2)
+    _check_numbering(d1, d2)
+    return EntryArms(d1, d2, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))
+
+
+def _check_numbering(rows: int, columns: int) -> None:
+    if rows * columns >= 2**31:
+        raise ValueError(f"{rows:,} × {columns:,} arms cannot be numbered in 32 bits; use fewer than 2^31.")

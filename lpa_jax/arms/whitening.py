@@ -1,0 +1,152 @@
+"""Inverse square roots of an arm set's second moment, accurate on badly scaled arms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import chunked_sum, compiled
+from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
+from lpa_jax.arms.weights import ProductWeights, Weights, flat
+from lpa_jax.linalg.vec import cholesky_inverse_root, vec
+
+DENSE_LIMIT = 1024
+"""The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
+
+_REFINEMENT_WORK = 2**31
+
+
+def check_dense_fits(arms: ArmSet) -> None:
+    """Refuse a problem whose p×p matrices cannot fit."""
+    k, d1, d2 = arms.shape
+    if isinstance(arms, PairArms):
+        features = arms.grid[0] * d1 * d1 + arms.grid[1] * d2 * d2 + 8 * k
+    else:
+        features = 4 * k * d1 * d2
+    what = f"A dense covariance for {k:,} arms of shape {d1}×{d2}"
+    check.fits(what, 8 * arms._size**2 + features, arms.dtype, STRUCTURED)
+
+
+def sides(arms: PairArms) -> tuple[DenseArms, DenseArms]:
+    """The row and the column features, each as a set of column vectors."""
+    return DenseArms(arms.x[:, None, :]), DenseArms(arms.z[:, None, :])
+
+
+@compiled()
+def inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> Array:
+    """S with `S Sᵀ = (Σ weights[k]·a_k a_kᵀ + priorᵀ prior)⁻¹`, or NaN if that is singular.
+
+    Cholesky's method on the sum alone would square the condition number of the arms. This is shifted
+    Cholesky QR: a regularised first factor whitens the arms, and two more passes correct it.
+    """
+    gram = arms._gram(weights)
+    if prior is not None:
+        gram += prior.T @ prior
+    p, eps = len(gram), jnp.finfo(gram.dtype).eps
+    scale = lax.stop_gradient(jnp.sqrt(jnp.diag(gram)))
+    if isinstance(arms, PairArms) and len(arms) * p * p > _REFINEMENT_WORK:
+        root, limit = cholesky_inverse_root(gram / scale / scale[:, None]) / scale[:, None], eps**-0.5
+    else:
+        shift = 4 * p * eps * jnp.eye(p, dtype=gram.dtype)
+        rough = cholesky_inverse_root(lax.stop_gradient(gram) / scale / scale[:, None] + shift)
+
+        def correct(root: Array, _: None) -> tuple[Array, None]:
+            root = lax.stop_gradient(root)  # the answer does not depend on the preconditioner
+
+            def term(live: Array, index: Array, weights: Array) -> Array:
+                white = vec(arms.take(index)) @ root
+                return (white.T * (weights * live)) @ white
+
+            gram = chunked_sum(term, [jnp.arange(len(arms)), weights], p)
+            if prior is not None:
+                gram += (prior @ root).T @ (prior @ root)
+            return root @ cholesky_inverse_root(gram), None
+
+        root, limit = lax.scan(correct, rough / scale[:, None], length=2)[0], 1 / eps
+    # Beyond this amplification, a direction is rounding error and not signal.
+    return root * jnp.where(8 * jnp.linalg.norm(lax.stop_gradient(root) * scale[:, None]) < limit, 1, jnp.nan)
+
+
+def squared_norms(arms: ArmSet, root: Array) -> Array:
+    """`‖rootᵀ a_k‖²` for every arm, as a sum of squares: small values keep their relative accuracy."""
+    _, d1, d2 = arms.shape
+
+    def term(live: Array, columns: Array) -> Array:
+        return live.astype(root.dtype) @ jax.vmap(arms.values)(columns.reshape(-1, d2, d1).mT) ** 2
+
+    return chunked_sum(term, [root.T], len(arms))
+
+
+def whiten(arms: ArmSet, weights: Array) -> tuple[ArmSet, Array]:
+    """Arms of the same kind with a second moment near the identity, and T with `a_white = Tᵀ a`."""
+    fixed, weights = lax.stop_gradient((arms, weights))
+    if isinstance(arms, PairArms):
+        table = weights.reshape(arms.grid)
+        rows, columns = sides(fixed)
+        left = inverse_root(rows, table @ jnp.sum(fixed.z**2, axis=1))
+        right = inverse_root(columns, jnp.sum((fixed.x @ left) ** 2, axis=1) @ table / len(left))
+        return BilinearArms(arms.x @ left, arms.z @ right), jnp.kron(right, left)
+    assert isinstance(arms, DenseArms)
+    root = inverse_root(fixed, weights)
+    return DenseArms((arms.flat @ root).reshape(arms.vectors.shape)), root
+
+
+def balance(arms: ArmSet) -> tuple[ArmSet, Array, Array]:
+    """The arms `rowsᵀ A columns`, with uncorrelated row and column features and unit mean square.
+
+    This takes out the units of the features and keeps the rank of Θ. The arms need not span.
+    """
+    _, d1, d2 = arms.shape
+    if isinstance(arms, EntryArms):
+        return arms, jnp.eye(d1, dtype=arms.dtype), jnp.eye(d2, dtype=arms.dtype)
+    if isinstance(arms, PairArms):
+        rows, columns = _decorrelate(arms.x), _decorrelate(arms.z)
+    else:
+        assert isinstance(arms, DenseArms)
+        rows = _decorrelate(arms.vectors.reshape(-1, d1))
+        columns = _decorrelate((arms.vectors @ rows).mT.reshape(-1, d2))
+        rows = _decorrelate((columns.T @ arms.vectors).reshape(-1, d1)) / d2**0.5
+    return arms._transform(rows, columns), rows, columns
+
+
+def _decorrelate(features: Array) -> Array:
+    """T such that the rows of `features @ T` are uncorrelated and have unit mean square length."""
+    peak = jnp.abs(features).max(axis=0)
+    peak = jnp.where(peak > 0, peak, jnp.where(peak.max() > 0, peak.max(), 1))
+    values, vectors = jnp.linalg.eigh((features / peak).T @ (features / peak) / len(features))
+    real = values > 16 * jnp.finfo(values.dtype).eps * values[-1]  # leave absent directions as they are
+    stretch = jnp.where(real, values, jnp.where(values[-1] > 0, values[-1], 1)) ** -0.5
+    return (vectors * stretch) @ vectors.T / peak[:, None] / len(values) ** 0.5
+
+
+def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -> ValueError:
+    """Why the second moment of concrete arms could not be inverted."""
+    (_, d1, d2), needed = arms.shape, arms._size
+    found = _rank(arms, weights)
+    subject = "arms" if weights is None else "arms with positive weight"
+    if found < needed:
+        return ValueError(
+            f"The {subject} do not span the {d1}×{d2} matrices: they have rank {found}, and rank {needed} is "
+            f"needed. {remedy or 'Add arms in the missing directions, or drop redundant features.'}"
+        )
+    return ValueError(
+        f"The {subject} are too ill-conditioned for {arms.dtype}. Rescale them, drop nearly redundant "
+        "features, or compute in float64."
+    )
+
+
+def _rank(arms: ArmSet, weights: Weights | None) -> int:
+    if isinstance(arms, EntryArms):
+        return len(arms) if weights is None else int(np.count_nonzero(flat(weights)))
+    if isinstance(arms, PairArms) and (weights is None or isinstance(weights, ProductWeights)):
+        rows, columns = (None, None) if weights is None else (weights.rows, weights.columns)
+        return _rank(sides(arms)[0], rows) * _rank(sides(arms)[1], columns)
+    used = np.ones(len(arms), bool) if weights is None else np.asarray(flat(weights)) > 0
+    if isinstance(arms, DenseArms):
+        matrix = np.asarray(arms.flat, np.float64)[used]
+    else:
+        matrix = np.asarray(compiled()(lambda w: arms._gram(w))(jnp.asarray(used, arms.dtype)), np.float64)
+    for axis in (0, 1):
+        matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=axis, keepdims=True), 1e-300)
+    return int(np.linalg.matrix_rank(matrix, rtol=8 * np.finfo(arms.dtype).eps))
