@@ -1,0 +1,1 @@
+"""Experimental design: criteria, certified mirror descent, and rounding to whole counts."""

@@ -1,0 +1,74 @@
+"""The covariance of a design, and the paper's measure of its hardness."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import compiled
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, flat
+from lpa_jax.arms.whitening import check_dense_fits, span_error
+from lpa_jax.design.inverse import invert
+from lpa_jax.linalg.spectral import top_eigenvalue
+
+
+def as_design(arms: Arms, weights: ArrayLike | ProductWeights) -> tuple[ArmSet, Weights]:
+    """Checked arms and weights, both in the dtype of the arms."""
+    arms = as_arms(arms)
+    return arms, jax.tree.map(lambda w: w.astype(arms.dtype), as_weights(arms, weights))
+
+
+def covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
+    """`Q = Σ weights[k]·vec(A_k) vec(A_k)ᵀ` with columns stacked, shape (d1·d2, d1·d2). Equation 1.
+
+    The weights are used as given, so counts give the information matrix.
+    """
+    arms, weights = as_design(arms, weights)
+    check_dense_fits(arms)
+    return _covariance(arms, weights)
+
+
+@compiled()
+def _covariance(arms: ArmSet, weights: Weights) -> Array:
+    return arms._gram(flat(weights))
+
+
+def hardness(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
+    """B(Q): the largest eigenvalue of the two partial traces of Q⁻¹.
+
+    LowPopArt's error from n samples scales as `√(B/n)`. The weights are used as given. Differentiable once
+    in both arguments; where the top eigenvalue is multiple, the gradient is the mean over its eigenspace.
+    """
+    return _evaluate(arms, weights, None)
+
+
+def smooth_hardness(arms: Arms, weights: ArrayLike | ProductWeights, order: int = 64) -> Array:
+    """A smooth, convex stand-in for `hardness`, with derivatives of every order.
+
+    It is the `order`-norm of the eigenvalues whose maximum is B, so it lies between B and
+    `(d1 + d2)^(1/order)·B`.
+    """
+    return _evaluate(arms, weights, check.whole("order", order))
+
+
+def _evaluate(arms: Arms, weights: ArrayLike | ProductWeights, order: int | None) -> Array:
+    arms, weights = as_design(arms, weights)
+    value = _hardness(arms, weights, order)
+    if check.failed(value):
+        raise span_error(arms, weights)
+    return value
+
+
+@compiled("order")
+def _hardness(arms: ArmSet, weights: Weights, order: int | None) -> Array:
+    blocks = invert(arms, weights).traces(arms.shape)
+    if order is None:
+        return top_eigenvalue(blocks)
+    top = top_eigenvalue(lax.stop_gradient(blocks))  # only a scale: the norm is homogeneous
+    powers = [
+        jnp.sum((b / top) ** order) if b.ndim == 1 else jnp.trace(jnp.linalg.matrix_power(b / top, order))
+        for b in blocks
+    ]
+    return top * (powers[0] + powers[1]) ** (1 / order)
