@@ -1,0 +1,1 @@
+"""Estimators: functions from `Samples` to an estimate of the matrix."""

@@ -1,0 +1,115 @@
+"""One-sample estimators and the matrix Catoni map.
+
+ψ is odd, so the off-diagonal block of ψ of the dilation of `U S Vᵀ` is `U ψ(S) Vᵀ`. A one-sample estimator is
+a residual times `H_k = unvec(Q⁻¹ vec(A_k))`, so all samples of an arm share their singular vectors.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
+from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
+from lpa_jax.estimators.samples import (
+    Samples,
+    check_samples,
+    counted,
+    failure,
+    inverse_covariance,
+    sum_by_arm,
+)
+from lpa_jax.linalg.spectral import spectral_map
+
+
+def psi(x: Array) -> Array:
+    """`sign(x)·log(1 + |x| + x²/2)`, written so that its derivative at zero is one."""
+    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+    return sign * jnp.log1p(x * (sign + x / 2))
+
+
+def catoni(matrices: ArrayLike) -> Array:
+    """The matrix Catoni map: `ψ(x) = sign(x)·log(1 + |x| + x²/2)` on the singular values.
+
+    This is the off-diagonal block of the paper's ψ of the dilation. It takes any batch (..., d1, d2), and its
+    derivatives are finite at repeated and zero singular values.
+    """
+    matrices = check.floats("matrices", matrices)
+    if matrices.ndim < 2:
+        raise ValueError(f"matrices has shape {matrices.shape}; pass an array of shape (..., d1, d2).")
+    return _catoni(matrices)
+
+
+@compiled()
+def _catoni(matrices: Array) -> Array:
+    return spectral_map(lambda s, _: psi(s), matrices, None)
+
+
+def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Array:
+    """`(y_i − <pilot, A_i>)·unvec(Q⁻¹ vec(A_i))` for each sample, shape (n, d1, d2). Equation 2.
+
+    Each is an unbiased estimate of `Θ* − pilot`. Those past `samples.size` are zero.
+    """
+    check_samples(samples)
+    n, arms = len(samples.index), samples.arms
+    check.fits(f"An array of {n:,} one-sample estimates", 3 * n * arms._size, arms.dtype, "use lowpopart")
+    estimates = _one_sample_estimates(samples, as_pilot(samples, pilot))
+    if check.failed(estimates):
+        raise failure(samples)
+    return estimates
+
+
+@compiled()
+def _one_sample_estimates(samples: Samples, pilot: Array | None) -> Array:
+    directions = inverse_covariance(samples).solve(samples.arms.take(samples.index))
+    return (residuals(samples, pilot) * counted(samples))[:, None, None] * directions
+
+
+def as_pilot(samples: Samples, pilot: ArrayLike | None) -> Array | None:
+    if pilot is None:
+        return None
+    return check.floats("pilot", pilot, samples.arms.shape[1:]).astype(samples.arms.dtype)
+
+
+def residuals(samples: Samples, pilot: Array | None) -> Array:
+    return samples.response if pilot is None else samples.response - samples.arms.values(pilot)[samples.index]
+
+
+def catoni_sum(arms: ArmSet, inverse: Inverse, index: Array, scaled: Array) -> Array:
+    """`Σ_i catoni(scaled[i]·H[index[i]])`, by the cheapest route. A zero in `scaled` skips a sample."""
+    if isinstance(inverse, DiagonalInverse):
+        sizes = inverse.table.ravel()
+        sums = sum_by_arm(lambda k, c: psi(c * sizes[k]), len(arms), index, scaled)
+        return arms.combine(sums)
+    if isinstance(inverse, KroneckerInverse):
+        assert isinstance(arms, PairArms)
+        return _rank_one_sum(arms.x @ inverse.rows, arms.z @ inverse.columns, index, scaled)
+    if len(arms) < len(index) and len(arms) * arms._size <= BLOCK_ELEMENTS:
+        return spectral_map(_per_arm, inverse.solve(arms.dense()), (index, scaled)).sum(axis=0)
+
+    def term(live: Array, index: Array, scaled: Array) -> Array:
+        return _catoni((live * scaled)[:, None, None] * inverse.solve(arms.take(index))).sum(axis=0)
+
+    return chunked_sum(term, [index, scaled], 8 * arms._size)
+
+
+def _per_arm(values: Array, samples: tuple[Array, Array]) -> Array:
+    return sum_by_arm(lambda k, c: psi(c[:, None] * values[k]), len(values), *samples)
+
+
+def _rank_one_sum(left: Array, right: Array, index: Array, scaled: Array) -> Array:
+    """The sum for `H = outer(left[i], right[j])`, whose one singular value needs no decomposition."""
+
+    def lengths(vectors: Array) -> Array:
+        squares = jnp.sum(vectors**2, axis=1)
+        return jnp.sqrt(jnp.where(squares > 0, squares, 1))
+
+    left_lengths, right_lengths = lengths(left), lengths(right)
+
+    def term(live: Array, index: Array, scaled: Array) -> Array:
+        i, j = jnp.divmod(index, len(right))
+        size = left_lengths[i] * right_lengths[j]
+        return (left[i].T * (live * psi(scaled * size) / size)) @ right[j]
+
+    return chunked_sum(term, [index, scaled], left.shape[1] + right.shape[1])

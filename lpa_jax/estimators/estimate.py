@@ -1,0 +1,42 @@
+"""What every estimator returns, and the thresholding step that gives it a rank."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import Scalar, compiled, record
+from lpa_jax.linalg.spectral import spectral_map, svd
+
+
+@record
+class Estimate:
+    """An estimate of Θ*.
+
+    Attributes:
+        matrix: Shape (d1, d2).
+        rank: Its rank.
+    """
+
+    matrix: Array
+    rank: Array
+
+
+def threshold_singular_values(
+    matrix: ArrayLike, threshold: Scalar = 0.0, *, rank: int | None = None
+) -> Estimate:
+    """Zero the singular values that are at most `threshold`, and all but the largest `rank`.
+
+    Its derivatives are finite at repeated and zero singular values.
+    """
+    matrix = check.floats("matrix", matrix, ("d1", "d2"))
+    rank = None if rank is None else check.rank(rank, matrix.shape, 0)
+    return truncate(matrix, check.number("threshold", threshold), rank)
+
+
+@compiled("rank")
+def truncate(matrix: Array, threshold: Scalar, rank: int | None) -> Estimate:
+    values = svd(lax.stop_gradient(matrix))[1]
+    keep = (values > threshold) & (jnp.arange(len(values)) < (len(values) if rank is None else rank))
+    scale = jnp.where(jnp.isnan(threshold), jnp.nan, keep).astype(matrix.dtype)
+    return Estimate(spectral_map(jnp.multiply, matrix, scale), keep.sum(dtype=jnp.int32))

@@ -1,0 +1,128 @@
+"""Least squares for `Θ = left @ right.T`, one factor at a time, on sufficient statistics."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from lpa_jax._jax import Scalar, record
+from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
+from lpa_jax.arms.whitening import DENSE_LIMIT
+from lpa_jax.linalg.vec import outers
+
+_SMALL_TABLE = 256
+
+
+def is_table(arms: ArmSet) -> bool:
+    """Whether the rows of a factor are solved one by one, which entry arms allow and large ones need."""
+    return isinstance(arms, EntryArms) and arms._size > _SMALL_TABLE
+
+
+@record
+class LeastSquares:
+    """The squared error of a matrix on the samples, and its curvature in either factor.
+
+    The rows of a factor fall into groups that the samples do not couple: one for each row of a table, and
+    otherwise one in all. Second moments of a factor have shape (groups, m·r, m·r), for m rows in a group.
+    """
+
+    arms: ArmSet
+    counts: Array
+    sums: Array
+    links: tuple[Array, ...]
+    """Their product takes second moments of the right factor to the curvature in the left."""
+
+    def misfit(self, matrix: Array) -> tuple[Array, Array]:
+        """The squared error less its within-arm part, which no matrix changes, and minus half its gradient."""
+        excess = self.sums - self.counts * self.arms.values(matrix)
+        return jnp.sum(excess**2 / jnp.where(self.counts > 0, self.counts, 1)), self.arms.combine(excess)
+
+    def grouped(self, factor: Array) -> Array:
+        """(d, r) to (groups, m·r)."""
+        return factor if is_table(self.arms) else factor.reshape(1, -1)
+
+    def square(self, factor: Array) -> Array:
+        """The second moments of a factor that is known exactly."""
+        rows = self.grouped(factor)
+        return rows[:, :, None] * rows[:, None, :]
+
+    def curvature(self, side: int, moments: Array, rank: int) -> Array:
+        """The normal matrices of the left (0) or right (1) factor, given second moments of the other."""
+        m = moments.shape[-1] // rank
+        pairs = moments.reshape(-1, m, rank, m, rank).swapaxes(2, 3).reshape(-1, rank * rank)
+        links = [link.T for link in self.links] if side else reversed(self.links)
+        pairs = functools.reduce(lambda product, link: link @ product, links, pairs)
+        m = 1 if is_table(self.arms) else self.arms.shape[1 + side]
+        return pairs.reshape(-1, m, m, rank, rank).swapaxes(2, 3).reshape(-1, m * rank, m * rank)
+
+
+def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
+    """The problem for each arm's number of samples and sum of responses."""
+    _, d1, d2 = arms.shape
+    links: tuple[Array, ...]
+    if is_table(arms):
+        links = (counts.reshape(d1, d2),)
+    elif isinstance(arms, PairArms) and arms._size > DENSE_LIMIT:
+        links = (outers(arms.x, arms.x).T, counts.reshape(arms.grid), outers(arms.z, arms.z))
+    else:
+        links = (arms._gram(counts).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),)
+    return LeastSquares(arms, counts, sums, links)
+
+
+def regularised_cholesky(normal: Array) -> Array:
+    """The Cholesky factors of normal matrices, nudged to be definite; an all-zero row gets a unit pivot."""
+    diagonal = jnp.diagonal(normal, axis1=-2, axis2=-1)
+    nudge = jnp.where(diagonal > 0, 4 * normal.shape[-1] * jnp.finfo(normal.dtype).eps * diagonal, 1)
+    return jnp.linalg.cholesky(normal + nudge[..., None] * jnp.eye(normal.shape[-1], dtype=normal.dtype))
+
+
+def sweep_factors(
+    problem: LeastSquares, left: Array, right: Array, active: Array, ridge: Scalar = 0.0
+) -> tuple[Array, Array]:
+    """Solve for `left`, then `right`, in the leading columns where `active` is one. `ridge` weighs ‖Θ‖²."""
+
+    def update(side: int, own: Array, other: Array) -> tuple[Array, Array]:
+        basis, triangle = jnp.linalg.qr(other)
+        basis, own = basis * active, own @ triangle.T * active
+        # A step from the true residual, and not a fresh solve, keeps float32 accurate on hard arms.
+        pull = problem.misfit(basis @ own.T if side else own @ basis.T)[1]
+        pull = problem.grouped((pull.T if side else pull) @ basis - ridge * own)
+        normal = problem.curvature(side, problem.square(basis), len(active))
+        lower = regularised_cholesky(normal + ridge * jnp.eye(normal.shape[-1], dtype=normal.dtype))
+        return own + cho_solve((lower, True), pull[..., None]).reshape(own.shape), basis
+
+    left, right = update(0, left, right)
+    right, left = update(1, right, left)
+    return left, right
+
+
+class Factor(NamedTuple):
+    """A Gaussian belief about one factor."""
+
+    mean: Array
+    """Shape (d, r)."""
+    covariance: Array
+    """Shape (groups, m·r, m·r)."""
+    prior: Array
+    """The prior precision of each row, shape (r, r); zero for plain least squares."""
+
+
+class Solution(NamedTuple):
+    """A fitted `left.mean @ right.mean.T`, of which the top `rank` singular directions are kept."""
+
+    left: Factor
+    right: Factor
+    rank: Array
+    variance: Array
+    """σ²."""
+    free: Array
+    """How many directions in the space of both factors the samples or the prior determine."""
+    converged: Array
+
+
+def inverted(normal: Array) -> Array:
+    """The inverses of normal matrices."""
+    identity = jnp.broadcast_to(jnp.eye(normal.shape[-1], dtype=normal.dtype), normal.shape)
+    return cho_solve((regularised_cholesky(normal), True), identity)

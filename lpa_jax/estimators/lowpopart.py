@@ -1,0 +1,154 @@
+"""LowPopArt and Warm-LowPopArt: Algorithms 1 and 2."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax import theory
+from lpa_jax._jax import Scalar, compiled, record, replace
+from lpa_jax.design.inverse import Inverse
+from lpa_jax.estimators.catoni import as_pilot, catoni_sum, residuals
+from lpa_jax.estimators.estimate import Estimate, truncate
+from lpa_jax.estimators.samples import (
+    Samples,
+    check_samples,
+    count,
+    counted,
+    failure,
+    head,
+    inverse_covariance,
+)
+from lpa_jax.linalg.spectral import top_eigenvalue
+
+
+@record
+class LowPopArtEstimate(Estimate):
+    """An `Estimate` from the LowPopArt family.
+
+    Attributes:
+        unthresholded: The matrix before thresholding, the paper's Θ₁.
+        threshold: The level at or below which singular values were zeroed.
+    """
+
+    unthresholded: Array
+    threshold: Array
+
+
+def lowpopart(
+    samples: Samples,
+    noise: Scalar = 1.0,
+    pilot: ArrayLike | None = None,
+    pilot_error: Scalar = 1.0,
+    delta: Scalar = 0.05,
+    *,
+    threshold: Scalar | None = None,
+    rank: int | None = None,
+) -> LowPopArtEstimate:
+    """LowPopArt: a Catoni mean of one-sample estimators, with small singular values removed. Algorithm 1.
+
+    The default threshold is the printed one, `theory.lowpopart_threshold`. At ordinary noise it often removes
+    everything; pass `rank`, or use `fit`. Differentiable in the responses, the arms and the pilot.
+
+    Args:
+        samples: The measurements. Their Q must be invertible.
+        noise: σ, a bound on the standard deviation of the noise.
+        pilot: A first estimate Θ₀, by default zero.
+        pilot_error: R₀, a bound on `|<A, pilot − Θ*>|` over the arms.
+        delta: δ, the probability that the error bound may fail.
+        threshold: Replaces the printed threshold.
+        rank: Keeps at most this many directions, and makes the default threshold zero.
+    """
+    threshold, rank = _thresholding(samples, threshold, rank)
+    spread = check.number("noise", noise) + check.number("pilot_error", pilot_error)
+    spread = check.number("noise + pilot_error", spread, positive=True)
+    estimate = _lowpopart(
+        samples, as_pilot(samples, pilot), spread, check.failure_rate(delta), threshold, rank
+    )
+    return _verified(samples, estimate)
+
+
+def warm_lowpopart(
+    samples: Samples,
+    noise: Scalar = 1.0,
+    reward_bound: Scalar = 1.0,
+    delta: Scalar = 0.05,
+    *,
+    threshold: Scalar | None = None,
+    rank: int | None = None,
+) -> LowPopArtEstimate:
+    """LowPopArt on the second half of the samples, with its estimate from the first as pilot. Algorithm 2.
+
+    `reward_bound` bounds `|<A, Θ*>|` over the arms. `noise` must be positive, since it also bounds the
+    pilot's error. The other arguments are those of `lowpopart`, and apply to both halves.
+    """
+    threshold, rank = _thresholding(samples, threshold, rank)
+    if len(samples.index) < 2:
+        raise ValueError("samples holds one measurement, and warm_lowpopart splits them in two; add more.")
+    noise, bound = check.number("noise", noise, positive=True), check.number("reward_bound", reward_bound)
+    return _verified(samples, _warm(samples, noise, bound, check.failure_rate(delta), threshold, rank))
+
+
+def _thresholding(samples: Samples, threshold: Scalar | None, rank: int | None) -> tuple[Any, int | None]:
+    check_samples(samples)
+    if rank is not None:
+        rank, threshold = check.rank(rank, samples.arms.shape, 0), 0.0 if threshold is None else threshold
+    return None if threshold is None else check.number("threshold", threshold), rank
+
+
+def _verified(samples: Samples, estimate: LowPopArtEstimate) -> LowPopArtEstimate:
+    if check.failed(estimate.unthresholded):
+        raise failure(samples)
+    return estimate
+
+
+def catoni_scale(hardness: Array, n: Array, d: int, spread: Scalar, delta: Scalar) -> Array:
+    """ν of Algorithm 1, for `spread = σ + R₀`."""
+    return (jnp.sqrt(2 * jnp.log(2 * d / delta) / (hardness * n)) / spread).astype(hardness.dtype)
+
+
+def lowpopart_stage(
+    samples: Samples,
+    inverse: Inverse,
+    live: Array,
+    pilot: Array | None,
+    spread: Scalar,
+    delta: Scalar,
+    threshold: Scalar | None,
+    rank: int | None,
+) -> LowPopArtEstimate:
+    """Algorithm 1 on the samples where `live` is true."""
+    arms, n = samples.arms, live.sum()
+    d, hardness = max(arms.shape[1:]), top_eigenvalue(inverse.traces(arms.shape))
+    scale = catoni_scale(hardness, n, d, spread, delta)
+    mean = catoni_sum(arms, inverse, samples.index, scale * residuals(samples, pilot) * live) / (n * scale)
+    unthresholded = mean if pilot is None else pilot + mean
+    if threshold is None:
+        threshold = theory.lowpopart_threshold(hardness, n, d, noise=spread, pilot_error=0.0, delta=delta)
+    kept = truncate(unthresholded, threshold, rank)
+    return LowPopArtEstimate(kept.matrix, kept.rank, unthresholded, jnp.asarray(threshold, arms.dtype))
+
+
+@compiled("rank")
+def _lowpopart(
+    samples: Samples, pilot: Array | None, spread: Array, delta: Array, threshold: Any, rank: int | None
+) -> LowPopArtEstimate:
+    inverse = inverse_covariance(samples)
+    return lowpopart_stage(samples, inverse, counted(samples), pilot, spread, delta, threshold, rank)
+
+
+@compiled("rank")
+def _warm(
+    samples: Samples, noise: Array, bound: Array, delta: Array, threshold: Any, rank: int | None
+) -> LowPopArtEstimate:
+    inverse, half = inverse_covariance(samples), len(samples.index) // 2
+    first = head(samples, half)
+    early = jnp.arange(half) < count(samples) // 2
+    pilot = lowpopart_stage(first, inverse, early, None, noise + bound, delta / 2, threshold, rank).matrix
+    late = counted(samples) & (jnp.arange(len(samples.index)) >= count(samples) // 2)
+    if samples.size is None:  # the split is known now, so the first half need not be visited again
+        samples = replace(samples, index=samples.index[half:], response=samples.response[half:])
+        late = late[half:]
+    return lowpopart_stage(samples, inverse, late, pilot, 2 * noise, delta / 2, threshold, rank)

@@ -1,0 +1,219 @@
+"""Measurements, logged or simulated, and what estimators read from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, chunked_sum, compiled, record, replace
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, normalised
+from lpa_jax.arms.whitening import span_error
+from lpa_jax.design.inverse import DenseInverse, Inverse, invert
+from lpa_jax.linalg.vec import cholesky_inverse_root
+
+_SUMMED_AT_ONCE = 2**14
+
+
+@record
+class Samples:
+    """n measurements `response[i] = <arms[index[i]], Θ*> + noise`.
+
+    Args:
+        arms: The arm set.
+        index: The arm of each measurement, shape (n,). `None` means one measurement of each arm, in order.
+        response: The measured values, shape (n,).
+        weights: The distribution that the arms were drawn from. It is scaled to sum to one.
+        covariance: Q, with columns stacked, in place of `weights`. With neither, estimators use the sample
+            covariance.
+        size: Only the first `size` measurements count. It may be traced, so one compiled program can serve
+            many sample sizes. The built-in estimators honour it.
+    """
+
+    arms: ArmSet
+    index: Array
+    response: Array
+    weights: Weights | None
+    covariance: Array | None
+    size: Array | None
+
+    def __init__(
+        self,
+        arms: Arms,
+        index: ArrayLike | None,
+        response: ArrayLike,
+        weights: ArrayLike | ProductWeights | None = None,
+        covariance: ArrayLike | None = None,
+        *,
+        size: int | Array | None = None,
+    ) -> None:
+        arms = as_arms(arms)
+        if getattr(response, "size", None) == 0 or (isinstance(response, list | tuple) and not response):
+            raise ValueError("response holds no samples; pass at least one measurement.")
+        response = check.floats("response", response, (len(arms) if index is None else "n",))
+        n, dtype = len(response), jnp.result_type(arms.dtype, response.dtype)
+        index, valid = (jnp.arange(n), True) if index is None else arm_indices(index, n, len(arms))
+        if weights is not None and covariance is not None:
+            raise ValueError("weights and covariance both describe Q; pass only one of them.")
+        if weights is not None:
+            weights = normalised(jax.tree.map(lambda w: w.astype(dtype), as_weights(arms, weights)))
+        if covariance is not None:
+            covariance = _covariance(covariance, arms._size).astype(dtype)
+        if size is not None:
+            if check.concrete(size) and check.whole("size", size) > n:
+                raise ValueError(f"size is {size}, but there are only {n} samples; lower it.")
+            size, valid = jnp.asarray(size, jnp.int32), valid & (size >= 1) & (size <= n)
+        vars(self).update(
+            arms=arms._astype(dtype),
+            index=index.astype(jnp.int32),
+            response=(response if valid is True else jnp.where(valid, response, jnp.nan)).astype(dtype),
+            weights=weights,
+            covariance=covariance,
+            size=size,
+        )
+
+
+def arm_indices(index: Any, n: int, count: int) -> tuple[Array, Any]:
+    """n checked indices into `count` arms, and whether they are in range."""
+    index = np.asarray(index) if check.concrete(index) else jnp.asarray(index)
+    if index.shape != (n,):
+        raise ValueError(
+            f"index has shape {index.shape}, but there are {n} responses; give one arm for each."
+        )
+    if index.dtype.kind not in "iu":
+        raise ValueError(f"index must hold integers, not {index.dtype}; convert it with .astype(int).")
+    if not isinstance(index, np.ndarray):
+        return index, jnp.all((index >= 0) & (index < count))
+    if index.min() < 0 or index.max() >= count:
+        at = int(np.argmax((index < 0) | (index >= count)))
+        raise ValueError(f"index[{at}] is {index[at]}, out of range for {count} arms; use 0 to {count - 1}.")
+    return jnp.asarray(index.astype(np.int32, copy=False)), True
+
+
+def _covariance(covariance: ArrayLike, p: int) -> Array:
+    checked = check.floats("covariance", covariance, (p, p))
+    if check.concrete(covariance):
+        host = np.asarray(covariance)
+        if np.abs(host - host.T).max() > 1e-4 * np.abs(host).max():
+            raise ValueError("covariance is not symmetric; pass Q = E[vec(A) vec(A)ᵀ].")
+    return checked
+
+
+def sample(
+    key: Array,
+    arms: Arms,
+    weights: ArrayLike | ProductWeights,
+    theta: ArrayLike,
+    n: int,
+    noise: Scalar = 1.0,
+    *,
+    distribution: Callable[..., Array] = jax.random.normal,
+) -> Samples:
+    """Draw n arms from `weights` and measure each with noise.
+
+    Args:
+        key: Random key.
+        arms: The arm set.
+        weights: The design to draw from.
+        theta: The true matrix, shape (d1, d2).
+        n: The number of measurements.
+        noise: σ, the scale of the noise.
+        distribution: Draws unit noise as `distribution(key, shape, dtype)`.
+    """
+    arms = as_arms(arms)
+    theta = check.floats("theta", theta, arms.shape[1:])
+    if check.concrete(n) and n == 0:
+        raise ValueError("n is 0, which gives no samples; ask for at least one.")
+    weights, noise = as_weights(arms, weights), check.number("noise", noise)
+    return _sample(key, arms, weights, theta, noise, check.whole("n", n), distribution)
+
+
+@compiled("n", "distribution")
+def _sample(
+    key: Array, arms: ArmSet, weights: Weights, theta: Array, noise: Array, n: int, distribution: Any
+) -> Samples:
+    which, error = jax.random.split(key)
+    index, means = draw(which, weights, n), arms.values(theta)
+    response = means[index] + (noise * distribution(error, (n,), means.dtype)).astype(means.dtype)
+    valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
+    return Samples(arms, index, jnp.where(valid, response, jnp.nan), weights)
+
+
+def check_samples(samples: Samples) -> None:
+    if not isinstance(samples, Samples):
+        raise ValueError(
+            f"samples is a {type(samples).__name__}; build it with lpa.Samples(arms, index, response)."
+        )
+
+
+def count(samples: Samples) -> Array:
+    """The number of samples that count."""
+    return jnp.asarray(len(samples.index) if samples.size is None else samples.size)
+
+
+def counted(samples: Samples) -> Array:
+    """Whether each sample counts."""
+    return jnp.arange(len(samples.index)) < count(samples)
+
+
+def head(samples: Samples, n: int) -> Samples:
+    """The first n samples, as shorter arrays."""
+    return replace(samples, index=samples.index[:n], response=samples.response[:n], size=None)
+
+
+def sum_by_arm(term: Callable[..., Array], arms: int, index: Array, *columns: Array) -> Array:
+    """For each arm, the sum of `term(index, *columns)` over its samples.
+
+    The sum runs in blocks, which keeps float32 accurate over millions of samples and the work in cache.
+    """
+
+    def block(live: Array, index: Array, *columns: Array) -> Array:
+        return jax.ops.segment_sum(term(index, *columns), jnp.where(live, index, arms), arms)
+
+    return chunked_sum(block, [index, *columns], max(1, BLOCK_ELEMENTS // max(_SUMMED_AT_ONCE, 4 * arms)))
+
+
+def tally(samples: Samples, importance: Array | None = None) -> tuple[Array, Array]:
+    """For each arm, the number of its samples and the sum of their responses, weighted by `importance`."""
+    weights = counted(samples) * (jnp.ones_like(samples.response) if importance is None else importance)
+    pairs = sum_by_arm(
+        lambda _, w, y: jnp.stack([w, w * y], axis=1),
+        len(samples.arms),
+        samples.index,
+        weights,
+        samples.response,
+    )
+    return pairs[:, 0], pairs[:, 1]
+
+
+def inverse_covariance(samples: Samples) -> Inverse:
+    """Q⁻¹ from the covariance, the weights or the samples themselves, whichever there is."""
+    if samples.covariance is not None:
+        scale = jnp.sqrt(jnp.diag(samples.covariance))
+        root = cholesky_inverse_root(samples.covariance / scale / scale[:, None])
+        invertible = 4 * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
+        return DenseInverse(root / scale[:, None] * jnp.where(invertible, 1, jnp.nan))
+    weights = normalised(tally(samples)[0]) if samples.weights is None else samples.weights
+    return invert(samples.arms, weights)
+
+
+def failure(samples: Samples) -> ValueError:
+    """Why an estimate that needs Q⁻¹ came out as NaN on concrete samples."""
+    if not any(map(check.failed, jax.tree.leaves(inverse_covariance(samples)))):
+        return ValueError(
+            f"The estimate is not finite in {samples.response.dtype}. Check the samples for NaN, and rescale "
+            "very large responses."
+        )
+    if samples.covariance is not None:
+        found, p = np.linalg.matrix_rank(np.asarray(samples.covariance)), len(samples.covariance)
+        return ValueError(
+            f"covariance must be positive definite: it has rank {found}, and rank {p} with positive "
+            "eigenvalues is needed. Pass the Q of arms that span."
+        )
+    weights = tally(samples)[0] if samples.weights is None else samples.weights
+    return span_error(samples.arms, weights, "Measure more kinds of arm, or use fit, which needs no span.")
