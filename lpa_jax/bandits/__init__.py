@@ -1,0 +1,1 @@
+"""Bandits: the environment, the policy protocol and the simulation loop."""

@@ -1,0 +1,177 @@
+"""Play a policy against a bandit, in memory that does not grow with the horizon."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import compiled, largest_lane, record, replace
+from lpa_jax.bandits.environment import Bandit
+from lpa_jax.bandits.phases import NEVER, Phase, phases_of
+from lpa_jax.bandits.protocol import Policy, as_policy
+
+
+@record
+class Trace:
+    """The course of one run.
+
+    Attributes:
+        step: The rounds played at each checkpoint, shape (C,). The last is the horizon.
+        regret: Cumulative pseudo-regret at each checkpoint, shape (C,).
+        counts: How often each arm was pulled, shape (K,).
+        converged: False if a solver inside a built-in policy stopped short of its tolerance.
+        arm: The arm of every round, shape (T,), with `history=True`; otherwise `None`.
+        reward: The reward of every round, likewise.
+    """
+
+    step: Array
+    regret: Array
+    counts: Array
+    converged: Array
+    arm: Array | None
+    reward: Array | None
+
+
+def simulate(
+    key: Array, policy: Policy, bandit: Bandit, horizon: int, *, checkpoints: int = 100, history: bool = False
+) -> Trace:
+    """Run `policy` on `bandit` for `horizon` rounds.
+
+    Under tracing, a policy that chooses an arm out of range gives NaN regret.
+
+    Args:
+        key: Random key.
+        policy: A built-in policy, or any object with `init`, `select` and `update`.
+        bandit: The environment.
+        horizon: T, a Python integer.
+        checkpoints: How many evenly spaced rounds to record the regret at.
+        history: Also keep the arm and the reward of every round.
+    """
+    policy, horizon = as_policy(policy), check.whole("horizon", horizon)
+    if horizon >= NEVER:
+        raise ValueError(f"horizon must be below 2^30, but is {horizon:,}; split the run.")
+    if not isinstance(bandit, Bandit):
+        raise ValueError(f"bandit is a {type(bandit).__name__}; build it with lpa.Bandit(arms, theta).")
+    checkpoints = min(check.whole("checkpoints", checkpoints), horizon)
+    first, rest = jax.random.split(key)
+    state = policy.init(first, bandit.arms, horizon)
+    trace = _simulate(rest, policy, state, bandit, horizon, checkpoints, history)
+    if check.failed(trace.regret):
+        raise ValueError(
+            f"policy chose an arm outside 0 to {len(bandit.arms) - 1}, or its state became NaN; "
+            "check what select returns, or use float64."
+        )
+    return trace
+
+
+def checkpoint_steps(horizon: int, checkpoints: int) -> np.ndarray:
+    """Evenly spaced rounds that end at the horizon."""
+    return -(-np.arange(1, checkpoints + 1) * horizon // checkpoints)
+
+
+class _Tape(NamedTuple):
+    trace: Trace
+    total: Array
+    carried: Array
+    """What rounding has dropped from `total`."""
+
+
+@compiled("policy", "horizon", "checkpoints", "history")
+def _simulate(
+    key: Array, policy: Policy, state: Any, bandit: Bandit, horizon: int, checkpoints: int, history: bool
+) -> Trace:
+    dtype, k = bandit.theta.dtype, len(bandit.arms)
+    trace = Trace(
+        step=jnp.asarray(checkpoint_steps(horizon, checkpoints), jnp.int32),
+        regret=jnp.zeros(checkpoints, dtype),
+        counts=jnp.zeros(k, jnp.int32),
+        converged=jnp.bool_(True),
+        arm=jnp.zeros(horizon, jnp.int32) if history else None,
+        reward=jnp.zeros(horizon, dtype) if history else None,
+    )
+    tape = _Tape(trace, jnp.zeros((), dtype), jnp.zeros((), dtype))
+    phased = phases_of(policy)
+    if phased is None or not state.states:
+        everything = jnp.ones(k, bool)
+        phase = Phase(lambda key, state, _, __: policy.select(key, state, everything), policy.update)
+        return _play(key, phase, state, tape, bandit, 0, horizon, horizon)[1].trace
+    first = state.states[0]
+    if phased.switch is None:
+        return _play(key, phased.phases[0], first, tape, bandit, 0, horizon, horizon)[1].trace
+    n0 = first.length
+    first, tape = _play(key, phased.phases[0], first, tape, bandit, 0, n0, horizon)
+    tape = _play(key, phased.phases[1], phased.switch(first), tape, bandit, n0, horizon - n0, horizon)[1]
+    return replace(tape.trace, converged=first.converged)
+
+
+def _play(
+    key: Array, phase: Phase, state: Any, tape: _Tape, bandit: Bandit, start: Any, length: Any, horizon: int
+) -> tuple[Any, _Tape]:
+    """Play `length` rounds of a phase from round `start`: epochs, in them blocks, and in those rounds."""
+    means = bandit.arms.values(bandit.theta)
+    gaps, offsets = means.max() - means, jnp.arange(min(phase.block, horizon), dtype=jnp.int32)
+    length = jnp.asarray(length, jnp.int32)
+    # A sequential phase always comes last, so lanes may run past their end, unrecorded, in step with the rest.
+    limit = length if phase.react is None else largest_lane(length)
+
+    def block(carry: tuple[Any, _Tape, Array, Array]) -> tuple[Any, _Tape, Array, Array]:
+        state, tape, played, end = carry
+        choice, error = jax.random.split(jax.random.fold_in(key, start + played))
+        noise = bandit.noise * bandit.distribution(error, offsets.shape, means.dtype)
+        rounds = jnp.minimum(len(offsets), end - played)
+        if phase.react is None:
+            arms = phase.choose(choice, state, played + offsets, None)
+        else:
+            state, arms = _one_by_one(choice, phase, state, means, noise, played, rounds)
+        rewards, live = means[arms] + noise, offsets < jnp.minimum(rounds, length - played)
+        tape = _record(tape, gaps, start + played, arms, rewards, live)
+        return phase.absorb(state, arms, rewards, live), tape, played + rounds, end
+
+    def epoch(carry: tuple[Any, _Tape, Array]) -> tuple[Any, _Tape, Array]:
+        state, tape, played = carry
+        end = jnp.minimum(played + phase.epoch(state, played), limit).astype(jnp.int32)
+        state, tape, played, _ = lax.while_loop(lambda c: c[2] < c[3], block, (state, tape, played, end))
+        return phase.refresh(state, played), tape, played
+
+    return lax.while_loop(lambda c: c[2] < limit, epoch, (state, tape, jnp.int32(0)))[:2]
+
+
+def _one_by_one(
+    key: Array, phase: Phase, state: Any, means: Array, noise: Array, played: Array, rounds: Array
+) -> tuple[Any, Array]:
+    keys = jax.random.split(key, len(noise))
+
+    def one_round(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        assert phase.react is not None
+        state, arms = carry
+        arm = jnp.asarray(phase.choose(keys[i], state, played + i, None))
+        if arm.shape != () or not jnp.issubdtype(arm.dtype, jnp.integer):
+            raise ValueError(f"policy.select must return one integer, not {arm.dtype} of shape {arm.shape}.")
+        arm = arm.astype(jnp.int32)
+        state = phase.react(state, arm, means.at[arm].get(mode="clip") + noise[i])
+        return state, lax.dynamic_update_index_in_dim(arms, arm, i, 0)
+
+    return lax.fori_loop(jnp.int32(0), rounds, one_round, (state, jnp.zeros(len(noise), jnp.int32)))
+
+
+def _record(tape: _Tape, gaps: Array, played: Array, arms: Array, rewards: Array, live: Array) -> _Tape:
+    trace = tape.trace
+    lost = gaps.at[arms].get(mode="fill", fill_value=np.nan, wrap_negative_indices=False)
+    running = jnp.cumsum(jnp.where(live, lost, 0)) + tape.carried
+    at = trace.step - played - 1
+    reached = (at >= 0) & (at < live.sum())
+    trace = replace(
+        trace,
+        regret=jnp.where(reached, tape.total + running.at[at].get(mode="clip"), trace.regret),
+        counts=trace.counts.at[arms].add(live.astype(jnp.int32)),
+    )
+    if trace.arm is not None and trace.reward is not None:
+        rounds = jnp.where(live, played + jnp.arange(len(arms)), len(trace.arm))
+        trace = replace(
+            trace, arm=trace.arm.at[rounds].set(arms), reward=trace.reward.at[rounds].set(rewards)
+        )
+    total = tape.total + running[-1]
+    return _Tape(trace, total, running[-1] - (total - tape.total))

@@ -1,0 +1,82 @@
+"""Small parts that the policies share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import Scalar, record, replace
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.estimators.factors import least_squares, sweep_factors
+from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.vec import vec
+
+
+def first_best(scores: Array, available: Array | None = None) -> Array:
+    """The lowest index whose score is within rounding of the highest; K, out of range, if there is a NaN.
+
+    Two plain reductions vectorise well, where `argmax` does not. Allowing for rounding makes the choice among
+    tied arms the same however the scores were batched.
+    """
+    k = scores.shape[-1]
+    if available is not None:
+        scores = jnp.where(available, scores, -jnp.inf)
+    top = scores.max(axis=-1, keepdims=True)
+    tied = scores >= top - 8 * jnp.finfo(scores.dtype).eps * jnp.abs(top)
+    numbers = jnp.arange(k, dtype=jnp.float32 if k < 2**24 else jnp.int32)
+    return jnp.where(tied, numbers, k).min(axis=-1).astype(jnp.int32)
+
+
+@record
+class Tally:
+    """Each arm's number of pulls and mean reward. Unlike a sum, a mean stays accurate in float32."""
+
+    pulls: Array
+    means: Array
+
+    @property
+    def counts(self) -> Array:
+        return self.pulls.astype(self.means.dtype)
+
+    @property
+    def sums(self) -> Array:
+        return self.counts * self.means
+
+    def add(self, arms: Array, rewards: Array, live: Array) -> "Tally":
+        pulls = self.pulls.at[arms].add(live.astype(jnp.int32))
+        excess = jax.ops.segment_sum(jnp.where(live, rewards - self.means[arms], 0), arms, len(pulls))
+        return Tally(pulls, self.means + excess / jnp.maximum(pulls, 1).astype(excess.dtype))
+
+
+def empty_tally(arms: ArmSet) -> Tally:
+    return Tally(jnp.zeros(len(arms), jnp.int32), jnp.zeros(len(arms), arms.dtype))
+
+
+def absorb_into_tally(state: Any, arms: Array, rewards: Array, live: Array) -> Any:
+    return replace(state, tally=state.tally.add(arms, rewards, live))
+
+
+def singular_rotation(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
+    """The p×p rotation from `vec(Uᵀ A V)` to `vec(A)`, the singular values, and each coordinate's block.
+
+    The block is 0 inside the leading r×r, 1 on the two cross blocks and 2 on the complement.
+    """
+    u, s, vt = jnp.linalg.svd(jnp.nan_to_num(matrix))
+    rows, columns = ((jnp.arange(d) >= rank).astype(jnp.int32) for d in matrix.shape)
+    return jnp.kron(vt.T, u) + 0 * matrix.sum(), s, vec(rows[:, None] + columns)
+
+
+def low_rank_fit(arms: ArmSet, tally: Tally, start: Array, rank: int, ridge: Scalar, sweeps: int) -> Array:
+    """A rank-r ridge fit to the tally, by a fixed number of alternating sweeps from `start`."""
+    problem, active = least_squares(arms, tally.counts, tally.sums), jnp.ones(rank, arms.dtype)
+    u, s, vt = svd(start)
+    factors = (u * s)[:, :rank], vt[:rank].T
+    left, right = lax.fori_loop(0, sweeps, lambda _, f: sweep_factors(problem, *f, active, ridge), factors)
+    return left @ right.T
+
+
+def optional(name: str, value: Scalar | None, *, positive: bool = True) -> Any:
+    """A checked number, or `None` for the default rule."""
+    return None if value is None else check.number(name, value, positive=positive)

@@ -1,0 +1,33 @@
+"""Uniform random play."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax._jax import record
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.weights import draw
+from lpa_jax.bandits.phases import Phase, Phased
+from lpa_jax.bandits.protocol import Policy
+
+
+@record
+class _Arms:
+    arms: ArmSet
+
+
+def _choose(key: Array, state: _Arms, rounds: Array, available: Array | None) -> Array:
+    if available is None:
+        return jax.random.randint(key, rounds.shape, 0, len(state.arms), jnp.int32)
+    return draw(key, jnp.asarray(available, state.arms.dtype), rounds.size).reshape(rounds.shape)
+
+
+_UNIFORM = Phased(lambda arms, horizon: _Arms(arms), (Phase(_choose, block=4096),))
+
+
+def uniform(*, noise: float = 1.0, delta: float = 0.05) -> Policy:
+    """Pull arms uniformly at random: the floor that any policy should beat.
+
+    `noise` and `delta` have no effect; they let it stand in for any other policy.
+    """
+    return _UNIFORM.policy()
