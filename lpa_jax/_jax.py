@@ -48,6 +48,14 @@ def compiled(*static: str) -> Callable[[F], F]:
     return lambda function: cast(F, jax.jit(precise(function), static_argnames=static))
 
 
+def typed_key(key: Array) -> Array:
+    """One random key in the new style, from either style."""
+    typed = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if jnp.ndim(key) != (0 if typed else 1):
+        raise ValueError("key must be one JAX random key; make it with jax.random.key(seed).")
+    return key if typed else jax.random.wrap_key_data(key)
+
+
 def where(condition: Array, a: T, b: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

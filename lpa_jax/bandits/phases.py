@@ -6,14 +6,16 @@ need no sequential step at all. A phase therefore keeps its rare work apart from
 """
 
 import dataclasses
+import functools
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import blank, precise, record, replace
+from lpa_jax._jax import F, blank, precise, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.bandits.protocol import Policy
 
@@ -54,13 +56,19 @@ class Phased:
     phases: tuple[Phase, ...]
     switch: Callable[[Any], Any] | None = None
     rank: int | None = None
+    origin: tuple[str, dict[str, Any]] | None = None
+    """The factory and the arguments that made it."""
 
     def policy(self) -> Policy:
         return Policy(self.init, self.select, self.update)
 
-    @precise
     def init(self, key: Array, arms: Arms, horizon: int) -> Progress:
-        arms, horizon, zero = as_arms(arms), check.whole("horizon", horizon), jnp.int32(0)
+        return self.begin(as_arms(arms), check.whole("horizon", horizon))
+
+    @precise
+    def begin(self, arms: ArmSet, horizon: Any) -> Progress:
+        """`init`, for a horizon that may be traced."""
+        zero = jnp.int32(0)
         if self.rank is not None:
             check.rank(self.rank, arms.shape)
         if len(arms) == 1:  # nothing to decide, and nothing that spans
@@ -126,3 +134,17 @@ def phases_of(policy: Policy) -> Phased | None:
     """The phases behind a built-in policy whose `select` and `update` are both its own."""
     owner = getattr(policy.select, "__self__", None)
     return owner if isinstance(owner, Phased) and policy.update == owner.update else None
+
+
+def factory(function: F) -> F:
+    """Mark a built-in policy with how it was made, so that a saved live run can make it again."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Policy:
+        phased = phases_of(function(*args, **kwargs))
+        assert phased is not None
+        bound = inspect.signature(function).bind(*args, **kwargs)
+        bound.apply_defaults()
+        return dataclasses.replace(phased, origin=(function.__name__, dict(bound.arguments))).policy()
+
+    return cast(F, wrapped)

@@ -58,7 +58,7 @@ def simulate(
     checkpoints = min(check.whole("checkpoints", checkpoints), horizon)
     first, rest = jax.random.split(key)
     state = policy.init(first, bandit.arms, horizon)
-    trace = _simulate(rest, policy, state, bandit, horizon, checkpoints, history)
+    trace = _simulate(rest, policy, state, bandit, checkpoint_steps(horizon, checkpoints), horizon, history)
     if check.failed(trace.regret):
         raise ValueError(
             f"policy chose an arm outside 0 to {len(bandit.arms) - 1}, or its state became NaN; "
@@ -69,7 +69,24 @@ def simulate(
 
 def checkpoint_steps(horizon: int, checkpoints: int) -> np.ndarray:
     """Evenly spaced rounds that end at the horizon."""
-    return -(-np.arange(1, checkpoints + 1) * horizon // checkpoints)
+    return (-(-np.arange(1, checkpoints + 1) * horizon // checkpoints)).astype(np.int32)
+
+
+def final_regrets(key: Array, policy: Policy, bandit: Bandit, horizons: list[int]) -> tuple[Array, Array]:
+    """The last regret and `converged` of one run for each horizon. A built-in policy compiles only once."""
+    phased = phases_of(policy)
+    if phased is None:
+        traces = [simulate(key, policy, bandit, horizon, checkpoints=1) for horizon in horizons]
+        return jnp.concatenate([t.regret for t in traces]), jnp.stack([t.converged for t in traces])
+
+    def run(horizon: Array) -> tuple[Array, Array]:
+        state = phased.begin(bandit.arms, horizon)
+        trace = _simulate(
+            jax.random.split(key)[1], policy, state, bandit, horizon[None], max(horizons), False
+        )
+        return trace.regret[0], trace.converged
+
+    return lax.map(run, jnp.asarray(horizons, jnp.int32))
 
 
 class _Tape(NamedTuple):
@@ -79,40 +96,41 @@ class _Tape(NamedTuple):
     """What rounding has dropped from `total`."""
 
 
-@compiled("policy", "horizon", "checkpoints", "history")
+@compiled("policy", "longest", "history")
 def _simulate(
-    key: Array, policy: Policy, state: Any, bandit: Bandit, horizon: int, checkpoints: int, history: bool
+    key: Array, policy: Policy, state: Any, bandit: Bandit, steps: Any, longest: int, history: bool
 ) -> Trace:
-    dtype, k = bandit.theta.dtype, len(bandit.arms)
+    """Play until `steps[-1]`, which may be traced and is at most `longest`."""
+    dtype, k, horizon = bandit.theta.dtype, len(bandit.arms), steps[-1]
     trace = Trace(
-        step=jnp.asarray(checkpoint_steps(horizon, checkpoints), jnp.int32),
-        regret=jnp.zeros(checkpoints, dtype),
+        step=steps,
+        regret=jnp.zeros(len(steps), dtype),
         counts=jnp.zeros(k, jnp.int32),
         converged=jnp.bool_(True),
-        arm=jnp.zeros(horizon, jnp.int32) if history else None,
-        reward=jnp.zeros(horizon, dtype) if history else None,
+        arm=jnp.zeros(longest, jnp.int32) if history else None,
+        reward=jnp.zeros(longest, dtype) if history else None,
     )
     tape = _Tape(trace, jnp.zeros((), dtype), jnp.zeros((), dtype))
     phased = phases_of(policy)
     if phased is None or not state.states:
         everything = jnp.ones(k, bool)
         phase = Phase(lambda key, state, _, __: policy.select(key, state, everything), policy.update)
-        return _play(key, phase, state, tape, bandit, 0, horizon, horizon)[1].trace
+        return _play(key, phase, state, tape, bandit, 0, horizon, longest)[1].trace
     first = state.states[0]
     if phased.switch is None:
-        return _play(key, phased.phases[0], first, tape, bandit, 0, horizon, horizon)[1].trace
+        return _play(key, phased.phases[0], first, tape, bandit, 0, horizon, longest)[1].trace
     n0 = first.length
-    first, tape = _play(key, phased.phases[0], first, tape, bandit, 0, n0, horizon)
-    tape = _play(key, phased.phases[1], phased.switch(first), tape, bandit, n0, horizon - n0, horizon)[1]
+    first, tape = _play(key, phased.phases[0], first, tape, bandit, 0, n0, longest)
+    tape = _play(key, phased.phases[1], phased.switch(first), tape, bandit, n0, horizon - n0, longest)[1]
     return replace(tape.trace, converged=first.converged)
 
 
 def _play(
-    key: Array, phase: Phase, state: Any, tape: _Tape, bandit: Bandit, start: Any, length: Any, horizon: int
+    key: Array, phase: Phase, state: Any, tape: _Tape, bandit: Bandit, start: Any, length: Any, longest: int
 ) -> tuple[Any, _Tape]:
     """Play `length` rounds of a phase from round `start`: epochs, in them blocks, and in those rounds."""
     means = bandit.arms.values(bandit.theta)
-    gaps, offsets = means.max() - means, jnp.arange(min(phase.block, horizon), dtype=jnp.int32)
+    gaps, offsets = means.max() - means, jnp.arange(min(phase.block, longest), dtype=jnp.int32)
     length = jnp.asarray(length, jnp.int32)
     # A sequential phase always comes last, so lanes may run past their end, unrecorded, in step with the rest.
     limit = length if phase.react is None else largest_lane(length)

@@ -13,17 +13,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import where
+from lpa_jax._jax import blank, where
 from lpa_jax.design.problems import Blocks, Model
-from lpa_jax.linalg.spectral import compose, eigenvalues, inner, largest
+from lpa_jax.linalg.spectral import compose, inner, largest, top_eigenvalue
 
-_STEP, _MOMENTUM, _OPTIMISM = 0.5, 0.95, 2.0
+_STEP, _MOMENTUM, _OPTIMISM = 0.5, 0.99, 2.0
 _FLOOR = 30.0
 """How far a log-weight, or an eigenvalue of the dual's logarithm, may fall below the largest."""
-_REENTRY = 0.03
+_REENTRY = 0.01
 """The share of a line-search step that an arm gets at once when its gain is above the mean."""
 _EPOCH = 100
-"""Steps between changes of coordinates and checks for a stall."""
+"""Steps between changes of coordinates."""
+_PATIENCE = 10
+"""Epochs without a better bound before a restart with smaller steps. Plateaus of a few are normal."""
 
 
 class Solution(NamedTuple):
@@ -54,6 +56,7 @@ class _State(NamedTuple):
     velocity: Blocks
     dual: _Dual
     damping: Array
+    idle: Array
     best: Solution
 
 
@@ -61,13 +64,18 @@ def solve(
     model: Callable[[Blocks], Model], start: Blocks, tol: Array, max_steps: Array, fixed: bool = False
 ) -> Solution:
     """Minimise from `start`. `fixed` says that part of the information does not come from the weights."""
-    blocks = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda w: model(w)(w).blocks, start))
+    blocks = blank(lambda w: model(w)(w).blocks, start)
     one = jnp.ones((), start[0].dtype)
 
     def fresh(best: Solution) -> _State:
         logits = tuple(_floored(jnp.log(w)) for w in best.weights)
         return _State(
-            logits, jax.tree.map(jnp.zeros_like, start), _Dual(blocks, blocks, blocks, one), one, best
+            logits,
+            jax.tree.map(jnp.zeros_like, start),
+            _Dual(blocks, blocks, blocks, one),
+            one,
+            jnp.int32(0),
+            best,
         )
 
     def unfinished(state: _State) -> Array:
@@ -86,9 +94,9 @@ def solve(
             state,
         )
         broken = ~jnp.isfinite(sum(leaf.sum() for leaf in (*state.logits, *state.dual.log)))
-        stalled = broken | (state.best.gap >= before.gap)
-        damping = jnp.clip(state.damping * jnp.where(stalled, 0.7, 1.2), 0.05, 1).astype(one.dtype)
-        return where(broken, fresh(state.best), state)._replace(damping=damping)
+        idle = jnp.where(state.best.gap < 0.999 * before.gap, 0, state.idle + 1)
+        restart = fresh(state.best)._replace(damping=jnp.maximum(state.damping / 2, 0.05))
+        return where(broken | (idle >= _PATIENCE), restart, state._replace(idle=idle))
 
     nothing = Solution(start, one * jnp.inf, one * 0, (start, blocks), one * 0, jnp.int32(0))
     return lax.while_loop(unfinished, epoch, fresh(nothing)).best
@@ -97,7 +105,7 @@ def solve(
 def _step(at: Model, leverage: Blocks, state: _State, fixed: bool) -> _State:
     weights = tuple(map(jax.nn.softmax, state.logits))
     point = at(weights)
-    upper = largest([eigenvalues(block) for block in point.blocks])
+    upper = top_eigenvalue(point.blocks)
     dual = _ascend(state.dual, tuple(block / upper for block in point.blocks))
     value, gains = inner(dual.matrix, point.blocks), point.gains(dual.matrix)
     lower = value
@@ -121,7 +129,7 @@ def _step(at: Model, leverage: Blocks, state: _State, fixed: bool) -> _State:
     best = where(upper < best.upper, best._replace(weights=weights, upper=upper), best)
     better = lower / (1 + point.rounding) > best.lower / (1 + best.rounding)
     found = best._replace(lower=lower, saddle=(weights, dual.matrix), rounding=point.rounding)
-    return _State(logits, velocity, dual, state.damping, where(better, found, best))
+    return _State(logits, velocity, dual, state.damping, state.idle, where(better, found, best))
 
 
 def _floored(logits: Array) -> Array:

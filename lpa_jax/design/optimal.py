@@ -14,7 +14,7 @@ from lpa_jax.arms.weights import ProductWeights, Weights
 from lpa_jax.arms.whitening import DENSE_LIMIT, check_dense_fits, sides, span_error
 from lpa_jax.design import mirror
 from lpa_jax.design.problems import FullProblem, ProductProblem
-from lpa_jax.linalg.spectral import first_order_only, inner
+from lpa_jax.linalg.spectral import first_order_only, inner, top_eigenvalue
 
 MAX_STEPS = 20_000
 
@@ -105,7 +105,7 @@ def _optimal_design(arms: ArmSet, criterion: str, tol: Any, max_steps: Any, prod
     arms, scale = unit_scale(arms)
     weights: Weights
     if not product:
-        value, found = _minimum(_all_designs(arms), criterion, tol, max_steps)
+        value, found = _minimum(all_designs(arms), criterion, tol, max_steps)
         weights, steps, gap, own_gap = found.weights[0], found.steps, found.gap, found.gap
     elif criterion == "B":
         assert isinstance(arms, PairArms)
@@ -118,7 +118,7 @@ def _optimal_design(arms: ArmSet, criterion: str, tol: Any, max_steps: Any, prod
     else:  # E, A and D factor over a Kronecker product, and so do their certificates
         assert isinstance(arms, PairArms)
         (x, rows), (z, columns) = (
-            _minimum(_all_designs(side), criterion, tol / (2 + tol), max_steps) for side in sides(arms)
+            _minimum(all_designs(side), criterion, tol / (2 + tol), max_steps) for side in sides(arms)
         )
         value, steps = x * z, jnp.maximum(rows.steps, columns.steps)
         weights = ProductWeights(rows.weights[0], columns.weights[0])
@@ -129,7 +129,7 @@ def _optimal_design(arms: ArmSet, criterion: str, tol: Any, max_steps: Any, prod
     return Design(weights, value, gap * valid, own_gap <= tol, gap <= tol, steps)
 
 
-def _all_designs(arms: ArmSet) -> FullProblem:
+def all_designs(arms: ArmSet) -> FullProblem:
     return FullProblem(arms, jnp.zeros((), arms.dtype), jnp.ones((), arms.dtype))
 
 
@@ -157,3 +157,21 @@ def _envelope_jvp(criterion: str, primals: Any, tangents: Any) -> tuple[Array, A
     gradient = jax.grad(lambda p: inner(dual, p.model(criterion, weights)(weights).blocks))(problem)
     value = _envelope(criterion, *primals)
     return value, inner(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0])) * first_order_only(value)
+
+
+@compiled("criterion")
+def uniform_value(arms: ArmSet, criterion: str, budget: float, taken: Any, cost: Any) -> Array:
+    """The criterion if the budget bought equally many of each arm, on the scale of `Plan.value`."""
+    ones = jnp.ones(len(arms), arms.dtype)
+    taken, cost = 0 * ones if taken is None else taken, ones if cost is None else cost
+    weights = (taken + budget / cost.sum()) / (budget + taken @ cost)
+    if prefers_product(arms):
+        assert isinstance(arms, PairArms)
+        evenly = tuple(jnp.full(n, 1 / n, arms.dtype) for n in arms.grid)
+        if criterion == "B":
+            return top_eigenvalue(ProductProblem(arms).model("B", evenly)(evenly).blocks)
+        x, z = (uniform_value(side, criterion, 1.0, None, None) for side in sides(arms))
+        return x * z
+    return oriented(
+        criterion, top_eigenvalue(all_designs(arms).model(criterion, (weights,))((weights,)).blocks)
+    )

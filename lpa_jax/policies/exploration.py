@@ -58,7 +58,7 @@ def _begin(arms: ArmSet, horizon: int, design: Design, length: Scalar, extra: An
     estimate = jnp.zeros(arms.shape[1:], arms.dtype) * design.value  # NaN if the design failed
     return Exploring(
         arms,
-        jnp.int32(horizon),
+        jnp.asarray(horizon, jnp.int32),
         jnp.minimum(length, horizon),
         design.weights,
         design.value,

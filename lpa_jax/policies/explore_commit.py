@@ -7,7 +7,7 @@ from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._jax import Scalar, record
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.bandits.phases import Phase, Phased
+from lpa_jax.bandits.phases import Phase, Phased, factory
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.design.optimal import Design
 from lpa_jax.policies.exploration import Explorer, Exploring, lowpopart_explorer, nuclear_explorer
@@ -36,6 +36,7 @@ def _explore_then_commit(explorer: Explorer, rank: int) -> Policy:
     return Phased(explorer.start, (explorer.phase, Phase(_choose, block=4096)), _commit, rank).policy()
 
 
+@factory
 def lpa_etc(
     rank: int = 1,
     *,
@@ -72,6 +73,7 @@ def lpa_etc(
     return _explore_then_commit(lowpopart_explorer(length, rank, noise, delta, bound, warm, tol), rank)
 
 
+@factory
 def nuc_etc(
     rank: int = 1,
     *,

@@ -11,7 +11,7 @@ from lpa_jax import theory
 from lpa_jax._jax import Scalar
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import Weights, flat
-from lpa_jax.bandits.phases import Phased
+from lpa_jax.bandits.phases import Phased, factory
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.design.optimal import Design
 from lpa_jax.policies.exploration import (
@@ -91,6 +91,7 @@ def _d(arms: ArmSet) -> int:
     return max(arms.shape[1:])
 
 
+@factory
 def lpa_estr(
     rank: int = 1,
     *,
@@ -146,6 +147,7 @@ def lpa_estr(
     return _explore_then_refine(explorer, c, excess, replay, printed)
 
 
+@factory
 def low_estr(
     rank: int = 1,
     *,
@@ -188,6 +190,7 @@ def low_estr(
     return _explore_then_refine(explorer, c, excess, replay)
 
 
+@factory
 def estr(
     rank: int = 1,
     *,

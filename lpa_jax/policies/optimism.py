@@ -12,7 +12,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record, replace
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import check_dense_fits, inverse_root, squared_norms
-from lpa_jax.bandits.phases import Phase, Phased
+from lpa_jax.bandits.phases import Phase, Phased, factory
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.policies.parts import (
@@ -109,7 +109,6 @@ def react(state: Optimist, arm: Array, reward: Array) -> Optimist:
     arms = state.arms
     u = state.inverse @ vec(arms.take(arm))
     v = arms.values(unvec(u, arms.shape))
-    # Reading these from v and u, where possible, lets XLA update the long arrays in place.
     s = 1 + lax.dynamic_index_in_dim(v, arm, keepdims=False)
     surprise = reward - lax.dynamic_index_in_dim(state.means, arm, keepdims=False)
     return replace(
@@ -130,6 +129,7 @@ OPTIMISM = Phase(
 )
 
 
+@factory
 def oful(
     *,
     noise: Scalar = 1.0,
@@ -154,6 +154,7 @@ def oful(
     return Phased(lambda arms, _: begin_isotropic(arms, ridge, noise, delta, offset), (OPTIMISM,)).policy()
 
 
+@factory
 def low_oful(
     estimate: ArrayLike,
     rank: int = 1,

@@ -7,7 +7,7 @@ from jax import Array
 from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import draw
-from lpa_jax.bandits.phases import Phase, Phased
+from lpa_jax.bandits.phases import Phase, Phased, factory
 from lpa_jax.bandits.protocol import Policy
 
 
@@ -25,6 +25,7 @@ def _choose(key: Array, state: _Arms, rounds: Array, available: Array | None) ->
 _UNIFORM = Phased(lambda arms, horizon: _Arms(arms), (Phase(_choose, block=4096),))
 
 
+@factory
 def uniform(*, noise: float = 1.0, delta: float = 0.05) -> Policy:
     """Pull arms uniformly at random: the floor that any policy should beat.
 

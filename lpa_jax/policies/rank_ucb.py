@@ -6,7 +6,7 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, replace
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.bandits.phases import Phase, Phased
+from lpa_jax.bandits.phases import Phase, Phased, factory
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.policies import optimism
@@ -16,6 +16,7 @@ from lpa_jax.policies.parts import absorb_into_tally, low_rank_fit, optional
 _SOLVE_EVERY = 2048
 
 
+@factory
 def ro_ucb(
     rank: int = 1,
     *,

@@ -11,7 +11,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record, replace
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import check_dense_fits
-from lpa_jax.bandits.phases import Phase, Phased
+from lpa_jax.bandits.phases import Phase, Phased, factory
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.estimators.factors import regularised_cholesky
 from lpa_jax.linalg.vec import unvec, vec
@@ -93,6 +93,7 @@ def _isotropic(
     return _posterior(gram, moment, noise, jnp.full(len(gram), energy / len(gram)))
 
 
+@factory
 def linear_thompson(
     *, noise: Scalar = 1.0, norm_bound: Scalar = 1.0, batch: int = 8, growth: float = 0.04
 ) -> Policy:
@@ -107,6 +108,7 @@ def linear_thompson(
     return _thompson(_isotropic, noise, norm_bound, batch, growth, None)
 
 
+@factory
 def lowrank_thompson(
     rank: int = 1, *, noise: Scalar = 1.0, norm_bound: Scalar = 1.0, batch: int = 8, growth: float = 0.04
 ) -> Policy:

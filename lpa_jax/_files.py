@@ -1,0 +1,73 @@
+"""Writing files whole or not at all, and archives that are checked and never unpickled."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+PathLike: TypeAlias = str | os.PathLike[str]
+PARTIAL = ".partial-"
+"""The start of the name of a file that is still being written."""
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A temporary path with the same suffix, which replaces `path` once the block has succeeded."""
+    path = Path(path)
+    temporary = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
+    try:
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding=encoding, newline="")
+
+
+def write_archive(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """An `.npz` of the arrays, with `header` as JSON."""
+    with atomic(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, header=json.dumps(header), allow_pickle=False, **arrays)
+
+
+def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """What `write_archive` wrote. Its checksums turn any damage into a `ValueError`."""
+    with open(path, "rb") as file:
+        try:
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+            return json.loads(str(arrays.pop("header"))), arrays
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            KeyError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(f"{path} is damaged, or was not written by lpa_jax.") from error
+
+
+def check_format(path: PathLike, found: Any, newest: int) -> None:
+    """Refuse a stored format that this version cannot read."""
+    if found not in range(1, newest + 1):
+        raise ValueError(
+            f"{path} has format version {found}, and this lpa_jax reads up to {newest}; upgrade it."
+        )

@@ -1,0 +1,144 @@
+"""`lpa design`: which measurements to take."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from lpa_jax.cli import runtime
+from lpa_jax.cli.options import Force, Json, Top, reads_files
+from lpa_jax.cli.output import check_output, note, number, print_table
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from lpa_jax.io import LabelledArms
+
+_NEGLIGIBLE = 1e-4
+"""The total weight of the smallest arms, which are left off the list."""
+
+
+@reads_files
+def design(
+    arms: Annotated[list[Path], Argument(help="One (K, d1, d2) array file, or two feature tables.")],
+    budget: Annotated[
+        float | None, Option(help="The number of measurements, or with --cost their total cost.")
+    ] = None,
+    criterion: Annotated[str, Option(help="B, E, A or D.")] = "B",
+    tol: Annotated[float, Option(help="The certified gap at which to stop.")] = 1e-4,
+    taken: Annotated[Path | None, Option(help="Measurements already made; needs --budget.")] = None,
+    cost: Annotated[Path | None, Option(help="A table with each arm's cost; needs --budget.")] = None,
+    out: Annotated[Path | None, Option(help="Write the plan here, as a CSV to fill in.")] = None,
+    top: Top = 40,
+    as_json: Json = False,
+    force: Force = False,
+    dialect: Any = None,
+) -> None:
+    """Choose which arms to measure, and how often."""
+    check_output(out, force, "--out", (".csv",))
+    if budget is None and (taken or cost):
+        raise ValueError("--taken and --cost need a --budget.")
+    runtime.start_jax()
+    import jax
+    import numpy as np
+
+    import lpa_jax as lpa
+    from lpa_jax.design.optimal import oriented, uniform_value
+
+    criterion = criterion.upper()
+    with jax.enable_x64():
+        read = lpa.io.read_arms(*arms, dialect=dialect)
+        note(*read.notes)
+        done = None if taken is None else _per_arm(taken, read, dialect)[0]
+        prices = None if cost is None else _prices(cost, read, dialect)
+        if budget is None:
+            plan, found = None, lpa.optimal_design(read.arms, criterion, tol)
+        else:
+            plan = lpa.plan(read.arms, budget, criterion, taken=done, cost=prices, tol=tol)
+            found = plan.design
+        uniform = uniform_value(read.arms, criterion, budget or 1.0, done, prices)
+        gain = float(oriented(criterion, uniform / found.value))
+        weights = np.asarray(found.weights)
+    result = {"weights": weights.tolist(), "value": float(found.value), "gap": float(found.gap), "gain": gain}
+    result |= {"converged": bool(found.converged), "optimal_overall": bool(found.optimal_overall)}
+    counts = None if plan is None else np.asarray(plan.counts)
+    if plan is not None and counts is not None:
+        result |= {"counts": counts.tolist(), "efficiency": float(plan.efficiency)}
+    amounts = weights if counts is None else counts
+    order = np.argsort(-amounts, kind="stable")
+    order = order[
+        amounts[order] > 0 if counts is not None else np.cumsum(weights[order][::-1])[::-1] > _NEGLIGIBLE
+    ]
+    if out is not None:
+        _write_plan(out, read, np.sort(order), amounts)
+    if not found.converged:
+        note(f"The design stopped at a gap of {found.gap:.1e}, short of --tol.")
+    if as_json:
+        print(json.dumps(result))
+    else:
+        _show(read, order, amounts, result, criterion, top)
+        print(
+            f"Fill in the value column of {out}, then run lpa estimate on it."
+            if out
+            else "--out PLAN.csv saves it."
+        )
+
+
+def _per_arm(path: Path, arms: "LabelledArms", dialect: Any) -> tuple["np.ndarray", "np.ndarray"]:
+    """For each arm, how many values the file gives, and their sum."""
+    import numpy as np
+
+    from lpa_jax.io import read_measurements
+
+    read = read_measurements(path, arms, dialect)
+    note(*read.notes)
+    index, k = np.asarray(read.samples.index), len(arms.arms)
+    return np.bincount(index, minlength=k), np.bincount(index, np.asarray(read.samples.response), k)
+
+
+def _prices(path: Path, arms: "LabelledArms", dialect: Any) -> "np.ndarray":
+    counts, prices = _per_arm(path, arms, dialect)
+    bad = (counts != 1) | (prices <= 0)
+    if bad.any():
+        raise ValueError(
+            f"{path} must give each arm one positive cost; mend {', '.join(arms.name(int(bad.argmax())))}."
+        )
+    return prices
+
+
+def _write_plan(path: Path, arms: "LabelledArms", chosen: "np.ndarray", amounts: "np.ndarray") -> None:
+    """A line for each measurement or, without a budget, for each arm with its weight."""
+    from lpa_jax._files import write_text
+    from lpa_jax.io.writing import csv_text
+
+    if amounts.dtype.kind == "i":
+        text = csv_text(
+            [*arms.headers, "value"], [r for k in chosen for r in [(*arms.name(k), "")] * amounts[k]]
+        )
+    else:
+        text = csv_text(
+            [*arms.headers, "weight", "value"], [(*arms.name(k), float(amounts[k]), "") for k in chosen]
+        )
+    write_text(path, text, "utf-8-sig")  # the mark tells Excel the encoding
+
+
+def _show(
+    arms: "LabelledArms",
+    order: "np.ndarray",
+    amounts: "np.ndarray",
+    result: dict[str, Any],
+    criterion: str,
+    top: int,
+) -> None:
+    rows = [(*arms.name(k), number(amounts[k])) for k in order[:top]]
+    print_table([*arms.headers, "count" if "counts" in result else "weight"], rows, len(arms.headers))
+    if len(order) > top:
+        print(f"… and {len(order) - top:,} more arms; --top shows more.")
+    k, d1, d2 = arms.arms.shape
+    print(f"\n{criterion}-optimal design on {len(order):,} of {k:,} arms, for a {d1}×{d2} matrix.")
+    scope = " It is optimal among product designs." * (result["converged"] and not result["optimal_overall"])
+    print(f"Value {number(result['value'])}, certified gap {result['gap']:.1e}.{scope}")
+    print(f"Gain over uniform sampling: {result['gain']:.2f}×.")
+    if "counts" in result:
+        print(f"{amounts.sum():,} measurements, with an efficiency of at least {result['efficiency']:.3f}.")

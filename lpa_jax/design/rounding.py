@@ -1,0 +1,236 @@
+"""From a design to whole counts: a spanning set, the rounded weights, then single exchanges."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import compiled, only_if, record, where
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms
+from lpa_jax.arms.weights import ProductWeights, flat
+from lpa_jax.arms.whitening import check_dense_fits, span_error, whiten
+from lpa_jax.design import mirror
+from lpa_jax.design.optimal import (
+    MAX_STEPS,
+    Design,
+    all_designs,
+    check_criterion,
+    optimal_design,
+    oriented,
+    prefers_product,
+    unit_scale,
+)
+from lpa_jax.design.problems import FullProblem, Model
+from lpa_jax.linalg.spectral import eigen_map, largest, top_eigenvalue
+from lpa_jax.linalg.vec import unvec, vec
+
+_SHARPNESS = 24
+"""Exchanges lower this norm of the eigenvalues. Their maximum alone would ignore the near ties."""
+
+
+@record
+class Plan:
+    """Whole numbers of measurements for a budget.
+
+    Attributes:
+        counts: How many more times to measure each arm, shape (K,).
+        value: The criterion of all measurements, old and new, with Q divided by their total cost.
+        efficiency: A certified lower bound on how `value` compares with the best fractional plan; at most 1.
+        design: That fractional plan. Its weights are shares of the budget.
+    """
+
+    counts: Array
+    value: Array
+    efficiency: Array
+    design: Design
+
+
+def plan(
+    arms: Arms,
+    budget: float,
+    criterion: str = "B",
+    *,
+    taken: ArrayLike | None = None,
+    cost: ArrayLike | None = None,
+    tol: float = 1e-4,
+) -> Plan:
+    """Solve for the optimal design and round it to whole counts whose Q is invertible.
+
+    Args:
+        arms: An arm set that spans.
+        budget: The number of new measurements or, with `cost`, the most that they may cost together.
+        criterion: As in `optimal_design`.
+        taken: How many times each arm has been measured already, shape (K,).
+        cost: The positive cost of measuring each arm once, shape (K,).
+        tol: The gap to which the fractional design is solved.
+    """
+    arms, budget = as_arms(arms), check.number("budget", budget, positive=True)
+    check_criterion(criterion)
+    tol, k, product = check.number("tol", tol, positive=True), len(arms), prefers_product(arms)
+    if product and (taken is not None or cost is not None):
+        raise ValueError("taken and cost need d1·d2 ≤ 1,024 for bilinear arms; use fewer features.")
+    if cost is None and check.concrete(budget):
+        check.whole("budget", budget)
+    if cost is not None and check.concrete(cost) and np.any(np.asarray(cost) == 0):
+        raise ValueError("cost must be positive: a free arm would be measured without end.")
+    done = check.nonnegative("taken", np.zeros(k) if taken is None else taken, k).astype(arms.dtype)
+    prices = check.nonnegative("cost", np.ones(k) if cost is None else cost, k).astype(arms.dtype)
+    most = 2**21 if arms.dtype == jnp.float32 else 2**30
+    if check.concrete(budget, prices) and budget / np.min(np.asarray(prices)) > most:
+        raise ValueError(f"budget buys more than {most:,} measurements, too many to count in {arms.dtype}.")
+    if not isinstance(arms, EntryArms):
+        check_dense_fits(arms)
+    if product:
+        found, least = (
+            _product_plan(arms, optimal_design(arms, criterion, tol), budget, criterion),
+            arms._size,
+        )
+    else:
+        found, least = _plan(arms, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion)
+    if check.failed(found.design.value):
+        raise span_error(arms)
+    if check.failed(found.value):
+        raise ValueError(
+            f"budget is {budget:g}, too little to span the {arms.shape[1]}×{arms.shape[2]} matrices; "
+            f"that takes {'more than' if product else 'at least'} {float(least):g}. Raise it, or use fewer features."
+        )
+    return found
+
+
+@compiled("criterion")
+def _plan(
+    arms: ArmSet, budget: Array, taken: Array, cost: Array, tol: Any, criterion: str
+) -> tuple[Plan, Array]:
+    arms, scale = unit_scale(lax.stop_gradient(arms))
+    total = budget + taken @ cost
+    mean_cost = cost.mean()  # keeps Q near unit size whatever the currency
+    problem = FullProblem(arms, taken * mean_cost / total, budget * mean_cost / (cost * total))
+    model = functools.partial(problem.model, criterion)
+    best = mirror.solve(model, problem.start(), tol, jnp.int32(MAX_STEPS), fixed=True)
+    shares, allowed = best.weights[0], budget * (1 + 2 * jnp.finfo(arms.dtype).eps)
+
+    basis = _spanning_set(arms, problem.start()[0], taken, jnp.log(shares + 1e-3 / len(arms)), 1.0)
+    cheap = functools.partial(_spanning_set, arms, problem.start()[0], taken, -cost / cost.min(), 1e-4)
+    basis = only_if(basis @ cost > allowed, cheap, basis)
+    least = basis @ cost
+
+    work = len(arms) * 50 if isinstance(arms, EntryArms) else arms._size**2 * (arms._size + len(arms))
+    steps = int(np.clip(2e11 / work, 30, 1500))
+    wanted = jnp.maximum(budget * shares / cost - basis, 0)
+    wanted *= jnp.maximum(budget - least, 0) / jnp.maximum(wanted @ cost, jnp.finfo(arms.dtype).tiny)
+    counts = basis + _round_most(wanted, cost, budget - least, steps // 3)
+    at = model(best.weights)
+    counts, top = _exchange(at, counts, cost, budget, allowed, steps)
+
+    def value(minimised: Array) -> Array:
+        return oriented(
+            criterion, jnp.where(jnp.isfinite(minimised), minimised * mean_cost / scale**2, jnp.nan)
+        )
+
+    design = Design(shares, value(best.upper), best.gap, best.gap <= tol, best.gap <= tol, best.steps)
+    efficiency = jnp.where(jnp.isfinite(top), best.upper / (1 + best.gap) / top, jnp.nan)
+    return Plan(counts.astype(jnp.int32), value(top), efficiency, design), least
+
+
+def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, novelty: float) -> Array:
+    """Arms that span together with those taken, chosen greedily by `priority + novelty·log(new share)`."""
+    if isinstance(arms, EntryArms):
+        return (taken == 0).astype(arms.dtype)
+    white, p = whiten(arms, start)[0], arms._size
+    lengths = white._quadratic(jnp.eye(p, dtype=arms.dtype))
+
+    def pivot(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        chosen, basis, rest = carry
+        new = jnp.where(lengths > 0, rest / lengths, 0)
+        usable = new > jnp.minimum(10 * jnp.finfo(arms.dtype).eps ** 0.5, new.max() / 2)
+        score = jnp.where(usable, priority + novelty * jnp.log(new), -jnp.inf)
+        old = usable & (taken > 0)
+        arm = jnp.where(old.any(), jnp.argmax(new * old), jnp.argmax(score))
+        direction = vec(white.take(arm))
+        for _ in range(2):
+            direction -= (basis @ direction) @ basis
+        direction /= jnp.linalg.norm(direction)
+        rest -= white.values(unvec(direction, arms.shape)) ** 2
+        return chosen.at[arm].set(jnp.where(old.any(), 0, 1)), basis.at[i].set(direction), rest
+
+    return lax.fori_loop(0, p, pivot, (jnp.zeros_like(taken), jnp.zeros((p, p), arms.dtype), lengths))[0]
+
+
+def _round_most(wanted: Array, cost: Array, budget: Array, reserve: int) -> Array:
+    """Round down, then up by largest remainder, leaving about `reserve` measurements for the greedy steps."""
+    counts = jnp.floor(wanted)
+    order = jnp.argsort(counts - wanted)
+    affordable = jnp.sum(jnp.cumsum(cost[order]) <= budget - counts @ cost)
+    return counts.at[order].add((jnp.arange(len(cost)) < affordable - reserve).astype(counts.dtype))
+
+
+class _Search(NamedTuple):
+    counts: Array
+    newest: Array
+    best: tuple[Array, Array]
+
+
+def _exchange(
+    at: Model, counts: Array, cost: Array, budget: Array, allowed: Array, steps: int
+) -> tuple[Array, Array]:
+    """Add the best arm while within the budget, and drop the least useful while over it; keep the best seen."""
+    share = cost / budget
+
+    def soft_top(spectra: list[Array]) -> list[Array]:
+        return [(s / largest(spectra)) ** (_SHARPNESS - 1) for s in spectra]
+
+    def step(search: _Search, key: Array) -> tuple[_Search, None]:
+        counts, left = search.counts, allowed - search.counts @ cost
+        point = at((counts * share,))
+        top = top_eigenvalue(point.blocks)
+        best = where((left >= 0) & (left < cost.min()) & (top < search.best[1]), (counts, top), search.best)
+        # Sherman-Morrison gives the exact effect of one measurement on a fixed dual. Jitter breaks cycles.
+        jitter = 1 + 0.05 * jax.random.uniform(key, cost.shape, cost.dtype)
+        gain, leverage = (
+            point.gains(eigen_map(soft_top, point.blocks))[0] * jitter,
+            point.leverage()[0] * share,
+        )
+        add = jnp.argmax(jnp.where((cost <= left) | (left < cost.min()), gain / (1 + leverage), -1))
+        spare = (counts > 0) & (leverage < 0.999) & (jnp.arange(len(cost)) != search.newest)
+        drop = jnp.where(
+            spare.any(), jnp.argmin(jnp.where(spare, gain / (1 - leverage), jnp.inf)), search.newest
+        )
+        counts = jnp.where(left >= 0, counts.at[add].add(1), counts.at[drop].add(-1))
+        return _Search(counts, jnp.where(left >= 0, add, search.newest).astype(jnp.int32), best), None
+
+    first = counts, jnp.where(counts @ cost <= allowed, top_eigenvalue(at((counts * share,)).blocks), jnp.inf)
+    end = lax.scan(
+        step,
+        _Search(counts, jnp.int32(-1), (counts, jnp.inf + budget)),
+        jax.random.split(jax.random.key(0), steps),
+    )[0]
+    return where(end.best[1] <= first[1], end.best, first)
+
+
+@compiled("criterion")
+def _product_plan(arms: ArmSet, design: Design, budget: Array, criterion: str) -> Plan:
+    """Systematic rounding: rows first, then within each row, at offsets that spread over the columns."""
+    assert isinstance(design.weights, ProductWeights)
+
+    def systematic(weights: Array, n: Array, offset: Array) -> Array:
+        edges = lax.cummax(jnp.floor(n * jnp.cumsum(weights) / weights.sum() + offset))
+        return jnp.diff(jnp.minimum(edges, n).at[-1].set(n), prepend=0)
+
+    rows = systematic(design.weights.rows, jnp.asarray(budget, arms.dtype), jnp.asarray(0.5, arms.dtype))
+    offsets = jax.random.uniform(jax.random.key(0), rows.shape, arms.dtype)
+    counts = jax.vmap(systematic, (None, 0, 0))(design.weights.columns, rows, offsets).ravel()
+    top = top_eigenvalue(
+        all_designs(arms).model(criterion, (flat(design.weights),))((counts / budget,)).blocks
+    )
+    efficiency = oriented(criterion, design.value) / (1 + design.gap) / top
+    return Plan(
+        counts.astype(jnp.int32),
+        oriented(criterion, jnp.where(budget >= arms._size, top, jnp.nan)),
+        efficiency,
+        design,
+    )

@@ -1,0 +1,244 @@
+"""Run a policy one decision at a time.
+
+A saved run holds the arms, the key and the log of rewards, and not the policy's inner state. Restoring replays
+the log through the same compiled update, so the file outlives any change to how a policy keeps its state.
+"""
+
+import array
+import collections
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax import policies
+from lpa_jax._files import PathLike, check_format, read_archive, write_archive
+from lpa_jax._jax import precise, replace, typed_key
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, bilinear, entries
+from lpa_jax.bandits.phases import Progress, phases_of
+from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.estimators.samples import Samples, check_samples, count
+from lpa_jax.policies.exploration import Exploring
+
+FORMAT = 1
+_BATCH = 64
+
+
+class Live:
+    """A stateful wrapper over any policy: `ask` for arms, and `tell` their rewards whenever they arrive.
+
+    LowPopArt needs its samples to follow the design. Once an exploring policy is masked or told of arms that
+    it did not ask for, it estimates by nuclear-norm least squares instead.
+
+    Args:
+        key: Random key.
+        policy: Any policy.
+        arms: The arm set.
+        horizon: The number of rounds that the policy should plan for. Play may go on past it.
+    """
+
+    def __init__(self, key: Array, policy: Policy, arms: Arms, horizon: int) -> None:
+        self._policy, self._arms = as_policy(policy), as_arms(arms)
+        self._horizon = check.whole("horizon", horizon)
+        self._key = typed_key(key)
+        first, rest = jax.random.split(self._key)
+        state = self._policy.init(first, self._arms, self._horizon)
+        leaves, self._structure = jax.tree.flatten(state)  # flat lists cross into compiled code fastest
+        self._leaves = [jnp.asarray(leaf) for leaf in leaves]
+        self._asked = 0
+        self._pending: collections.Counter[int] = collections.Counter()
+        self._log = array.array("q"), array.array("d")
+        self._left_design: int | None = None
+        self._largest = float(jnp.finfo(self._arms.dtype).max) ** 0.5
+
+        @precise
+        def select(leaves: list[Array], number: Array, available: Array | None) -> Array:
+            mask = jnp.ones(len(self._arms), bool) if available is None else available
+            return self._policy.select(
+                jax.random.fold_in(rest, number), self._structure.unflatten(leaves), mask
+            )
+
+        @precise
+        def update(leaves: list[Array], arms: Array, rewards: Array) -> list[Array]:
+            def one(i: Array, state: Any) -> Any:
+                return self._policy.update(state, arms[i], rewards[i])
+
+            return jax.tree.leaves(
+                lax.fori_loop(0, jnp.sum(arms >= 0), one, self._structure.unflatten(leaves))
+            )
+
+        self._select, self._update = jax.jit(select), jax.jit(update)
+
+    @property
+    def rounds(self) -> int:
+        """How many rewards have been told."""
+        return len(self._log[0])
+
+    @property
+    def pending(self) -> list[int]:
+        """The arms asked for whose rewards have not been told."""
+        return sorted(self._pending.elements())
+
+    def samples(self) -> Samples:
+        """Everything told so far, ready for an estimator."""
+        return Samples(self._arms, np.array(self._log[0]), np.array(self._log[1], self._arms.dtype))
+
+    def ask(self, available: ArrayLike | None = None) -> int:
+        """The next arm to pull, among those where the (K,) boolean mask `available` is true."""
+        return self.ask_batch(1, available)[0]
+
+    def ask_batch(
+        self, size: int, available: ArrayLike | None = None, *, distinct: bool = False
+    ) -> list[int]:
+        """`size` arms to pull before their rewards are known.
+
+        A policy that uses no randomness repeats its choice until it is told something; `distinct` makes it
+        choose different arms.
+        """
+        size, k = check.whole("size", size), len(self._arms)
+        mask = np.ones(k, bool) if distinct and available is None else available
+        if mask is not None:
+            mask = np.array(mask)
+            if mask.shape != (k,) or mask.dtype != bool:
+                raise ValueError(
+                    f"available must be {k} booleans, one for each arm, not {mask.dtype} {mask.shape}."
+                )
+            if mask.sum() < (size if distinct else 1):
+                raise ValueError(f"available leaves {mask.sum()} arms, too few to choose from; allow more.")
+        chosen = []
+        for number in range(self._asked, self._asked + size):
+            arm = int(self._select(self._leaves, np.uint32(number), mask))
+            if not 0 <= arm < k or (mask is not None and not mask[arm]):
+                raise ValueError(f"The policy chose arm {arm}, which is not available; check its select.")
+            chosen.append(arm)
+            if mask is not None and distinct:
+                mask = mask & (np.arange(k) != arm)
+        if mask is not None and not mask.all():
+            self._leave_design()
+        self._asked += size
+        self._pending.update(chosen)
+        return chosen
+
+    def tell(self, arm: ArrayLike | list[int], reward: ArrayLike | list[float]) -> None:
+        """Report the reward of one arm, or of several. Bad input is refused whole and changes nothing."""
+        arms, rewards = np.ravel(arm).tolist(), np.ravel(reward).tolist()
+        if len(arms) != len(rewards):
+            raise ValueError(f"There are {len(arms)} arms and {len(rewards)} rewards; give one for each.")
+        k = len(self._arms)
+        for a, r in zip(arms, rewards, strict=True):
+            if type(a) is not int or not 0 <= a < k:
+                raise ValueError(f"arm {a!r} is unknown; use an integer from 0 to {k - 1}.")
+            if not isinstance(r, int | float) or not abs(r) < self._largest:
+                raise ValueError(
+                    f"The reward of arm {a} is {r!r}; tell only finite numbers of ordinary size."
+                )
+        told = collections.Counter(arms)
+        if any(n > self._pending[a] for a, n in told.items()):
+            self._leave_design()
+        self._learn(arms, rewards)
+        for a, n in told.items():
+            self._pending[a] -= n
+            if self._pending[a] <= 0:
+                del self._pending[a]
+
+    def warm_start(self, samples: Samples) -> None:
+        """Learn from a log of earlier measurements on the same arms. They count toward the horizon."""
+        check_samples(samples)
+        if samples.arms.shape != self._arms.shape:
+            raise ValueError(
+                f"samples has arms of shape {samples.arms.shape}, and this run {self._arms.shape}."
+            )
+        n, pending = int(count(samples)), self._pending
+        self._pending = collections.Counter()  # a log answers no open question
+        try:
+            self.tell(samples.index[:n], samples.response[:n])
+        finally:
+            self._pending = pending
+
+    def _learn(self, arms: list[int], rewards: list[float]) -> None:
+        leaves = self._leaves
+        for start in range(0, len(arms), _BATCH):
+            which, values = np.full(_BATCH, -1, np.int32), np.zeros(_BATCH, self._arms.dtype)
+            n = min(_BATCH, len(arms) - start)
+            which[:n], values[:n] = arms[start : start + n], rewards[start : start + n]
+            leaves = self._update(leaves, which, values)
+        self._leaves = leaves
+        self._log[0].extend(arms)
+        self._log[1].extend(rewards)
+
+    def _leave_design(self) -> None:
+        if self._left_design is not None:
+            return
+        self._left_design, state = self.rounds, self._structure.unflatten(self._leaves)
+        if isinstance(state, Progress) and state.states and isinstance(state.states[0], Exploring):
+            first = replace(state.states[0], on_design=jnp.bool_(False))
+            self._leaves = jax.tree.leaves(replace(state, states=(first, *state.states[1:])))
+
+    def save(self, path: PathLike) -> None:
+        """Write the run to one `.npz` file, replacing `path` only once the write has succeeded."""
+        header = {
+            "kind": "live",
+            "format": FORMAT,
+            "policy": _origin(self._policy),
+            "shape": self._arms.shape,
+            "dtype": str(self._arms.dtype),
+            "generator": str(jax.random.key_impl(self._key)),
+            "horizon": self._horizon,
+            "asked": self._asked,
+            "left_design": self._left_design,
+            "pending": self.pending,
+        }
+        log = {"arm": np.array(self._log[0]), "reward": np.array(self._log[1])}
+        write_archive(path, header, {"key": jax.random.key_data(self._key), **log, **_stored(self._arms)})
+
+    @classmethod
+    def restore(cls, path: PathLike, policy: Policy | None = None) -> "Live":
+        """The run saved at `path`. It makes the choices that the unbroken run would have made.
+
+        A built-in policy is made again from the file. Pass your own as `policy`: a file never holds code.
+        """
+        header, arrays = read_archive(path)
+        if header.get("kind") != "live":
+            raise ValueError(f"{path} is not a saved live run.")
+        check_format(path, header["format"], FORMAT)
+        if jax.dtypes.canonicalize_dtype(header["dtype"]) != header["dtype"]:
+            raise ValueError(f"{path} was saved in float64; set jax_enable_x64 before restoring it.")
+        saved = header["policy"]
+        if policy is None:
+            if saved is None or saved["name"] not in policies.__all__:
+                raise ValueError(f"{path} was saved with a policy that is not built in; pass it as policy=.")
+            policy = getattr(policies, saved["name"])(**saved["arguments"])
+        elif _origin(as_policy(policy)) != saved:
+            raise ValueError(f"{path} was saved with another policy, {saved or 'not a built-in one'}.")
+        _, d1, d2 = header["shape"]
+        if "x" in arrays:
+            arms = bilinear(arrays["x"], arrays["z"])
+        else:
+            arms = as_arms(arrays["arms"]) if "arms" in arrays else entries(d1, d2, header["dtype"])
+        key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
+        live = cls(key, policy, arms, header["horizon"])
+        pulled, rewards, left = arrays["arm"].tolist(), arrays["reward"].tolist(), header["left_design"]
+        live._learn(pulled[:left], rewards[:left])
+        if left is not None:
+            live._leave_design()
+            live._learn(pulled[left:], rewards[left:])
+        live._asked, live._pending = header["asked"], collections.Counter(header["pending"])
+        return live
+
+
+def _origin(policy: Policy) -> dict[str, Any] | None:
+    phased = phases_of(policy)
+    if phased is None or phased.origin is None or policy.init != phased.init:
+        return None
+    name, arguments = phased.origin
+    return {"name": name, "arguments": {key: np.asarray(value).tolist() for key, value in arguments.items()}}
+
+
+def _stored(arms: ArmSet) -> dict[str, Array]:
+    if isinstance(arms, EntryArms):
+        return {}
+    return {"x": arms.x, "z": arms.z} if isinstance(arms, PairArms) else {"arms": arms.dense()}

@@ -1,0 +1,97 @@
+"""Figures, in the Okabe-Ito colours. No display and no pyplot state is used."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from lpa_jax._files import atomic
+
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_MARKERS = "os^Dv<>P"
+
+
+@dataclasses.dataclass(frozen=True)
+class Panel:
+    """The curves of one study."""
+
+    summary: pandas.DataFrame
+    title: str
+    x_label: str
+    y_label: str
+    scale: str
+    labels: Mapping[str, str]
+
+
+def curves(panels: Sequence[Panel]) -> Figure:
+    """Each method's mean, with a band of one standard deviation over the seeds."""
+    columns = min(len(panels), 2 if len(panels) == 4 else 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(6.2 * columns, 4.2 * rows), layout="constrained")
+    for number, panel in enumerate(panels, 1):
+        _draw(figure.add_subplot(rows, columns, number), panel)
+    return figure
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _draw(axes: Axes, panel: Panel) -> None:
+    styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+    for (method, own), (colour, marker) in zip(
+        panel.summary.groupby("method", sort=False), styles, strict=False
+    ):
+        x, mean, sd = (own[column].to_numpy(float) for column in ("x", "mean", "sd"))
+        label = _plain(panel.labels.get(method, method))
+        axes.plot(
+            x, mean, color=colour, marker=marker, markersize=4, markevery=max(1, len(x) // 20), label=label
+        )
+        floor = mean / 4 if panel.scale == "log" else 0
+        axes.fill_between(x, np.maximum(mean - sd, floor), mean + sd, color=colour, alpha=0.15, linewidth=0)
+    banded = " (mean ± 1 sd)" if panel.summary.sd.notna().any() else ""
+    axes.set(title=_plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label + banded)
+    xs = panel.summary.x.unique()
+    if panel.scale == "log" and (panel.summary["mean"] > 0).any() and xs.min() > 0:
+        axes.set(xscale="log", yscale="log")
+        if len(xs) <= 8:
+            axes.set_xticks(xs, [f"{x:,g}" if x < 1e6 else f"{x:,.0f}" for x in xs])
+            axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_ylim(bottom=0)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False, fontsize="small")
+
+
+def diagnostics(matrix: np.ndarray, rank: int, fitted: np.ndarray, response: np.ndarray) -> Figure:
+    """An estimate's spectrum, heat map and residuals."""
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    spectrum, heat, residuals = figure.subplots(1, 3)
+    values = np.linalg.svd(matrix, compute_uv=False)[: max(rank + 2, 6)]
+    spectrum.bar(np.arange(1, len(values) + 1), values, color=_COLOURS[0])
+    spectrum.set(title=f"Spectrum: rank {rank}", xlabel="direction", ylabel="singular value")
+    figure.colorbar(
+        heat.imshow(matrix, aspect="auto", cmap="cividis", interpolation="nearest"), label="value"
+    )
+    heat.set(title="Estimate", xlabel="column", ylabel="row")
+    for axis in (spectrum.xaxis, heat.xaxis, heat.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    shown = slice(None, None, -(-len(fitted) // 20_000))
+    residuals.plot(
+        fitted[shown], (response - fitted)[shown], ".", color=_COLOURS[0], alpha=0.4, rasterized=True
+    )
+    residuals.axhline(0, color="black", linewidth=0.8)
+    residuals.set(title="Residuals", xlabel="fitted value", ylabel="measured − fitted")
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic(path) as temporary:
+        figure.savefig(temporary, dpi=130)

@@ -1,0 +1,1 @@
+"""Monte-Carlo studies: the sweep, study descriptions, stored results and reports."""

@@ -1,0 +1,201 @@
+"""What a study file may say. Nothing here imports JAX."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from lpa_jax._files import check_format
+
+VERSION = 1
+BUILT_IN = Path(__file__).parent / "builtin"
+MAX_SEEDS = 2**31 - 1
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    return difflib.get_close_matches(word, list(choices), 1, 0)[0]
+
+
+class _Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(
+                    f"unknown key {key!r}; the nearest valid one is {nearest(key, cls.model_fields)!r}"
+                )
+        return given
+
+
+class Problem(_Section):
+    """How each seed draws its instance."""
+
+    arms: Literal[
+        "frobenius_sphere",
+        "frobenius_ball",
+        "operator_ball",
+        "entries",
+        "hard",
+        "bilinear",
+        "table",
+        "movielens",
+    ]
+    shape: Annotated[list[PositiveInt], Field(min_length=2, max_length=2)] | None = None
+    count: PositiveInt | None = None
+    l: PositiveFloat | None = None  # noqa: E741
+    m: PositiveFloat = 1.0
+    rank: PositiveInt = 1
+    singular_values: list[PositiveFloat] | None = None
+    noise: NonNegativeFloat | None = None
+    degrees_of_freedom: Annotated[float, Field(gt=2)] | None = None
+    samples: PositiveInt | None = None
+    horizon: PositiveInt | None = None
+    checkpoints: PositiveInt = 20
+
+    @property
+    def needs_data(self) -> bool:
+        return self.arms in ("table", "movielens")
+
+
+_Values = Annotated[list[PositiveInt], Field(min_length=1)] | None
+
+
+class Grid(_Section):
+    """The one quantity that varies along the x axis."""
+
+    samples: _Values = None
+    horizon: _Values = None
+    dimension: _Values = None
+    noise: Annotated[list[NonNegativeFloat], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_axis(self) -> Self:
+        if len(self.given) > 1:
+            raise ValueError(f"only one quantity can vary, not {' and '.join(self.given)}")
+        if any(values != sorted(set(values)) for values in self.given.values()):
+            raise ValueError("the values must increase")
+        return self
+
+    @property
+    def given(self) -> dict[str, list[Any]]:
+        return self.model_dump(exclude_none=True)
+
+
+class Method(_Section):
+    """One curve."""
+
+    name: Annotated[str, Field(min_length=1)]
+    design: Literal["B", "E", "A", "D", "uniform"] = "B"
+    estimator: str | None = None
+    policy: str | None = None
+    options: dict[str, Any] = {}
+    slope: float | None = None
+
+
+class Study(_Section):
+    """A study, or a collection of them if it has `parts`."""
+
+    version: int = VERSION
+    title: str = ""
+    parts: list[str] = []
+    seeds: Annotated[int, Field(ge=1, le=MAX_SEEDS)] = 60
+    seed: Annotated[int, Field(ge=0, le=MAX_SEEDS)] = 0
+    dtype: Literal["float32", "float64"] = "float32"
+    tol: PositiveFloat = 1e-3
+    scale: Literal["linear", "log"] = "linear"
+    problem: Problem | None = None
+    grid: Grid = Grid()
+    methods: list[Method] = []
+
+    @property
+    def task(self) -> str:
+        return _task(self.methods[0])
+
+    @property
+    def axis(self) -> str:
+        """The quantity on the x axis."""
+        return next(
+            iter(self.grid.given), {"recovery": "samples", "bandit": "round"}.get(self.task, "dimension")
+        )
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.parts:
+            if extra := self.model_dump(exclude_defaults=True).keys() - {"version", "title", "parts"}:
+                raise ValueError(
+                    f"a collection has only a title and parts; move {min(extra)!r} into the parts"
+                )
+            if len({Path(part).stem for part in self.parts}) < len(self.parts):
+                raise ValueError("two parts have the same name; rename one")
+            return self
+        if self.problem is None or not self.methods:
+            raise ValueError("a study needs a [problem] and at least one [[methods]]")
+        if len({method.name for method in self.methods}) < len(self.methods):
+            raise ValueError("two methods have the same name; rename one")
+        if any(_task(m) != self.task or (m.estimator and m.policy) for m in self.methods):
+            raise ValueError("every method must have an estimator, or every one a policy, or all neither")
+        if self.task == "design" and any(method.design == "uniform" for method in self.methods):
+            raise ValueError('the design "uniform" needs an estimator')
+        for key, task in (("samples", "recovery"), ("horizon", "bandit")):
+            given = getattr(self.problem, key) is not None or key in self.grid.given
+            if given != (self.task == task):
+                raise ValueError(
+                    f"a {self.task} study {'has no' if given else 'needs'} {key}, in [problem] or [grid]"
+                )
+        if self.problem.shape is None and self.grid.dimension is None:
+            raise ValueError("give problem.shape, or grid.dimension")
+        return self
+
+
+def _task(method: Method) -> str:
+    return "recovery" if method.estimator else "bandit" if method.policy else "design"
+
+
+def built_in() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def locate(name: str, beside: Path = Path()) -> Path:
+    """The file of a built-in study, or a path relative to the folder `beside`."""
+    if name in built_in():
+        return BUILT_IN / f"{name}.toml"
+    if (beside / name).is_file():
+        return beside / name
+    if Path(name).suffix or len(Path(name).parts) > 1:
+        raise ValueError(f"The study file {beside / name} does not exist; check the path.")
+    raise ValueError(
+        f"There is no study {name!r}; the nearest is {nearest(name, built_in())!r}. See `lpa list`."
+    )
+
+
+def read_study(path: Path) -> Study:
+    data = path.read_bytes()
+    try:
+        given = tomllib.loads(
+            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
+    except UnicodeError:
+        raise ValueError(f"{path} is not UTF-8 text; save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}.") from None
+    return parse_study(given, path)
+
+
+def parse_study(given: dict[str, Any], source: Path) -> Study:
+    check_format(source, given.get("version", VERSION), VERSION)
+    try:
+        return Study.model_validate(given)
+    except pydantic.ValidationError as errors:
+        error = errors.errors()[0]
+        place = ".".join(str(part) for part in error["loc"])
+        message = error["msg"].removeprefix("Value error, ")
+        raise ValueError(
+            f"{source}: {place}{': ' if place else ''}{message[0].lower()}{message[1:]}."
+        ) from None

@@ -1,0 +1,26 @@
+"""How much memory a function needs, read off its jaxpr without compiling it."""
+
+import math
+from typing import Any
+
+from jax.extend import core
+
+
+def peak_bytes(jaxpr: core.Jaxpr) -> int:
+    """The most bytes alive at once if nothing were fused, which errs on the safe side. Inputs do not count."""
+    last_use = {id(var): i for i, equation in enumerate(jaxpr.eqns) for var in equation.invars}
+    last_use.update({id(var): len(jaxpr.eqns) for var in jaxpr.outvars})
+    freed = [0] * (len(jaxpr.eqns) + 1)
+    alive = peak = 0
+    for i, equation in enumerate(jaxpr.eqns):
+        for var in equation.outvars:
+            alive += _size(var.aval)
+            freed[last_use.get(id(var), i)] += _size(var.aval)
+        inside = max(map(peak_bytes, core.jaxprs_in_params(equation.params)), default=0)
+        peak = max(peak, alive + inside)
+        alive -= freed[i]
+    return peak
+
+
+def _size(aval: Any) -> int:
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0

@@ -1,0 +1,114 @@
+"""From a method's name and options to an estimator or a policy, built in or the user's own."""
+
+import hashlib
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax import policies, theory
+from lpa_jax._jax import Scalar
+from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.design.criteria import covariance, hardness
+from lpa_jax.estimators.fit import fit
+from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
+from lpa_jax.estimators.nuclear import nuclear_least_squares
+from lpa_jax.estimators.samples import Samples, count
+from lpa_jax.studies.description import nearest
+
+ESTIMATORS: dict[str, Callable[..., Any]] = {
+    function.__name__: function for function in (fit, lowpopart, warm_lowpopart, nuclear_least_squares)
+}
+
+
+class Known(NamedTuple):
+    """What the paper's estimators are told about the instance."""
+
+    noise: Scalar
+    reward_bound: Scalar
+
+
+def is_users(name: str) -> bool:
+    return ":" in name
+
+
+def resolve(name: str, kind: str, folder: Path) -> Any:
+    """A built-in "estimator" or "policy", or `module:function` from `folder`, the working one or Python's path."""
+    if not is_users(name):
+        known = ESTIMATORS if kind == "estimator" else {n: getattr(policies, n) for n in policies.__all__}
+        if name not in known:
+            raise ValueError(
+                f"There is no {kind} {name!r}; the nearest is {nearest(name, known)!r}. "
+                "Name your own as module:function."
+            )
+        return known[name]
+    module, _, attribute = name.partition(":")
+    sys.path[:0] = [place for place in (str(folder.resolve()), str(Path.cwd())) if place not in sys.path]
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except Exception as error:  # the user's module may raise anything
+        raise ValueError(f"Cannot load the {kind} {name!r}: {type(error).__name__}: {error}") from error
+
+
+def source_digest(name: str) -> str:
+    """A digest of the module behind a user's method, so that an edit counts as a changed study."""
+    path = getattr(sys.modules[name.partition(":")[0]], "__file__", None)
+    return hashlib.sha256(Path(path).read_bytes() if path else b"").hexdigest()
+
+
+def _call(function: Callable[..., Any], options: dict[str, Any], *args: Any, **defaults: Any) -> Any:
+    """Call with `options`, and with those `defaults` that the function has a parameter for."""
+    parameters = inspect.signature(function).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        valid = list(parameters)[len(args) :]
+        for option in options.keys() - valid:
+            hint = f"the nearest valid one is {nearest(option, valid)!r}" if valid else "it takes none"
+            raise ValueError(f"unknown option {option!r}; {hint}.")
+    return function(*args, **{**{k: v for k, v in defaults.items() if k in parameters}, **options})
+
+
+def make_policy(factory: Any, options: dict[str, Any], rank: int, noise: Scalar) -> Policy:
+    """A factory gets the problem's `rank` and `noise` if it has those parameters. A policy stands as it is."""
+    return as_policy(
+        factory if hasattr(factory, "select") else _call(factory, options, rank=rank, noise=noise)
+    )
+
+
+def estimate(estimator: Callable[..., Any], options: dict[str, Any], samples: Samples, known: Known) -> Any:
+    """Run an estimator. It gets `noise`, `reward_bound` and `pilot_error` if it has those parameters."""
+    (_, d1, d2), n = samples.arms.shape, count(samples)
+    defaults = {**known._asdict(), "pilot_error": known.reward_bound}
+    if estimator is nuclear_least_squares:
+        defaults["penalty"] = theory.nuclear_penalty(n, d1, d2, **known._asdict())
+    if estimator in (lowpopart, warm_lowpopart) and isinstance(rule := options.get("threshold"), str):
+        options = {**options, "threshold": _figure_threshold(rule, samples, options.get("delta", 0.05))}
+    return _call(estimator, options, samples, **defaults)
+
+
+def _figure_threshold(rule: str, samples: Samples, delta: float) -> Array:
+    """The threshold behind the published Figure 2, which is not the printed one."""
+    arms, weights = samples.arms, samples.weights
+    assert weights is not None
+    _, d1, d2 = arms.shape
+    if rule == "figure":
+        level = hardness(arms, weights)
+    elif rule == "figure-cmin":
+        level = (d1 + d2) / jnp.linalg.eigvalsh(covariance(arms, weights))[0]
+    else:
+        raise ValueError(f'threshold must be a number, "figure" or "figure-cmin", not {rule!r}.')
+    return jnp.sqrt(2 * level * jnp.log((d1 + d2) / delta) / count(samples))
+
+
+def matrix_of(result: Any, shape: tuple[int, ...]) -> Array:
+    """The matrix in what an estimator returned."""
+    matrix = getattr(result, "matrix", result)
+    if getattr(matrix, "shape", None) != shape:
+        raise ValueError(
+            f"the estimator must return an array of shape {shape}, or a record with it as `matrix`."
+        )
+    return matrix

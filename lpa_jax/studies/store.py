@@ -1,0 +1,169 @@
+"""A run's folder: the resolved study, and per-seed results in chunks that are written whole or not at all."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from lpa_jax._files import PARTIAL, PathLike, check_format, read_archive, write_archive, write_text
+from lpa_jax.studies.description import Study, parse_study
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = 1
+MANIFEST, _LOCK = "study.json", ".lock"
+
+
+class Chunk(NamedTuple):
+    seed: np.ndarray
+    value: np.ndarray
+    """Shape (seeds, methods, x)."""
+    converged: np.ndarray
+
+
+def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise ValueError(
+            f"{folder} holds no run, since it has no {MANIFEST}; name the --out folder of `lpa run`."
+        )
+    try:
+        manifest = json.loads(path.read_text(encoding="utf-8"))
+        version, given = manifest["format"], dict(manifest["study"])
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} is damaged, or was not written by lpa; use another folder.") from None
+    check_format(path, version, FORMAT)
+    return manifest, parse_study(given, path)
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    write_text(
+        folder / MANIFEST, json.dumps({"format": FORMAT, **manifest}, indent=2, ensure_ascii=False) + "\n"
+    )
+
+
+@contextlib.contextmanager
+def claim(folder: Path, study: Study, inputs: dict[str, str]) -> Iterator[dict[str, Any] | None]:
+    """Lock `folder` for this study, and give the manifest that an earlier run of it left, if any.
+
+    The lock is the operating system's, so it ends with the process, however that dies.
+    """
+    import filelock
+
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file; give --out a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    others = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    if others and not (folder / MANIFEST).exists():
+        raise ValueError(
+            f"{folder} holds other files, such as {others[0].name}; give --out an empty or new folder."
+        )
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(f"Another run is writing to {folder}; wait for it, or use another --out.") from None
+    try:
+        manifest = None
+        if (folder / MANIFEST).exists():
+            manifest, stored = read_manifest(folder)
+            if reason := _difference(_identity(stored, manifest["inputs"]), _identity(study, inputs)):
+                raise ValueError(f"{folder} holds a different study: {reason}. Use another --out.")
+        for leftover in folder.glob(f"chunks/{PARTIAL}*"):
+            leftover.unlink()
+        yield manifest
+    finally:
+        lock.release()
+
+
+def _identity(study: Study, inputs: dict[str, str]) -> dict[str, Any]:
+    """Everything that a seed's result depends on."""
+    ignored: Any = {
+        "version": True,
+        "seeds": True,
+        "title": True,
+        "scale": True,
+        "methods": {"__all__": {"slope"}},
+    }
+    return {**study.model_dump(mode="json", exclude=ignored), "inputs": inputs}
+
+
+def _difference(old: Any, new: Any, place: str = "") -> str | None:
+    if old == new:
+        return None
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        old, new = dict(enumerate(old)), dict(enumerate(new))
+    if isinstance(old, dict) and isinstance(new, dict):
+        key = next(key for key in {**old, **new} if old.get(key) != new.get(key))
+        if place == "inputs":
+            return f"the {key} has changed"
+        return _difference(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
+    return f"its {place} differ" if len(f"{old}{new}") > 80 else f"its {place} is {old}, not {new}"
+
+
+def write_chunk(folder: Path, run: str, chunk: Chunk) -> None:
+    (folder / "chunks").mkdir(exist_ok=True)
+    name = f"{chunk.seed[0]:010d}-{chunk.seed[-1]:010d}.npz"
+    write_archive(folder / "chunks" / name, {"format": FORMAT, "run": run}, chunk._asdict())
+
+
+def read_chunks(folder: Path, run: str) -> tuple[list[Chunk], list[Path]]:
+    """The sound chunks of this run, and the files that are damaged or belong to another."""
+    chunks, damaged = [], []
+    for path in sorted(folder.glob("chunks/[0-9]*.npz")):
+        try:
+            header, arrays = read_archive(path)
+        except ValueError:
+            header = {}
+        if header.get("run") == run:
+            chunks.append(Chunk(**arrays))
+        else:
+            damaged.append(path)
+    return chunks, damaged
+
+
+def join(chunks: list[Chunk]) -> Chunk:
+    """The chunks as one, in order of seed."""
+    seed, value, converged = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
+    seed, first = np.unique(seed, return_index=True)
+    return Chunk(seed, value[first], converged[first])
+
+
+def load_results(folder: PathLike) -> "xarray.Dataset":
+    """The per-seed results that `lpa run` stored in `folder`, finished or not.
+
+    `value` and `failed` have the dimensions (seed, method, x). A failed value is NaN, or comes from a solver
+    that did not converge. The attributes give the seeds `planned` and the number of `damaged` chunks.
+    """
+    import xarray
+
+    folder = Path(folder)
+    manifest, study = read_manifest(folder)
+    if study.parts:
+        raise ValueError(
+            f"{folder} holds a collection; name one of its folders: {', '.join(part_names(study))}."
+        )
+    chunks, damaged = read_chunks(folder, manifest["run"])
+    shape = (0, len(study.methods), len(manifest["x"]))
+    found = join(chunks) if chunks else Chunk(np.zeros(0, np.int32), np.zeros(shape), np.zeros(shape, bool))
+    axes = ("seed", "method", "x")
+    return xarray.Dataset(
+        {"value": (axes, found.value), "failed": (axes, ~(found.converged & np.isfinite(found.value)))},
+        {"seed": found.seed.astype(np.int32), "method": [m.name for m in study.methods], "x": manifest["x"]},
+        {
+            "format": FORMAT,
+            "title": study.title,
+            "axis": study.axis,
+            "planned": study.seeds,
+            "damaged": len(damaged),
+        },
+    )
+
+
+def part_names(study: Study) -> list[str]:
+    """The folder of each part of a collection."""
+    return [Path(part).stem for part in study.parts]
