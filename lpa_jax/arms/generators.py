@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 from lpa_jax import _checks as check
 from lpa_jax._jax import precise
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms
-from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.vec import unvec
 
 

@@ -9,7 +9,8 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import chunked_sum, compiled
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
-from lpa_jax.linalg.vec import cholesky_inverse_root, vec
+from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh
+from lpa_jax.linalg.vec import vec
 
 DENSE_LIMIT = 1024
 """The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
@@ -114,7 +115,7 @@ def _decorrelate(features: Array) -> Array:
     """T such that the rows of `features @ T` are uncorrelated and have unit mean square length."""
     peak = jnp.abs(features).max(axis=0)
     peak = jnp.where(peak > 0, peak, jnp.where(peak.max() > 0, peak.max(), 1))
-    values, vectors = jnp.linalg.eigh((features / peak).T @ (features / peak) / len(features))
+    values, vectors = eigh((features / peak).T @ (features / peak) / len(features))
     real = values > 16 * jnp.finfo(values.dtype).eps * values[-1]  # leave absent directions as they are
     stretch = jnp.where(real, values, jnp.where(values[-1] > 0, values[-1], 1)) ** -0.5
     return (vectors * stretch) @ vectors.T / peak[:, None] / len(values) ** 0.5

@@ -6,6 +6,8 @@ import os
 
 def start_jax(devices: int | None = None) -> None:
     """Turn on the compilation cache and, if asked, split the CPU into `devices`. The user's settings win."""
+    if devices is not None:  # each core has a device of its own, so more threads would only contend
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
     import platformdirs
 

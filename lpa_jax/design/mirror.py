@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from lpa_jax._jax import blank, where
 from lpa_jax.design.problems import Blocks, Model
+from lpa_jax.linalg.kernels import eigh
 from lpa_jax.linalg.spectral import compose, inner, largest, top_eigenvalue
 
 _STEP, _MOMENTUM, _OPTIMISM = 0.5, 0.99, 2.0
@@ -139,7 +140,7 @@ def _floored(logits: Array) -> Array:
 def _ascend(dual: _Dual, gradient: Blocks) -> _Dual:
     """One optimistic step: the exponential, with unit trace, of the running sum plus a look ahead."""
     ahead = [log + (1 + _OPTIMISM) * dual.step * g for log, g in zip(dual.log, gradient, strict=True)]
-    pairs = [(log, None) if log.ndim == 1 else jnp.linalg.eigh(log) for log in ahead]
+    pairs = [(log, None) if log.ndim == 1 else eigh(log) for log in ahead]
     top = largest([values for values, _ in pairs])
     spectra = [jnp.maximum(values - top, -_FLOOR) for values, _ in pairs]
     total = jnp.exp(jnp.concatenate(spectra)).sum()

@@ -14,6 +14,7 @@ from lpa_jax.arms.weights import ProductWeights, Weights
 from lpa_jax.arms.whitening import DENSE_LIMIT, check_dense_fits, sides, span_error
 from lpa_jax.design import mirror
 from lpa_jax.design.problems import FullProblem, ProductProblem
+from lpa_jax.linalg.kernels import in_groups
 from lpa_jax.linalg.spectral import first_order_only, inner, top_eigenvalue
 
 MAX_STEPS = 20_000
@@ -136,8 +137,12 @@ def all_designs(arms: ArmSet) -> FullProblem:
 def _minimum(
     problem: FullProblem | ProductProblem, criterion: str, tol: Array, max_steps: Array
 ) -> tuple[Array, mirror.Solution]:
-    fixed = lax.stop_gradient(problem)
-    found = mirror.solve(functools.partial(fixed.model, criterion), fixed.start(), tol, max_steps)
+    def solve(problem: FullProblem | ProductProblem, tol: Array, max_steps: Array) -> mirror.Solution:
+        return mirror.solve(functools.partial(problem.model, criterion), problem.start(), tol, max_steps)
+
+    # A batch takes as many steps as its slowest member. A CPU does better one by one.
+    one = jax.tree.map(lambda x: jnp.asarray(x)[None], lax.stop_gradient((problem, tol, max_steps)))
+    found = jax.tree.map(lambda x: x[0], in_groups(solve, 1, *one))
     return _envelope(criterion, problem, found.upper, found.saddle), found
 
 

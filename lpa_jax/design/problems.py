@@ -14,7 +14,8 @@ from jax import Array, lax
 from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.whitening import sides, whiten
-from lpa_jax.linalg.vec import cholesky_inverse_root, partial_traces, unvec, vec
+from lpa_jax.linalg.kernels import cholesky_inverse_root
+from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
 Blocks: TypeAlias = tuple[Array, ...]
 

@@ -6,7 +6,8 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record
-from lpa_jax.linalg.spectral import spectral_map, svd
+from lpa_jax.linalg.kernels import svd
+from lpa_jax.linalg.spectral import spectral_map
 
 
 @record

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from lpa_jax._jax import Scalar, record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
+from lpa_jax.linalg.kernels import cholesky_inverse_root, qr, solve_definite
 from lpa_jax.linalg.vec import outers
 
 _SMALL_TABLE = 256
@@ -71,11 +71,11 @@ def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
     return LeastSquares(arms, counts, sums, links)
 
 
-def regularised_cholesky(normal: Array) -> Array:
-    """The Cholesky factors of normal matrices, nudged to be definite; an all-zero row gets a unit pivot."""
+def nudged(normal: Array) -> Array:
+    """Normal matrices that rounding cannot make indefinite; an all-zero row gets a unit pivot."""
     diagonal = jnp.diagonal(normal, axis1=-2, axis2=-1)
     nudge = jnp.where(diagonal > 0, 4 * normal.shape[-1] * jnp.finfo(normal.dtype).eps * diagonal, 1)
-    return jnp.linalg.cholesky(normal + nudge[..., None] * jnp.eye(normal.shape[-1], dtype=normal.dtype))
+    return normal + nudge[..., None] * jnp.eye(normal.shape[-1], dtype=normal.dtype)
 
 
 def sweep_factors(
@@ -84,14 +84,14 @@ def sweep_factors(
     """Solve for `left`, then `right`, in the leading columns where `active` is one. `ridge` weighs ‖Θ‖²."""
 
     def update(side: int, own: Array, other: Array) -> tuple[Array, Array]:
-        basis, triangle = jnp.linalg.qr(other)
+        basis, triangle = qr(other)
         basis, own = basis * active, own @ triangle.T * active
         # A step from the true residual, and not a fresh solve, keeps float32 accurate on hard arms.
         pull = problem.misfit(basis @ own.T if side else own @ basis.T)[1]
         pull = problem.grouped((pull.T if side else pull) @ basis - ridge * own)
         normal = problem.curvature(side, problem.square(basis), len(active))
-        lower = regularised_cholesky(normal + ridge * jnp.eye(normal.shape[-1], dtype=normal.dtype))
-        return own + cho_solve((lower, True), pull[..., None]).reshape(own.shape), basis
+        normal = nudged(normal + ridge * jnp.eye(normal.shape[-1], dtype=normal.dtype))
+        return own + solve_definite(normal, pull[..., None]).reshape(own.shape), basis
 
     left, right = update(0, left, right)
     right, left = update(1, right, left)
@@ -124,5 +124,5 @@ class Solution(NamedTuple):
 
 def inverted(normal: Array) -> Array:
     """The inverses of normal matrices."""
-    identity = jnp.broadcast_to(jnp.eye(normal.shape[-1], dtype=normal.dtype), normal.shape)
-    return cho_solve((regularised_cholesky(normal), True), identity)
+    root = cholesky_inverse_root(nudged(normal))
+    return root @ root.mT

@@ -20,7 +20,7 @@ from lpa_jax.estimators.refine import refine
 from lpa_jax.estimators.samples import Samples, check_samples, count, counted, tally
 from lpa_jax.estimators.shrink import shrink
 from lpa_jax.estimators.uncertainty import Uncertainty, uncertainty
-from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.kernels import qr, svd
 
 _MAX_RANK = 16
 _SPARE = 10
@@ -171,7 +171,7 @@ def _fit(samples: Samples, width: int, known: bool, robust: bool, spans: bool | 
 
 def _singular(left: Array, right: Array, rank: Array) -> tuple[Array, Array, Array]:
     """The top `rank` singular triplets of `left @ right.T`, padded with zeros."""
-    (q_left, r_left), (q_right, r_right) = jnp.linalg.qr(left), jnp.linalg.qr(right)
+    (q_left, r_left), (q_right, r_right) = qr(left), qr(right)
     u, s, vt = svd(r_left @ r_right.T)
     keep = jnp.arange(len(s)) < rank
     return q_left @ u * keep, jnp.where(jnp.isnan(s), s, s * keep), q_right @ vt.T * keep

@@ -12,7 +12,8 @@ from lpa_jax.arms.sets import ArmSet, EntryArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.estimators.samples import Samples, check_samples, tally
-from lpa_jax.linalg.spectral import compose, svd
+from lpa_jax.linalg.kernels import svd
+from lpa_jax.linalg.spectral import compose
 from lpa_jax.linalg.vec import unvec, vec
 
 MAX_STEPS = 20_000

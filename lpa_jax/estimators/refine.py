@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax.estimators.factors import Factor, LeastSquares, Solution, inverted, sweep_factors
-from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.kernels import svd
 
 _PRICE = 2.5
 """What a parameter must gain, in units of σ². Noise alone gains up to about 2 in the next direction."""

@@ -15,7 +15,7 @@ from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, normalised
 from lpa_jax.arms.whitening import span_error
 from lpa_jax.design.inverse import DenseInverse, Inverse, invert
-from lpa_jax.linalg.vec import cholesky_inverse_root
+from lpa_jax.linalg.kernels import cholesky_inverse_root
 
 _SUMMED_AT_ONCE = 2**14
 

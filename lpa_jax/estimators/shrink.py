@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.factors import Factor, LeastSquares, Solution, inverted
-from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.kernels import qr, svd
 
 _WARM_UP = 10
 """Sweeps at a low, fixed noise level. Starting from a high one would prune true directions."""
@@ -91,7 +91,7 @@ def shrink(problem: LeastSquares, within: Array, n: Array, width: int) -> Soluti
     )
 
     # A pruned direction only tends to zero. Drop those far below what noise alone would put there.
-    sizes = svd(jnp.linalg.qr(end.left.mean, "r") @ jnp.linalg.qr(end.right.mean, "r").T)[1]
+    sizes = svd(qr(end.left.mean)[1] @ qr(end.right.mean)[1].T)[1]
     floor = 0.01 * end.variance * (d1 + d2) * arms._size / n + eps * sizes[0] ** 2
     rank = jnp.sum(sizes**2 > floor, dtype=jnp.int32)
     return Solution(end.left, end.right, rank, end.variance, jnp.int32((d1 + d2) * width), end.settled)

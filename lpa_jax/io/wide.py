@@ -110,9 +110,9 @@ def _header(cells: Cells) -> int:
     at = max(
         range(first_data), key=lambda i: (filled[i], rows[i][0] == "", i if first_data < len(rows) else -i)
     )
-    if (
-        (first_data < len(rows) and filled[at] < filled[first_data] - 1) or not filled[at]
-    ):  # the labels are numbers
+    if (first_data < len(rows) and filled[at] < filled[first_data] - 1) or not filled[
+        at
+    ]:  # the labels are numbers
         at = next(i for i, count in enumerate(filled) if count >= max(filled) - (max(filled) > 2))
     header = rows[at]
     numbers = [cell for cell in header if looks_numeric(cell)]

@@ -13,16 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import precise
-
-
-def svd(matrices: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD `U, s, Vᵀ`, with NaN for a matrix that is not finite."""
-    d1, d2 = matrices.shape[-2:]
-    k = min(d1, d2)
-    finite = jnp.isfinite(matrices).all(axis=(-2, -1), keepdims=True)  # LAPACK may hang on infinities
-    # The batched GPU kernel serves only full decompositions of matrices up to 32×32.
-    u, s, vt = jnp.linalg.svd(jnp.where(finite, matrices, 0), full_matrices=max(d1, d2) <= 32)
-    return u[..., :k], jnp.where(finite[..., 0], s, jnp.nan), vt[..., :k, :]
+from lpa_jax.linalg.kernels import eigh, svd
 
 
 def compose(u: Array, s: Array, vt: Array) -> Array:
@@ -76,14 +67,14 @@ def _ratio(top: Array, bottom: Array, near: Array, limit: Array) -> Array:
 
 def eigenvalues(block: Array) -> Array:
     """The eigenvalues of a symmetric matrix. Here and below, a vector stands for a diagonal matrix."""
-    return block if block.ndim == 1 else jnp.linalg.eigvalsh(block)
+    return block if block.ndim == 1 else eigh(block)[0]
 
 
 def eigen_map(
     function: Callable[[list[Array]], Sequence[Array]], blocks: Sequence[Array]
 ) -> tuple[Array, ...]:
     """Replace the eigenvalues of all blocks, seen together, by `function` of them. Not differentiable."""
-    pairs = [(b, None) if b.ndim == 1 else jnp.linalg.eigh(b) for b in blocks]
+    pairs = [(b, None) if b.ndim == 1 else eigh(b) for b in blocks]
     values = function([value for value, _ in pairs])
     return tuple(f if v is None else compose(v, f, v.T) for f, (_, v) in zip(values, pairs, strict=True))
 

@@ -1,8 +1,6 @@
 """Column-stacking vectorisation, and the operations on matrices indexed by it."""
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 
 def vec(matrices: Array) -> Array:
@@ -27,9 +25,3 @@ def partial_traces(root: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     blocks = root.reshape(d2, d1, -1)
     rows, columns = blocks.swapaxes(0, 1).reshape(d1, -1), blocks.reshape(d2, -1)
     return rows @ rows.T, columns @ columns.T
-
-
-def cholesky_inverse_root(matrix: Array) -> Array:
-    """An upper triangular S with `S @ S.T` the inverse of `matrix`; NaN if it is not positive definite."""
-    lower = jnp.linalg.cholesky(matrix)
-    return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True).T

@@ -20,7 +20,8 @@ from lpa_jax.estimators.catoni import catoni_sum
 from lpa_jax.estimators.estimate import truncate
 from lpa_jax.estimators.lowpopart import catoni_scale
 from lpa_jax.estimators.nuclear import solve_nuclear
-from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.kernels import svd
+from lpa_jax.linalg.spectral import compose
 from lpa_jax.policies.parts import Tally, absorb_into_tally, empty_tally, first_best
 
 _BLOCK = 4096
@@ -185,8 +186,10 @@ def basis_explorer(length: Length, rank: int) -> Explorer:
         rows, columns, pairs = state.extra
         assert isinstance(state.arms, PairArms)
         fitted = truncate(state.tally.means[pairs], 0.0, rank).matrix
-        left = jnp.linalg.solve(state.arms.x[rows], fitted)
-        return replace(state, estimate=jnp.linalg.solve(state.arms.z[columns], left.T).T)
+        left, right = (
+            compose(vt.T, 1 / s, u.T) for u, s, vt in map(svd, (state.arms.x[rows], state.arms.z[columns]))
+        )
+        return replace(state, estimate=left @ fitted @ right.T)
 
     return Explorer(start, Phase(choose, None, absorb_into_tally, refresh, _whole_phase, _BLOCK))
 

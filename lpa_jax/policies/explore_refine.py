@@ -14,6 +14,7 @@ from lpa_jax.arms.weights import Weights, flat
 from lpa_jax.bandits.phases import Phased, factory
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.design.optimal import Design
+from lpa_jax.linalg.kernels import eigh
 from lpa_jax.policies.exploration import (
     Explorer,
     Exploring,
@@ -174,7 +175,7 @@ def low_estr(
     c = c.checked()
 
     def c_max(arms: ArmSet, weights: Weights) -> Array:
-        return jnp.linalg.eigvalsh(arms._gram(flat(weights)))[-1]
+        return eigh(arms._gram(flat(weights)))[0][-1]
 
     def length(arms: ArmSet, horizon: int, design: Design) -> Scalar:
         bounds = {"norm_bound": c.norm_bound, "singular_bound": c.singular_bound}

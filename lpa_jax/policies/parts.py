@@ -10,7 +10,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, record, replace
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.factors import least_squares, sweep_factors
-from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.kernels import full_svd, svd
 from lpa_jax.linalg.vec import vec
 
 
@@ -63,9 +63,9 @@ def singular_rotation(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
 
     The block is 0 inside the leading r×r, 1 on the two cross blocks and 2 on the complement.
     """
-    u, s, vt = jnp.linalg.svd(jnp.nan_to_num(matrix))
+    u, s, vt = full_svd(matrix)
     rows, columns = ((jnp.arange(d) >= rank).astype(jnp.int32) for d in matrix.shape)
-    return jnp.kron(vt.T, u) + 0 * matrix.sum(), s, vec(rows[:, None] + columns)
+    return jnp.where(jnp.isnan(s[0]), jnp.nan, jnp.kron(vt.T, u)), s, vec(rows[:, None] + columns)
 
 
 def low_rank_fit(arms: ArmSet, tally: Tally, start: Array, rank: int, ridge: Scalar, sweeps: int) -> Array:

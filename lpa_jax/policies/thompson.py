@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record, replace
@@ -13,7 +12,8 @@ from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import check_dense_fits
 from lpa_jax.bandits.phases import Phase, Phased, factory
 from lpa_jax.bandits.protocol import Policy
-from lpa_jax.estimators.factors import regularised_cholesky
+from lpa_jax.estimators.factors import nudged
+from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.policies.parts import (
     Tally,
@@ -39,8 +39,7 @@ class _Belief:
 
 
 def _posterior(gram: Array, moment: Array, noise: Array, variances: Array) -> tuple[Array, Array]:
-    lower = regularised_cholesky(gram + jnp.diag(noise**2 / variances))
-    root = solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True).T
+    root = cholesky_inverse_root(nudged(gram + jnp.diag(noise**2 / variances)))
     return root @ (root.T @ moment), noise * root
 
 

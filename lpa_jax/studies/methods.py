@@ -19,6 +19,7 @@ from lpa_jax.estimators.fit import fit
 from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count
+from lpa_jax.linalg.kernels import eigh
 from lpa_jax.studies.description import nearest
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
@@ -98,7 +99,7 @@ def _figure_threshold(rule: str, samples: Samples, delta: float) -> Array:
     if rule == "figure":
         level = hardness(arms, weights)
     elif rule == "figure-cmin":
-        level = (d1 + d2) / jnp.linalg.eigvalsh(covariance(arms, weights))[0]
+        level = (d1 + d2) / eigh(covariance(arms, weights))[0][0]
     else:
         raise ValueError(f'threshold must be a number, "figure" or "figure-cmin", not {rule!r}.')
     return jnp.sqrt(2 * level * jnp.log((d1 + d2) / delta) / count(samples))

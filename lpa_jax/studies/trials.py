@@ -14,7 +14,7 @@ from lpa_jax.bandits.environment import Bandit
 from lpa_jax.bandits.simulation import checkpoint_steps, final_regrets, simulate
 from lpa_jax.design.optimal import optimal_design, oriented
 from lpa_jax.estimators.samples import Samples, head, sample
-from lpa_jax.linalg.spectral import svd
+from lpa_jax.linalg.kernels import svd
 from lpa_jax.studies import methods
 from lpa_jax.studies.data import Source
 from lpa_jax.studies.description import Method, Problem, Study
