@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
+from typing import Any, Protocol, TypeAlias, TypeVar, cast, dataclass_transform
 
 import chex
 import jax
@@ -43,9 +43,13 @@ def precise(function: F) -> F:
     return cast(F, wrapped)
 
 
-def compiled(*static: str) -> Callable[[F], F]:
+class _Decorator(Protocol):
+    def __call__(self, function: F, /) -> F: ...
+
+
+def compiled(*static: str) -> _Decorator:
     """`jax.jit` with full-precision products and the named static arguments."""
-    return lambda function: cast(F, jax.jit(precise(function), static_argnames=static))
+    return cast(_Decorator, lambda function: jax.jit(precise(function), static_argnames=static))
 
 
 def typed_key(key: Array) -> Array:

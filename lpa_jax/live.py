@@ -1,6 +1,6 @@
 """Run a policy one decision at a time.
 
-A saved run holds the arms, the key and the log of rewards, and not the policy's inner state. Restoring replays
+A saved run holds the arms, the key and the log of rewards, not the policy's inner state. Restoring replays
 the log through the same compiled update, so the file outlives any change to how a policy keeps its state.
 """
 
@@ -47,6 +47,7 @@ class Live:
         self._key = typed_key(key)
         first, rest = jax.random.split(self._key)
         state = self._policy.init(first, self._arms, self._horizon)
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(state)  # flat lists cross into compiled code fastest
         self._leaves = [jnp.asarray(leaf) for leaf in leaves]
         self._asked = 0
@@ -219,7 +220,7 @@ class Live:
             arms = bilinear(arrays["x"], arrays["z"])
         else:
             arms = as_arms(arrays["arms"]) if "arms" in arrays else entries(d1, d2, header["dtype"])
-        key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
+        key = jax.random.wrap_key_data(jnp.asarray(arrays["key"]), impl=header["generator"])
         live = cls(key, policy, arms, header["horizon"])
         pulled, rewards, left = arrays["arm"].tolist(), arrays["reward"].tolist(), header["left_design"]
         live._learn(pulled[:left], rewards[:left])

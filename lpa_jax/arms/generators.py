@@ -20,15 +20,25 @@ def _shape(count: int, d1: int, d2: int, dtype: DTypeLike) -> tuple[int, int, in
     return count, d1, d2
 
 
-def _sphere(key: Array, count: int, size: int, dtype: DTypeLike) -> Array:
-    points = jax.random.normal(key, (count, size), dtype)
+def _two_normals(key: Array, a: tuple[int, int], b: tuple[int, int], dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two Gaussian matrices from one draw: every draw and split is a loop of its own to compile."""
+    numbers = jax.random.normal(key, (a[0] * a[1] + b[0] * b[1],), dtype)
+    return numbers[: a[0] * a[1]].reshape(a), numbers[a[0] * a[1] :].reshape(b)
+
+
+def _polar(matrices: Array) -> Array:
+    u, _, vt = svd(matrices)
+    return u @ vt
+
+
+def _unit_rows(points: Array) -> Array:
     return points / jnp.linalg.norm(points, axis=1, keepdims=True)
 
 
 def frobenius_sphere(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
     """Arms uniform on the unit Frobenius sphere, shape (count, d1, d2). The paper's figures use these."""
     shape = _shape(count, d1, d2, dtype)
-    return _sphere(key, shape[0], shape[1] * shape[2], dtype).reshape(shape)
+    return _unit_rows(jax.random.normal(key, (shape[0], shape[1] * shape[2]), dtype)).reshape(shape)
 
 
 def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
@@ -41,8 +51,7 @@ def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = 
 @precise
 def operator_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
     """Haar frames, shape (count, d1, d2): the extreme points of the unit operator-norm ball."""
-    u, _, vt = svd(jax.random.normal(key, _shape(count, d1, d2, dtype), dtype))
-    return u @ vt
+    return _polar(jax.random.normal(key, _shape(count, d1, d2, dtype), dtype))
 
 
 def hard(d: int, l: float | None = None, m: float = 1.0, dtype: DTypeLike = float) -> Array:  # noqa: E741
@@ -60,11 +69,11 @@ def random_bilinear(
     key: Array, rows: int, columns: int, d1: int, d2: int, dtype: DTypeLike = float
 ) -> ArmSet:
     """Bilinear arms from `rows` and `columns` features, uniform on the unit spheres of d1 and d2."""
-    x, z = jax.random.split(key)
-    return BilinearArms(
-        _sphere(x, check.whole("rows", rows), check.whole("d1", d1), dtype),
-        _sphere(z, check.whole("columns", columns), check.whole("d2", d2), dtype),
+    shapes = (
+        (check.whole("rows", rows), check.whole("d1", d1)),
+        (check.whole("columns", columns), check.whole("d2", d2)),
     )
+    return BilinearArms(*map(_unit_rows, _two_normals(key, *shapes, dtype)))
 
 
 @precise
@@ -83,9 +92,8 @@ def random_theta(
     """
     rank = check.rank(rank, (check.whole("d1", d1), check.whole("d2", d2)))
     given = np.full(rank, rank**-0.5) if singular_values is None else singular_values
-    left, right = (
-        operator_ball(k, 1, d, rank, dtype)[0] for k, d in zip(jax.random.split(key), (d1, d2), strict=True)
-    )
+    sides = _two_normals(key, (d1, rank), (d2, rank), dtype)
+    left, right = (_unit_rows(side.T).T if rank == 1 else _polar(side) for side in sides)
     return (left * check.nonnegative("singular_values", given, rank).astype(left.dtype)) @ right.T
 
 

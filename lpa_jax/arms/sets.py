@@ -14,6 +14,7 @@ from lpa_jax._jax import precise, record
 from lpa_jax.linalg.vec import outers, unvec, vec
 
 STRUCTURED = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
+_UNROLLED = 12
 
 
 class ArmSet:
@@ -136,7 +137,11 @@ class PairArms(ArmSet):
 
     @precise
     def values(self, theta: Array) -> Array:
-        return (self.x @ (theta @ self.z.T)).ravel()
+        columns = self.z.T
+        if len(columns) > _UNROLLED or np.shape(theta) != self.shape[1:]:
+            return (self.x @ (theta @ columns)).ravel()
+        # Written out, a tiny product fuses into one loop. As a batched matmul it is half of a bandit round.
+        return (self.x @ sum(theta[:, j, None] * column for j, column in enumerate(columns))).ravel()
 
     @precise
     def combine(self, coefficients: Array) -> Array:
@@ -163,10 +168,20 @@ class PairArms(ArmSet):
 
 @record
 class BilinearArms(PairArms):
-    """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2)."""
+    """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2).
+
+    `z` is stored transposed, the layout in which `values`, the heart of every bandit round, reads it.
+    """
 
     x: Array
-    z: Array
+    z_transposed: Array
+
+    def __init__(self, x: Array, z: Array) -> None:
+        vars(self).update(x=x, z_transposed=z.mT)
+
+    @property
+    def z(self) -> Array:  # type: ignore[override]
+        return self.z_transposed.mT
 
 
 @jax.tree_util.register_static

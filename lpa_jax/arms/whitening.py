@@ -81,15 +81,15 @@ def squared_norms(arms: ArmSet, root: Array) -> Array:
 
 def whiten(arms: ArmSet, weights: Array) -> tuple[ArmSet, Array]:
     """Arms of the same kind with a second moment near the identity, and T with `a_white = Tᵀ a`."""
-    fixed, weights = lax.stop_gradient((arms, weights))
+    weights = lax.stop_gradient(weights)
     if isinstance(arms, PairArms):
-        table = weights.reshape(arms.grid)
+        fixed, table = lax.stop_gradient(arms), weights.reshape(arms.grid)
         rows, columns = sides(fixed)
         left = inverse_root(rows, table @ jnp.sum(fixed.z**2, axis=1))
         right = inverse_root(columns, jnp.sum((fixed.x @ left) ** 2, axis=1) @ table / len(left))
         return BilinearArms(arms.x @ left, arms.z @ right), jnp.kron(right, left)
     assert isinstance(arms, DenseArms)
-    root = inverse_root(fixed, weights)
+    root = inverse_root(lax.stop_gradient(arms), weights)
     return DenseArms((arms.flat @ root).reshape(arms.vectors.shape)), root
 
 

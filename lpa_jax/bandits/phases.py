@@ -50,7 +50,7 @@ class Progress:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Phased:
-    """One phase, or two. Then the first one's state has a `length`, and `switch` starts the second from it."""
+    """One phase, or two: then the first state has a `length`, and `switch` starts the second from it."""
 
     start: Callable[[ArmSet, int], Any]
     phases: tuple[Phase, ...]

@@ -132,7 +132,7 @@ def _play(
     means = bandit.arms.values(bandit.theta)
     gaps, offsets = means.max() - means, jnp.arange(min(phase.block, longest), dtype=jnp.int32)
     length = jnp.asarray(length, jnp.int32)
-    # A sequential phase always comes last, so lanes may run past their end, unrecorded, in step with the rest.
+    # A sequential phase comes last, so lanes may run past their end, unrecorded, in step with the rest.
     limit = length if phase.react is None else largest_lane(length)
 
     def block(carry: tuple[Any, _Tape, Array, Array]) -> tuple[Any, _Tape, Array, Array]:

@@ -56,7 +56,7 @@ def estimate(
         read = lpa.io.read_measurements(measurements, known, dialect)
         options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
         found, matrix = _estimate(read, estimator, options, noise)
-        values = np.asarray(read.samples.arms.values(matrix))
+        values = np.asarray(read.samples.arms.values(jax.numpy.asarray(matrix)))
         errors = np.asarray(found.standard_error(read.samples.arms)) if isinstance(found, lpa.Fit) else None
     note(*(known.notes if known else ()), *read.notes)
     if not getattr(found, "converged", True):
@@ -135,9 +135,7 @@ def _show(
     print(f"{len(rows):,}×{len(columns):,} matrix from {result['measurements']:,} measurements{skipped}.")
     print(f"Rank {result['rank']}" + (f", noise {number(result['noise'])}." if "noise" in result else "."))
     if result.get("shrunk"):
-        print(
-            "The measurements do not fix every entry, so the estimate is shrunk and its intervals are approximate."
-        )
+        print("Few measurements for this size: the estimate is shrunk, and its intervals are approximate.")
     print()
     if len(rows) <= _PRINTED[0] and len(columns) <= _PRINTED[1]:
         print_table(

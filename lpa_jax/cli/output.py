@@ -16,7 +16,7 @@ def number(value: float) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> None:
-    """Aligned columns that are never cut short: the first `text_columns` to the left, the rest to the right."""
+    """Aligned columns, never cut short: the first `text_columns` to the left, the rest to the right."""
     lines = [[" ".join(cell.split()) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:

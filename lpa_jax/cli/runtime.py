@@ -8,10 +8,12 @@ def start_jax(devices: int | None = None) -> None:
     """Turn on the compilation cache and, if asked, split the CPU into `devices`. The user's settings win."""
     if devices is not None:  # each core has a device of its own, so more threads would only contend
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Spare threads in XLA's pool keep a user's own batched decompositions from deadlocking it.
+        os.environ.setdefault("PJRT_NPROC", str(max(devices, cores()) + 2))
     import jax
     import platformdirs
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):  # a read-only home only costs the speed-up
             folder = platformdirs.user_cache_path("lpa_jax", ensure_exists=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -26,7 +28,11 @@ def default_devices() -> int | None:
     """One CPU device for each core, since XLA does not spread a loop of small steps over cores by itself."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return None
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def join_job(detect: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -47,6 +53,6 @@ def join_job(detect: bool, coordinator: str | None, processes: int | None, proce
         )
     except (ValueError, RuntimeError) as error:
         raise ValueError(
-            f"Could not join the job ({error}). Outside a cluster that JAX detects, give --coordinator HOST:PORT, "
-            "--processes and --process-id."
+            f"Could not join the job ({error}). Outside a cluster that JAX detects, "
+            "give --coordinator HOST:PORT, --processes and --process-id."
         ) from error

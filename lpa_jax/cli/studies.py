@@ -42,7 +42,8 @@ def run(
     from lpa_jax.studies import runner
     from lpa_jax.studies.report import write_report
 
-    console, tasks, reports = Console(stderr=True), {}, {}
+    console, tasks = Console(stderr=True), {}
+    reports: dict[Path, Report] = {}
     columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn(), "seeds"
     with progress.Progress(
         *columns,

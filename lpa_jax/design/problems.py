@@ -47,7 +47,8 @@ class FullProblem:
     def start(self) -> Blocks:
         """Weights that favour short arms: the best design on an orthogonal set, and never singular."""
         if isinstance(self.arms, PairArms):
-            lengths = jnp.outer(*_feature_lengths(self.arms)).ravel()
+            rows, columns = _feature_lengths(self.arms)
+            lengths = jnp.outer(rows, columns).ravel()
         else:
             lengths = _lengths(self.arms)
         return (_favour_short(lengths * jnp.sqrt(self.yields)),)

@@ -85,6 +85,7 @@ def plan(
         raise ValueError(f"budget buys more than {most:,} measurements, too many to count in {arms.dtype}.")
     if not isinstance(arms, EntryArms):
         check_dense_fits(arms)
+    least: Any
     if product:
         found, least = (
             _product_plan(arms, optimal_design(arms, criterion, tol), budget, criterion),
@@ -97,7 +98,8 @@ def plan(
     if check.failed(found.value):
         raise ValueError(
             f"budget is {budget:g}, too little to span the {arms.shape[1]}×{arms.shape[2]} matrices; "
-            f"that takes {'more than' if product else 'at least'} {float(least):g}. Raise it, or use fewer features."
+            f"that takes {'more than' if product else 'at least'} {float(least):g}. "
+            "Raise it, or use fewer features."
         )
     return found
 
@@ -178,7 +180,7 @@ class _Search(NamedTuple):
 def _exchange(
     at: Model, counts: Array, cost: Array, budget: Array, allowed: Array, steps: int
 ) -> tuple[Array, Array]:
-    """Add the best arm while within the budget, and drop the least useful while over it; keep the best seen."""
+    """Add the best arm while within the budget, drop the least useful while over it, and keep the best."""
     share = cost / budget
 
     def soft_top(spectra: list[Array]) -> list[Array]:

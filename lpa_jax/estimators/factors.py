@@ -35,7 +35,7 @@ class LeastSquares:
     """Their product takes second moments of the right factor to the curvature in the left."""
 
     def misfit(self, matrix: Array) -> tuple[Array, Array]:
-        """The squared error less its within-arm part, which no matrix changes, and minus half its gradient."""
+        """The squared error less its constant within-arm part, and minus half its gradient."""
         excess = self.sums - self.counts * self.arms.values(matrix)
         return jnp.sum(excess**2 / jnp.where(self.counts > 0, self.counts, 1)), self.arms.combine(excess)
 

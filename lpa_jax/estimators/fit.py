@@ -57,7 +57,7 @@ class Fit(Estimate):
         return self._checked(arms).values(self.matrix)
 
     def standard_error(self, arms: Arms) -> Array:
-        """The standard error of `predict(arms)`. It takes the rank as right: a dropped direction is not in it."""
+        """The standard error of `predict(arms)`. It leaves out any direction that the fit dropped."""
         return _standard_error(self._uncertainty, self._checked(arms)) * self._unit
 
     def _checked(self, arms: Arms) -> ArmSet:
@@ -166,7 +166,8 @@ def _fit(samples: Samples, width: int, known: bool, robust: bool, spans: bool | 
         result = reweighting.iterate(weighted_fit, samples.response, live)
     else:
         result = weighted_fit(samples.response, jnp.ones_like(samples.response))[1]
-    return _in_user_units(*result, rows, columns, ~spanning)
+    problem, found, unit, factors = result
+    return _in_user_units(problem, found, unit, factors, rows, columns, ~spanning)
 
 
 def _singular(left: Array, right: Array, rank: Array) -> tuple[Array, Array, Array]:

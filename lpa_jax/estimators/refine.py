@@ -53,7 +53,7 @@ def refine(problem: LeastSquares, within: Array, n: Array, start: Array, width: 
             return _Fitted(left, right, error, settled), sweeps + 1
 
         begin = _Fitted(left * active, right, jnp.asarray(jnp.inf, start.dtype), jnp.bool_(False))
-        return lax.while_loop(lambda c: ~c[0].settled & (c[1] < _MAX_SWEEPS), sweep, (begin, 0))[0]
+        return lax.while_loop(lambda c: ~c[0].settled & (c[1] < _MAX_SWEEPS), sweep, (begin, jnp.int32(0)))[0]
 
     def next_rank(carry: tuple[_Fitted, Array]) -> tuple[_Fitted, Array]:
         fits, last = carry

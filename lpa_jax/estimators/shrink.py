@@ -51,7 +51,7 @@ def shrink(problem: LeastSquares, within: Array, n: Array, width: int) -> Soluti
         mean, covariance = own.mean + step.reshape(own.mean.shape), variance * inverse
         centre = mean.mean(axis=0) if centred else centre
         spread = (mean - centre).T @ (mean - centre)
-        spread += jnp.einsum("gisit->st", covariance.reshape(-1, m, width, m, width))
+        spread += _row_covariance(covariance, width)
         prior = inverted(spread / len(mean) + eps**0.5 * 1e-2 * jnp.mean(mean**2) * eye)
         return Factor(mean, covariance, prior), centre, data
 
@@ -90,8 +90,21 @@ def shrink(problem: LeastSquares, within: Array, n: Array, width: int) -> Soluti
         lambda s: ~s.settled & (s.sweeps < _MAX_SWEEPS) & jnp.isfinite(s.variance), sweep, begin
     )
 
-    # A pruned direction only tends to zero. Drop those far below what noise alone would put there.
-    sizes = svd(qr(end.left.mean)[1] @ qr(end.right.mean)[1].T)[1]
-    floor = 0.01 * end.variance * (d1 + d2) * arms._size / n + eps * sizes[0] ** 2
-    rank = jnp.sum(sizes**2 > floor, dtype=jnp.int32)
+    rank = _supported_rank(end.left, end.right)
     return Solution(end.left, end.right, rank, end.variance, jnp.int32((d1 + d2) * width), end.settled)
+
+
+def _row_covariance(covariance: Array, width: int) -> Array:
+    """The sum over a factor's rows of their r×r covariances."""
+    m = covariance.shape[-1] // width
+    return jnp.einsum("gisit->st", covariance.reshape(-1, m, width, m, width))
+
+
+def _supported_rank(left: Factor, right: Factor) -> Array:
+    """The leading directions that are larger than their own uncertainty. A pruned one only tends to zero."""
+    r_left, r_right = qr(left.mean)[1], qr(right.mean)[1]
+    u, sizes, vt = svd(r_left @ r_right.T)
+    blur = jnp.finfo(sizes.dtype).eps * sizes[0] ** 2
+    for factor, along in ((left, vt @ r_right), (right, u.T @ r_left)):
+        blur += jnp.einsum("js,st,jt->j", along, _row_covariance(factor.covariance, len(sizes)), along)
+    return jnp.sum(jnp.cumprod(sizes**2 > blur), dtype=jnp.int32)

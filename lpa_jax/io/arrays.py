@@ -46,7 +46,7 @@ def _guarded(path: Path, function: Any, argument: Any) -> Any:
         raise ValueError(f"{path} is a MATLAB 7.3 file; save it again with save(..., '-v7').") from None
     except Exception:  # the readers raise many kinds of error on a damaged file
         raise ValueError(
-            f"{path} is damaged, or holds pickled objects, which are never loaded; save a plain numeric array."
+            f"{path} is damaged, or holds pickled objects, which are never loaded; save a numeric array."
         ) from None
 
 

@@ -145,7 +145,7 @@ def _decode(cells: Cells, data: bytes) -> str:
 
 
 def _code_page(cells: Cells, data: bytes, failed: str | None) -> str:
-    """Windows-1252, if the text reads as Western European in it: accents there are letters, and seldom in runs."""
+    """Windows-1252, if the text reads as Western European in it: accents are letters, seldom in runs."""
     if b"\0" in data and failed is None:
         return "\0"
     text = data.decode("cp1252", errors="replace")

@@ -68,8 +68,8 @@ def wide_table(cells: Cells, blanks: bool) -> Table:
         elif not names[j]:
             line = lines[next(i for i, cell in enumerate(column) if cell != "")]
             raise ValueError(
-                f"{cells.name}, line {line}: column {j + 1} has a value but no header on line {cells.lines[at]}; "
-                "add one, or use --header-row or --delimiter."
+                f"{cells.name}, line {line}: column {j + 1} has a value but no header "
+                f"on line {cells.lines[at]}; add one, or use --header-row or --delimiter."
             )
     if not columns:
         raise ValueError(f"{cells.name} has no column of numbers; check --delimiter. {_LONG_HINT}")
@@ -90,7 +90,7 @@ def wide_table(cells: Cells, blanks: bool) -> Table:
 
 
 def _is_text(column: list[Cell]) -> bool:
-    """Whether a column is prose. One of values with units or percent signs is not, and must not be dropped."""
+    """Whether a column is prose. Values with units or percent signs are not, and must not be dropped."""
     filled = [cell for cell in column if not is_blank(cell)]
     valued = re.compile(r"[-+−<>~$€£ (]*[\d.,]+\)? ?\D{0,3}")
     return (

@@ -18,7 +18,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from lpa_jax._jax import precise
 
-_IN_PLACE = 200_000
+IN_PLACE = 200_000
 """jaxlib's estimate of the operations in a batch, from which on it uses the pool."""
 
 
@@ -67,7 +67,7 @@ def _kernel(cost: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         def batched(*matrices: Array) -> Any:
             lead, (short, long) = matrices[0].shape[:-2], sorted(matrices[0].shape[-2:])
             flat = [m.reshape(math.prod(lead), *m.shape[-2:]) for m in matrices]
-            found = in_groups(function, max(1, (_IN_PLACE - 1) // (cost * long * long * short)), *flat)
+            found = in_groups(function, max(1, (IN_PLACE - 1) // (cost * long * long * short)), *flat)
             return jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), found)
 
         return batched

@@ -179,7 +179,7 @@ def basis_explorer(length: Length, rank: int) -> Explorer:
         arms = jnp.where(jnp.isnan(state.geometry), len(state.arms), pairs[rounds % len(pairs)])
         if available is None:
             return arms
-        neglect = jnp.where(state.weights > 0, 1 / (1 + state.tally.counts), 0)
+        neglect = jnp.where(flat(state.weights) > 0, 1 / (1 + state.tally.counts), 0)
         return jnp.where(available[arms], arms, first_best(neglect, available))
 
     def refresh(state: Exploring, played: Array) -> Exploring:

@@ -205,8 +205,9 @@ def estr(
     offset: Scalar | None = None,
     replay: bool = True,
 ) -> Policy:
-    """ESTR (Jun, Willett, Wright and Nowak, 2019): round robin on two bases, then LowOFUL. Bilinear arms only.
+    """ESTR (Jun, Willett, Wright and Nowak, 2019): round robin on two bases, then LowOFUL.
 
+    It needs bilinear arms.
     The arguments are those of `lpa_estr`. By default n₀ is `theory.estr_exploration`, and the offset is
     `√λ·S* + √λ⊥·σ²·d³·r/n₀`.
     """

@@ -73,7 +73,9 @@ def low_rank_fit(arms: ArmSet, tally: Tally, start: Array, rank: int, ridge: Sca
     problem, active = least_squares(arms, tally.counts, tally.sums), jnp.ones(rank, arms.dtype)
     u, s, vt = svd(start)
     factors = (u * s)[:, :rank], vt[:rank].T
-    left, right = lax.fori_loop(0, sweeps, lambda _, f: sweep_factors(problem, *f, active, ridge), factors)
+    left, right = lax.fori_loop(
+        0, sweeps, lambda _, f: sweep_factors(problem, f[0], f[1], active, ridge), factors
+    )
     return left @ right.T
 
 

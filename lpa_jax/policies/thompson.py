@@ -83,7 +83,7 @@ def _thompson(
     def epoch(state: _Belief, played: Array) -> Array:
         return jnp.maximum(batch, growth * played).astype(jnp.int32)
 
-    return Phased(start, (Phase(_choose, None, absorb_into_tally, refresh, epoch, 128),), rank=rank).policy()
+    return Phased(start, (Phase(_choose, None, absorb_into_tally, refresh, epoch),), rank=rank).policy()
 
 
 def _isotropic(

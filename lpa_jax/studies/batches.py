@@ -11,7 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import typed_key
-from lpa_jax.studies.footprint import peak_bytes
+from lpa_jax.linalg.kernels import IN_PLACE
+from lpa_jax.studies.footprint import decomposition_work, peak_bytes
 
 _CPU_MEMORY = 2**26
 """The default budget of a CPU device. Larger batches only fall out of the cache."""
@@ -32,18 +33,30 @@ class Program:
         one = {name: jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for name, v in parameters.items()}
         traced = lane.trace(jax.ShapeDtypeStruct((), key.dtype), jax.ShapeDtypeStruct((), np.uint32), one)
         self.lane_bytes = max(64, peak_bytes(traced.jaxpr.jaxpr))
+        self._lane_work = decomposition_work(traced.jaxpr.jaxpr)
 
     def widest(self, memory: int | None = None) -> int:
         """The most lanes that fit in `memory` bytes on one device; at least one."""
         check.fits("One seed of this trial", self.lane_bytes // 8, np.uint8, "make the problem smaller")
         if memory is None:
             memory = _CPU_MEMORY if on_cpu() else check.device_memory() // 2
-        return max(1, memory // self.lane_bytes)
+        lanes = memory // self.lane_bytes
+        if self._lane_work and on_cpu() and jax.local_device_count() > 1:
+            lanes = min(lanes, (IN_PLACE - 1) // self._lane_work)  # see `linalg.kernels` for the deadlock
+        return max(1, lanes)
 
-    def prepare(self, width: int) -> Callable[[], object]:
+    def prepare(self, width: int, options: dict[str, Any]) -> Callable[[], None]:
         """Lower the program for batches with no parameters. Calling the result compiles it, in any thread."""
         seeds = _place(np.zeros(width * jax.device_count(), np.uint32), self._split)
-        return self._run.lower(self._key, seeds, {}).compile
+        lowered = self._run.lower(self._key, seeds, {})
+
+        def finish() -> None:
+            try:
+                self._run = lowered.compile(options)
+            except jax.errors.JaxRuntimeError:  # the options only tune speed, and XLA's come and go
+                self._run = lowered.compile()
+
+        return finish
 
     def launch(self, seeds: np.ndarray, values: Mapping[str, np.ndarray], width: int) -> Callable[[], Any]:
         """Start up to `width` lanes on each device. Calling the result waits for them."""

@@ -12,7 +12,7 @@ from lpa_jax.io.measurements import read_measurements
 from lpa_jax.studies.description import Problem
 
 NEEDS = {
-    "table": "This study needs your table: pass --data FILE, with a label on each row and column and no blanks.",
+    "table": "This study needs your table: pass --data FILE, with labelled rows and columns and no blanks.",
     "movielens": "This study needs the MovieLens ratings, which may not be redistributed. Get ml-100k from "
     "https://grouplens.org/datasets/movielens/ and pass its u.data, or a ratings.csv, with --data FILE.",
 }

@@ -39,7 +39,7 @@ def is_users(name: str) -> bool:
 
 
 def resolve(name: str, kind: str, folder: Path) -> Any:
-    """A built-in "estimator" or "policy", or `module:function` from `folder`, the working one or Python's path."""
+    """A built-in "estimator" or "policy", or `module:function`, sought first in `folder`."""
     if not is_users(name):
         known = ESTIMATORS if kind == "estimator" else {n: getattr(policies, n) for n in policies.__all__}
         if name not in known:
@@ -74,7 +74,7 @@ def _call(function: Callable[..., Any], options: dict[str, Any], *args: Any, **d
 
 
 def make_policy(factory: Any, options: dict[str, Any], rank: int, noise: Scalar) -> Policy:
-    """A factory gets the problem's `rank` and `noise` if it has those parameters. A policy stands as it is."""
+    """A factory gets the problem's `rank` and `noise` if it takes them. A policy stands as it is."""
     return as_policy(
         factory if hasattr(factory, "select") else _call(factory, options, rank=rank, noise=noise)
     )

@@ -88,7 +88,7 @@ def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part
         missing = _from_leader(missing if _leader() else np.zeros(count, int)) if count else missing[:0]
 
         stored = study.seeds - len(missing)
-        for chunk in _compute(trials, programs, missing, width, (len(study.methods), len(xs))):
+        for chunk in _compute(study, trials, programs, missing, width):
             if _leader():
                 store.write_chunk(folder, manifest["run"], chunk)
             stored += len(chunk.seed)
@@ -135,14 +135,32 @@ def _stored_seeds(folder: Path, manifest: dict[str, Any], request: Request) -> n
     return seeds
 
 
+def _compiler_options(study: Study) -> dict[str, Any]:
+    if not on_cpu():
+        return {}
+    if not study.optimize:
+        return {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle. Other processors ignore the wish.
+    return (
+        {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+        if study.task == "bandit"
+        else {}
+    )
+
+
 def _compute(
-    trials: list[Trial], programs: list[Program], seeds: np.ndarray, width: int, shape: tuple[int, int]
+    study: Study, trials: list[Trial], programs: list[Program], seeds: np.ndarray, width: int
 ) -> Iterator[store.Chunk]:
     if not len(seeds):
         return
-    with concurrent.futures.ThreadPoolExecutor(4) as pool:  # XLA compiles outside the interpreter lock
-        for compiling in [pool.submit(program.prepare(width)) for program in programs]:
+    with concurrent.futures.ThreadPoolExecutor(
+        jax.local_device_count()
+    ) as pool:  # XLA compiles outside the interpreter lock
+        for compiling in [
+            pool.submit(program.prepare(width, _compiler_options(study))) for program in programs
+        ]:
             compiling.result()
+    shape = len(study.methods), len(x_values(study))
     step, held, since = width * jax.device_count(), [], time.monotonic()
     for start in range(0, len(seeds), step):
         batch = seeds[start : start + step]

@@ -1,5 +1,7 @@
 """A run's folder: the resolved study, and per-seed results in chunks that are written whole or not at all."""
 
+from __future__ import annotations
+
 import contextlib
 import json
 from collections.abc import Iterator
@@ -9,10 +11,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lpa_jax._files import PARTIAL, PathLike, check_format, read_archive, write_archive, write_text
-from lpa_jax.studies.description import Study, parse_study
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # these load on use, so that importing the library needs only the JAX stack
     import xarray
+
+    from lpa_jax.studies.description import Study
 
 FORMAT = 1
 MANIFEST, _LOCK = "study.json", ".lock"
@@ -26,6 +29,8 @@ class Chunk(NamedTuple):
 
 
 def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
+    from lpa_jax.studies.description import parse_study
+
     path = folder / MANIFEST
     if not path.is_file():
         raise ValueError(
@@ -87,6 +92,7 @@ def _identity(study: Study, inputs: dict[str, str]) -> dict[str, Any]:
         "seeds": True,
         "title": True,
         "scale": True,
+        "optimize": True,
         "methods": {"__all__": {"slope"}},
     }
     return {**study.model_dump(mode="json", exclude=ignored), "inputs": inputs}
@@ -133,7 +139,7 @@ def join(chunks: list[Chunk]) -> Chunk:
     return Chunk(seed, value[first], converged[first])
 
 
-def load_results(folder: PathLike) -> "xarray.Dataset":
+def load_results(folder: PathLike) -> xarray.Dataset:
     """The per-seed results that `lpa run` stored in `folder`, finished or not.
 
     `value` and `failed` have the dimensions (seed, method, x). A failed value is NaN, or comes from a solver

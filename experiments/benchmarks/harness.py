@@ -1,0 +1,73 @@
+"""Timing and reporting for the benchmarks."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+RESULT = "RESULT "
+
+
+def seconds(function):
+    import jax
+
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def race(*functions, repeats=5):
+    """The best time of each function. They take turns, after an uncounted run that compiles."""
+    laps = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*laps[1:], strict=True)]
+
+
+def report(work, figure, unit, *, at_least=None, at_most=None, detail=""):
+    target = f"≥ {at_least:g}" if at_least else f"≤ {at_most:g}" if at_most else ""
+    met = (at_least is None or figure >= at_least) and (at_most is None or figure <= at_most)
+    row = {
+        "work": work,
+        "figure": float(figure),
+        "unit": unit,
+        "target": target,
+        "met": bool(met),
+        "detail": detail,
+    }
+    print(RESULT + json.dumps(row), flush=True)
+
+
+def process(*arguments, cores=None, **environment):
+    """Run Python with these arguments, on `cores` cores if given. Returns seconds, peak GB and the output."""
+    chosen = None if cores is None else sorted(os.sched_getaffinity(0))[:cores]
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | {name: str(value) for name, value in environment.items()},
+        preexec_fn=chosen and (lambda: os.sched_setaffinity(0, chosen)),
+    ) as child:
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    return (
+        time.perf_counter() - start,
+        usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        output,
+    )
+
+
+@contextlib.contextmanager
+def workspace():
+    """An empty folder, and a function that runs `lpa` with a compilation cache that starts empty."""
+    with tempfile.TemporaryDirectory() as name:
+        cache = Path(name, "cache")
+        yield (
+            Path(name),
+            lambda *given, **more: process("-m", "lpa_jax", *given, JAX_COMPILATION_CACHE_DIR=cache, **more),
+        )

@@ -1,0 +1,32 @@
+site_name: lpa_jax
+theme: readthedocs
+nav:
+  - Getting started: index.md
+  - Choosing a method: choosing.md
+  - Planning an experiment: walkthrough.md
+  - Live use: live.md
+  - Study files: studies.md
+  - The command: command.md
+  - File formats: files.md
+  - Scaling out: scaling.md
+  - Reproduction: reproduction.md
+  - Performance: performance.md
+  - Architecture: architecture.md
+  - API reference: api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false

@@ -1,0 +1,46 @@
+import os
+import tempfile
+
+import jax
+import pytest
+from hypothesis import settings
+
+# The tests are small and many, so compiling is most of their time. Subprocesses inherit these settings.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+_cache = tempfile.TemporaryDirectory(prefix="lpa-test-cache-")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+jax.config.update("jax_compilation_cache_dir", _cache.name)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+jax.config.update("jax_enable_x64", True)
+jax.devices()
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run `lpa` in this process, in an empty folder. Returns standard output, or with `fails` the message."""
+    from lpa_jax.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, fails=False):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        out, run.notes = capsys.readouterr()
+        assert bool(status) == fails, run.notes
+        if fails:
+            assert len(run.notes.splitlines()) <= 2
+            assert "LPA_TRACEBACK" not in run.notes, "the error was not a foreseen one"
+        return run.notes if fails else out
+
+    return run

@@ -1,0 +1,93 @@
+"""What can be checked of GPU and TPU code, and of large problems, without the hardware or the memory."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lpa_jax as lpa
+from lpa_jax import policies
+from lpa_jax.studies.footprint import peak_bytes
+
+
+def samples(key, x, z, weights=None, n=100):
+    arms = lpa.arms.bilinear(x, z)
+    weights = jnp.ones(len(arms)) if weights is None else weights
+    return lpa.sample(key, arms, weights, lpa.arms.random_theta(key, *arms.shape[1:]), n)
+
+
+def play(name):
+    def run(key, x, z):
+        theta = lpa.arms.random_theta(key, x.shape[1], z.shape[1])
+        policy = (
+            policies.low_oful(theta, complement_ridge=9.0)
+            if name == "low_oful"
+            else getattr(policies, name)()
+        )
+        return lpa.simulate(key, policy, lpa.Bandit(lpa.arms.bilinear(x, z), theta), 5000).regret
+
+    return run
+
+
+def estimate(name):
+    return lambda *given: getattr(lpa, name)(samples(*given)).matrix
+
+
+WORK = {
+    "design": lambda key, x, z: [
+        lpa.optimal_design(lpa.arms.bilinear(x, z).dense(), c).value for c in "BEAD"
+    ],
+    "product": lambda key, x, z: lpa.optimal_design(lpa.arms.bilinear(x, z), product=True).gap,
+    "gradient": lambda key, x, z: jax.grad(lambda x: lpa.optimal_design(lpa.arms.bilinear(x, z)).value)(x),
+    **{name: estimate(name) for name in ("lowpopart", "warm_lowpopart", "nuclear_least_squares", "fit")},
+    **{name: play(name) for name in policies.__all__},
+}
+
+
+@pytest.mark.parametrize("name", WORK)
+def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name):
+    with jax.enable_x64(False):
+        inputs = (
+            jax.random.split(jax.random.key(0), 2),
+            np.ones((2, 5, 2), "float32"),
+            np.ones((2, 6, 3), "float32"),
+        )
+        exported = jax.export.export(jax.jit(jax.vmap(WORK[name])), platforms=["cuda", "tpu"])(*inputs)
+    text = re.sub(r"#loc.*|loc\(.*", "", exported.mlir_module())
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+    assert not re.search("callback|lapack|xf64>", text)
+
+
+@pytest.mark.parametrize("name", ["lowpopart", "fit", "lpa_etc"])
+def test_large_bilinear_problems_never_need_their_dense_arms(name):
+    def run(key, x, z):
+        if name == "lpa_etc":
+            return play(name)(key, x, z)
+        weights = lpa.optimal_design(lpa.arms.bilinear(x, z)).weights
+        return getattr(lpa, name)(samples(key, x, z, weights, 10**6)).matrix
+
+    features = jax.ShapeDtypeStruct((2000, 50), "float32")
+    with jax.enable_x64(False):
+        traced = jax.make_jaxpr(run)(jax.random.key(0), features, features)
+    assert peak_bytes(traced.jaxpr) < 10**9  # the dense arms would take 40 GB
+
+
+def test_kronecker_route_recovers_a_matrix_past_the_dense_limit():
+    key = jax.random.key(0)
+    arms, theta = lpa.arms.random_bilinear(key, 90, 100, 32, 33), lpa.arms.random_theta(key, 32, 33, 2)
+    design = lpa.optimal_design(arms, tol=1e-2)
+    assert isinstance(design.weights, lpa.ProductWeights)
+    found = lpa.fit(lpa.sample(key, arms, design.weights, theta, 50_000, noise=0.03), max_rank=4)
+    assert (found.rank, found.shrunk, found.noise) == (2, False, pytest.approx(0.03, rel=0.02))
+    assert (
+        0.9
+        < np.mean(abs(found.predict(arms) - arms.values(theta)) < 1.96 * found.standard_error(arms))
+        < 0.99
+    )
+    plan = lpa.plan(arms, 100_000, tol=1e-2)
+    assert plan.counts.sum() == 100_000
+    assert plan.value == pytest.approx(design.value, rel=0.05)

@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+
+import lpa_jax as lpa
+
+KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)
+X, Z, THETA = RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)), RNG.normal(size=(2, 3))
+PAIRS = np.array([np.outer(x, z) for x in X for z in Z])
+
+
+@pytest.mark.parametrize(
+    ("arms", "dense"),
+    [(PAIRS, PAIRS), (lpa.arms.bilinear(X, Z), PAIRS), (lpa.arms.entries(2, 3), np.eye(6).reshape(6, 2, 3))],
+)
+def test_every_kind_of_arm_set_acts_as_its_matrices(arms, dense):
+    arms, weights = lpa.arms.as_arms(arms), np.linspace(1, 2, len(dense))
+    assert_allclose(arms.dense(), dense)
+    assert_allclose(arms.values(THETA), np.einsum("kab,ab->k", dense, THETA))
+    assert_allclose(arms.combine(weights), np.einsum("k,kab->ab", weights, dense))
+    assert_allclose(lpa.covariance(arms, weights), oracles.covariance(dense, weights))
+    assert_allclose(lpa.hardness(arms, weights), oracles.criterion(dense, weights, "B"))
+
+
+def test_generators_draw_from_their_sets():
+    assert_allclose(np.linalg.norm(lpa.arms.frobenius_sphere(KEY, 9, 2, 3), axis=(1, 2)), 1)
+    radii = np.linalg.norm(lpa.arms.frobenius_ball(KEY, 4000, 2, 3), axis=(1, 2))
+    assert radii.max() <= 1
+    assert np.mean(radii**6) == pytest.approx(0.5, abs=0.02)
+    assert_allclose(np.linalg.svd(lpa.arms.operator_ball(KEY, 9, 2, 3))[1], 1)
+    assert_allclose(np.linalg.norm(lpa.arms.random_bilinear(KEY, 3, 4, 2, 3).dense(), axis=(1, 2)), 1)
+    assert_allclose(np.linalg.svd(lpa.arms.random_theta(KEY, 3, 4, 2))[1], [0.5**0.5] * 2 + [0], atol=1e-12)
+    expected = [[0.5, 0, 0, 0], [1, 0.25, 0, 0], [1, 0, 0.25, 0], [1, 0, 0, 0.25]]
+    assert_allclose(oracles.vectors(lpa.arms.hard(2, 0.5, 0.25)), expected)
+
+
+def test_lower_bound_instance_has_the_claimed_ranks_and_best_arms():
+    arms, null, other = map(np.asarray, lpa.arms.lower_bound_instance(KEY, 60, 6, 3, 10**6, c_min=0.02))
+    epsilon = (1 / (10**6 * 9 * 0.02)) ** (1 / 3)
+    assert np.linalg.norm(arms, 2, axis=(1, 2)).max() <= 1 + 1e-12
+    assert [np.linalg.matrix_rank(m) for m in (null, other, oracles.vectors(arms))] == [3, 5, 36]
+    for theta, best, value in ((null, 60, 2 * epsilon), (other, 61, 4 * epsilon)):
+        values = np.einsum("kab,ab->k", arms, theta)
+        assert (values.argmax(), values.max()) == (best, pytest.approx(value))
+
+
+@pytest.mark.parametrize("k", [7, 5000])
+def test_sampling_follows_the_weights_and_never_draws_a_zero(k):
+    weights = np.zeros(k, np.float32)
+    weights[[1, 2, k - 2]] = [1, 3, 6]
+    samples = lpa.sample(
+        KEY, lpa.arms.entries(1, k, "float32"), weights, np.ones((1, k), "float32"), 40_000, 2
+    )
+    shares = np.bincount(samples.index, minlength=k) / 40_000
+    assert_allclose(shares, weights / 10, atol=0.01)
+    assert np.count_nonzero(shares) == 3
+    assert (samples.response.dtype, np.std(samples.response)) == ("float32", pytest.approx(2, rel=0.02))

@@ -1,0 +1,166 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lpa_jax as lpa
+from lpa_jax import policies, theory
+
+KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+PAIRS = lpa.arms.bilinear(RNG.normal(size=(6, 3)) / 2, RNG.normal(size=(7, 4)) / 2)
+DENSE = np.asarray(PAIRS)
+THETA = np.asarray(lpa.arms.random_theta(KEY, 3, 4, 2))
+MEANS = np.einsum("kab,ab->k", DENSE, THETA)
+GAPS = MEANS.max() - MEANS
+RANKED = ["lpa_etc", "nuc_etc", "lpa_estr", "low_estr", "estr", "ro_ucb", "lowrank_thompson"]
+ALL = [*RANKED, "oful", "linear_thompson"]
+
+
+def make(name, noise, **options):
+    return getattr(policies, name)(**({"rank": 2} if name in RANKED else {}), noise=noise, **options)
+
+
+def rotated(estimate, rank, ridge, outside):
+    u, _, vt = np.linalg.svd(estimate)
+    ridges = np.full((3, 4), ridge)
+    ridges[rank:, rank:] = outside
+    return (u.T @ DENSE @ vt.T).reshape(42, 12), ridges.ravel()
+
+
+@pytest.mark.parametrize("low", [False, True])
+def test_optimism_chooses_as_the_literal_algorithm(low):
+    guess = THETA + 0.1 * DENSE[0]
+    policy = policies.oful(noise=0.5, delta=0.1, ridge=2.0)
+    if low:
+        policy = policies.low_oful(
+            guess, 2, complement_ridge=400.0, complement_bound=0.01, noise=0.5, delta=0.1, ridge=2.0
+        )
+    trace = lpa.simulate(KEY, policy, lpa.Bandit(PAIRS if low else DENSE, THETA, 0.5), 3000, history=True)
+    arms, ridges = rotated(guess, 2, 2.0, 400.0 if low else 2.0)
+    assert_array_equal(
+        trace.arm, oracles.optimistic_choices(arms, trace.reward, ridges, 0.5, 0.1, 2**0.5 + 0.2 * low)
+    )
+    assert np.std(trace.reward - MEANS[trace.arm]) == pytest.approx(0.5, rel=0.05)
+
+
+def test_lpa_estr_is_lowpopart_then_replayed_low_oful():
+    trace = lpa.simulate(KEY, policies.lpa_estr(2), lpa.Bandit(PAIRS, THETA), 2500, history=True)
+    design, arm, reward = lpa.optimal_design(PAIRS, tol=1e-3), np.asarray(trace.arm), np.asarray(trace.reward)
+    n0 = int(np.ceil(np.sqrt(2 * design.value * 2500)))
+    q = oracles.covariance(DENSE, design.weights)
+    estimate = oracles.lowpopart(DENSE[arm[:n0]], reward[:n0], q, 1, 0 * THETA, 1, 0.2)[1]
+    arms, ridges = rotated(estimate, 2, 1.0, (2500 - n0) / (8 * np.log(1 + 2500 - n0)))
+    offset = 1 + float(design.value) / n0
+    expected = oracles.optimistic_choices(arms, reward[n0:], ridges, 1, 0.2, offset, (arm[:n0], reward[:n0]))
+    assert_array_equal(arm[n0:], expected)
+    assert_allclose(trace.regret, np.cumsum(GAPS[arm])[np.asarray(trace.step) - 1])
+
+
+def test_lpa_etc_commits_to_warm_lowpopart_in_blocks_and_round_by_round():
+    policy, weights = policies.lpa_etc(2, exploration=500), lpa.optimal_design(PAIRS, tol=1e-3).weights
+    trace = lpa.simulate(KEY, policy, lpa.Bandit(PAIRS, THETA, 3.0), 2500, history=True)
+    state = policy.init(KEY, PAIRS, 2500)
+    state = jax.lax.scan(
+        lambda s, x: (policy.update(s, *x), None), state, (trace.arm[:500], trace.reward[:500])
+    )[0]
+    assert set(trace.arm[500:].tolist()) == {int(policy.select(KEY, state, np.ones(42, bool)))}
+    q, x, y = oracles.covariance(DENSE, weights), DENSE[trace.arm[:500]], np.asarray(trace.reward[:500])
+    pilot = oracles.truncated(oracles.lowpopart(x[:250], y[:250], q, 1, 0 * THETA, 1, 0.025)[1], 2)
+    spread = max(1, 2 * np.sqrt(oracles.hardness_of(q, 3, 4) / 250))
+    expected = oracles.truncated(oracles.lowpopart(x[250:], y[250:], q, 1, pilot, spread, 0.025)[1], 2)
+    assert_allclose(state.states[0].estimate, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_every_policy_learns_rank_two_with_and_without_noise(name):
+    arms, theta = (
+        lpa.arms.bilinear(PAIRS.x.astype("float32"), PAIRS.z.astype("float32")),
+        THETA.astype("float32"),
+    )
+
+    def run(noise):
+        return lpa.simulate(KEY, make(name, noise), lpa.Bandit(arms, theta, noise), 20_000)
+
+    traces = jax.jit(jax.vmap(run))(jnp.array([0.0, 0.3], "float32"))
+    assert traces.regret.dtype == "float32"
+    assert traces.counts.sum(axis=1).tolist() == [20_000] * 2 == traces.step[:, -1].tolist()
+    assert_allclose(traces.regret[:, -1], traces.counts @ GAPS, rtol=1e-4)
+    assert np.all(traces.regret[:, -1] - traces.regret[:, 89] < 0.25 * 2000 * GAPS.mean())
+    alone = lpa.simulate(
+        KEY, make(name, 1.0), lpa.Bandit(lpa.arms.bilinear(PAIRS.x[:1], PAIRS.z[:1]), THETA), 3
+    )
+    assert (alone.counts.tolist(), alone.regret.tolist()) == ([3], [0, 0, 0])
+
+
+@pytest.mark.parametrize("name", ["lpa_etc", "low_estr", "estr"])
+def test_horizon_shorter_than_the_exploration(name):
+    trace = lpa.simulate(KEY, make(name, 1.0), lpa.Bandit(PAIRS if name == "estr" else DENSE, THETA), 3)
+    assert trace.counts.sum() == 3
+    assert trace.regret[-1] == pytest.approx(trace.counts @ GAPS)
+
+
+def test_uniform_play_loses_the_mean_gap():
+    trace = lpa.simulate(KEY, policies.uniform(), lpa.Bandit(DENSE, THETA), 50_000)
+    assert trace.regret[-1] == pytest.approx(50_000 * GAPS.mean(), rel=0.02)
+
+
+def test_tied_arms_give_the_lowest_index():
+    trace = lpa.simulate(KEY, policies.oful(), lpa.Bandit(np.concatenate([DENSE, DENSE]), THETA), 1000)
+    assert (trace.counts[:42].sum(), trace.counts[42:].sum()) == (1000, 0)
+
+
+def test_float32_widths_after_a_million_rounds():
+    arms, policy = lpa.arms.random_bilinear(KEY, 8, 8, 3, 4, "float32"), policies.oful(noise=0.1)
+    means, everything = arms.values(THETA.astype("float32")), jnp.ones(64, bool)
+
+    def play(state, noise):
+        arm = policy.select(KEY, state, everything)
+        return policy.update(state, arm, means[arm] + noise), arm
+
+    noise = 0.1 * jax.random.normal(KEY, (1_000_000,), "float32")
+    state, pulled = jax.lax.scan(play, policy.init(KEY, arms, 10**6), noise)
+    a = oracles.vectors(arms).astype(float)
+    v = np.eye(12) + oracles.covariance(np.asarray(arms, float), np.bincount(pulled, minlength=64))
+    fresh = np.sqrt(np.einsum("kp,pk->k", a, np.linalg.solve(v, a.T)))
+    assert_allclose(np.sqrt(state.states[0].squared_widths), fresh, rtol=1e-3)
+
+
+def test_thompson_told_too_low_a_rank_is_still_sublinear():
+    def trial(key):
+        a, b, c = jax.random.split(key, 3)
+        bandit = lpa.Bandit(lpa.arms.frobenius_sphere(a, 60, 3, 4), lpa.arms.random_theta(b, 3, 4, 3), 0.5)
+        return lpa.simulate(c, policies.lowrank_thompson(1, noise=0.5), bandit, 40_000, checkpoints=4).regret
+
+    regret = lpa.sweep(trial, KEY, 16).mean(axis=0)
+    assert regret[3] < 2 * regret[0]
+
+
+def test_a_users_policy_runs_and_a_bad_arm_is_never_a_number():
+    cycle = lpa.Policy(
+        lambda key, arms, horizon: jnp.int32(0), lambda key, t, mask: t, lambda t, arm, y: t + 1
+    )
+    bandit = lpa.Bandit(DENSE, THETA)
+    assert_allclose(lpa.simulate(KEY, cycle, bandit, 42).regret, np.cumsum(GAPS))
+    assert np.isnan(jax.jit(lambda key: lpa.simulate(key, cycle, bandit, 43))(KEY).regret[-1])
+    with pytest.raises(ValueError, match="outside 0 to 41"):
+        lpa.simulate(KEY, cycle, bandit, 43)
+
+
+def test_theory_matches_the_formulas():
+    assert theory.lpa_etc_exploration(150, 10**5, 2, noise=0.5, reward_bound=3) == pytest.approx(
+        (150e10 / 9) ** (1 / 3)
+    )
+    assert theory.nuc_etc_exploration(0.1, 1000, 2, noise=3, norm_bound=6) == pytest.approx(1e8 ** (1 / 3))
+    assert theory.lpa_estr_exploration(50, 100, 4, singular_bound=0.5) == pytest.approx(200)
+    assert theory.low_estr_exploration(0.1, 0.5, 200, 4, 2, norm_bound=3) == pytest.approx(1200)
+    assert theory.estr_exploration(5, 50, 4, 2, noise=0.5, singular_bound=0.5) == pytest.approx(1600)
+    assert theory.regret_lower_bound(0.25, 1000, 2) == pytest.approx(200 / 64)
+    assert theory.lpa_etc_regret_bound(9, 8e15, 3) / theory.lpa_etc_regret_bound(9, 1e15, 3) == pytest.approx(
+        4, rel=1e-3
+    )
+    on_the_ball = theory.regret_rates(16**2, 1 / 16, 100, 16)  # Table 1's middle column
+    for name in ("LowESTR", "G-ESTT", "LPA-ESTR"):
+        assert on_the_ball[name] == pytest.approx(np.sqrt(16**2.5 * 100))
+    assert on_the_ball["LowLOC"] == on_the_ball["ε-FALB"] == pytest.approx(640)

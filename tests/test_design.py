@@ -1,0 +1,127 @@
+import jax
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import lpa_jax as lpa
+
+
+def random_arms(seed, shape=(20, 2, 3)):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def true_gap(value, best, criterion):
+    return value / best - 1 if criterion in "BA" else best / value - 1
+
+
+@pytest.mark.parametrize(
+    ("criterion", "shape"), [*((c, (20, 2, 3)) for c in "BEAD"), ("B", (30, 3, 3)), ("E", (30, 3, 3))]
+)
+def test_optimum_agrees_with_cvxpy_and_the_gap_is_honest(criterion, shape):
+    arms = random_arms(1, shape)
+    best = oracles.optimum(arms, criterion)
+    design = lpa.optimal_design(arms, criterion)
+    assert design.converged
+    assert design.value == pytest.approx(best, rel=2e-4)
+    for steps in (1, 3, 10, 30, 1000):
+        early = lpa.optimal_design(arms, criterion, max_steps=steps)
+        assert early.value == pytest.approx(oracles.criterion(arms, early.weights, criterion))
+        assert early.gap >= true_gap(early.value, best, criterion)
+        assert early.converged == (early.gap <= 1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("first", "step", "b_min", "inverse_c_min"),
+    [(3**-0.5, 1, 84.9461, 62.713), (3**-0.5, 3**-0.5, 260.0834, 182.138), (1 / 3, 1 / 3, 1462.4287, 1161.0)],
+)
+def test_hard_set_has_its_known_values(first, step, b_min, inverse_c_min, dtype):
+    b, e = (lpa.optimal_design(lpa.arms.hard(3, first, step, dtype), criterion) for criterion in "BE")
+    assert b.weights.dtype == b.value.dtype == dtype
+    assert b.converged & e.converged
+    assert_allclose([b.value, 1 / e.value], [b_min, inverse_c_min], rtol=2e-4)
+
+
+def test_entries_and_frames_have_their_closed_forms():
+    assert lpa.optimal_design(lpa.arms.entries(3, 5)).value == pytest.approx(3 * 5 * 5, rel=1e-4)
+    assert lpa.optimal_design(lpa.arms.entries(3, 5), "E").value == pytest.approx(1 / 15, rel=1e-4)
+    frames = lpa.arms.operator_ball(jax.random.key(0), 300, 3, 3)
+    assert lpa.optimal_design(frames).value == pytest.approx(9, rel=2e-4)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["arms", "entries", "all", "repeated"]))
+def test_float32_certificate_holds_on_awkward_arms(seed, kind):
+    rng, arms = np.random.default_rng(seed), random_arms(seed)
+    if kind == "repeated":
+        arms[10:15], arms[15:] = arms[:5], 0
+    else:
+        shape, span = {"arms": ((20, 1, 1), 2), "entries": ((2, 3), 3), "all": ((), 10)}[kind]
+        arms *= 10 ** rng.uniform(-span, span, shape)
+    arms = arms.astype("float32")
+    single, double = lpa.optimal_design(arms), lpa.optimal_design(arms.astype(float), tol=1e-6)
+    assert double.converged
+    assert single.gap < 1e-3
+    assert single.gap >= lpa.hardness(arms.astype(float), single.weights) / double.value - 1
+
+
+def test_jit_and_vmap_match_single_calls_and_show_failure():
+    batch = np.stack([random_arms(0), random_arms(1), random_arms(2)])
+    batch[2, :, 0, 0] = batch[2, :, 1, 1]
+    designs = jax.jit(jax.vmap(lpa.optimal_design))(batch)
+    assert_allclose(designs.value[:2], [lpa.optimal_design(arms).value for arms in batch[:2]])
+    assert designs.converged.tolist() == [True, True, False]
+    assert np.isnan(designs.value[2])
+
+
+@pytest.mark.parametrize("criterion", ["B", "E", "D"])
+def test_product_design_says_how_it_stands_against_all_designs(criterion):
+    arms = lpa.arms.random_bilinear(jax.random.key(1), 5, 6, 2, 3)
+    best = oracles.optimum(arms.dense(), criterion)
+    design = lpa.optimal_design(arms, criterion, product=True)
+    assert design.converged
+    assert design.value == pytest.approx(
+        oracles.criterion(arms.dense(), np.asarray(design.weights), criterion)
+    )
+    assert design.gap >= true_gap(design.value, best, criterion)
+    assert design.optimal_overall == (criterion != "B")
+    if criterion == "B":
+        full = lpa.optimal_design(arms)
+        assert full.value == pytest.approx(best, rel=2e-4)
+        table = full.weights.reshape(5, 6)
+        assert design.value <= lpa.hardness(arms, lpa.ProductWeights(table.sum(1), table.sum(0))) * 1.0001
+
+
+@pytest.mark.parametrize("criterion", ["B", "E", "D"])
+def test_rounded_plans_are_efficient_and_nonsingular(criterion):
+    for seed in range(3):
+        arms = random_arms(seed, (80, 3, 4))
+        for budget in (12, 120):
+            plan = lpa.plan(arms, budget, criterion)
+            assert plan.counts.sum() == budget
+            assert plan.value == pytest.approx(oracles.criterion(arms, plan.counts / budget, criterion))
+            assert 0 < plan.efficiency <= 1 / (1 + true_gap(plan.value, plan.design.value, criterion))
+        assert plan.efficiency >= 0.9
+
+
+def test_plans_on_structured_arms():
+    assert lpa.plan(lpa.arms.hard(3, 1 / 3, 1 / 3), 90).efficiency >= 0.9
+    assert lpa.plan(lpa.arms.random_bilinear(jax.random.key(0), 12, 16, 3, 4), 120).efficiency >= 0.9
+    assert lpa.plan(lpa.arms.entries(2, 3), 5, taken=[5, 0, 0, 0, 0, 0]).counts.tolist() == [0, 1, 1, 1, 1, 1]
+
+
+def test_plan_builds_on_what_is_taken_and_keeps_to_its_budget():
+    rng, arms = np.random.default_rng(0), random_arms(3, (80, 3, 4))
+    taken, cost = np.bincount(rng.integers(0, 5, 60), minlength=80), rng.uniform(1, 4, 80)
+    plan, total = lpa.plan(arms, 300, taken=taken, cost=cost), 300 + taken @ cost
+    assert 300 - cost.min() < plan.counts @ cost <= 300
+    best = oracles.optimum(arms, "B", taken / total, 300 / cost / total)
+    assert plan.design.value == pytest.approx(best, rel=2e-4)
+    assert 0.9 <= plan.efficiency <= best / oracles.criterion(arms, (taken + plan.counts) / total, "B")
+    assert lpa.plan(arms, 7, taken=taken).counts[:5].sum() == 0
+    with pytest.raises(ValueError, match="at least 7"):
+        lpa.plan(arms, 6, taken=taken)
+    least = np.sort(cost)[:12].sum()
+    assert lpa.plan(arms, least + 0.01, cost=cost).counts.sum() == 12

@@ -1,0 +1,122 @@
+import chex
+import cvxpy as cp
+import jax
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import lpa_jax as lpa
+from lpa_jax import _jax
+
+RNG = np.random.default_rng(0)
+KEY = jax.random.key(0)
+THETA = 8 * RNG.normal(size=(3, 2)) @ RNG.normal(size=(2, 4))
+PILOT = THETA + 0.05 * RNG.normal(size=(3, 4))
+DENSE, PAIRS = (
+    RNG.normal(size=(30, 3, 4)),
+    lpa.arms.bilinear(RNG.normal(size=(5, 3)), RNG.normal(size=(6, 4))),
+)
+WEIGHTS = RNG.dirichlet(np.full(30, 5))
+PRODUCT = lpa.ProductWeights(RNG.dirichlet(np.full(5, 5)), RNG.dirichlet(np.full(6, 5)))
+CASES = {
+    "per arm": (DENSE, WEIGHTS),
+    "bilinear": (PAIRS, WEIGHTS),
+    "kronecker": (PAIRS, PRODUCT),
+    "diagonal": (lpa.arms.entries(3, 4), WEIGHTS[:12] / WEIGHTS[:12].sum()),
+}
+
+
+def literal(arms, weights, n=401):
+    samples = lpa.sample(KEY, arms, weights, THETA, n, noise=0.3)
+    dense = np.asarray(arms)
+    return samples, dense[samples.index], np.asarray(samples.response), oracles.covariance(dense, weights)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_lowpopart_is_the_literal_dilation(case):
+    samples, x, y, q = literal(*CASES[case])
+    found = lpa.lowpopart(samples, noise=0.3, pilot=PILOT, pilot_error=0.5, delta=0.1)
+    expected = oracles.lowpopart(x, y, q, 0.3, PILOT, 0.5, 0.1)
+    chex.assert_trees_all_close(
+        (found.matrix, found.unthresholded, found.threshold), expected, atol=1e-9, rtol=0
+    )
+    assert found.rank == 2
+
+
+def test_warm_lowpopart_is_two_literal_stages():
+    samples, x, y, q = literal(DENSE, WEIGHTS)
+    pilot = oracles.lowpopart(x[:200], y[:200], q, 3, np.zeros((3, 4)), 20, 0.05)[0]
+    assert np.any(pilot)
+    expected = oracles.lowpopart(x[200:], y[200:], q, 3, pilot, 3, 0.05)[0]
+    assert_allclose(lpa.warm_lowpopart(samples, 3, 20, 0.1).matrix, expected, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("given_q", [False, True])
+def test_chunks_of_own_covariates_match_the_dilation(given_q, monkeypatch):
+    monkeypatch.setattr(_jax, "BLOCK_ELEMENTS", 4000)  # five chunks, the last overlapping
+    x = np.random.default_rng(1).normal(size=(203, 3, 4))
+    y = np.einsum("kab,ab->k", x, THETA)
+    q = np.eye(12) + 0.1 if given_q else oracles.covariance(x, np.full(203, 1 / 203))
+    found = lpa.lowpopart(lpa.Samples(x, None, y, covariance=q if given_q else None))
+    assert_allclose(
+        found.unthresholded, oracles.lowpopart(x, y, q, 1, 0 * THETA, 1, 0.05)[1], atol=1e-9, rtol=0
+    )
+
+
+@pytest.mark.parametrize("estimator", [lpa.lowpopart, lpa.warm_lowpopart, lpa.nuclear_least_squares, lpa.fit])
+def test_size_is_the_same_as_fewer_samples(estimator):
+    full = literal(DENSE, WEIGHTS)[0]
+    masked = lpa.Samples(DENSE, full.index, full.response, WEIGHTS, size=151)
+    short = lpa.Samples(DENSE, full.index[:151], full.response[:151], WEIGHTS)
+    assert_allclose(estimator(masked).matrix, estimator(short).matrix, atol=1e-7)
+
+
+def test_public_parts_compose_into_lowpopart():
+    samples, _, _, q = literal(DENSE, WEIGHTS)
+    nu = np.sqrt(2 * np.log(8 / 0.05) / (oracles.hardness_of(q, 3, 4) * 401)) / 2
+    mean = PILOT + lpa.catoni(nu * lpa.one_sample_estimates(samples, PILOT)).mean(axis=0) / nu
+    assert_allclose(lpa.threshold_singular_values(mean, rank=1).matrix, oracles.truncated(mean, 1))
+    assert_allclose(lpa.lowpopart(samples, pilot=PILOT, rank=1).matrix, oracles.truncated(mean, 1))
+
+
+@given(st.integers(0, 10**6), st.floats(-6, 6))
+def test_catoni_is_the_dilation_and_never_stretches(seed, size):
+    matrix = np.random.default_rng(seed).normal(size=(4, 2)) * 10**size
+    assert_allclose(lpa.catoni(matrix), oracles.catoni(matrix), atol=1e-9)
+    assert np.linalg.norm(lpa.catoni(matrix), 2) <= np.linalg.norm(matrix, 2) * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("degrees", [200.0, 2.1])
+def test_operator_norm_bound_holds_at_its_rate(degrees):
+    arms, theta = lpa.arms.operator_ball(KEY, 30, 3, 4), THETA / oracles.nuclear_norm(THETA)
+
+    def noise(key, shape, dtype):
+        return jax.random.t(key, degrees, shape, dtype) * (1 - 2 / degrees) ** 0.5
+
+    def trial(key, size):
+        drawn = lpa.sample(key, arms, WEIGHTS, theta, 3200, distribution=noise)
+        return lpa.lowpopart(lpa.Samples(arms, drawn.index, drawn.response, WEIGHTS, size=size))
+
+    sizes = np.array([200, 3200])
+    found = lpa.sweep(trial, KEY, 200, grid={"size": sizes})
+    raw, kept = (np.linalg.norm(m - theta, 2, axis=(2, 3)) for m in (found.unthresholded, found.matrix))
+    bound = lpa.theory.lowpopart_error_bound(oracles.criterion(arms, WEIGHTS, "B"), sizes, 4)
+    assert np.all(np.mean((raw > bound / 2) | (kept > bound) | (found.rank > 2), axis=0) <= 0.05)
+    assert raw[:, 0].mean() / raw[:, 1].mean() == pytest.approx(4, rel=0.2)
+
+
+@pytest.mark.parametrize(("case", "n"), [("per arm", 401), ("diagonal", 401), ("bilinear", 9)])
+def test_nuclear_least_squares_agrees_with_cvxpy(case, n):
+    samples, x, y, _ = literal(*CASES[case], n)
+    theta = cp.Variable((3, 4))
+    loss = cp.sum_squares(oracles.vectors(x) @ cp.vec(theta, order="F") - y) / 2 + 30 * cp.normNuc(theta)
+    best = cp.Problem(cp.Minimize(loss)).solve(solver="CLARABEL")
+    found = lpa.nuclear_least_squares(samples, 30)
+    assert found.converged
+    assert_allclose(found.matrix, theta.value, atol=2e-3)
+    theta.value = np.asarray(found.matrix)
+    assert loss.value <= best * (1 + 1e-7)
+    assert not lpa.nuclear_least_squares(samples, 30, max_steps=1).converged

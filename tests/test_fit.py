@@ -1,0 +1,130 @@
+import jax
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+
+import lpa_jax as lpa
+
+KEY = jax.random.key(0)
+
+
+def problem(seed, spectrum=(1.0, 0.5), noise=0.1, n=600):
+    rng = np.random.default_rng(seed)
+    arms = rng.normal(size=(40, 3, 5)) / 4
+    u, v = (np.linalg.qr(rng.normal(size=(d, len(spectrum))))[0] for d in (3, 5))
+    theta, index = u * spectrum @ v.T, rng.integers(0, 40, n)
+    return arms, theta, index, np.einsum("kab,ab->k", arms[index], theta) + noise * rng.normal(size=n)
+
+
+def test_fit_is_least_squares_at_the_rank_it_finds():
+    arms, theta, index, y = problem(0)
+    found, (u, s, vt) = lpa.fit(lpa.Samples(arms, index, y)), np.linalg.svd(theta)
+
+    def matrix(x):
+        return x[:6].reshape(3, 2) @ x[6:].reshape(2, 5)
+
+    start = np.r_[(u[:, :2] * s[:2]).ravel(), vt[:2].ravel()]
+    best = least_squares(lambda x: np.einsum("kab,ab->k", arms[index], matrix(x)) - y, start, xtol=1e-12)
+    assert (found.rank, found.converged, found.shrunk) == (2, True, False)
+    assert_allclose(found.matrix, matrix(best.x), atol=2e-4)
+    assert_allclose(found.left * found.singular_values @ found.right.T, found.matrix, atol=1e-12)
+    assert found.noise == pytest.approx(np.sqrt(2 * best.cost / (600 - 12)), rel=1e-5)
+    leverage = np.sum(np.linalg.svd(best.jac, full_matrices=False)[0][:, :12] ** 2, axis=1)
+    assert_allclose(found.standard_error(arms)[index], found.noise * np.sqrt(leverage), rtol=2e-3)
+    assert lpa.fit(lpa.Samples(arms, index, y), rank=1).rank == 1
+
+
+@pytest.mark.parametrize(("spectrum", "noise"), [((1.0,), 0.3), ((1.0, 0.3), 0.1), ((1.0, 0.04), 0.1)])
+def test_accuracy_and_coverage_over_many_seeds(spectrum, noise):
+    errors, covered = [], []
+    for seed in range(150):
+        arms, theta, index, y = problem(seed, spectrum, noise)
+        samples = lpa.Samples(arms, index, y)
+        found, free = lpa.fit(samples), np.linalg.lstsq(arms[index].reshape(600, -1), y)[0].reshape(3, 5)
+        errors.append(
+            [np.linalg.norm(m - theta) for m in (found.matrix, lpa.fit(samples, len(spectrum)).matrix, free)]
+        )
+        covered.append(
+            abs(found.predict(arms) - np.einsum("kab,ab->k", arms, theta)) < 1.96 * found.standard_error(arms)
+        )
+    ours, told, free = np.mean(errors, axis=0)
+    assert ours <= 1.1 * free
+    if spectrum[-1] > 0.1:
+        assert ours <= 1.15 * told
+        assert 0.92 <= np.mean(covered) <= 0.98
+
+
+@pytest.mark.parametrize("n", [600, 14])
+def test_units_do_not_matter(n):
+    arms, _, index, y = problem(1, (1.0,), 0.01, n)
+    plain = lpa.fit(lpa.Samples(arms, index, y))
+    scaled = lpa.fit(lpa.Samples(arms * 1e-7, index, y * 1e9))
+    assert plain.shrunk == (n == 14)
+    assert_allclose(scaled.matrix, plain.matrix * 1e16, rtol=1e-4, atol=1e8)
+    assert_allclose(scaled.standard_error(arms * 1e-7), plain.standard_error(arms) * 1e9, rtol=1e-4)
+
+
+def test_exact_and_empty_signals():
+    arms, theta, index, y = problem(2, noise=0.0)
+    exact = lpa.fit(lpa.Samples(arms.astype("float32"), index, y.astype("float32")))
+    assert (exact.rank, exact.matrix.dtype) == (2, "float32")
+    assert_allclose(exact.matrix, theta, atol=1e-5)
+    for response in (np.zeros(600), np.random.default_rng(0).normal(size=600)):
+        empty = lpa.fit(lpa.Samples(arms, index, response))
+        assert (empty.rank, np.any(empty.matrix)) == (0, False)
+
+
+def test_under_vmap_each_lane_takes_its_own_route():
+    arms, _, index, y = problem(3)
+    indices = np.stack([index, index % 12])
+    ys = np.stack([y, y[np.array([np.flatnonzero(index == k)[0] for k in range(12)])][indices[1]] + y / 50])
+    batch = jax.jit(jax.vmap(lambda i, y: lpa.fit(lpa.Samples(arms, i, y))))(indices, ys)
+    assert batch.shrunk.tolist() == [False, True]
+    for lane in range(2):
+        assert_allclose(
+            batch.matrix[lane], lpa.fit(lpa.Samples(arms, indices[lane], ys[lane])).matrix, atol=1e-5
+        )
+
+
+def test_robust_fit_wins_under_heavy_tails_and_survives_a_wild_value():
+    errors = []
+    for seed in range(100):
+        arms, theta, index, y = problem(seed, (1.0,), 0.0)
+        y = y + 0.1 * np.random.default_rng(seed).standard_t(2.1, 600)
+        samples = lpa.Samples(arms, index, y)
+        found = lpa.fit(samples, robust=True), lpa.fit(samples), lpa.lowpopart(samples, 0.46, rank=1)
+        errors.append([np.linalg.norm(f.matrix - theta) for f in found])
+    robust, *others = np.quantile(errors, 0.95, axis=0)
+    assert robust < min(others)
+    y[0] = 1e9
+    assert np.linalg.norm(lpa.fit(lpa.Samples(arms, index, y), robust=True).matrix - theta) < 2 * robust
+
+
+@pytest.mark.parametrize(("shape", "share"), [((30, 40), 0.4), ((10, 12), 0.7)])
+def test_partly_filled_table(shape, share):
+    rng = np.random.default_rng(0)
+    theta, arms = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1])), lpa.arms.entries(*shape)
+    seen = rng.permutation(theta.size)[: int(share * theta.size)]
+    found = lpa.fit(lpa.Samples(arms, seen, theta.ravel()[seen] + 0.1 * rng.normal(size=len(seen))))
+    assert (found.rank, found.shrunk, found.converged) == (2, True, True)
+    assert found.noise == pytest.approx(0.1, rel=0.25)
+    assert np.sqrt(np.mean((found.matrix - theta) ** 2)) < 0.15
+    errors = found.standard_error(arms)
+    assert np.mean(abs(found.predict(arms) - theta.ravel()) < 1.96 * errors) > 0.85
+    assert_allclose(found.standard_error(arms.take(np.arange(50))), errors[:50])
+
+
+@pytest.mark.skipif(not oracles.BUCHWALD.exists(), reason="the Buchwald-Hartwig table is not distributed")
+def test_beats_means_and_neighbours_on_real_yields():
+    from sklearn.impute import KNNImputer
+
+    table = lpa.io.read_table(oracles.BUCHWALD).values
+    seen = np.random.default_rng(5).random(table.shape) < 0.3
+    found = lpa.fit(lpa.Samples(lpa.arms.entries(*table.shape), np.flatnonzero(seen), table[seen]))
+    masked = np.ma.array(table, mask=~seen)
+    means = masked.mean(1)[:, None] + masked.mean(0).filled(masked.mean()) - masked.mean()
+    neighbours = KNNImputer().fit_transform(masked.filled(np.nan).T).T
+    ours, *others = (np.std((np.asarray(m) - table)[~seen]) for m in (found.matrix, means, neighbours))
+    assert ours < min(others)

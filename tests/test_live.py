@@ -1,0 +1,94 @@
+import json
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+
+import lpa_jax as lpa
+from lpa_jax import policies
+
+KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+ARMS = lpa.arms.bilinear(RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)))
+MEANS = np.asarray(ARMS.values(np.outer([1, -1], [0.5, 0.2, 0.1])))
+
+
+def play(live, start, stop):
+    chosen = []
+    for t in range(start, stop):
+        batch = live.ask_batch(3, np.arange(20) % 4 != t % 4 if t > 3 else None, distinct=t % 2 == 1)
+        assert t <= 3 or all(arm % 4 != t % 4 for arm in batch)
+        assert t % 2 == 0 or len(set(batch)) == 3
+        late = live.pending[:0:-1]  # out of order, and always one behind
+        live.tell(late, MEANS[late] + np.sin(t) / 10)
+        chosen += batch
+    return chosen
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [policies.lpa_estr(exploration=30), policies.lowrank_thompson(noise=0.1), policies.estr(exploration=30)],
+)
+def test_a_restored_run_goes_on_as_the_unbroken_one(policy, tmp_path):
+    live = lpa.Live(KEY, policy, ARMS, 500)
+    play(live, 0, 7)
+    live.save(tmp_path / "run")
+    restored = lpa.Live.restore(tmp_path / "run")
+    assert (restored.rounds, restored.pending) == (20, live.pending)
+    assert play(restored, 7, 40) == play(live, 7, 40)
+    with pytest.raises(ValueError, match="another policy"):
+        lpa.Live.restore(tmp_path / "run", policies.oful())
+
+
+def test_bad_input_changes_nothing():
+    live, twin = (lpa.Live(KEY, policies.oful(), ARMS, 50) for _ in range(2))
+    for arm, reward in (
+        (0, np.nan),
+        (20, 1.0),
+        (-1, 1.0),
+        (0.5, 1.0),
+        ([1, 2], [1.0, np.inf]),
+        ([1], [1, 2]),
+        (0, "a"),
+    ):
+        with pytest.raises(ValueError, match=r"arm|reward"):
+            live.tell(arm, reward)
+    with pytest.raises(ValueError, match="too few"):
+        live.ask(np.zeros(20, bool))
+    assert play(live, 0, 9) == play(twin, 0, 9)
+
+
+def test_a_log_that_ignores_the_design_still_finds_the_best_arm():
+    index = np.r_[np.tile(np.arange(20), 50), np.full(3000, np.argsort(MEANS)[-4])]
+    live = lpa.Live(KEY, policies.lpa_etc(noise=0.1, exploration=4000), ARMS, 10_000)
+    live.warm_start(lpa.Samples(ARMS, index, MEANS[index]))
+    assert live.ask() == MEANS.argmax()
+    assert_allclose(live.samples().response, MEANS[index])
+
+
+def test_own_policy_and_damaged_or_newer_files(tmp_path):
+    policy = lpa.Policy(
+        lambda key, arms, horizon: jnp.int32(0), lambda key, t, mask: t, lambda t, arm, y: t + 1
+    )
+    live, path = lpa.Live(KEY, policy, lpa.arms.entries(2, 3), 9), tmp_path / "run.npz"
+    live.tell([0, 1], [0.5, 0.25])
+    live.save(path)
+    assert lpa.Live.restore(path, policy).ask() == 2
+    with pytest.raises(ValueError, match="pass it as policy"):
+        lpa.Live.restore(path)
+    arrays = dict(np.load(path))
+    np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"format": 99})})
+    with pytest.raises(ValueError, match="format version 99"):
+        lpa.Live.restore(path, policy)
+    path.write_bytes(path.read_bytes()[:300])
+    with pytest.raises(ValueError, match="damaged"):
+        lpa.Live.restore(path, policy)
+
+
+def test_format_1_opens(tmp_path):
+    live = lpa.Live.restore(shutil.copy(oracles.ROOT / "tests/fixtures/live-1.npz", tmp_path))
+    assert (live.rounds, live.pending, live.ask()) == (6, [4], 4)
+    assert live.samples().response.tolist() == [0, 1, 2, 3, 9, 5]

@@ -1,0 +1,28 @@
+"""The built-in studies at full size, against published values and an independent prototype's."""
+
+import pytest
+
+import lpa_jax as lpa
+
+EXPECTED = {  # method: (mean at the last x, relative tolerance)
+    "recovery-hard": {"Bmin-LPA": (0.042, 0.25), "Bmin-nuc": (0.267, 0.2)},
+    "etc": {"LPA-ETC": (7300, 0.2)},
+    "estr": {
+        "OFUL": (16_534, 0.06),
+        "LPA-ESTR": (8080, 0.06),
+        "LowESTR": (16_028, 0.2),
+        "ESTR": (16_885, 0.2),
+        "rO-UCB": (23_794, 0.2),
+    },
+}
+
+
+@pytest.mark.parametrize("study", ["recovery-hard", "etc", pytest.param("estr", marks=pytest.mark.full)])
+def test_study_lands_on_its_values(study, command):
+    command("run", study, "--out", "out")
+    results = lpa.load_results("out")
+    assert not results.failed.any()
+    for method, (value, tolerance) in EXPECTED[study].items():
+        assert float(results.value.sel(method=method).isel(x=-1).mean()) == pytest.approx(
+            value, rel=tolerance
+        )
