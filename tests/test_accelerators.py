@@ -90,4 +90,4 @@ def test_kronecker_route_recovers_a_matrix_past_the_dense_limit():
     )
     plan = lpa.plan(arms, 100_000, tol=1e-2)
     assert plan.counts.sum() == 100_000
-    assert plan.value == pytest.approx(design.value, rel=0.05)
+    assert float(plan.value) == pytest.approx(float(design.value), rel=0.05)

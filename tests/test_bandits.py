@@ -9,7 +9,8 @@ import lpa_jax as lpa
 from lpa_jax import policies, theory
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
-PAIRS = lpa.arms.bilinear(RNG.normal(size=(6, 3)) / 2, RNG.normal(size=(7, 4)) / 2)
+# Well conditioned, so that exploration ends early, and of unequal lengths, so that no two arms tie.
+PAIRS = lpa.arms.bilinear(*(np.eye(n, d) + 0.3 * RNG.normal(size=(n, d)) for n, d in ((6, 3), (7, 4))))
 DENSE = np.asarray(PAIRS)
 THETA = np.asarray(lpa.arms.random_theta(KEY, 3, 4, 2))
 MEANS = np.einsum("kab,ab->k", DENSE, THETA)
@@ -50,6 +51,7 @@ def test_lpa_estr_is_lowpopart_then_replayed_low_oful():
     design, arm, reward = lpa.optimal_design(PAIRS, tol=1e-3), np.asarray(trace.arm), np.asarray(trace.reward)
     n0 = int(np.ceil(np.sqrt(2 * design.value * 2500)))
     q = oracles.covariance(DENSE, design.weights)
+    assert n0 < 1500
     estimate = oracles.lowpopart(DENSE[arm[:n0]], reward[:n0], q, 1, 0 * THETA, 1, 0.2)[1]
     arms, ridges = rotated(estimate, 2, 1.0, (2500 - n0) / (8 * np.log(1 + 2500 - n0)))
     offset = 1 + float(design.value) / n0

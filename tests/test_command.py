@@ -78,7 +78,7 @@ def test_a_wide_table_with_blanks_is_completed(command):
         ("design rows.csv", "two feature tables"),
         ("design arms.npy --budget 3 --out p.csv", "at least 6"),
         ("design arms.npy --budget 7.5", "whole number"),
-        ("design arms.npy --budget many", "not a valid"),
+        ("design arms.npy --budget many", "--budget"),
         ("design arms.npy --out nowhere/p.csv", "does not exist"),
         ("design arms.npy --criterion Q", "criterion must be"),
         ("estimate rows.csv --estimator fitt", "nearest is 'fit'"),

@@ -78,7 +78,7 @@ def test_jit_and_vmap_match_single_calls_and_show_failure():
 
 @pytest.mark.parametrize("criterion", ["B", "E", "D"])
 def test_product_design_says_how_it_stands_against_all_designs(criterion):
-    arms = lpa.arms.random_bilinear(jax.random.key(1), 5, 6, 2, 3)
+    arms = lpa.arms.bilinear(*np.random.default_rng(0).normal(size=(2, 8, 3)))
     best = oracles.optimum(arms.dense(), criterion)
     design = lpa.optimal_design(arms, criterion, product=True)
     assert design.converged
@@ -86,11 +86,11 @@ def test_product_design_says_how_it_stands_against_all_designs(criterion):
         oracles.criterion(arms.dense(), np.asarray(design.weights), criterion)
     )
     assert design.gap >= true_gap(design.value, best, criterion)
-    assert design.optimal_overall == (criterion != "B")
+    assert design.optimal_overall == (true_gap(design.value, best, criterion) <= 1e-4) == (criterion != "B")
     if criterion == "B":
         full = lpa.optimal_design(arms)
         assert full.value == pytest.approx(best, rel=2e-4)
-        table = full.weights.reshape(5, 6)
+        table = full.weights.reshape(8, 8)
         assert design.value <= lpa.hardness(arms, lpa.ProductWeights(table.sum(1), table.sum(0))) * 1.0001
 
 

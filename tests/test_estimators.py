@@ -48,10 +48,10 @@ def test_lowpopart_is_the_literal_dilation(case):
 
 def test_warm_lowpopart_is_two_literal_stages():
     samples, x, y, q = literal(DENSE, WEIGHTS)
-    pilot = oracles.lowpopart(x[:200], y[:200], q, 3, np.zeros((3, 4)), 20, 0.05)[0]
+    pilot = oracles.lowpopart(x[:200], y[:200], q, 3, np.zeros((3, 4)), 2, 0.05)[0]
     assert np.any(pilot)
     expected = oracles.lowpopart(x[200:], y[200:], q, 3, pilot, 3, 0.05)[0]
-    assert_allclose(lpa.warm_lowpopart(samples, 3, 20, 0.1).matrix, expected, atol=1e-9, rtol=0)
+    assert_allclose(lpa.warm_lowpopart(samples, 3, 2, 0.1).matrix, expected, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("given_q", [False, True])

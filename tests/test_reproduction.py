@@ -23,6 +23,6 @@ def test_study_lands_on_its_values(study, command):
     results = lpa.load_results("out")
     assert not results.failed.any()
     for method, (value, tolerance) in EXPECTED[study].items():
-        assert float(results.value.sel(method=method).isel(x=-1).mean()) == pytest.approx(
+        assert float(results.value.sel({"method": method}).isel(x=-1).mean()) == pytest.approx(
             value, rel=tolerance
         )

@@ -66,7 +66,7 @@ def test_recovery_lands_on_the_published_values(command):
 
 def test_failed_seeds_are_listed_and_not_averaged(study):
     printed, results = study(), lpa.load_results("out")
-    failed = np.flatnonzero(results.failed.sel(method="flaky", x=10))
+    failed = np.flatnonzero(results.failed.sel({"method": "flaky", "x": 10}))
     assert 0 < len(failed) < 6
     assert f"left out of the means: {', '.join(map(str, failed))}." in printed
     assert pandas.read_csv("out/failures.csv").seed.unique().tolist() == failed.tolist()
@@ -193,5 +193,5 @@ def test_every_built_in_study_is_listed_and_traces(name, command):
 
 def test_results_of_format_1_open(command):
     shutil.copytree(oracles.ROOT / "tests/fixtures/results-1", "out")
-    assert_allclose(lpa.load_results("out").value.sel(seed=1, method="B"), [84.9461], rtol=2e-3)
+    assert_allclose(lpa.load_results("out").value.sel({"seed": 1, "method": "B"}), [84.9461], rtol=2e-3)
     assert "over 2 seeds" in command("report", "out")

@@ -10,7 +10,7 @@ from lpa_jax._jax import chunked_sum, compiled
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh
-from lpa_jax.linalg.vec import vec
+from lpa_jax.linalg.vec import equilibrated, vec
 
 DENSE_LIMIT = 1024
 """The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
@@ -47,10 +47,10 @@ def inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> Ar
     p, eps = len(gram), jnp.finfo(gram.dtype).eps
     scale = lax.stop_gradient(jnp.sqrt(jnp.diag(gram)))
     if isinstance(arms, PairArms) and len(arms) * p * p > _REFINEMENT_WORK:
-        root, limit = cholesky_inverse_root(gram / scale / scale[:, None]) / scale[:, None], eps**-0.5
+        root, limit = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None], eps**-0.5
     else:
         shift = 4 * p * eps * jnp.eye(p, dtype=gram.dtype)
-        rough = cholesky_inverse_root(lax.stop_gradient(gram) / scale / scale[:, None] + shift)
+        rough = cholesky_inverse_root(equilibrated(lax.stop_gradient(gram), scale) + shift)
 
         def correct(root: Array, _: None) -> tuple[Array, None]:
             root = lax.stop_gradient(root)  # the answer does not depend on the preconditioner

@@ -14,7 +14,7 @@ from lpa_jax.arms.weights import ProductWeights, Weights
 from lpa_jax.arms.whitening import DENSE_LIMIT, check_dense_fits, sides, span_error
 from lpa_jax.design import mirror
 from lpa_jax.design.problems import FullProblem, ProductProblem
-from lpa_jax.linalg.kernels import in_groups
+from lpa_jax.linalg.grouping import in_groups
 from lpa_jax.linalg.spectral import first_order_only, inner, top_eigenvalue
 
 MAX_STEPS = 20_000

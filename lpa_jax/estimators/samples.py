@@ -16,6 +16,7 @@ from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, norm
 from lpa_jax.arms.whitening import span_error
 from lpa_jax.design.inverse import DenseInverse, Inverse, invert
 from lpa_jax.linalg.kernels import cholesky_inverse_root
+from lpa_jax.linalg.vec import equilibrated
 
 _SUMMED_AT_ONCE = 2**14
 
@@ -195,7 +196,7 @@ def inverse_covariance(samples: Samples) -> Inverse:
     """Q⁻¹ from the covariance, the weights or the samples themselves, whichever there is."""
     if samples.covariance is not None:
         scale = jnp.sqrt(jnp.diag(samples.covariance))
-        root = cholesky_inverse_root(samples.covariance / scale / scale[:, None])
+        root = cholesky_inverse_root(equilibrated(samples.covariance, scale))
         invertible = 4 * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
         return DenseInverse(root / scale[:, None] * jnp.where(invertible, 1, jnp.nan))
     weights = normalised(tally(samples)[0]) if samples.weights is None else samples.weights

@@ -90,7 +90,8 @@ def shrink(problem: LeastSquares, within: Array, n: Array, width: int) -> Soluti
         lambda s: ~s.settled & (s.sweeps < _MAX_SWEEPS) & jnp.isfinite(s.variance), sweep, begin
     )
 
-    rank = _supported_rank(end.left, end.right)
+    # The priors' means count as known, so what noise puts into them is in neither factor's covariance.
+    rank = _supported_rank(end.left, end.right, end.variance * (arms._size / n) * (d1 + d2) / 4)
     return Solution(end.left, end.right, rank, end.variance, jnp.int32((d1 + d2) * width), end.settled)
 
 
@@ -100,11 +101,11 @@ def _row_covariance(covariance: Array, width: int) -> Array:
     return jnp.einsum("gisit->st", covariance.reshape(-1, m, width, m, width))
 
 
-def _supported_rank(left: Factor, right: Factor) -> Array:
+def _supported_rank(left: Factor, right: Factor, floor: Array) -> Array:
     """The leading directions that are larger than their own uncertainty. A pruned one only tends to zero."""
     r_left, r_right = qr(left.mean)[1], qr(right.mean)[1]
     u, sizes, vt = svd(r_left @ r_right.T)
-    blur = jnp.finfo(sizes.dtype).eps * sizes[0] ** 2
+    blur = floor + jnp.finfo(sizes.dtype).eps * sizes[0] ** 2
     for factor, along in ((left, vt @ r_right), (right, u.T @ r_left)):
         blur += jnp.einsum("js,st,jt->j", along, _row_covariance(factor.covariance, len(sizes)), along)
     return jnp.sum(jnp.cumprod(sizes**2 > blur), dtype=jnp.int32)

@@ -11,7 +11,7 @@ from lpa_jax.arms.sets import ArmSet, EntryArms
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.estimators.factors import Factor, LeastSquares, Solution, is_table
 from lpa_jax.linalg.kernels import eigh
-from lpa_jax.linalg.vec import outers, vec
+from lpa_jax.linalg.vec import equilibrated, outers, vec
 
 
 @record
@@ -69,7 +69,7 @@ def uncertainty(problem: LeastSquares, found: Solution, rows: Array, columns: Ar
     information += jnp.nan_to_num(found.variance) * prior
     # Trading one factor against the other changes no prediction, so any generalised inverse serves.
     scale = jnp.sqrt(jnp.where(jnp.diag(information) > 0, jnp.diag(information), 1))
-    values, vectors = eigh(information / scale / scale[:, None])
+    values, vectors = eigh(equilibrated(information, scale))
     keep = (jnp.arange(len(values)) >= len(values) - found.free) & (values > 0)
     root = (vectors * jnp.where(keep, jnp.sqrt(found.variance / jnp.where(keep, values, 1)), 0)).T / scale
     d_left = root[:, : left.size].reshape(len(root), -1, len(left)).mT

@@ -136,11 +136,13 @@ def _label_column(cells: Cells, names: list[str], columns: dict[int, list[Cell]]
     if asked:
         raise ValueError(f"{cells.name} has no column {' or '.join(asked)!r} for --labels; check the header.")
     first = min(columns)
-    if not names[first]:
-        return first
+    texts = [j for j, column in columns.items() if not all(looks_numeric(c) or is_blank(c) for c in column)]
+    if corners := [
+        j for j in columns if not names[j] and (j == first or (j in texts and first not in texts))
+    ]:
+        return corners[0]
     if usual := [j for j in columns if key(names[j]) in _LABEL_HEADERS]:
         return usual[0]
-    texts = [j for j, column in columns.items() if not all(looks_numeric(c) or is_blank(c) for c in column)]
     unique = [j for j in columns if "" not in columns[j] and len(set(columns[j])) == len(columns[j])]
     if first in texts and (first in unique or not _is_text(columns[first])):
         return first

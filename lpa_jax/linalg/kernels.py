@@ -12,50 +12,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from lpa_jax._jax import precise
+from lpa_jax.linalg.grouping import in_groups
 
 IN_PLACE = 200_000
 """jaxlib's estimate of the operations in a batch, from which on it uses the pool."""
-
-
-def in_groups(function: Callable[..., Any], size: int, *batch: Any) -> Any:
-    """`vmap(function)(*batch)`, on a CPU `size` at a time. An outer `vmap` joins the same batch."""
-
-    def grouped(*batch: Any) -> Any:
-        n = len(jax.tree.leaves(batch)[0])
-        if size == 1:
-            return lax.map(lambda one: function(*one), batch)
-        groups = -(-n // size)
-        order = jnp.minimum(jnp.arange(groups * -(-n // groups)), n - 1).reshape(groups, -1)
-        found = lax.map(lambda at: jax.vmap(function)(*jax.tree.map(lambda x: x[at], batch)), order)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], found)
-
-    @custom_vmap
-    @precise
-    def mapped(*batch: Any) -> Any:
-        n = len(jax.tree.leaves(batch)[0])
-        if n == 1:
-            return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batch)))
-        if n <= size:
-            return jax.vmap(function)(*batch)
-        return lax.platform_dependent(*batch, cpu=grouped, default=jax.vmap(function))
-
-    @mapped.def_vmap
-    def joined(lanes: int, batched: list[Any], *batch: Any) -> tuple[Any, Any]:
-        def merge(x: Array, is_batched: bool) -> Array:
-            x = x if is_batched else jnp.broadcast_to(x, (lanes, *x.shape))
-            return x.reshape(-1, *x.shape[2:])
-
-        found = mapped(*jax.tree.map(merge, batch, tuple(batched)))
-        return jax.tree.map(lambda x: x.reshape(lanes, -1, *x.shape[1:]), found), jax.tree.map(
-            lambda _: True, found
-        )
-
-    return mapped(*batch)
 
 
 def _kernel(cost: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -63,6 +27,7 @@ def _kernel(cost: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
     def extend(function: Callable[..., Any]) -> Callable[..., Any]:
         @jax.jit
+        @precise
         @functools.wraps(function)
         def batched(*matrices: Array) -> Any:
             lead, (short, long) = matrices[0].shape[:-2], sorted(matrices[0].shape[-2:])

@@ -25,3 +25,11 @@ def partial_traces(root: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     blocks = root.reshape(d2, d1, -1)
     rows, columns = blocks.swapaxes(0, 1).reshape(d1, -1), blocks.reshape(d2, -1)
     return rows @ rows.T, columns @ columns.T
+
+
+def equilibrated(matrix: Array, scale: Array) -> Array:
+    """`matrix[i, j] / (scale[i]·scale[j])`.
+
+    Written as one division: XLA reorders a chain of them differently for one device and for several.
+    """
+    return matrix / (scale[:, None] * scale)

@@ -12,7 +12,6 @@ from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import check_dense_fits
 from lpa_jax.bandits.phases import Phase, Phased, factory
 from lpa_jax.bandits.protocol import Policy
-from lpa_jax.estimators.factors import nudged
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.policies.parts import (
@@ -26,6 +25,8 @@ from lpa_jax.policies.parts import (
 
 _DRAWS = 32
 """Posterior draws for each block of rounds. Once batches are long, rounds share them."""
+_CROSS = 8
+"""The prior variance of the cross blocks, in isotropic ones. Less locks in a wrong first subspace."""
 
 
 @record
@@ -39,7 +40,7 @@ class _Belief:
 
 
 def _posterior(gram: Array, moment: Array, noise: Array, variances: Array) -> tuple[Array, Array]:
-    root = cholesky_inverse_root(nudged(gram + jnp.diag(noise**2 / variances)))
+    root = cholesky_inverse_root(gram + jnp.diag(noise**2 / variances))
     return root @ (root.T @ moment), noise * root
 
 
@@ -69,9 +70,11 @@ def _thompson(
         gram, moment = arms._gram(state.tally.counts), vec(arms.combine(state.tally.sums))
         # A posterior needs some noise: without it, one exact answer would be taken as infinite evidence.
         sigma = jnp.maximum(
-            noise, 1e-3 * bound * jnp.sqrt(jnp.trace(gram) / jnp.maximum(played, 1) / len(gram))
+            noise, 1e-2 * bound * jnp.sqrt(jnp.trace(gram) / jnp.maximum(played, 1) / len(gram))
         )
         sigma = jnp.where(sigma > 0, sigma, 1).astype(arms.dtype)
+        # Rounding must not make the Gram matrix indefinite, in any basis.
+        gram += 4 * jnp.finfo(gram.dtype).eps * jnp.trace(gram) * jnp.eye(len(gram), dtype=gram.dtype)
         mean, root = infer(state, gram, moment, sigma, jnp.asarray(bound**2, arms.dtype))
         return replace(state, mean=mean, root=root)
 
@@ -109,32 +112,37 @@ def linear_thompson(
 
 @factory
 def lowrank_thompson(
-    rank: int = 1, *, noise: Scalar = 1.0, norm_bound: Scalar = 1.0, batch: int = 8, growth: float = 0.04
+    rank: int = 1,
+    *,
+    noise: Scalar = 1.0,
+    norm_bound: Scalar = 1.0,
+    batch: int = 8,
+    growth: float = 0.04,
+    spread: float = 0.75,
 ) -> Policy:
     """Thompson sampling with a prior that follows a rank-r fit. It has no regret proof.
 
-    Before each batch it refits rank r and turns to that fit's singular bases. The prior variance is `S*²` on
-    the r×r block and `S*²/p` on the cross blocks. On the complement it is the square of the error that a
-    rank-r matrix leaves there, and it widens again if the rewards reject rank r. The other arguments are
-    those of `linear_thompson`.
+    Before each batch it refits rank r and turns to that fit's singular bases. The prior variance is `S*²/r`
+    on the r×r block and `8·S*²/p` on the cross blocks. On the complement it is the square of the error that a
+    rank-r matrix leaves there, plus what the plain posterior finds there, which covers too low a rank.
+
+    `spread` scales the posterior's standard deviation. Below 1 it lowers the usual regret, and makes a rare
+    bad run worse. The other arguments are those of `linear_thompson`.
     """
-    rank = check.whole("rank", rank)
+    rank, spread = check.whole("rank", rank), check.number("spread", spread, positive=True)
 
     def infer(state: _Belief, gram: Array, moment: Array, noise: Array, energy: Array) -> tuple[Array, Array]:
         arms, p = state.arms, len(gram)
         mean, root = _isotropic(state, gram, moment, noise, energy)
-        fitted = low_rank_fit(arms, state.tally, unvec(mean, arms.shape), rank, noise**2 * p / energy, 2)
+        ridge = noise**2 * p / energy + 4 * jnp.finfo(gram.dtype).eps * jnp.trace(gram)
+        fitted = low_rank_fit(arms, state.tally, unvec(mean, arms.shape), rank, ridge, 2)
         rotation, values, block = singular_rotation(fitted, rank)
         blur = jnp.sum(root**2) / p
-        complement = jnp.minimum(energy / p, 4 * (blur / jnp.maximum(values[rank - 1], 1e-15)) ** 2)
-
-        # At the true rank, the distance between the two fits is at most chi-squared on the complement.
-        miss = vec(fitted) - mean
-        evidence, size = (miss @ gram @ miss) / noise**2 + miss @ miss * p / energy, jnp.sum(block == 2)
-        complement = jnp.where(evidence > size + 3 * jnp.sqrt(2 * size) + 3, energy / p, complement)
-
-        variances = jnp.select([block == 0, block == 1], [energy, energy / p], complement)
+        outside = jnp.sum((rotation.T @ mean) ** 2 * (block == 2)) / jnp.maximum(jnp.sum(block == 2), 1)
+        complement = jnp.minimum(energy / p, 4 * (blur / jnp.maximum(values[rank - 1], 1e-15)) ** 2 + outside)
+        cross = jnp.minimum(_CROSS * energy / p, energy / rank)
+        variances = jnp.select([block == 0, block == 1], [energy / rank, cross], complement)
         mean, root = _posterior(rotation.T @ gram @ rotation, rotation.T @ moment, noise, variances)
-        return rotation @ mean, rotation @ root
+        return rotation @ mean, spread * rotation @ root
 
     return _thompson(infer, noise, norm_bound, batch, growth, rank)

@@ -31,7 +31,7 @@ class Program:
         self._key = _place(np.asarray(jax.random.key_data(key)), self._split.update(spec=PartitionSpec()))
         lane, self._run = _stages(trial, jax.random.key_impl(key), self._split)
         one = {name: jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for name, v in parameters.items()}
-        traced = lane.trace(jax.ShapeDtypeStruct((), key.dtype), jax.ShapeDtypeStruct((), np.uint32), one)
+        traced = lane.trace(self._key, jax.ShapeDtypeStruct((), np.uint32), one)
         self.lane_bytes = max(64, peak_bytes(traced.jaxpr.jaxpr))
         self._lane_work = decomposition_work(traced.jaxpr.jaxpr)
 
@@ -74,16 +74,16 @@ def _stages(trial: Callable[..., Any], generator: Any, split: NamedSharding) -> 
 
     @jax.jit
     def lane(key: Array, seed: Array, values: dict[str, Array]) -> Any:
-        return trial(jax.random.fold_in(key, seed), **values)
+        return trial(jax.random.fold_in(jax.random.wrap_key_data(key, impl=generator), seed), **values)
 
-    def batch(data: Array, seeds: Array, values: dict[str, Array]) -> Any:
-        return jax.vmap(lane, (None, 0, 0))(jax.random.wrap_key_data(data, impl=generator), seeds, values)
-
-    specs = PartitionSpec(), split.spec, split.spec
-    sharded = jax.shard_map(batch, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
+    whole, sharded = PartitionSpec(), functools.partial(jax.shard_map, mesh=split.mesh, check_vma=False)
+    one = sharded(lane, in_specs=whole, out_specs=whole)  # traced in the same setting, so only once
+    batch = sharded(
+        jax.vmap(lane, (None, 0, 0)), in_specs=(whole, split.spec, split.spec), out_specs=split.spec
+    )
     # Every host gets all results. A single host reads them from its devices, with no collective.
-    return lane, jax.jit(
-        sharded, out_shardings=split.update(spec=specs[0]) if jax.process_count() > 1 else split
+    return jax.jit(one), jax.jit(
+        batch, out_shardings=split.update(spec=whole) if jax.process_count() > 1 else split
     )
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.extend import core
 
+from lpa_jax.linalg.grouping import grouped_p
+
 
 def peak_bytes(jaxpr: core.Jaxpr) -> int:
     """The most bytes alive at once if nothing were fused, a safe overestimate. Inputs are left out."""
@@ -36,6 +38,6 @@ def decomposition_work(jaxpr: core.Jaxpr) -> int:
         if equation.primitive.name in _DECOMPOSITIONS:
             shapes = [getattr(var.aval, "shape", ()) for var in equation.invars]
             work += [32 * math.prod(shape) * max(shape[-2:]) for shape in shapes]
-        elif equation.primitive.name != "custom_vmap_call":
+        elif equation.primitive is not grouped_p:
             work += map(decomposition_work, core.jaxprs_in_params(equation.params))
     return max(work)

@@ -143,7 +143,8 @@ def load_results(folder: PathLike) -> xarray.Dataset:
     """The per-seed results that `lpa run` stored in `folder`, finished or not.
 
     `value` and `failed` have the dimensions (seed, method, x). A failed value is NaN, or comes from a solver
-    that did not converge. The attributes give the seeds `planned` and the number of `damaged` chunks.
+    that did not converge. Select by name with `.sel({"method": name})`, since `method=` means something
+    else to xarray. The attributes give the seeds `planned` and the number of `damaged` chunks.
     """
     import xarray
 
