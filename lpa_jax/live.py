@@ -176,8 +176,11 @@ class Live:
             return
         self._left_design, state = self.rounds, self._structure.unflatten(self._leaves)
         if isinstance(state, Progress) and state.states and isinstance(state.states[0], Exploring):
-            first = replace(state.states[0], on_design=jnp.bool_(False))
-            self._leaves = jax.tree.leaves(replace(state, states=(first, *state.states[1:])))
+            first = replace(state.states[0], strayed=jnp.bool_(True))
+            # The new leaf makes the jitted functions trace again, with the new structure.
+            self._leaves, self._structure = jax.tree.flatten(
+                replace(state, states=(first, *state.states[1:]))
+            )
 
     def save(self, path: PathLike) -> None:
         """Write the run to one `.npz` file, replacing `path` only once the write has succeeded."""

@@ -33,7 +33,7 @@ def design(
     top: Top = 40,
     as_json: Json = False,
     force: Force = False,
-    dialect: Any = None,
+    reading: Any = None,
 ) -> None:
     """Choose which arms to measure, and how often."""
     check_output(out, force, "--out", (".csv",))
@@ -47,6 +47,7 @@ def design(
     from lpa_jax.design.optimal import oriented, uniform_value
 
     criterion = criterion.upper()
+    dialect = lpa.io.Dialect(**reading)
     with jax.enable_x64():
         read = lpa.io.read_arms(*arms, dialect=dialect)
         note(*read.notes)

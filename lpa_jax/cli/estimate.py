@@ -40,7 +40,7 @@ def estimate(
     top: Top = 10,
     as_json: Json = False,
     force: Force = False,
-    dialect: Any = None,
+    reading: Any = None,
 ) -> None:
     """Estimate the matrix, its rank and the best arms from measurements."""
     check_output(out, force, "--out", (".csv",))
@@ -51,6 +51,7 @@ def estimate(
 
     import lpa_jax as lpa
 
+    dialect = lpa.io.Dialect(**reading)
     with jax.enable_x64():
         known = lpa.io.read_arms(*arms, dialect=dialect) if arms else None
         read = lpa.io.read_measurements(measurements, known, dialect)

@@ -22,17 +22,15 @@ _LISTS = ("columns", "labels", "ignore")
 
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace the command's `dialect` parameter by one flag for each field of `Dialect`."""
+    """Replace the command's `reading` parameter, the arguments for a `Dialect`, by one flag for each."""
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
-        from lpa_jax.io.cells import Dialect
-
         flags = {name: value for name in _READING if (value := given.pop(name)) is not None}
         flags |= {name: tuple(flags[name].split(",")) for name in _LISTS if name in flags}
-        command(**given, dialect=Dialect(**flags))
+        command(**given, reading=flags)
 
-    parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "dialect"]
+    parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
     for name, (kind, text) in _READING.items():
         annotation = Annotated[kind | None, typer.Option(help=text)]  # type: ignore[valid-type]
         parameters.append(

@@ -4,12 +4,13 @@ import contextlib
 import os
 
 
-def start_jax(devices: int | None = None) -> None:
+def start_jax(devices: int | None = None, own_code: bool = False) -> None:
     """Turn on the compilation cache and, if asked, split the CPU into `devices`. The user's settings win."""
     if devices is not None:  # each core has a device of its own, so more threads would only contend
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        # Spare threads in XLA's pool keep a user's own batched decompositions from deadlocking it.
-        os.environ.setdefault("PJRT_NPROC", str(max(devices, cores()) + 2))
+    if own_code:
+        # Spare threads in XLA's pool slow the loops, but keep a user's decompositions from deadlocking it.
+        os.environ.setdefault("PJRT_NPROC", str(max(devices or 0, cores()) + 2))
     import jax
     import platformdirs
 

@@ -26,19 +26,21 @@ def run(
     coordinator: Annotated[str | None, Option(help="HOST:PORT of process 0 of a distributed job.")] = None,
     processes: Annotated[int | None, Option(min=1, help="The number of processes in it.")] = None,
     process_id: Annotated[int | None, Option(min=0, help="This process's number in it.")] = None,
-    dialect: Any = None,
+    reading: Any = None,
 ) -> None:
     """Run a Monte-Carlo study. The same command resumes it."""
     from rich import progress
     from rich.console import Console
 
-    from lpa_jax.studies.description import locate
+    from lpa_jax.studies.description import locate, studies_in
 
     path = locate(study)
     folder = out or Path("results", path.stem)
-    runtime.start_jax(devices or runtime.default_devices())
+    own_code = any(method.own_code for part in studies_in(path) for method in part.methods)
+    runtime.start_jax(devices or runtime.default_devices(), own_code)
     runtime.join_job(distributed, coordinator, processes, process_id)
 
+    from lpa_jax.io.cells import Dialect
     from lpa_jax.studies import runner
     from lpa_jax.studies.report import write_report
 
@@ -61,7 +63,7 @@ def run(
         def finished(folder: Path) -> None:
             reports.update({report.folder: report for report in write_report(folder, reports)})
 
-        runner.run(path, folder, runner.Request(seeds, data, dialect, note, advance, finished))
+        runner.run(path, folder, runner.Request(seeds, data, Dialect(**reading), note, advance, finished))
     if reports:
         _show(list(reports.values()), folder)
     if any(not report.panel.summary.seeds.any() for report in reports.values()):

@@ -41,8 +41,8 @@ class Exploring:
     tally: Tally
     estimate: Array
     converged: Array
-    on_design: Array
-    """False once live use has masked arms or added a log: the pulls then do not follow `weights`."""
+    strayed: Array | None
+    """Not `None` once live use has masked arms or added a log: the pulls then do not follow `weights`."""
     extra: Any
 
 
@@ -66,7 +66,7 @@ def _begin(arms: ArmSet, horizon: int, design: Design, length: Scalar, extra: An
         empty_tally(arms),
         estimate,
         design.converged,
-        jnp.bool_(True),
+        None,
         extra,
     )
 
@@ -118,11 +118,10 @@ def lowpopart_explorer(
     def refresh(state: Exploring, played: Array) -> Exploring:
         sums: _Catoni = state.extra
         seen = sums.seen.astype(sums.scale.dtype)
-        mean = lax.cond(
-            state.on_design,
-            lambda: state.estimate + sums.total / (seen * sums.scale),
-            lambda: _nuclear(state, noise, bound)[0],  # LowPopArt would be biased
-        )
+        if state.strayed is None:
+            mean = state.estimate + sums.total / (seen * sums.scale)
+        else:  # LowPopArt would be biased
+            mean = _nuclear(state, noise, bound)[0]
         # Algorithm 2 takes σ as the pilot's error. With little noise that is too small, or zero.
         pilot_error = jnp.maximum(noise, (noise + bound) * jnp.sqrt(state.geometry / seen))
         extra = empty(state, sums.inverse, played, pilot_error)

@@ -98,6 +98,12 @@ class Method(_Section):
     options: dict[str, Any] = {}
     slope: float | None = None
 
+    @property
+    def own_code(self) -> str | None:
+        """The `module:function` that it runs, unless it is built in."""
+        name = self.estimator or self.policy or ""
+        return name if ":" in name else None
+
 
 class Study(_Section):
     """A study, or a collection of them if it has `parts`."""
@@ -187,6 +193,15 @@ def read_study(path: Path) -> Study:
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
     return parse_study(given, path)
+
+
+def studies_in(path: Path, within: tuple[Path, ...] = ()) -> list[Study]:
+    """The study in a file, or all those in a collection. Reading them all finds slips early."""
+    if path.resolve() in within:
+        raise ValueError(f"{path} is a part of itself; remove the loop.")
+    study = read_study(path)
+    parts = [studies_in(locate(part, path.parent), (*within, path.resolve())) for part in study.parts]
+    return [each for part in parts for each in part] or [study]
 
 
 def parse_study(given: dict[str, Any], source: Path) -> Study:

@@ -34,13 +34,9 @@ class Known(NamedTuple):
     reward_bound: Scalar
 
 
-def is_users(name: str) -> bool:
-    return ":" in name
-
-
 def resolve(name: str, kind: str, folder: Path) -> Any:
     """A built-in "estimator" or "policy", or `module:function`, sought first in `folder`."""
-    if not is_users(name):
+    if ":" not in name:
         known = ESTIMATORS if kind == "estimator" else {n: getattr(policies, n) for n in policies.__all__}
         if name not in known:
             raise ValueError(

@@ -2,7 +2,9 @@
 
 import concurrent.futures
 import contextlib
+import ctypes
 import dataclasses
+import gc
 import importlib.metadata
 import time
 import uuid
@@ -39,32 +41,36 @@ class Request:
     """Called with each finished folder, while it is still locked."""
 
 
-def run(path: Path, folder: Path, request: Request, within: tuple[Path, ...] = ()) -> None:
+def run(path: Path, folder: Path, request: Request, is_part: bool = False) -> None:
     """Run the study or collection in the file `path`."""
     study = read_study(path)
     if not study.parts:
         with jax.enable_x64(study.dtype == "float64"):
-            return _run_study(study, path, folder, request, bool(within))
-    if path.resolve() in within:
-        raise ValueError(f"{path} is a part of itself; remove the loop.")
+            return _run_study(study, path, folder, request, is_part)
     parts = [locate(part, path.parent) for part in study.parts]
-    for part in parts:
-        read_study(part)  # a slip in the last part should not wait for the others to run
     with _claimed(folder, study, {}):
         if _leader():
             store.write_manifest(folder, {"study": study.model_dump(mode="json"), "inputs": {}, **_setting()})
         for part, name in zip(parts, store.part_names(study), strict=True):
-            run(part, folder / name, request, (*within, path.resolve()))
-            jax.clear_caches()  # each part's programs would otherwise stay in memory
+            run(part, folder / name, request, is_part=True)
+            _release_memory()
         if _leader():
             request.finished(folder)
+
+
+def _release_memory() -> None:
+    """Drop a finished part's programs. The C library keeps the compiler's freed memory unless it is asked."""
+    jax.clear_caches()
+    gc.collect()
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part: bool) -> None:
     study = study.model_copy(update={"seeds": request.seeds or study.seeds})
     source, inputs = _load_data(study, request, is_part)
     trials, xs = make_trials(study, path.parent, source), x_values(study)
-    for name in filter(methods.is_users, (m.estimator or m.policy or "" for m in study.methods)):
+    for name in filter(None, (method.own_code for method in study.methods)):
         inputs[f"code of {name}"] = methods.source_digest(name)
     request.progress(path.stem, 0, study.seeds)
     programs = [Program(trial.run, jax.random.key(study.seed), {}) for trial in trials]

@@ -106,7 +106,7 @@ def _recovery(
             difference = methods.matrix_of(result, theta.shape) - theta
             return svd(difference)[1].sum(), designed & getattr(result, "converged", True)
 
-        if len(sizes) == 1 or methods.is_users(method.estimator or ""):  # theirs need not honour `size`
+        if len(sizes) == 1 or method.own_code:  # theirs need not honour `size`
             return jax.tree.map(lambda *each: jnp.stack(each), *(error(head(samples, n)) for n in sizes))
         return lax.map(lambda n: error(replace(samples, size=n)), jnp.array(sizes, jnp.int32))
 
