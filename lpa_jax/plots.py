@@ -95,3 +95,4 @@ def diagnostics(matrix: np.ndarray, rank: int, fitted: np.ndarray, response: np.
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as temporary:
         figure.savefig(temporary, dpi=130)
+    figure.set_layout_engine(None)  # the layout is settled, and solving it is half the cost of saving again

@@ -40,16 +40,20 @@ with workspace() as (folder, lpa):
         seeds = int(chunks[-1].stem.split("-")[1]) - int(chunks[0].stem.split("-")[1])
         return (chunks[-1].stat().st_mtime - chunks[0].stat().st_mtime) / seeds / 100_000
 
-    laps = [(race(numpy_oful, repeats=3)[0] / ROUNDS, per_round(None)) for _ in range(2)]
-    loop, everything = map(min, zip(*laps, strict=True))
+    pinned = hasattr(os, "sched_setaffinity") and os.cpu_count() > 1
+    counts = dict.fromkeys([os.cpu_count(), 1, 2] if pinned else [None])
+    laps = [(race(numpy_oful, repeats=3)[0] / ROUNDS, *map(per_round, counts)) for _ in range(2)]
+    loop, *best = map(min, zip(*laps, strict=True))
+    everything, by_cores = best[0], dict(zip(counts, best, strict=True))
     detail = f"{everything * 1e6:.2f} µs a round against {loop * 1e6:.1f} µs"
     report(
         "OFUL through the runner, against the NumPy loop", loop / everything, "×", at_least=20, detail=detail
     )
-    if hasattr(os, "sched_setaffinity") and os.cpu_count() > 1:
-        report("Two cores against one", per_round(1) / per_round(2), "×", at_least=1.7)
+    if pinned:
+        report("Two cores against one", by_cores[1] / by_cores[2], "×", at_least=1.7)
 
 with workspace() as (folder, lpa):
     elapsed, memory, _ = lpa("run", "paper", "--out", folder / "paper")
+    shutil.copytree(folder / "paper", "results/benchmarks/paper", dirs_exist_ok=True)
     report("lpa run paper, compile included", elapsed, "s", at_most=180)
     report("The same: memory", memory, "GB", at_most=2)

@@ -115,7 +115,7 @@ class Study(_Section):
     seed: Annotated[int, Field(ge=0, le=MAX_SEEDS)] = 0
     dtype: Literal["float32", "float64"] = "float32"
     tol: PositiveFloat = 1e-3
-    optimize: bool = True
+    optimize: Literal[0, 1, 2] = 2
     scale: Literal["linear", "log"] = "linear"
     problem: Problem | None = None
     grid: Grid = Grid()

@@ -144,8 +144,8 @@ def _stored_seeds(folder: Path, manifest: dict[str, Any], request: Request) -> n
 def _compiler_options(study: Study) -> dict[str, Any]:
     if not on_cpu():
         return {}
-    if not study.optimize:
-        return {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    if study.optimize < 2:
+        return {"xla_backend_optimization_level": study.optimize, "xla_cpu_use_fusion_emitters": False}
     # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle. Other processors ignore the wish.
     return (
         {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
