@@ -70,23 +70,32 @@ def blank(function: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
 
 
-def chunked_sum(term: Callable[..., T], arrays: Sequence[Array], elements: int) -> T:
+def chunked_sum(
+    term: Callable[..., T], arrays: Sequence[Array], elements: int, window: tuple[Any, Any] | None = None
+) -> T:
     """Sum `term(live, *slices)` over slices of the arrays' leading axis, in bounded memory.
 
     `term` uses `elements` of scratch space per row, and must ignore the rows where `live` is false: the
-    last slice overlaps the one before it, which saves a padded copy of the arrays.
+    last slice overlaps the one before it, which saves a padded copy of the arrays. Rows outside
+    the range `window` are not live either.
     """
     n = len(arrays[0])
     chunks = -(-n // max(1, BLOCK_ELEMENTS // elements))
     size = -(-n // chunks)
+    low, high = window or (0, n)
+
+    def live(start: Any, first: Any) -> Array:
+        row = start + jnp.arange(size)
+        return (row >= jnp.maximum(first, low)) & (row < high)
+
     if chunks == 1:
-        return term(jnp.ones(n, bool), *arrays)
+        return term(live(0, 0), *arrays)
 
     @jax.checkpoint
     def piece(first: Array) -> T:
         start = jnp.minimum(first, n - size)
         slices = [lax.dynamic_slice_in_dim(array, start, size) for array in arrays]
-        return term(start + jnp.arange(size) >= first, *slices)
+        return term(live(start, first), *slices)
 
     firsts = jnp.arange(chunks) * size
     zero = blank(piece, firsts[0])

@@ -25,7 +25,7 @@ from lpa_jax.estimators.samples import Samples, check_samples, count
 from lpa_jax.policies.exploration import Exploring
 
 FORMAT = 1
-_BATCH = 64
+_BATCH = 32
 
 
 class Live:
@@ -56,23 +56,21 @@ class Live:
         self._left_design: int | None = None
         self._largest = float(jnp.finfo(self._arms.dtype).max) ** 0.5
 
-        @precise
-        def select(leaves: list[Array], number: Array, available: Array | None) -> Array:
-            mask = jnp.ones(len(self._arms), bool) if available is None else available
-            return self._policy.select(
-                jax.random.fold_in(rest, number), self._structure.unflatten(leaves), mask
-            )
+        self._learnt, self._dtype = 0, self._arms.dtype
+        self._everything = jnp.ones(len(self._arms), bool)
 
         @precise
-        def update(leaves: list[Array], arms: Array, rewards: Array) -> list[Array]:
-            def one(i: Array, state: Any) -> Any:
-                return self._policy.update(state, arms[i], rewards[i])
-
-            return jax.tree.leaves(
-                lax.fori_loop(0, jnp.sum(arms >= 0), one, self._structure.unflatten(leaves))
+        def step(leaves: list[Array], message: Array, available: Array) -> tuple[list[Array], Array]:
+            """Learn from some rewards, then choose. A call costs more than a round, so both share one."""
+            (number, told), arms, words = message[:2], message[2 : 2 + _BATCH], message[2 + _BATCH :]
+            rewards = words.view(self._dtype)
+            state = self._structure.unflatten(leaves)
+            state = lax.fori_loop(0, told, lambda i, s: self._policy.update(s, arms[i], rewards[i]), state)
+            return jax.tree.leaves(state), self._policy.select(
+                jax.random.fold_in(rest, number), state, available
             )
 
-        self._select, self._update = jax.jit(select), jax.jit(update)
+        self._step = jax.jit(step)
 
     @property
     def rounds(self) -> int:
@@ -112,7 +110,7 @@ class Live:
                 raise ValueError(f"available leaves {mask.sum()} arms, too few to choose from; allow more.")
         chosen = []
         for number in range(self._asked, self._asked + size):
-            arm = int(self._select(self._leaves, np.uint32(number), mask))
+            arm = np.asarray(self._advance(number, mask)).item()
             if not 0 <= arm < k or (mask is not None and not mask[arm]):
                 raise ValueError(f"The policy chose arm {arm}, which is not available; check its select.")
             chosen.append(arm)
@@ -126,7 +124,7 @@ class Live:
 
     def tell(self, arm: ArrayLike | list[int], reward: ArrayLike | list[float]) -> None:
         """Report the reward of one arm, or of several. Bad input is refused whole and changes nothing."""
-        arms, rewards = np.ravel(arm).tolist(), np.ravel(reward).tolist()
+        arms, rewards = np.asarray(arm).ravel().tolist(), np.asarray(reward).ravel().tolist()
         if len(arms) != len(rewards):
             raise ValueError(f"There are {len(arms)} arms and {len(rewards)} rewards; give one for each.")
         k = len(self._arms)
@@ -137,14 +135,12 @@ class Live:
                 raise ValueError(
                     f"The reward of arm {a} is {r!r}; tell only finite numbers of ordinary size."
                 )
-        told = collections.Counter(arms)
-        if any(n > self._pending[a] for a, n in told.items()):
-            self._leave_design()
-        self._learn(arms, rewards)
-        for a, n in told.items():
-            self._pending[a] -= n
-            if self._pending[a] <= 0:
-                del self._pending[a]
+        for a, r in zip(arms, rewards, strict=True):
+            if (waiting := self._pending.pop(a, 0)) > 1:
+                self._pending[a] = waiting - 1
+            elif not waiting:
+                self._leave_design()
+            self._note([a], [r])
 
     def warm_start(self, samples: Samples) -> None:
         """Learn from a log of earlier measurements on the same arms. They count toward the horizon."""
@@ -160,24 +156,30 @@ class Live:
         finally:
             self._pending = pending
 
-    def _learn(self, arms: list[int], rewards: list[float]) -> None:
-        leaves = self._leaves
-        for start in range(0, len(arms), _BATCH):
-            which, values = np.full(_BATCH, -1, np.int32), np.zeros(_BATCH, self._arms.dtype)
-            n = min(_BATCH, len(arms) - start)
-            which[:n], values[:n] = arms[start : start + n], rewards[start : start + n]
-            leaves = self._update(leaves, which, values)
-        self._leaves = leaves
+    def _advance(self, number: int, mask: np.ndarray | None = None) -> Array:
+        """Bring the policy up to date with the log, and give its choice for ask `number`."""
+        while True:
+            arms, rewards = (column[self._learnt : self._learnt + _BATCH] for column in self._log)
+            message = np.zeros(2 + _BATCH + _BATCH * self._dtype.itemsize // 4, np.int32)
+            message[: 2 + len(arms)] = number, len(arms), *arms
+            message[2 + _BATCH :].view(self._dtype)[: len(arms)] = rewards
+            self._leaves, arm = self._step(self._leaves, message, self._everything if mask is None else mask)
+            self._learnt += len(arms)
+            if self._learnt == self.rounds:
+                return arm
+
+    def _note(self, arms: list[int], rewards: list[float]) -> None:
         self._log[0].extend(arms)
         self._log[1].extend(rewards)
 
     def _leave_design(self) -> None:
         if self._left_design is not None:
             return
+        self._advance(self._asked)
         self._left_design, state = self.rounds, self._structure.unflatten(self._leaves)
         if isinstance(state, Progress) and state.states and isinstance(state.states[0], Exploring):
             first = replace(state.states[0], strayed=jnp.bool_(True))
-            # The new leaf makes the jitted functions trace again, with the new structure.
+            # The new leaf makes the jitted step trace again, with the new structure.
             self._leaves, self._structure = jax.tree.flatten(
                 replace(state, states=(first, *state.states[1:]))
             )
@@ -226,10 +228,10 @@ class Live:
         key = jax.random.wrap_key_data(jnp.asarray(arrays["key"]), impl=header["generator"])
         live = cls(key, policy, arms, header["horizon"])
         pulled, rewards, left = arrays["arm"].tolist(), arrays["reward"].tolist(), header["left_design"]
-        live._learn(pulled[:left], rewards[:left])
+        live._note(pulled[:left], rewards[:left])
         if left is not None:
             live._leave_design()
-            live._learn(pulled[left:], rewards[left:])
+            live._note(pulled[left:], rewards[left:])
         live._asked, live._pending = header["asked"], collections.Counter(header["pending"])
         return live
 

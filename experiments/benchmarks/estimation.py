@@ -26,7 +26,7 @@ arms, theta = lpa.arms.random_bilinear(a, 2000, 2000, 50, 50), lpa.arms.random_t
 design = lpa.optimal_design(arms)
 found = lpa.lowpopart(lpa.sample(c, arms, design.weights, theta, 10**6, 0.1), 0.1, rank=1)
 error = jax.numpy.linalg.norm(found.matrix - theta)
-print(f"converged: {design.converged}, gap over all pairs {design.gap:.3f}, error {error:.2f}")
+print(f"converged: {design.converged}, gap over all pairs {design.gap:.4f}, error {error:.2f}")
 """
 
 

@@ -125,15 +125,8 @@ class PairArms(ArmSet):
 
     @property
     def grid(self) -> tuple[int, int]:
-        return self.x.shape[-2], self.z.shape[-2]
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.grid[0] * self.grid[1], self.x.shape[-1], self.z.shape[-1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.x.dtype
+        """(len(x), len(z))."""
+        raise NotImplementedError
 
     @precise
     def values(self, theta: Array) -> Array:
@@ -182,6 +175,18 @@ class BilinearArms(PairArms):
     @property
     def z(self) -> Array:  # type: ignore[override]
         return self.z_transposed.mT
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.x.shape[-2], self.z_transposed.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.grid[0] * self.grid[1], self.x.shape[-1], self.z_transposed.shape[-2]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
 
 
 @jax.tree_util.register_static

@@ -31,7 +31,7 @@ class Phase:
     react: Callable[[Any, Array, Array], Any] | None = None
     """`(state, arm, reward) -> state`, after every round. Without it, a block is chosen at once."""
     absorb: Callable[[Any, Array, Array, Array], Any] = lambda state, arms, rewards, live: state
-    """`(state, arms, rewards, live) -> state`, after every block."""
+    """`(state, arms, rewards, live) -> state`, after every block. The live rounds come first."""
     refresh: Callable[[Any, Array], Any] = lambda state, played: state
     """`(state, rounds played) -> state`, after every epoch."""
     epoch: Callable[[Any, Array], Any] = lambda state, played: NEVER

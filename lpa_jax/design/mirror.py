@@ -18,10 +18,12 @@ from lpa_jax.design.problems import Blocks, Model
 from lpa_jax.linalg.kernels import eigh
 from lpa_jax.linalg.spectral import compose, inner, largest, top_eigenvalue
 
-_STEP, _MOMENTUM, _OPTIMISM = 0.5, 0.99, 2.0
+_STEP, _MOMENTUM = 0.5, 0.99
+_OPTIMISM = {1: 2.0, 2: 6.0}
+"""Steps that the dual looks ahead, by the number of simplices. Two moving at once need more damping."""
 _FLOOR = 30.0
 """How far a log-weight, or an eigenvalue of the dual's logarithm, may fall below the largest."""
-_REENTRY = 0.01
+_REENTRY = {1: 0.01, 2: 0.05}
 """The share of a line-search step that an arm gets at once when its gain is above the mean."""
 _EPOCH = 100
 """Steps between changes of coordinates."""
@@ -107,7 +109,7 @@ def _step(at: Model, leverage: Blocks, state: _State, fixed: bool) -> _State:
     weights = tuple(map(jax.nn.softmax, state.logits))
     point = at(weights)
     upper = top_eigenvalue(point.blocks)
-    dual = _ascend(state.dual, tuple(block / upper for block in point.blocks))
+    dual = _ascend(state.dual, tuple(block / upper for block in point.blocks), _OPTIMISM[len(weights)])
     value, gains = inner(dual.matrix, point.blocks), point.gains(dual.matrix)
     lower = value
     for w, gain in zip(weights, gains, strict=True):
@@ -121,7 +123,9 @@ def _step(at: Model, leverage: Blocks, state: _State, fixed: bool) -> _State:
         move = state.damping * _STEP * slope + momentum * velocity
         move -= w @ move
         moved = jnp.log(w) + move
-        reentry = state.damping * _REENTRY * (jnp.minimum(ratio, 2) - 1) / jnp.maximum(leverage, 1)
+        reentry = (
+            state.damping * _REENTRY[len(weights)] * (jnp.minimum(ratio, 2) - 1) / jnp.maximum(leverage, 1)
+        )
         logits = jnp.maximum(moved, jnp.log(jnp.maximum(reentry, jnp.exp(-_FLOOR))))
         return logits, jnp.where(logits > moved, 0, move)
 
@@ -137,9 +141,9 @@ def _floored(logits: Array) -> Array:
     return jnp.maximum(logits - logits.max(), -_FLOOR)
 
 
-def _ascend(dual: _Dual, gradient: Blocks) -> _Dual:
+def _ascend(dual: _Dual, gradient: Blocks, optimism: float) -> _Dual:
     """One optimistic step: the exponential, with unit trace, of the running sum plus a look ahead."""
-    ahead = [log + (1 + _OPTIMISM) * dual.step * g for log, g in zip(dual.log, gradient, strict=True)]
+    ahead = [log + (1 + optimism) * dual.step * g for log, g in zip(dual.log, gradient, strict=True)]
     pairs = [(log, None) if log.ndim == 1 else eigh(log) for log in ahead]
     top = largest([values for values, _ in pairs])
     spectra = [jnp.maximum(values - top, -_FLOOR) for values, _ in pairs]
@@ -149,7 +153,7 @@ def _ascend(dual: _Dual, gradient: Blocks) -> _Dual:
         return tuple(s if v is None else compose(v, s, v.T) for s, (_, v) in zip(spectra, pairs, strict=True))
 
     matrix = rebuild([jnp.exp(s) / total for s in spectra])
-    log = tuple(s - _OPTIMISM * dual.step * g for s, g in zip(rebuild(spectra), gradient, strict=True))
+    log = tuple(s - optimism * dual.step * g for s, g in zip(rebuild(spectra), gradient, strict=True))
     change = tuple(map(jnp.subtract, matrix, dual.matrix))
     straight = inner(change, dual.change) > 0.5 * jnp.sqrt(
         inner(change, change) * inner(dual.change, dual.change)

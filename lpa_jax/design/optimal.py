@@ -18,6 +18,8 @@ from lpa_jax.linalg.grouping import in_groups
 from lpa_jax.linalg.spectral import first_order_only, inner, top_eigenvalue
 
 MAX_STEPS = 20_000
+_MAX_PRODUCT_STEPS = 5000
+"""Fewer: these problems are large, and the last digits gain less than the restriction to products costs."""
 
 
 @record
@@ -47,7 +49,7 @@ def optimal_design(
     criterion: str = "B",
     tol: float = 1e-4,
     *,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     product: bool | None = None,
 ) -> Design:
     """The best distribution to sample the arms from, by mirror descent on the simplex.
@@ -61,15 +63,17 @@ def optimal_design(
         criterion: "B" minimises `hardness`, giving the paper's B_min. "E" maximises λmin(Q), giving C_min.
             "A" minimises tr(Q⁻¹), and "D" maximises det(Q)^(1/p).
         tol: The relative gap at which to stop.
-        max_steps: The most steps to take.
+        max_steps: The most steps to take: by default 20,000, or 5,000 for a product design.
         product: Search only the product designs on bilinear arms, which needs no p×p matrix. By default,
             do so when p = d1·d2 exceeds 1,024. For E, A and D this loses nothing.
     """
     arms = as_arms(arms)
     check_criterion(criterion)
-    tol, max_steps = check.number("tol", tol, positive=True), check.whole("max_steps", max_steps)
     if product is None:
         product = prefers_product(arms)
+    if max_steps is None:
+        max_steps = _MAX_PRODUCT_STEPS if product else MAX_STEPS
+    tol, max_steps = check.number("tol", tol, positive=True), check.whole("max_steps", max_steps)
     if product and not isinstance(arms, PairArms):
         raise ValueError("product=True needs bilinear arms; build them with lpa.arms.bilinear(x, z).")
     if not product and not isinstance(arms, EntryArms):

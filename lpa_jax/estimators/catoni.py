@@ -4,6 +4,8 @@
 a residual times `H_k = unvec(Q⁻¹ vec(A_k))`, so all samples of an arm share their singular vectors.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -63,7 +65,8 @@ def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Ar
 @compiled()
 def _one_sample_estimates(samples: Samples, pilot: Array | None) -> Array:
     directions = inverse_covariance(samples).solve(samples.arms.take(samples.index))
-    return (residuals(samples, pilot) * counted(samples))[:, None, None] * directions
+    errors = residuals(samples, pilot, counted(samples), (0, len(samples.index)))
+    return errors.of(samples.index, samples.response)[:, None, None] * directions
 
 
 def as_pilot(samples: Samples, pilot: ArrayLike | None) -> Array | None:
@@ -72,33 +75,52 @@ def as_pilot(samples: Samples, pilot: ArrayLike | None) -> Array | None:
     return check.floats("pilot", pilot, samples.arms.shape[1:]).astype(samples.arms.dtype)
 
 
-def residuals(samples: Samples, pilot: Array | None) -> Array:
-    return samples.response if pilot is None else samples.response - samples.arms.values(pilot)[samples.index]
+class Residuals(NamedTuple):
+    """`scale·(response − expected[index])` for the samples in the range `window`.
+
+    They are formed a block at a time, so no temporary grows with the number of samples.
+    """
+
+    index: Array
+    response: Array
+    expected: Array | None
+    scale: Any
+    window: tuple[Any, Any]
+
+    def of(self, index: Array, response: Array) -> Array:
+        return self.scale * (response if self.expected is None else response - self.expected[index])
 
 
-def catoni_sum(arms: ArmSet, inverse: Inverse, index: Array, scaled: Array) -> Array:
-    """`Σ_i catoni(scaled[i]·H[index[i]])`, by the cheapest route. A zero in `scaled` skips a sample."""
+def residuals(samples: Samples, pilot: Array | None, scale: Any, window: tuple[Any, Any]) -> Residuals:
+    expected = None if pilot is None else samples.arms.values(pilot)
+    return Residuals(samples.index, samples.response, expected, scale, window)
+
+
+def catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
+    """`Σ_i catoni(errors[i]·H[index[i]])`, by the cheapest route."""
     if isinstance(inverse, DiagonalInverse):
-        sizes = inverse.table.ravel()
-        sums = sum_by_arm(lambda k, c: psi(c * sizes[k]), len(arms), index, scaled)
-        return arms.combine(sums)
+        return arms.combine(_per_arm(inverse.table.reshape(-1, 1), errors)[:, 0])
     if isinstance(inverse, KroneckerInverse):
         assert isinstance(arms, PairArms)
-        return _rank_one_sum(arms.x @ inverse.rows, arms.z @ inverse.columns, index, scaled)
-    if len(arms) < len(index) and len(arms) * arms._size <= BLOCK_ELEMENTS:
-        return spectral_map(_per_arm, inverse.solve(arms.dense()), (index, scaled)).sum(axis=0)
+        return _rank_one_sum(arms.x @ inverse.rows, arms.z @ inverse.columns, errors)
+    if len(arms) < len(errors.index) and len(arms) * arms._size <= BLOCK_ELEMENTS:
+        return spectral_map(_per_arm, inverse.solve(arms.dense()), errors).sum(axis=0)
 
-    def term(live: Array, index: Array, scaled: Array) -> Array:
-        return _catoni((live * scaled)[:, None, None] * inverse.solve(arms.take(index))).sum(axis=0)
+    def term(live: Array, index: Array, response: Array) -> Array:
+        scaled = live * errors.of(index, response)
+        return _catoni(scaled[:, None, None] * inverse.solve(arms.take(index))).sum(axis=0)
 
-    return chunked_sum(term, [index, scaled], 8 * arms._size)
-
-
-def _per_arm(values: Array, samples: tuple[Array, Array]) -> Array:
-    return sum_by_arm(lambda k, c: psi(c[:, None] * values[k]), len(values), *samples)
+    return chunked_sum(term, [errors.index, errors.response], 8 * arms._size, errors.window)
 
 
-def _rank_one_sum(left: Array, right: Array, index: Array, scaled: Array) -> Array:
+def _per_arm(values: Array, errors: Residuals) -> Array:
+    def term(index: Array, response: Array) -> Array:
+        return psi(errors.of(index, response)[:, None] * values[index])
+
+    return sum_by_arm(term, len(values), errors.index, errors.response, window=errors.window)
+
+
+def _rank_one_sum(left: Array, right: Array, errors: Residuals) -> Array:
     """The sum for `H = outer(left[i], right[j])`, whose one singular value needs no decomposition."""
 
     def lengths(vectors: Array) -> Array:
@@ -107,9 +129,9 @@ def _rank_one_sum(left: Array, right: Array, index: Array, scaled: Array) -> Arr
 
     left_lengths, right_lengths = lengths(left), lengths(right)
 
-    def term(live: Array, index: Array, scaled: Array) -> Array:
+    def term(live: Array, index: Array, response: Array) -> Array:
         i, j = jnp.divmod(index, len(right))
         size = left_lengths[i] * right_lengths[j]
-        return (left[i].T * (live * psi(scaled * size) / size)) @ right[j]
+        return (left[i].T * (live * psi(errors.of(index, response) * size) / size)) @ right[j]
 
-    return chunked_sum(term, [index, scaled], left.shape[1] + right.shape[1])
+    return chunked_sum(term, [errors.index, errors.response], left.shape[1] + right.shape[1], errors.window)

@@ -146,7 +146,7 @@ def _fit(samples: Samples, width: int, known: bool, robust: bool, spans: bool | 
 
         def refined() -> Solution:
             assert inverse is not None
-            start = lowpopart_stage(scaled, inverse, live, None, 1.0, 0.05, 0.0, None).unthresholded
+            start = lowpopart_stage(scaled, inverse, (0, n), None, 1.0, 0.05, 0.0, None).unthresholded
             return refine(problem, within, n, start, width, known)
 
         def shrunk() -> Solution:

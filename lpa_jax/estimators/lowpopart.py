@@ -16,7 +16,6 @@ from lpa_jax.estimators.samples import (
     Samples,
     check_samples,
     count,
-    counted,
     failure,
     head,
     inverse_covariance,
@@ -112,18 +111,18 @@ def catoni_scale(hardness: Array, n: Array, d: int, spread: Scalar, delta: Scala
 def lowpopart_stage(
     samples: Samples,
     inverse: Inverse,
-    live: Array,
+    window: tuple[Any, Any],
     pilot: Array | None,
     spread: Scalar,
     delta: Scalar,
     threshold: Scalar | None,
     rank: int | None,
 ) -> LowPopArtEstimate:
-    """Algorithm 1 on the samples where `live` is true."""
-    arms, n = samples.arms, live.sum()
+    """Algorithm 1 on the samples in the range `window`."""
+    arms, n = samples.arms, window[1] - window[0]
     d, hardness = max(arms.shape[1:]), top_eigenvalue(inverse.traces(arms.shape))
     scale = catoni_scale(hardness, n, d, spread, delta)
-    mean = catoni_sum(arms, inverse, samples.index, scale * residuals(samples, pilot) * live) / (n * scale)
+    mean = catoni_sum(arms, inverse, residuals(samples, pilot, scale, window)) / (n * scale)
     unthresholded = mean if pilot is None else pilot + mean
     if threshold is None:
         threshold = theory.lowpopart_threshold(hardness, n, d, noise=spread, pilot_error=0.0, delta=delta)
@@ -136,19 +135,19 @@ def _lowpopart(
     samples: Samples, pilot: Array | None, spread: Array, delta: Array, threshold: Any, rank: int | None
 ) -> LowPopArtEstimate:
     inverse = inverse_covariance(samples)
-    return lowpopart_stage(samples, inverse, counted(samples), pilot, spread, delta, threshold, rank)
+    return lowpopart_stage(samples, inverse, (0, count(samples)), pilot, spread, delta, threshold, rank)
 
 
 @compiled("rank")
 def _warm(
     samples: Samples, noise: Array, bound: Array, delta: Array, threshold: Any, rank: int | None
 ) -> LowPopArtEstimate:
-    inverse, half = inverse_covariance(samples), len(samples.index) // 2
-    first = head(samples, half)
-    early = jnp.arange(half) < count(samples) // 2
-    pilot = lowpopart_stage(first, inverse, early, None, noise + bound, delta / 2, threshold, rank).matrix
-    late = counted(samples) & (jnp.arange(len(samples.index)) >= count(samples) // 2)
+    inverse, n, half = inverse_covariance(samples), count(samples), len(samples.index) // 2
+    early, late = (0, n // 2), (n // 2, n)
+    pilot = lowpopart_stage(
+        head(samples, half), inverse, early, None, noise + bound, delta / 2, threshold, rank
+    )
     if samples.size is None:  # the split is known now, so the first half need not be visited again
         samples = replace(samples, index=samples.index[half:], response=samples.response[half:])
-        late = late[half:]
-    return lowpopart_stage(samples, inverse, late, pilot, 2 * noise, delta / 2, threshold, rank)
+        late = (late[0] - half, late[1] - half)
+    return lowpopart_stage(samples, inverse, late, pilot.matrix, 2 * noise, delta / 2, threshold, rank)

@@ -18,7 +18,7 @@ from lpa_jax.design.inverse import DenseInverse, Inverse, invert
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated
 
-_SUMMED_AT_ONCE = 2**14
+_SUMMED_AT_ONCE = 2**13
 
 
 @record
@@ -167,8 +167,14 @@ def head(samples: Samples, n: int) -> Samples:
     return replace(samples, index=samples.index[:n], response=samples.response[:n], size=None)
 
 
-def sum_by_arm(term: Callable[..., Array], arms: int, index: Array, *columns: Array) -> Array:
-    """For each arm, the sum of `term(index, *columns)` over its samples.
+def sum_by_arm(
+    term: Callable[..., Array],
+    arms: int,
+    index: Array,
+    *columns: Array,
+    window: tuple[Any, Any] | None = None,
+) -> Array:
+    """For each arm, the sum of `term(index, *columns)` over its samples in the range `window`.
 
     The sum runs in blocks, which keeps float32 accurate over millions of samples and the work in cache.
     """
@@ -176,7 +182,9 @@ def sum_by_arm(term: Callable[..., Array], arms: int, index: Array, *columns: Ar
     def block(live: Array, index: Array, *columns: Array) -> Array:
         return jax.ops.segment_sum(term(index, *columns), jnp.where(live, index, arms), arms)
 
-    return chunked_sum(block, [index, *columns], max(1, BLOCK_ELEMENTS // max(_SUMMED_AT_ONCE, 4 * arms)))
+    return chunked_sum(
+        block, [index, *columns], max(1, BLOCK_ELEMENTS // max(_SUMMED_AT_ONCE, 4 * arms)), window
+    )
 
 
 def tally(samples: Samples, importance: Array | None = None) -> tuple[Array, Array]:

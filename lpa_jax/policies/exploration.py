@@ -16,7 +16,7 @@ from lpa_jax.arms.whitening import span_error
 from lpa_jax.bandits.phases import Phase
 from lpa_jax.design.inverse import Inverse, invert
 from lpa_jax.design.optimal import Design, optimal_design
-from lpa_jax.estimators.catoni import catoni_sum
+from lpa_jax.estimators.catoni import Residuals, catoni_sum
 from lpa_jax.estimators.estimate import truncate
 from lpa_jax.estimators.lowpopart import catoni_scale
 from lpa_jax.estimators.nuclear import solve_nuclear
@@ -110,8 +110,8 @@ def lowpopart_explorer(
 
     def absorb(state: Exploring, arms: Array, rewards: Array, live: Array) -> Exploring:
         sums: _Catoni = state.extra
-        scaled = sums.scale * (rewards - state.arms.values(state.estimate)[arms]) * live
-        total = sums.total + catoni_sum(state.arms, sums.inverse, arms, scaled)
+        errors = Residuals(arms, rewards, state.arms.values(state.estimate), sums.scale, (0, live.sum()))
+        total = sums.total + catoni_sum(state.arms, sums.inverse, errors)
         state = replace(state, extra=sums._replace(total=total, seen=sums.seen + live.sum(dtype=jnp.int32)))
         return absorb_into_tally(state, arms, rewards, live)
 
