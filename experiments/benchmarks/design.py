@@ -11,7 +11,7 @@ import lpa_jax as lpa
 
 
 def clarabel(arms):
-    """Seconds inside the solver, to the same relative gap, and the optimum. Modelling is not counted."""
+    """Seconds inside the solver, and B at its weights. At looser tolerances it misses the optimum by 0.5%."""
     k, d, _ = arms.shape
     a, p = np.asarray(arms).transpose(0, 2, 1).reshape(k, -1), d * d
     weights, inverse = cp.Variable(k, nonneg=True), cp.Variable((p, p), symmetric=True)
@@ -19,8 +19,8 @@ def clarabel(arms):
     tops = [cp.lambda_max(cp.partial_trace(inverse, (d, d), axis)) for axis in (0, 1)]
     schur = cp.bmat([[inverse, np.eye(p)], [np.eye(p), q]]) >> 0
     problem = cp.Problem(cp.Minimize(cp.maximum(*tops)), [cp.sum(weights) == 1, schur])
-    problem.solve(solver="CLARABEL", tol_gap_rel=1e-4, tol_gap_abs=1e-4, tol_feas=1e-6)
-    return problem.solver_stats.solve_time, problem.value
+    problem.solve(solver="CLARABEL")
+    return problem.solver_stats.solve_time, lpa.hardness(arms, np.maximum(weights.value, 0))
 
 
 def against_clarabel(d, count, target):
@@ -28,7 +28,7 @@ def against_clarabel(d, count, target):
     start, design = time.perf_counter(), lpa.optimal_design(arms)
     first, (ours,) = time.perf_counter() - start, race(lambda: lpa.optimal_design(arms))
     theirs, value = clarabel(arms)
-    np.testing.assert_allclose(design.value, value, rtol=1e-3)
+    np.testing.assert_allclose(design.value, value, rtol=2e-4)
     detail = f"{ours * 1e3:.1f} ms in {design.steps} steps against {theirs:.2f} s; first call {first:.1f} s"
     report(
         f"B design, {d}×{d}, {count} arms, against Clarabel",

@@ -101,18 +101,19 @@ def _is_text(column: list[Cell]) -> bool:
 
 
 def _header(cells: Cells) -> int:
-    """The first row that is about as full as any, and that is not followed by a likelier header."""
+    """The fullest row above the first numbers or, if the labels are numbers too, the first full row."""
     if cells.dialect.header_row:
         return 0
     rows = cells.rows[:200]
     filled = [sum(cell != "" for cell in row[1:]) for row in rows]
-    first_data = next((i for i, row in enumerate(rows) if i and any(map(looks_numeric, row[1:]))), len(rows))
-    at = max(
-        range(first_data), key=lambda i: (filled[i], rows[i][0] == "", i if first_data < len(rows) else -i)
-    )
-    if (first_data < len(rows) and filled[at] < filled[first_data] - 1) or not filled[
-        at
-    ]:  # the labels are numbers
+    numeric = next((i for i, row in enumerate(rows) if i and any(map(looks_numeric, row[1:]))), None)
+
+    def likelihood(i: int) -> tuple[int, bool, int, int]:
+        # Among equals: a blank corner, then real words, then the row nearest to the numbers.
+        return filled[i], rows[i][0] == "", -sum(map(is_blank, rows[i][1:])), i if numeric else -i
+
+    at = max(range(numeric or len(rows)), key=likelihood)
+    if not filled[at] or (numeric and filled[at] < filled[numeric] - 1):
         at = next(i for i, count in enumerate(filled) if count >= max(filled) - (max(filled) > 2))
     header = rows[at]
     numbers = [cell for cell in header if looks_numeric(cell)]
@@ -128,6 +129,7 @@ def _header(cells: Cells) -> int:
 
 
 def _label_column(cells: Cells, names: list[str], columns: dict[int, list[Cell]]) -> int | None:
+    """The column of row labels, or `None` if the rows have none."""
     asked = [key(name) for name in cells.dialect.labels]
     if given := [j for j in columns if key(names[j]) in asked]:
         return given[0]
@@ -137,10 +139,9 @@ def _label_column(cells: Cells, names: list[str], columns: dict[int, list[Cell]]
         raise ValueError(f"{cells.name} has no column {' or '.join(asked)!r} for --labels; check the header.")
     first = min(columns)
     texts = [j for j, column in columns.items() if not all(looks_numeric(c) or is_blank(c) for c in column)]
-    if corners := [
-        j for j in columns if not names[j] and (j == first or (j in texts and first not in texts))
-    ]:
-        return corners[0]
+    for j in columns:
+        if not names[j] and (j == first or (j in texts and first not in texts)):  # the blank corner
+            return j
     if usual := [j for j in columns if key(names[j]) in _LABEL_HEADERS]:
         return usual[0]
     unique = [j for j in columns if "" not in columns[j] and len(set(columns[j])) == len(columns[j])]
