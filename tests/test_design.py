@@ -45,6 +45,12 @@ def test_hard_set_has_its_known_values(first, step, b_min, inverse_c_min, dtype)
     assert_allclose([b.value, 1 / e.value], [b_min, inverse_c_min], rtol=2e-4)
 
 
+@pytest.mark.skipif(not oracles.BUCHWALD.exists(), reason="the Buchwald-Hartwig table is not distributed")
+def test_converges_on_clustered_real_features():
+    u, _, vt = np.linalg.svd(lpa.io.read_table(oracles.BUCHWALD).values)
+    assert lpa.optimal_design(lpa.arms.bilinear(u[:, :4], vt[:4].T), "E", tol=1e-3).converged
+
+
 def test_entries_and_frames_have_their_closed_forms():
     assert lpa.optimal_design(lpa.arms.entries(3, 5)).value == pytest.approx(3 * 5 * 5, rel=1e-4)
     assert lpa.optimal_design(lpa.arms.entries(3, 5), "E").value == pytest.approx(1 / 15, rel=1e-4)

@@ -27,8 +27,7 @@ _REENTRY = {1: 0.01, 2: 0.05}
 """The share of a line-search step that an arm gets at once when its gain is above the mean."""
 _EPOCH = 100
 """Steps between changes of coordinates."""
-_PATIENCE = 10
-"""Epochs without a better bound before a restart with smaller steps. Plateaus of a few are normal."""
+_CAUTIOUS_AFTER = 1500
 
 
 class Solution(NamedTuple):
@@ -59,7 +58,6 @@ class _State(NamedTuple):
     velocity: Blocks
     dual: _Dual
     damping: Array
-    idle: Array
     best: Solution
 
 
@@ -77,7 +75,6 @@ def solve(
             jax.tree.map(jnp.zeros_like, start),
             _Dual(blocks, blocks, blocks, one),
             one,
-            jnp.int32(0),
             best,
         )
 
@@ -97,9 +94,8 @@ def solve(
             state,
         )
         broken = ~jnp.isfinite(sum(leaf.sum() for leaf in (*state.logits, *state.dual.log)))
-        idle = jnp.where(state.best.gap < 0.999 * before.gap, 0, state.idle + 1)
         restart = fresh(state.best)._replace(damping=jnp.maximum(state.damping / 2, 0.05))
-        return where(broken | (idle >= _PATIENCE), restart, state._replace(idle=idle))
+        return where(broken, restart, state)
 
     nothing = Solution(start, one * jnp.inf, one * 0, (start, blocks), one * 0, jnp.int32(0))
     return lax.while_loop(unfinished, epoch, fresh(nothing)).best
@@ -109,7 +105,11 @@ def _step(at: Model, leverage: Blocks, state: _State, fixed: bool) -> _State:
     weights = tuple(map(jax.nn.softmax, state.logits))
     point = at(weights)
     upper = top_eigenvalue(point.blocks)
-    dual = _ascend(state.dual, tuple(block / upper for block in point.blocks), _OPTIMISM[len(weights)])
+    # Looking ahead in step with the dual is usually fastest, but where that step collapses it leaves a slow
+    # oscillation undamped. A long run therefore puts a floor under the look-ahead.
+    floor = (state.best.steps >= _CAUTIOUS_AFTER).astype(upper.dtype)
+    reach = _OPTIMISM[len(weights)] * jnp.maximum(state.dual.step, floor)
+    dual = _ascend(state.dual, tuple(block / upper for block in point.blocks), reach)
     value, gains = inner(dual.matrix, point.blocks), point.gains(dual.matrix)
     lower = value
     for w, gain in zip(weights, gains, strict=True):
@@ -134,16 +134,16 @@ def _step(at: Model, leverage: Blocks, state: _State, fixed: bool) -> _State:
     best = where(upper < best.upper, best._replace(weights=weights, upper=upper), best)
     better = lower / (1 + point.rounding) > best.lower / (1 + best.rounding)
     found = best._replace(lower=lower, saddle=(weights, dual.matrix), rounding=point.rounding)
-    return _State(logits, velocity, dual, state.damping, state.idle, where(better, found, best))
+    return _State(logits, velocity, dual, state.damping, where(better, found, best))
 
 
 def _floored(logits: Array) -> Array:
     return jnp.maximum(logits - logits.max(), -_FLOOR)
 
 
-def _ascend(dual: _Dual, gradient: Blocks, optimism: float) -> _Dual:
+def _ascend(dual: _Dual, gradient: Blocks, reach: Array) -> _Dual:
     """One optimistic step: the exponential, with unit trace, of the running sum plus a look ahead."""
-    ahead = [log + (1 + optimism) * dual.step * g for log, g in zip(dual.log, gradient, strict=True)]
+    ahead = [log + (dual.step + reach) * g for log, g in zip(dual.log, gradient, strict=True)]
     pairs = [(log, None) if log.ndim == 1 else eigh(log) for log in ahead]
     top = largest([values for values, _ in pairs])
     spectra = [jnp.maximum(values - top, -_FLOOR) for values, _ in pairs]
@@ -153,7 +153,7 @@ def _ascend(dual: _Dual, gradient: Blocks, optimism: float) -> _Dual:
         return tuple(s if v is None else compose(v, s, v.T) for s, (_, v) in zip(spectra, pairs, strict=True))
 
     matrix = rebuild([jnp.exp(s) / total for s in spectra])
-    log = tuple(s - optimism * dual.step * g for s, g in zip(rebuild(spectra), gradient, strict=True))
+    log = tuple(s - reach * g for s, g in zip(rebuild(spectra), gradient, strict=True))
     change = tuple(map(jnp.subtract, matrix, dual.matrix))
     straight = inner(change, dual.change) > 0.5 * jnp.sqrt(
         inner(change, change) * inner(dual.change, dual.change)

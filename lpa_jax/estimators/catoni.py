@@ -4,14 +4,14 @@
 a residual times `H_k = unvec(Q⁻¹ vec(A_k))`, so all samples of an arm share their singular vectors.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
+from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.samples import (
@@ -75,7 +75,8 @@ def as_pilot(samples: Samples, pilot: ArrayLike | None) -> Array | None:
     return check.floats("pilot", pilot, samples.arms.shape[1:]).astype(samples.arms.dtype)
 
 
-class Residuals(NamedTuple):
+@record
+class Residuals:
     """`scale·(response − expected[index])` for the samples in the range `window`.
 
     They are formed a block at a time, so no temporary grows with the number of samples.

@@ -22,8 +22,8 @@ def in_groups(function: Callable[..., Any], size: int, *batch: Any) -> Any:
     """`vmap(function)(*batch)`, on a CPU `size` at a time. `function` must close over no traced value."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
-    return jax.tree.structure(shapes).unflatten(
-        grouped_p.bind(*jax.tree.leaves(batch), jaxpr=jaxpr, size=size)
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), grouped_p.bind(*jax.tree.leaves(batch), jaxpr=jaxpr, size=size)
     )
 
 
