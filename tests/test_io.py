@@ -32,6 +32,7 @@ FORMS = {
     "decomposed accents": lambda t: t.replace("é", "e\u0301").encode(),
     "decimal commas": lambda t: rewritten(t, delimiter=";").replace(".", ",").encode(),
     "thousands": lambda t: t.replace("1250.25", '"1,250.25"').encode(),
+    "no-break spaces": lambda t: t.replace("1250", "1\xa0250").replace(", b", ",\xa0b").encode(),
     "declared separator": lambda t: ("sep=;\n" + rewritten(t, delimiter=";")).encode(),
     "header case and padding": lambda t: t.replace("row,column,value", " Row , COLUMN,Value ").encode(),
     "column order": lambda t: rewritten(t, lambda i, row: [*row[1:], row[0]]).encode(),
@@ -97,6 +98,7 @@ def test_workbooks(layout, tmp_path):
         ),
         ("drug,dose,yield\na,b,3\na,c,4\n", "--columns", {"columns": ("Drug", "dose", "yield")}, "a", 3),
         ("k,b\n5,2\n6,3\n", "--labels", {"labels": ("k",)}, "5", 2),
+        (",x,y\na,1,2\nb,3,4\nTotal,4,6\n", "--ignore", {"ignore": ("total",)}, "a", 1),
         ("t,0.5,1.5\na,2,3\n", "--header-row", {"header_row": 1}, "a", 2),
     ],
 )
@@ -120,6 +122,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(content, flag, dialect
         ("row,column,value\n,b,1\na,b,2\n", "row is blank"),
         ("row,column,value\na,b,\n", "no measurements"),
         ("arm,value\n0,1\n", "--arms"),
+        ("row,column,value\né,b,1\n".encode() + b"\xe9,c,2\n", "mixes UTF-8"),
         ("", "no table"),
         (b"\x89PNG\x00\x01\x02" + bytes(range(1, 255)), "not a text table"),
     ],

@@ -15,7 +15,7 @@ _READING = {
     "header_row": (int, "The line of the header, counting from 1."),
     "columns": (str, "Your headers for arm,value or row,column,value."),
     "labels": (str, 'Headers of the label columns of wide tables, or "none".'),
-    "ignore": (str, "Headers of columns to leave out of wide tables."),
+    "ignore": (str, "Labels of columns or rows to leave out of wide tables."),
     "variable": (str, "The array to take from an .npz or .mat file."),
 }
 _LISTS = ("columns", "labels", "ignore")

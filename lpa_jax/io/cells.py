@@ -20,7 +20,7 @@ TABLE_LIMIT = 200 * 10**6
 Cell: TypeAlias = str | float
 """Text, or a number from a workbook, which no decimal mark can change."""
 
-_NUMERIC = re.compile(r"[-+−]?(\d[\d.,  \u202f'’]*|[.,]\d+)([eE][-+−]?\d+)?")
+_NUMERIC = re.compile(r"[-+−]?(\d[\d., '’]*|[.,]\d+)([eE][-+−]?\d+)?")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,7 @@ class Dialect:
         header_row: The line of the header, counting from 1.
         columns: The headers that stand for `arm,value` or `row,column,value`.
         labels: Headers that may name a wide table's label column, or "none".
-        ignore: Headers of a wide table's columns to leave out.
+        ignore: Labels of a wide table's columns or rows to leave out.
         variable: The array to take from an `.npz` or `.mat` file.
     """
 
@@ -141,7 +141,12 @@ def _decode(cells: Cells, data: bytes) -> str:
         text = _code_page(cells, data, encoding)
     if "\0" in text:
         raise ValueError(f"{cells.name} is not a text table; use CSV, TSV or xlsx.")
-    return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+    return _tidy(text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _tidy(text: str) -> str:
+    """One spelling for text that looks the same: composed accents, and plain spaces."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\u202f", " ")
 
 
 def _code_page(cells: Cells, data: bytes, failed: str | None) -> str:
@@ -149,6 +154,8 @@ def _code_page(cells: Cells, data: bytes, failed: str | None) -> str:
     if b"\0" in data and failed is None:
         return "\0"
     text = data.decode("cp1252", errors="replace")
+    if failed is None and re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
+        raise ValueError(f"{cells.name} mixes UTF-8 with another encoding; save it again, or use --encoding.")
     odd = re.search(r"\ufffd|[^\x00-\x7f]{4}|[A-Za-z][\x80-\x9f£¥³¹¿ˆ‚„†‡‰‹›˜][A-Za-z]|[a-z][ŠŽŸ]", text)
     if failed is not None or odd:
         raise ValueError(
@@ -233,7 +240,7 @@ def _workbook(cells: Cells, data: bytes) -> list[tuple[int, list[Cell]]]:
 def _from_workbook(cell: Any) -> Cell:
     value = cell.value
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()
+        return "" if value is None else _tidy(str(value)).strip()
     if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # the label 007, as the sheet shows it
     return str(value) if isinstance(value, int) else value

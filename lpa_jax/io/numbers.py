@@ -24,7 +24,7 @@ def parse_numbers(cells: Cells, values: list[Cell], place: Callable[[int], str])
         return ValueError(f"{cells.name}, {place(values.index(cell))}: {str(cell)[:60]!r} {why}")
 
     decimal = cells.dialect.decimal or _decimal_mark(distinct, cells.delimiter, refuse)
-    mark, group = re.escape(decimal), "[  \u202f'’" + ("," if decimal == "." else ".") + "]"
+    mark, group = re.escape(decimal), "[ '’" + ("," if decimal == "." else ".") + "]"
     form = re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?")
     ungroup = str.maketrans({decimal: ".", **dict.fromkeys(group[1:-1])})
 

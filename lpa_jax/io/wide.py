@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,9 @@ def wide_table(cells: Cells, blanks: bool) -> Table:
     named = _label_column(cells, names, columns)
     rows = [str(i) for i in range(len(lines))] if named is None else [label(c) for c in columns.pop(named)]
 
+    if left_out := {i for i, row in enumerate(rows) if key(row) in ignored}:
+        rows, lines = _without(rows, left_out), _without(lines, left_out)
+        columns = {j: _without(column, left_out) for j, column in columns.items()}
     for j, column in list(columns.items()):
         if _is_text(column):
             notes.append(f"{cells.name}: the column {names[j] or j + 1!r} holds no numbers and was left out.")
@@ -86,7 +90,21 @@ def wide_table(cells: Cells, blanks: bool) -> Table:
         raise ValueError(
             f"{cells.name}, {place(int(np.isnan(values).argmax()))}: a number is missing; fill it in."
         )
-    return Table(values.reshape(len(rows), -1), tuple(rows), tuple(kept), tuple(notes))
+    values = values.reshape(len(rows), len(kept))
+    for labels, lines_of in ((rows, values), (kept, values.T)):
+        if labels and "total" in key(labels[-1]) and _sums_the_rest(lines_of):
+            raise ValueError(
+                f"{cells.name}: {labels[-1]!r} is a total and not data; leave it out with --ignore."
+            )
+    return Table(values, tuple(rows), tuple(kept), tuple(notes))
+
+
+def _without(items: list[Any], positions: set[int]) -> list[Any]:
+    return [item for i, item in enumerate(items) if i not in positions]
+
+
+def _sums_the_rest(values: np.ndarray) -> bool:
+    return bool(np.allclose(np.nan_to_num(values[-1]), np.nansum(values[:-1], axis=0), rtol=1e-2))
 
 
 def _is_text(column: list[Cell]) -> bool:
