@@ -84,7 +84,8 @@ def test_jit_and_vmap_match_single_calls_and_show_failure():
 
 @pytest.mark.parametrize("criterion", ["B", "E", "D"])
 def test_product_design_says_how_it_stands_against_all_designs(criterion):
-    arms = lpa.arms.bilinear(*np.random.default_rng(0).normal(size=(2, 8, 3)))
+    # On many small sets the best product is optimal overall. For B on this one, it is not.
+    arms = lpa.arms.bilinear(*np.random.default_rng(1).normal(size=(2, 8, 3)))
     best = oracles.optimum(arms.dense(), criterion)
     design = lpa.optimal_design(arms, criterion, product=True)
     assert design.converged
