@@ -49,7 +49,7 @@ class Live:
         state = self._policy.init(first, self._arms, self._horizon)
         self._structure: Any
         leaves, self._structure = jax.tree.flatten(state)  # flat lists cross into compiled code fastest
-        self._leaves = [jnp.asarray(leaf) for leaf in leaves]
+        self._leaves = [jnp.copy(leaf) for leaf in leaves]  # each step updates them in place
         self._asked = 0
         self._pending: collections.Counter[int] = collections.Counter()
         self._log = array.array("q"), array.array("d")
@@ -70,7 +70,7 @@ class Live:
                 jax.random.fold_in(rest, number), state, available
             )
 
-        self._step = jax.jit(step)
+        self._step = jax.jit(step, donate_argnums=0)
 
     @property
     def rounds(self) -> int:
