@@ -67,7 +67,9 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
 
 def check_format(path: PathLike, found: Any, newest: int) -> None:
     """Refuse a stored format that this version cannot read."""
-    if found not in range(1, newest + 1):
+    if not isinstance(found, int) or found < 1:
+        raise ValueError(f"{path} has the version {found!r}; write a whole number from 1, with no quotes.")
+    if found > newest:
         raise ValueError(
             f"{path} has format version {found}, and this lpa_jax reads up to {newest}; upgrade it."
         )

@@ -135,6 +135,7 @@ def test_other_results_are_never_overwritten(study, command):
         ("shape", "shap", "unknown key 'shap'; the nearest valid one is 'shape'"),
         ("seeds = 6", "seeds = 'six'", "seeds: input should be a valid integer"),
         ("seeds = 6", "version = 2", "format version 2"),
+        ("seeds = 6", 'version = "1"', "no quotes"),
         ("[grid]", "[grid", "not valid TOML"),
         ("own_methods:zero", "absent:zero", "Cannot load"),
         ('"own_methods:zero"', '"lowpopart"\noptions = { detla = 0.1 }', "nearest valid one is 'delta'"),
