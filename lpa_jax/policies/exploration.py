@@ -60,7 +60,7 @@ def _begin(arms: ArmSet, horizon: int, design: Design, length: Scalar, extra: An
     return Exploring(
         arms,
         jnp.asarray(horizon, jnp.int32),
-        jnp.minimum(length, horizon),
+        length,
         design.weights,
         design.value,
         empty_tally(arms),
