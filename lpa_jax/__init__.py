@@ -28,8 +28,6 @@ if _TYPE_CHECKING:
     from lpa_jax.estimators.catoni import one_sample_estimates as one_sample_estimates
     from lpa_jax.estimators.estimate import Estimate as Estimate
     from lpa_jax.estimators.estimate import threshold_singular_values as threshold_singular_values
-    from lpa_jax.estimators.fit import Fit as Fit
-    from lpa_jax.estimators.fit import fit as fit
     from lpa_jax.estimators.lowpopart import LowPopArtEstimate as LowPopArtEstimate
     from lpa_jax.estimators.lowpopart import lowpopart as lowpopart
     from lpa_jax.estimators.lowpopart import warm_lowpopart as warm_lowpopart
@@ -37,6 +35,8 @@ if _TYPE_CHECKING:
     from lpa_jax.estimators.nuclear import nuclear_least_squares as nuclear_least_squares
     from lpa_jax.estimators.samples import Samples as Samples
     from lpa_jax.estimators.samples import sample as sample
+    from lpa_jax.fitting.fit import fit as fit
+    from lpa_jax.fitting.result import Fit as Fit
     from lpa_jax.live import Live as Live
     from lpa_jax.studies.labelled import to_pandas as to_pandas
     from lpa_jax.studies.labelled import to_xarray as to_xarray
@@ -54,7 +54,8 @@ _NAMES = {
     "estimators.catoni": ["catoni", "one_sample_estimates"],
     "estimators.lowpopart": ["LowPopArtEstimate", "lowpopart", "warm_lowpopart"],
     "estimators.nuclear": ["NuclearEstimate", "nuclear_least_squares"],
-    "estimators.fit": ["Fit", "fit"],
+    "fitting.fit": ["fit"],
+    "fitting.result": ["Fit"],
     "bandits.environment": ["Bandit"],
     "bandits.protocol": ["Policy"],
     "bandits.simulation": ["Trace", "simulate"],

@@ -3,12 +3,15 @@
 import math
 import operator
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from lpa_jax import _host
 
 
 def concrete(*trees: Any) -> bool:
@@ -21,33 +24,26 @@ def failed(value: Array) -> bool:
     return concrete(value) and not np.isfinite(np.asarray(value)).all()
 
 
-def floats(name: str, value: Any, shape: tuple[int | str, ...] | None = None) -> Array:
-    """A finite float32 or float64 array. In `shape`, a string names an axis of any positive length."""
-    if concrete(value):
-        value = _finite(name, value)
+def floats(
+    name: str,
+    value: Any,
+    shape: tuple[int | str, ...] | None = None,
+    survives: Callable[[str, Any], None] | None = None,
+) -> Array:
+    """A finite float32 or float64 array. In `shape`, a string names an axis of any positive length.
+
+    `survives(name, value)` raises if narrowing a concrete value to float32 would lose what matters in it.
+    """
+    known = concrete(value)
+    value = _host.finite(name, value) if known else jnp.asarray(value)
+    if shape is not None:
+        has_shape(name, value, shape)
+    if known and survives is not None:
+        survives(name, value)
     value = jnp.asarray(value)
     if value.dtype not in (jnp.float32, jnp.float64):
         value = value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else float)
-    if shape is not None:
-        has_shape(name, value, shape)
     return value
-
-
-def _finite(name: str, value: Any) -> Any:
-    try:
-        host = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} is ragged; give every row the same length.") from None
-    if host.dtype.kind not in "biuf" and not jnp.issubdtype(host.dtype, jnp.floating):
-        raise ValueError(f"{name} must hold real numbers, not {host.dtype}; convert it first.")
-    with np.errstate(over="ignore"):
-        good = np.isfinite(host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False))
-    if not good.all():
-        at = tuple(int(i) for i in np.argwhere(~good)[0])
-        raise ValueError(
-            f"{name} holds NaN or infinite values, the first at index {at}; remove or replace them."
-        )
-    return value if isinstance(value, Array) else host
 
 
 def has_shape(name: str, value: Any, shape: tuple[int | str, ...]) -> None:
@@ -65,7 +61,7 @@ def nonnegative(name: str, value: Any, length: int | str) -> Array:
     array = floats(name, value, (length,))
     if not concrete(value):
         return jnp.where(jnp.all(array >= 0), array, jnp.nan)
-    host = np.asarray(value)
+    host = _host.array(name, value)
     if host.min() < 0:
         raise ValueError(
             f"{name} must not be negative, but {name}[{host.argmin()}] is {host.min():g}; use 0 or more."
@@ -79,7 +75,7 @@ def number(name: str, value: Any, *, positive: bool = False, below: float = math
         raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
     if not concrete(value):
         return jnp.where((value > 0 if positive else value >= 0) & (value < below), value, jnp.nan)
-    if np.asarray(value).dtype.kind not in "iuf":
+    if _host.array(name, value).dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a number, not {value!r}.")
     value = float(value)
     if not ((value > 0 if positive else value >= 0) and value < below):
@@ -95,10 +91,16 @@ def failure_rate(delta: Any) -> Any:
     return number("delta", delta, positive=True, below=1)
 
 
+def optional(name: str, value: Any, *, positive: bool = True) -> Any:
+    """A checked number, or `None` for a default rule."""
+    return None if value is None else number(name, value, positive=positive)
+
+
 def whole(name: str, value: Any, minimum: int = 1) -> int:
     """A Python integer of at least `minimum`."""
     if not concrete(value):
         raise ValueError(f"{name} sets the size of an array, so it cannot be traced; mark it as static.")
+    _host.array(name, value)
     try:
         count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
@@ -106,6 +108,13 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {count}.")
     return count
+
+
+def counter(name: str, value: Any, minimum: int = 1) -> Any:
+    """A whole number that sizes no array, and so may be traced. It is a float, so that it can be NaN."""
+    if concrete(value):
+        return float(whole(name, value, minimum))
+    return jnp.where((value >= minimum) & (value == jnp.floor(value)), value, jnp.nan)
 
 
 def rank(value: Any, shape: tuple[int, ...], minimum: int = 1) -> int:

@@ -109,30 +109,33 @@ def lower_bound_instance(
     reward_bound: float = 1.0,
     dtype: DTypeLike = float,
 ) -> tuple[Array, Array, Array]:
-    """The instance behind the paper's lower bound, on a finite sample of its arms.
+    """A small model of the instances behind the paper's lower bound, on a finite sample of their arms.
+
+    It proves no bound itself. The proof needs d ≥ 4000·r and every frame as an arm, and picks its alternative
+    against a given policy. Here a policy that guesses the best arms has no regret at all.
 
     Args:
         key: Random key.
         count: Arms of each kind. The informative ones come first: entries `±√(2C)`, and 1/2 in the last
             corner. Where the operator norm would exceed 1, the other entries are scaled down. Then come
-            frames of rank `rank − 1`, led by the best arm of each hypothesis.
+            frames of rank `rank − 1`, led by the best arm of each hypothesis: shuffle them for a fair test.
         d: Both dimensions, at least `2·rank`.
         rank: The rank r of the null hypothesis, at least 2. The alternative has rank 2r − 1.
-        horizon: T, which sets `ε = (R_max σ² / (T r² C))^(1/3)`.
+        horizon: T, which sets `ε = (R_max σ² / (T r² C))^(1/3)`, at most `R_max/(24r)`.
         c_min: C, by default `1/(20d)`. A finite sample of the arms has a smaller C_min than the whole set.
         noise: σ.
         reward_bound: R_max.
         dtype: float32 or float64.
 
     Returns:
-        The arms (2·count, d, d), the null hypothesis, and an alternative. The proof picks the alternative
-        against a given policy; this one is drawn at random from the same family.
+        The arms (2·count, d, d), the null hypothesis, and an alternative drawn at random from its family.
     """
     count, rank = check.whole("count", count, 2), check.whole("rank", rank, 2)
     d, horizon = check.whole("d", d, 2 * rank), check.whole("horizon", horizon)
     c = check.number("c_min", 1 / (20 * d) if c_min is None else c_min, positive=True)
     reward_bound = check.number("reward_bound", reward_bound, positive=True)
     epsilon = (reward_bound * check.number("noise", noise) ** 2 / (horizon * rank**2 * c)) ** (1 / 3)
+    epsilon = jnp.minimum(epsilon, reward_bound / (24 * rank))
     signs, hidden, others = jax.random.split(key, 3)
 
     def frame(key: Array, first: int) -> Array:

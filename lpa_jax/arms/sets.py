@@ -1,6 +1,7 @@
 """Dense, bilinear and entry arms behind one interface. Each uses its structure for every product."""
 
 import dataclasses
+import math
 from typing import Any, TypeAlias
 
 import jax
@@ -10,7 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
+from lpa_jax import _host
 from lpa_jax._jax import precise, record
+from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.vec import outers, unvec, vec
 
 STRUCTURED = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
@@ -18,7 +21,7 @@ _UNROLLED = 12
 
 
 class ArmSet:
-    """K arms of shape d1×d2. `len(arms)` is K."""
+    """K arms of shape d1×d2. `len(arms)` is K, and `vec` stacks an arm's columns."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -29,6 +32,11 @@ class ArmSet:
     def dtype(self) -> np.dtype:
         """float32 or float64."""
         raise NotImplementedError
+
+    @property
+    def dimension(self) -> int:
+        """p = d1·d2."""
+        return self.shape[1] * self.shape[2]
 
     def values(self, theta: Array) -> Array:
         """`<A_k, theta>` for every arm, shape (K,)."""
@@ -48,33 +56,34 @@ class ArmSet:
         check.fits(f"A dense array of {k:,} {d1}×{d2} arms", k * d1 * d2, self.dtype, "keep them bilinear")
         return self.take(jnp.arange(k))
 
+    def gram(self, weights: Array, other: Any = None) -> Array:
+        """`Σ weights[k]·vec(A_k) vec(B_k)ᵀ`, where B is `other`, a set of the same kind, or else A."""
+        raise NotImplementedError
+
+    def quadratic(self, matrix: Array) -> Array:
+        """`vec(A_k)ᵀ matrix vec(A_k)` for every arm, shape (K,). `matrix` is p×p."""
+        raise NotImplementedError
+
+    def transform(self, left: Array, right: Array) -> "ArmSet":
+        """The arms `leftᵀ A right`."""
+        raise NotImplementedError
+
+    def astype(self, dtype: DTypeLike) -> "ArmSet":
+        """The same arms in float32 or float64."""
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
+
     def __len__(self) -> int:
         return self.shape[0]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.dense(), dtype)
 
-    # The package's own operations follow. They run inside `compiled` functions, at full precision.
 
-    @property
-    def _size(self) -> int:
-        """p = d1·d2."""
-        return self.shape[1] * self.shape[2]
-
-    def _astype(self, dtype: DTypeLike) -> "ArmSet":
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
-
-    def _transform(self, left: Array, right: Array) -> "ArmSet":
-        """The arms `leftᵀ A right`."""
-        raise NotImplementedError
-
-    def _gram(self, weights: Array, other: Any = None) -> Array:
-        """`Σ weights[k]·vec(A_k) vec(B_k)ᵀ`, where B is `other`, of the same kind, or else A."""
-        raise NotImplementedError
-
-    def _quadratic(self, matrix: Array) -> Array:
-        """`vec(A_k)ᵀ matrix vec(A_k)` for every arm."""
-        raise NotImplementedError
+def _operand(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """An argument of a product. A transposed matrix has the right size, and would give wrong numbers."""
+    value = value if isinstance(value, Array) else jnp.asarray(_host.array(name, value))
+    check.has_shape(name, value, shape)
+    return value
 
 
 @record
@@ -98,22 +107,27 @@ class DenseArms(ArmSet):
 
     @precise
     def values(self, theta: Array) -> Array:
-        return self.flat @ vec(theta)
+        return self.flat @ vec(_operand("theta", theta, self.shape[1:]))
 
     @precise
     def combine(self, coefficients: Array) -> Array:
-        return unvec(coefficients @ self.flat, self.shape)
+        return unvec(_operand("coefficients", coefficients, self.shape[:1]) @ self.flat, self.shape)
 
     def take(self, index: Array) -> Array:
         return self.vectors[index].mT
 
-    def _transform(self, left: Array, right: Array) -> ArmSet:
+    @precise
+    def transform(self, left: Array, right: Array) -> ArmSet:
         return DenseArms(jnp.einsum("kba,as,bt->kts", self.vectors, left, right))
 
-    def _gram(self, weights: Array, other: Any = None) -> Array:
+    @precise
+    def gram(self, weights: Array, other: Any = None) -> Array:
+        weights = _operand("weights", weights, self.shape[:1])
         return (self.flat.T * weights) @ (self if other is None else other).flat
 
-    def _quadratic(self, matrix: Array) -> Array:
+    @precise
+    def quadratic(self, matrix: Array) -> Array:
+        matrix = _operand("matrix", matrix, (self.dimension,) * 2)
         return jnp.sum((self.flat @ matrix) * self.flat, axis=1)
 
 
@@ -130,33 +144,41 @@ class PairArms(ArmSet):
 
     @precise
     def values(self, theta: Array) -> Array:
-        columns = self.z.T
-        if len(columns) > _UNROLLED or np.shape(theta) != self.shape[1:]:
+        theta, columns = _operand("theta", theta, self.shape[1:]), self.z.T
+        if len(columns) > _UNROLLED:
             return (self.x @ (theta @ columns)).ravel()
         # Written out, a tiny product fuses into one loop. As a batched matmul it is half of a bandit round.
         return (self.x @ sum(theta[:, j, None] * column for j, column in enumerate(columns))).ravel()
 
     @precise
     def combine(self, coefficients: Array) -> Array:
-        return self.x.T @ coefficients.reshape(self.grid) @ self.z
+        return self.x.T @ self._table("coefficients", coefficients) @ self.z
 
     def take(self, index: Array) -> Array:
         row, column = jnp.divmod(index, self.grid[1])
         return self.x[row][..., :, None] * self.z[column][..., None, :]
 
-    def _transform(self, left: Array, right: Array) -> ArmSet:
+    @precise
+    def transform(self, left: Array, right: Array) -> ArmSet:
         return BilinearArms(self.x @ left, self.z @ right)
 
-    def _gram(self, weights: Array, other: Any = None) -> Array:
+    @precise
+    def gram(self, weights: Array, other: Any = None) -> Array:
         other = self if other is None else other
         (_, a, b), (_, c, d) = self.shape, other.shape
-        factors = [outers(self.x, other.x).T, weights.reshape(self.grid), outers(self.z, other.z)]
+        factors = [outers(self.x, other.x).T, self._table("weights", weights), outers(self.z, other.z)]
         return jnp.linalg.multi_dot(factors).reshape(a, c, b, d).transpose(2, 0, 3, 1).reshape(a * b, c * d)
 
-    def _quadratic(self, matrix: Array) -> Array:
-        _, d1, d2 = self.shape
+    @precise
+    def quadratic(self, matrix: Array) -> Array:
+        (_, d1, d2), matrix = self.shape, _operand("matrix", matrix, (self.dimension,) * 2)
         middle = matrix.reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2)
         return jnp.linalg.multi_dot([outers(self.x, self.x), middle, outers(self.z, self.z).T]).ravel()
+
+    def _table(self, name: str, per_arm: Array) -> Array:
+        """One number for each arm, given flat or as the table itself."""
+        shape = self.grid if np.ndim(per_arm) == 2 else self.shape[:1]
+        return _operand(name, per_arm, shape).reshape(self.grid)
 
 
 @record
@@ -219,19 +241,19 @@ class EntryArms(PairArms):
         return self.precision
 
     def values(self, theta: Array) -> Array:
-        return jnp.ravel(theta)
+        return self._table("theta", theta).ravel()
 
     def combine(self, coefficients: Array) -> Array:
-        return coefficients.reshape(self.grid)
+        return self._table("coefficients", coefficients)
 
-    def _astype(self, dtype: DTypeLike) -> ArmSet:
+    def astype(self, dtype: DTypeLike) -> ArmSet:
         return EntryArms(self.rows, self.columns, np.dtype(dtype))
 
-    def _gram(self, weights: Array, other: Any = None) -> Array:
-        return jnp.diag(vec(self.combine(weights))) if other is None else super()._gram(weights, other)
+    def gram(self, weights: Array, other: Any = None) -> Array:
+        return jnp.diag(vec(self.combine(weights))) if other is None else super().gram(weights, other)
 
-    def _quadratic(self, matrix: Array) -> Array:
-        return unvec(jnp.diag(matrix), self.shape).ravel()
+    def quadratic(self, matrix: Array) -> Array:
+        return unvec(jnp.diag(_operand("matrix", matrix, (self.dimension,) * 2)), self.shape).ravel()
 
 
 Arms: TypeAlias = ArmSet | ArrayLike
@@ -243,7 +265,7 @@ def as_arms(arms: Arms) -> ArmSet:
         return arms
     if len(shape := getattr(arms, "shape", ())) == 3:
         check.fits(f"A dense arm set of shape {shape}", 3 * int(np.prod(shape)), np.float32, STRUCTURED)
-    return DenseArms(check.floats("arms", arms, ("K", "d1", "d2")).mT)
+    return DenseArms(check.floats("arms", arms, ("K", "d1", "d2"), _host.check_features).mT)
 
 
 def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
@@ -253,7 +275,8 @@ def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
         x: Row features, shape (m, d1).
         z: Column features, shape (n, d2).
     """
-    x, z = check.floats("x", x, ("m", "d1")), check.floats("z", z, ("n", "d2"))
+    x = check.floats("x", x, ("m", "d1"), _host.check_features)
+    z = check.floats("z", z, ("n", "d2"), _host.check_features)
     _check_numbering(len(x), len(z))
     dtype = jnp.result_type(x, z)
     return BilinearArms(x.astype(dtype), z.astype(dtype))
@@ -264,6 +287,28 @@ def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
     d1, d2 = check.whole("d1", d1), check.whole("d2", d2)
     _check_numbering(d1, d2)
     return EntryArms(d1, d2, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))
+
+
+def same_arms(one: ArmSet, other: ArmSet) -> bool:
+    """Whether two concrete sets of one shape hold the same matrices in the same order, rounding aside."""
+    probe = np.random.default_rng(0).normal(size=one.shape[1:])
+    sizes = [
+        np.abs(np.asarray(jax.tree.map(jnp.abs, arms).combine(jnp.ones(len(arms), arms.dtype))))
+        for arms in (one, other)
+    ]
+    probe /= np.where(sizes[0] + sizes[1] > 0, sizes[0] + sizes[1], 1)  # so that small features count too
+    first, second = (np.asarray(arms.values(jnp.asarray(probe, arms.dtype))) for arms in (one, other))
+    terms = np.asarray(jax.tree.map(jnp.abs, one).values(jnp.abs(probe).astype(one.dtype)))
+    eps = max(np.finfo(arms.dtype).eps for arms in (one, other))
+    return bool(np.all(np.abs(first - second) <= 16 * eps * terms))
+
+
+def unit_scale(arms: ArmSet) -> tuple[ArmSet, Array]:
+    """Arms whose largest entry is about one, so that no power of Q overflows, and the factor taken out."""
+    units = jax.tree.map(unit_of, arms)
+    return jax.tree.map(jnp.divide, arms, units), math.prod(
+        jax.tree.leaves(units), start=jnp.ones((), arms.dtype)
+    )
 
 
 def _check_numbering(rows: int, columns: int) -> None:

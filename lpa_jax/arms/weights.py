@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
+from lpa_jax import _host
 from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet, PairArms
 
@@ -59,7 +60,7 @@ def as_weights(arms: ArmSet, weights: ArrayLike | ProductWeights) -> Weights:
 
 def _vector(name: str, weights: ArrayLike, length: int) -> Array:
     checked = check.nonnegative(name, weights, length)
-    if check.concrete(weights) and not np.any(np.asarray(weights)):
+    if check.concrete(weights) and not np.any(_host.array(name, weights)):
         raise ValueError(f"{name} are all zero; give some arm a positive weight.")
     return checked
 

@@ -9,13 +9,15 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import chunked_sum, compiled
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
-from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh
+from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated, vec
 
 DENSE_LIMIT = 1024
 """The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
 
 _REFINEMENT_WORK = 2**31
+CLEARANCE = 64
+"""The weakest direction of a second moment must stand this far above rounding error, to be 1% accurate."""
 
 
 def check_dense_fits(arms: ArmSet) -> None:
@@ -26,7 +28,7 @@ def check_dense_fits(arms: ArmSet) -> None:
     else:
         features = 4 * k * d1 * d2
     what = f"A dense covariance for {k:,} arms of shape {d1}×{d2}"
-    check.fits(what, 8 * arms._size**2 + features, arms.dtype, STRUCTURED)
+    check.fits(what, 8 * arms.dimension**2 + features, arms.dtype, STRUCTURED)
 
 
 def sides(arms: PairArms) -> tuple[DenseArms, DenseArms]:
@@ -35,19 +37,23 @@ def sides(arms: PairArms) -> tuple[DenseArms, DenseArms]:
 
 
 @compiled()
-def inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> Array:
+def inverse_root(
+    arms: ArmSet, weights: Array, prior: Array | None = None, clearance: float = CLEARANCE
+) -> Array:
     """S with `S Sᵀ = (Σ weights[k]·a_k a_kᵀ + priorᵀ prior)⁻¹`, or NaN if that is singular.
 
     Cholesky's method on the sum alone would square the condition number of the arms. This is shifted
-    Cholesky QR: a regularised first factor whitens the arms, and two more passes correct it.
+    Cholesky QR: a regularised first factor whitens the arms, and two more passes correct it. A direction
+    within `clearance` rounding errors of zero counts as singular.
     """
-    gram = arms._gram(weights)
+    gram = arms.gram(weights)
     if prior is not None:
         gram += prior.T @ prior
     p, eps = len(gram), jnp.finfo(gram.dtype).eps
     scale = lax.stop_gradient(jnp.sqrt(jnp.diag(gram)))
     if isinstance(arms, PairArms) and len(arms) * p * p > _REFINEMENT_WORK:
-        root, limit = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None], eps**-0.5
+        root = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None]
+        limit = (eps * clearance) ** -0.5
     else:
         shift = 4 * p * eps * jnp.eye(p, dtype=gram.dtype)
         rough = cholesky_inverse_root(equilibrated(lax.stop_gradient(gram), scale) + shift)
@@ -64,9 +70,21 @@ def inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> Ar
                 gram += (prior @ root).T @ (prior @ root)
             return root @ cholesky_inverse_root(gram), None
 
-        root, limit = lax.scan(correct, rough / scale[:, None], length=2)[0], 1 / eps
-    # Beyond this amplification, a direction is rounding error and not signal.
-    return root * jnp.where(8 * jnp.linalg.norm(lax.stop_gradient(root) * scale[:, None]) < limit, 1, jnp.nan)
+        root, limit = lax.scan(correct, rough / scale[:, None], length=2)[0], 1 / (eps * clearance)
+    return root * jnp.where(jnp.linalg.norm(lax.stop_gradient(root) * scale[:, None]) < limit, 1, jnp.nan)
+
+
+def floored_inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> tuple[Array, Array]:
+    """`inverse_root` with a floor under the directions that the dtype cannot resolve, and whether it matters.
+
+    The result is finite however weak the prior is, and whether or not the arms span.
+    """
+    diagonal = jnp.diag(arms.gram(weights)) + (0 if prior is None else jnp.sum(prior**2, axis=0))
+    floor = 16 * jnp.finfo(arms.dtype).eps * jnp.sqrt(len(diagonal) * diagonal)
+    floor = jnp.where(diagonal == 0, 1, floor)
+    stacked = jnp.diag(floor) if prior is None else jnp.concatenate([prior, jnp.diag(floor)])
+    root = inverse_root(arms, weights, stacked, clearance=1)
+    return root, ~(jnp.sum((floor[:, None] * root) ** 2) < 0.01)
 
 
 def squared_norms(arms: ArmSet, root: Array) -> Array:
@@ -93,46 +111,20 @@ def whiten(arms: ArmSet, weights: Array) -> tuple[ArmSet, Array]:
     return DenseArms((arms.flat @ root).reshape(arms.vectors.shape)), root
 
 
-def balance(arms: ArmSet) -> tuple[ArmSet, Array, Array]:
-    """The arms `rowsᵀ A columns`, with uncorrelated row and column features and unit mean square.
-
-    This takes out the units of the features and keeps the rank of Θ. The arms need not span.
-    """
-    _, d1, d2 = arms.shape
-    if isinstance(arms, EntryArms):
-        return arms, jnp.eye(d1, dtype=arms.dtype), jnp.eye(d2, dtype=arms.dtype)
-    if isinstance(arms, PairArms):
-        rows, columns = _decorrelate(arms.x), _decorrelate(arms.z)
-    else:
-        assert isinstance(arms, DenseArms)
-        rows = _decorrelate(arms.vectors.reshape(-1, d1))
-        columns = _decorrelate((arms.vectors @ rows).mT.reshape(-1, d2))
-        rows = _decorrelate((columns.T @ arms.vectors).reshape(-1, d1)) / d2**0.5
-    return arms._transform(rows, columns), rows, columns
-
-
-def _decorrelate(features: Array) -> Array:
-    """T such that the rows of `features @ T` are uncorrelated and have unit mean square length."""
-    peak = jnp.abs(features).max(axis=0)
-    peak = jnp.where(peak > 0, peak, jnp.where(peak.max() > 0, peak.max(), 1))
-    values, vectors = eigh((features / peak).T @ (features / peak) / len(features))
-    real = values > 16 * jnp.finfo(values.dtype).eps * values[-1]  # leave absent directions as they are
-    stretch = jnp.where(real, values, jnp.where(values[-1] > 0, values[-1], 1)) ** -0.5
-    return (vectors * stretch) @ vectors.T / peak[:, None] / len(values) ** 0.5
-
-
 def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -> ValueError:
     """Why the second moment of concrete arms could not be inverted."""
-    (_, d1, d2), needed = arms.shape, arms._size
+    (_, d1, d2), needed = arms.shape, arms.dimension
     found = _rank(arms, weights)
     subject = "arms" if weights is None else "arms with positive weight"
     if found < needed:
         return ValueError(
             f"The {subject} do not span the {d1}×{d2} matrices: they have rank {found}, and rank {needed} is "
             f"needed. {remedy or 'Add arms in the missing directions, or drop redundant features.'}"
+            + " If features have large offsets, centre them or use float64."
+            * (arms.dtype == np.float32)
         )
     return ValueError(
-        f"The {subject} are too ill-conditioned for {arms.dtype}. Rescale them, drop nearly redundant "
+        f"The {subject} are too ill-conditioned for {arms.dtype}. Centre the features, drop nearly redundant "
         "features, or compute in float64."
     )
 
@@ -147,7 +139,7 @@ def _rank(arms: ArmSet, weights: Weights | None) -> int:
     if isinstance(arms, DenseArms):
         matrix = np.asarray(arms.flat, np.float64)[used]
     else:
-        matrix = np.asarray(compiled()(lambda w: arms._gram(w))(jnp.asarray(used, arms.dtype)), np.float64)
+        matrix = np.asarray(arms.gram(jnp.asarray(used, arms.dtype)), np.float64)
     for axis in (0, 1):
         matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=axis, keepdims=True), 1e-300)
     return int(np.linalg.matrix_rank(matrix, rtol=8 * np.finfo(arms.dtype).eps))

@@ -101,7 +101,7 @@ def _estimate(
 
     import numpy as np
 
-    from lpa_jax.estimators.fit import fit
+    from lpa_jax.fitting.fit import fit
     from lpa_jax.studies import methods
 
     estimator, samples = methods.resolve(name, "estimator", Path()), read.samples

@@ -32,7 +32,7 @@ def covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
 
 @compiled()
 def _covariance(arms: ArmSet, weights: Weights) -> Array:
-    return arms._gram(flat(weights))
+    return arms.gram(flat(weights))
 
 
 def hardness(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:

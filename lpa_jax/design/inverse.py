@@ -8,7 +8,7 @@ from jax import Array
 from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
-from lpa_jax.arms.whitening import check_dense_fits, inverse_root, sides
+from lpa_jax.arms.whitening import CLEARANCE, check_dense_fits, inverse_root, sides
 from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
 
@@ -57,7 +57,7 @@ class DiagonalInverse:
 Inverse: TypeAlias = DenseInverse | KroneckerInverse | DiagonalInverse
 
 
-def invert(arms: ArmSet, weights: Weights) -> Inverse:
+def invert(arms: ArmSet, weights: Weights, clearance: float = CLEARANCE) -> Inverse:
     """Q(weights)⁻¹ in its cheapest form, with NaN if Q is singular."""
     if isinstance(arms, EntryArms):
         table = arms.combine(flat(weights))
@@ -67,4 +67,4 @@ def invert(arms: ArmSet, weights: Weights) -> Inverse:
         left, right = map(inverse_root, sides(arms), (weights.rows, weights.columns))
         return KroneckerInverse(left @ left.T, right @ right.T)
     check_dense_fits(arms)
-    return DenseInverse(inverse_root(arms, weights))
+    return DenseInverse(inverse_root(arms, weights, clearance=clearance))

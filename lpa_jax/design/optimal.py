@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, precise, record
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, unit_scale
 from lpa_jax.arms.weights import ProductWeights, Weights
 from lpa_jax.arms.whitening import DENSE_LIMIT, check_dense_fits, sides, span_error
 from lpa_jax.design import mirror
 from lpa_jax.design.problems import FullProblem, ProductProblem
 from lpa_jax.linalg.grouping import in_groups
-from lpa_jax.linalg.spectral import first_order_only, inner, top_eigenvalue
+from lpa_jax.linalg.refusals import refuse_derivative
+from lpa_jax.linalg.spectral import NOT_SMOOTH, inner, top_eigenvalue
 
 MAX_STEPS = 20_000
 _MAX_PRODUCT_STEPS = 5000
@@ -90,19 +91,12 @@ def check_criterion(criterion: str) -> None:
 
 
 def prefers_product(arms: ArmSet) -> bool:
-    return isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms._size > DENSE_LIMIT
+    return isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT
 
 
 def oriented(criterion: str, minimised: Array) -> Array:
     """The value that users know, from the one that the solver minimises."""
     return 1 / minimised if criterion in "ED" else minimised
-
-
-def unit_scale(arms: ArmSet) -> tuple[ArmSet, Array]:
-    """Arms whose largest entry is about one, so no power of Q overflows, and the factor taken out."""
-    scales = jax.tree.map(lambda leaf: lax.stop_gradient(jnp.abs(leaf).max()), arms)
-    total = functools.reduce(jnp.multiply, jax.tree.leaves(scales), jnp.ones((), arms.dtype))
-    return jax.tree.map(jnp.divide, arms, scales), total
 
 
 @compiled("criterion", "product")
@@ -165,7 +159,9 @@ def _envelope_jvp(criterion: str, primals: Any, tangents: Any) -> tuple[Array, A
     problem, value, (weights, dual) = primals
     gradient = jax.grad(lambda p: inner(dual, p.model(criterion, weights)(weights).blocks))(problem)
     value = _envelope(criterion, *primals)
-    return value, inner(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0])) * first_order_only(value)
+    return value, inner(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0])) * refuse_derivative(
+        value, NOT_SMOOTH
+    )
 
 
 @compiled("criterion")

@@ -135,19 +135,19 @@ def _favour_short(lengths: Array) -> Array:
 
 def _dense(arms: ArmSet, criterion: str, near: Array) -> Callable[[Array], Point]:
     white, change = whiten(arms, near)
-    p, eps = arms._size, jnp.finfo(arms.dtype).eps
+    p, eps = arms.dimension, jnp.finfo(arms.dtype).eps
     # Whitening perturbs the arms by about eps times the cancellation in it.
-    lengths = jnp.sqrt(jnp.diag(lax.stop_gradient(arms)._gram(near)))
+    lengths = jnp.sqrt(jnp.diag(lax.stop_gradient(arms).gram(near)))
     cancellation = jnp.linalg.norm(change * lengths[:, None], axis=0).max()
 
     def point(weights: Array) -> Point:
-        gram = white._gram(weights)
+        gram = white.gram(weights)
         inner = cholesky_inverse_root(gram)
         root = change @ inner  # Q⁻¹ = root rootᵀ
         rounding = 4 * eps * (4 + cancellation + jnp.max(jnp.sum(inner**2, axis=1) * jnp.diag(gram)))
 
         def leverage() -> Blocks:
-            return (white._quadratic(inner @ inner.T),)
+            return (white.quadratic(inner @ inner.T),)
 
         if criterion == "D":
             value = jnp.exp(2 * jnp.mean(jnp.log(jnp.diag(root))))  # det(Q)^(-1/p); root is triangular
@@ -160,7 +160,7 @@ def _dense(arms: ArmSet, criterion: str, near: Array) -> Callable[[Array], Point
                 weighted = vec(jnp.einsum("ab,qbc->qac", dual[0], h) + h @ dual[1])
             else:
                 weighted = solve @ dual[0] if criterion == "E" else solve
-            return (white._quadratic(weighted @ solve.T),)
+            return (white.quadratic(weighted @ solve.T),)
 
         if criterion == "B":
             return Point(partial_traces(root, arms.shape), gains, rounding, leverage)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, only_if, record, where
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms, unit_scale
 from lpa_jax.arms.weights import ProductWeights, flat
 from lpa_jax.arms.whitening import check_dense_fits, span_error, whiten
 from lpa_jax.design import mirror
@@ -23,7 +23,6 @@ from lpa_jax.design.optimal import (
     optimal_design,
     oriented,
     prefers_product,
-    unit_scale,
 )
 from lpa_jax.design.problems import FullProblem, Model
 from lpa_jax.linalg.spectral import eigen_map, largest, top_eigenvalue
@@ -89,7 +88,7 @@ def plan(
     if product:
         found, least = (
             _product_plan(arms, optimal_design(arms, criterion, tol), budget, criterion),
-            arms._size,
+            arms.dimension,
         )
     else:
         found, least = _plan(arms, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion)
@@ -121,7 +120,7 @@ def _plan(
     basis = only_if(basis @ cost > allowed, cheap, basis)
     least = basis @ cost
 
-    work = len(arms) * 50 if isinstance(arms, EntryArms) else arms._size**2 * (arms._size + len(arms))
+    work = len(arms) * 50 if isinstance(arms, EntryArms) else arms.dimension**2 * (arms.dimension + len(arms))
     steps = int(np.clip(2e11 / work, 30, 1500))
     wanted = jnp.maximum(budget * shares / cost - basis, 0)
     wanted *= jnp.maximum(budget - least, 0) / jnp.maximum(wanted @ cost, jnp.finfo(arms.dtype).tiny)
@@ -143,8 +142,8 @@ def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, nov
     """Arms that span together with those taken, chosen greedily by `priority + novelty·log(new share)`."""
     if isinstance(arms, EntryArms):
         return (taken == 0).astype(arms.dtype)
-    white, p = whiten(arms, start)[0], arms._size
-    lengths = white._quadratic(jnp.eye(p, dtype=arms.dtype))
+    white, p = whiten(arms, start)[0], arms.dimension
+    lengths = white.quadratic(jnp.eye(p, dtype=arms.dtype))
 
     def pivot(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         chosen, basis, rest = carry
@@ -232,7 +231,7 @@ def _product_plan(arms: ArmSet, design: Design, budget: Array, criterion: str) -
     efficiency = oriented(criterion, design.value) / (1 + design.gap) / top
     return Plan(
         counts.astype(jnp.int32),
-        oriented(criterion, jnp.where(budget >= arms._size, top, jnp.nan)),
+        oriented(criterion, jnp.where(budget >= arms.dimension, top, jnp.nan)),
         efficiency,
         design,
     )

@@ -55,7 +55,7 @@ def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Ar
     """
     check_samples(samples)
     n, arms = len(samples.index), samples.arms
-    check.fits(f"An array of {n:,} one-sample estimates", 3 * n * arms._size, arms.dtype, "use lowpopart")
+    check.fits(f"An array of {n:,} one-sample estimates", 3 * n * arms.dimension, arms.dtype, "use lowpopart")
     estimates = _one_sample_estimates(samples, as_pilot(samples, pilot))
     if check.failed(estimates):
         raise failure(samples)
@@ -104,21 +104,21 @@ def catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
     if isinstance(inverse, KroneckerInverse):
         assert isinstance(arms, PairArms)
         return _rank_one_sum(arms.x @ inverse.rows, arms.z @ inverse.columns, errors)
-    if len(arms) < len(errors.index) and len(arms) * arms._size <= BLOCK_ELEMENTS:
+    if len(arms) < len(errors.index) and len(arms) * arms.dimension <= BLOCK_ELEMENTS:
         return spectral_map(_per_arm, inverse.solve(arms.dense()), errors).sum(axis=0)
 
     def term(live: Array, index: Array, response: Array) -> Array:
         scaled = live * errors.of(index, response)
         return _catoni(scaled[:, None, None] * inverse.solve(arms.take(index))).sum(axis=0)
 
-    return chunked_sum(term, [errors.index, errors.response], 8 * arms._size, errors.window)
+    return chunked_sum(term, [errors.index, errors.response], 8 * arms.dimension, errors.window)
 
 
 def _per_arm(values: Array, errors: Residuals) -> Array:
     def term(index: Array, response: Array) -> Array:
         return psi(errors.of(index, response)[:, None] * values[index])
 
-    return sum_by_arm(term, len(values), errors.index, errors.response, window=errors.window)
+    return sum_by_arm(term, [errors.response], arms=len(values), index=errors.index, window=errors.window)
 
 
 def _rank_one_sum(left: Array, right: Array, errors: Residuals) -> Array:

@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import theory
-from lpa_jax._jax import Scalar, compiled, record, replace
+from lpa_jax._jax import Scalar, compiled, record
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import as_pilot, catoni_sum, residuals
 from lpa_jax.estimators.estimate import Estimate, truncate
@@ -16,11 +16,15 @@ from lpa_jax.estimators.samples import (
     Samples,
     check_samples,
     count,
+    counted,
     failure,
-    head,
     inverse_covariance,
 )
+from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import top_eigenvalue
+
+_PLAINLY = 5
+"""The standard errors by which neighbours must resemble each other, for samples to count as sorted."""
 
 
 @record
@@ -52,7 +56,7 @@ def lowpopart(
     everything; pass `rank`, or use `fit`. Differentiable in the responses, the arms and the pilot.
 
     Args:
-        samples: The measurements. Their Q must be invertible.
+        samples: The measurements. Their Q must be invertible in their dtype.
         noise: σ, a bound on the standard deviation of the noise.
         pilot: A first estimate Θ₀, by default zero.
         pilot_error: R₀, a bound on `|<A, pilot − Θ*>|` over the arms.
@@ -80,13 +84,20 @@ def warm_lowpopart(
 ) -> LowPopArtEstimate:
     """LowPopArt on the second half of the samples, with its estimate from the first as pilot. Algorithm 2.
 
-    `reward_bound` bounds `|<A, Θ*>|` over the arms. `noise` must be positive, since it also bounds the
-    pilot's error. The other arguments are those of `lowpopart`, and apply to both halves.
+    `reward_bound` bounds `|<A, Θ*>|` over the arms. The other arguments are those of `lowpopart`, and apply
+    to both halves. It departs from the printed algorithm only where that one's conditions fail:
+
+    - The second stage assumes that the pilot errs by at most σ, which with little noise is false. Its `σ +
+      R₀` is therefore `√2` times the pilot's root-mean-square residual, kept between `2σ` and `σ +
+      reward_bound`.
+    - Each half must be a sample from the design. In a log with no `weights` or `covariance`, and in samples
+      that are plainly sorted or grouped, both stages use all samples, and their order does not matter.
     """
     threshold, rank = _thresholding(samples, threshold, rank)
     if len(samples.index) < 2:
         raise ValueError("samples holds one measurement, and warm_lowpopart splits them in two; add more.")
-    noise, bound = check.number("noise", noise, positive=True), check.number("reward_bound", reward_bound)
+    noise, bound = check.number("noise", noise), check.number("reward_bound", reward_bound)
+    check.number("noise + reward_bound", noise + bound, positive=True)
     return _verified(samples, _warm(samples, noise, bound, check.failure_rate(delta), threshold, rank))
 
 
@@ -142,12 +153,30 @@ def _lowpopart(
 def _warm(
     samples: Samples, noise: Array, bound: Array, delta: Array, threshold: Any, rank: int | None
 ) -> LowPopArtEstimate:
-    inverse, n, half = inverse_covariance(samples), count(samples), len(samples.index) // 2
-    early, late = (0, n // 2), (n // 2, n)
-    pilot = lowpopart_stage(
-        head(samples, half), inverse, early, None, noise + bound, delta / 2, threshold, rank
-    )
-    if samples.size is None:  # the split is known now, so the first half need not be visited again
-        samples = replace(samples, index=samples.index[half:], response=samples.response[half:])
-        late = (late[0] - half, late[1] - half)
-    return lowpopart_stage(samples, inverse, late, pilot.matrix, 2 * noise, delta / 2, threshold, rank)
+    inverse, n = inverse_covariance(samples), count(samples)
+    split = _drawn_in_order(samples)
+    early, late = (0, jnp.where(split, n // 2, n)), (jnp.where(split, n // 2, 0), n)
+    pilot = lowpopart_stage(samples, inverse, early, None, noise + bound, delta / 2, threshold, rank).matrix
+    unit = noise + bound
+    errors = (samples.response - samples.arms.values(pilot)[samples.index]) / unit
+    mean_square = jnp.mean(errors**2, where=jnp.arange(len(errors)) < early[1])
+    measured = unit * jnp.sqrt(jnp.clip(2 * mean_square, jnp.finfo(errors.dtype).eps, 1))
+    spread = jnp.maximum(2 * noise, measured)
+    return lowpopart_stage(samples, inverse, late, pilot, spread, delta / 2, threshold, rank)
+
+
+def _drawn_in_order(samples: Samples) -> Array:
+    """Whether the samples look like independent draws from a stated design, in the order of drawing."""
+    if samples.weights is None and samples.covariance is None:
+        return jnp.bool_(False)
+    live, n = counted(samples), count(samples)
+    response = lax.stop_gradient(samples.response)
+    columns = [response / unit_of(response)]
+    if samples.covariance is None or len(samples.arms) != len(samples.index):  # else they count the samples
+        columns.append(samples.index.astype(response.dtype))
+
+    def follows_its_neighbour(column: Array) -> Array:
+        centred = live * (column - jnp.mean(column, where=live))
+        return jnp.abs(centred[1:] @ centred[:-1]) * n**0.5 > _PLAINLY * (centred @ centred)
+
+    return ~jnp.stack([follows_its_neighbour(column) for column in columns]).any()

@@ -1,22 +1,28 @@
-"""Nuclear-norm penalised least squares, by accelerated proximal gradient on sufficient statistics."""
+"""Nuclear-norm penalised least squares: accelerated proximal gradient, stopped by the duality gap."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, record
-from lpa_jax.arms.sets import ArmSet, EntryArms
+from lpa_jax._jax import Scalar, compiled, record, replace
+from lpa_jax.arms.sets import EntryArms, unit_scale
 from lpa_jax.arms.whitening import DENSE_LIMIT
+from lpa_jax.estimators.duality import Metric, duality_gap, metric_of
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.estimators.samples import Samples, check_samples, tally
+from lpa_jax.estimators.tangent import Tallied, stationary
 from lpa_jax.linalg.kernels import svd
+from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
 from lpa_jax.linalg.vec import unvec, vec
 
 MAX_STEPS = 20_000
+_CERTIFY_EVERY = 200
 
 
 @record
@@ -26,13 +32,17 @@ class NuclearEstimate(Estimate):
     Attributes:
         residual: The norm of a subgradient of the objective at `matrix`, relative to the gradient of the
             squared error at zero.
-        converged: Whether `residual` reached `tol`.
+        converged: Whether `residual ≤ tol` and `gap ≤ √tol`. If not, raise `max_steps`, bring the features to
+            similar sizes and centre them, or use float64.
         steps: Proximal steps taken.
+        gap: The duality gap: no matrix lowers the objective by more than this share, rounding error aside.
+            The objective is counted without the scatter within each arm, which no matrix can explain.
     """
 
     residual: Array
     converged: Array
     steps: Array
+    gap: Array | None = None
 
 
 def nuclear_least_squares(
@@ -40,74 +50,120 @@ def nuclear_least_squares(
 ) -> NuclearEstimate:
     """Minimise `½·Σ (y_i − <A_i, Θ>)² + penalty·‖Θ‖*`. The samples need not span.
 
+    `matrix` is differentiable once in the responses, the arms and the penalty, at its rank. The derivative is
+    NaN where the minimum is not unique.
+
     Args:
         samples: The measurements.
-        penalty: λ. `theory.nuclear_penalty` gives the paper's choice.
+        penalty: λ, in the units of a response times those of an arm. `theory.nuclear_penalty` gives the
+            paper's choice.
         tol: The `residual` at which to stop: by default 1e-10 in float64 and 2e-6 in float32.
         max_steps: The most steps to take.
     """
     check_samples(samples)
-    tol = None if tol is None else check.number("tol", tol, positive=True)
-    return _nuclear(samples, check.number("penalty", penalty), tol, check.whole("max_steps", max_steps))
+    penalty, tol = check.number("penalty", penalty), check.optional("tol", tol)
+    return _nuclear(samples, penalty, tol, check.whole("max_steps", max_steps))
 
 
 @compiled()
 def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: int) -> NuclearEstimate:
-    return solve_nuclear(samples.arms, *tally(samples), penalty, tol, max_steps)
-
-
-class _State(NamedTuple):
-    ahead: Array
-    age: Array
-    found: NuclearEstimate
+    return solve_nuclear(Tallied(samples.arms, *tally(samples)), penalty, tol, max_steps)
 
 
 def solve_nuclear(
-    arms: ArmSet,
-    counts: Array,
-    sums: Array,
-    penalty: Scalar,
-    tol: float | None = None,
-    max_steps: int = MAX_STEPS,
+    data: Tallied, penalty: Scalar, tol: float | None = None, max_steps: int = MAX_STEPS
 ) -> NuclearEstimate:
-    """FISTA with gradient restarts, from each arm's number of samples and sum of responses."""
+    """Solve in units where arms and sums are near one, so that no square overflows."""
+    (arms, arm_unit), unit = unit_scale(data.arms), unit_of(data.sums)
+    data, penalty = (
+        Tallied(arms, data.counts, data.sums / unit),
+        (penalty / unit / arm_unit).astype(unit.dtype),
+    )
     if tol is None:
         tol = 1e-10 if arms.dtype == jnp.float64 else 2e-6
-    moment, tiny = arms.combine(sums), jnp.finfo(arms.dtype).tiny
-    structured = isinstance(arms, EntryArms) or arms._size > DENSE_LIMIT
-    gram = None if structured else arms._gram(counts)
+    found = _minimise(*lax.stop_gradient((data, penalty, tol)), max_steps)
+    return replace(found, matrix=stationary(found.matrix, found.rank, data, penalty) * (unit / arm_unit))
 
-    def hessian(theta: Array) -> Array:
-        if gram is None:
-            return arms.combine(counts * arms.values(theta))
-        return unvec(gram @ vec(theta), arms.shape)
 
-    def power_step(v: Array, _: None) -> tuple[Array, Array]:
-        image = hessian(v / jnp.maximum(jnp.linalg.norm(v), tiny))
+class _Iterate(NamedTuple):
+    factors: tuple[Array, Array, Array]
+    """The singular value decomposition of `matrix`."""
+    matrix: Array
+    ahead: Array
+    """The point that momentum leads to, where the next gradient is taken."""
+    age: Array
+    """Steps since momentum was last dropped."""
+    residual: Array
+    steps: Array
+
+
+def _minimise(data: Tallied, penalty: Array, tol: Any, max_steps: int) -> NuclearEstimate:
+    """FISTA with gradient restarts, in rounds that each end with the certificate."""
+    metric, hessian = metric_of(data), _fast_hessian(data)
+    lipschitz = _top_curvature(data, hessian)
+    size = jnp.maximum(jnp.linalg.norm(data.arms.combine(data.sums)), jnp.finfo(penalty.dtype).tiny)
+
+    def step(last: _Iterate, anchor: Array, pull: Array) -> _Iterate:
+        u, s, vt = svd(last.ahead + (pull - hessian(last.ahead - anchor)) / lipschitz)
+        s = jnp.maximum(s - penalty / lipschitz, 0)
+        matrix = compose(u, s, vt)
+        back, moved = last.ahead - matrix, matrix - last.matrix
+        residual = jnp.linalg.norm(lipschitz * back - hessian(back)) / size
+        age = jnp.where(jnp.sum(back * moved) > 0, 0, last.age + 1)
+        return _Iterate((u, s, vt), matrix, matrix + age / (age + 3) * moved, age, residual, last.steps + 1)
+
+    def one_round(carry: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
+        # Gradients are measured from the true residual here, which a rounded Gram matrix would blur.
+        first = carry[0]
+        pull, target = data.misfit(first.matrix)[1], jnp.minimum(tol, first.residual / 4)
+        limit = jnp.minimum(first.steps + _CERTIFY_EVERY, max_steps)
+        last = lax.while_loop(
+            lambda it: (it.steps == first.steps) | ((it.residual > target) & (it.steps < limit)),
+            lambda it: step(it, first.matrix, pull),
+            first,
+        )
+        return last, duality_gap(data, metric, penalty, *last.factors)
+
+    def converged(last: _Iterate, gap: Array) -> Array:
+        return (last.residual <= tol) & (gap <= tol**0.5)
+
+    start, far = _start(data, metric, penalty), jnp.full_like(size, jnp.inf)
+    factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(svd, start))
+    last, gap = lax.while_loop(
+        lambda c: ~converged(*c) & (c[0].steps < max_steps) & ~jnp.isnan(c[0].residual + tol),
+        one_round,
+        (_Iterate(factors, start, start, jnp.zeros_like(size), far, jnp.int32(0)), far),
+    )
+    matrix = jnp.where(jnp.isnan(last.residual + tol), jnp.nan, last.matrix)
+    rank = jnp.sum(last.factors[1] > 0, dtype=jnp.int32)
+    return NuclearEstimate(matrix, rank, last.residual, converged(last, gap), last.steps, gap)
+
+
+def _start(data: Tallied, metric: Metric, penalty: Array) -> Array:
+    """Least squares if it beats zero. It already holds the weak directions, which gradients barely move."""
+    matrix = jnp.zeros(data.arms.shape[1:], penalty.dtype)
+    at_zero = data.misfit(matrix)[0]
+    matrix = lax.fori_loop(0, 2, lambda _, m: m + metric.solve(data.misfit(m)[1]), matrix)
+    nuclear_bound = min(matrix.shape) ** 0.5 * jnp.linalg.norm(matrix)
+    better = data.misfit(matrix)[0] + 2 * penalty * nuclear_bound < at_zero
+    return jnp.where(metric.spans & better, matrix, 0)
+
+
+def _fast_hessian(data: Tallied) -> Callable[[Array], Array]:
+    if isinstance(data.arms, EntryArms) or data.arms.dimension > DENSE_LIMIT:
+        return data.hessian
+    gram = data.arms.gram(data.counts)
+    return lambda direction: unvec(gram @ vec(direction), direction.shape)
+
+
+def _top_curvature(data: Tallied, hessian: Callable[[Array], Array]) -> Array:
+    if isinstance(data.arms, EntryArms):
+        return data.counts.max()
+    tiny = jnp.finfo(data.arms.dtype).tiny
+
+    def power_step(vector: Array, _: None) -> tuple[Array, Array]:
+        image = hessian(vector / jnp.maximum(jnp.linalg.norm(vector), tiny))
         return image, jnp.linalg.norm(image)
 
-    if isinstance(arms, EntryArms):
-        lipschitz = counts.max()
-    else:  # power iteration approaches the top eigenvalue from below
-        start = jax.random.normal(jax.random.key(0), moment.shape, moment.dtype)
-        lipschitz = jnp.maximum(1.1 * lax.scan(power_step, start, length=50)[1][-1], tiny)
-    size = jnp.maximum(jnp.linalg.norm(moment), tiny)
-
-    def step(state: _State) -> _State:
-        u, s, vt = svd(state.ahead - (hessian(state.ahead) - moment) / lipschitz)
-        s = jnp.maximum(s - penalty / lipschitz, 0).astype(s.dtype)
-        matrix = compose(u, s, vt)
-        back, moved = state.ahead - matrix, matrix - state.found.matrix
-        residual = jnp.linalg.norm(lipschitz * back - hessian(back)) / size
-        age = jnp.where(jnp.sum(back * moved) > 0, 0, state.age + 1)
-        rank = jnp.sum(s > 0, dtype=jnp.int32)
-        found = NuclearEstimate(matrix, rank, residual, residual <= tol, state.found.steps + 1)
-        return _State(matrix + age / (age + 3) * moved, age, found)
-
-    zero, none = jnp.zeros_like(moment), jnp.int32(0)
-    start_at = NuclearEstimate(zero, none, jnp.asarray(jnp.inf, arms.dtype), jnp.bool_(False), none)
-    return lax.while_loop(
-        lambda state: (state.found.residual > tol) & (state.found.steps < max_steps),
-        step,
-        _State(zero, jnp.zeros((), arms.dtype), start_at),
-    ).found
+    start = jnp.asarray(np.random.default_rng(0).normal(size=data.arms.shape[1:]), data.arms.dtype)
+    return jnp.maximum(1.1 * lax.scan(power_step, start, length=50)[1][-1], tiny)  # it comes from below

@@ -1,19 +1,21 @@
 """Measurements, logged or simulated, and what estimators read from them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
+from lpa_jax import _host
 from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, chunked_sum, compiled, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, normalised
-from lpa_jax.arms.whitening import span_error
+from lpa_jax.arms.whitening import CLEARANCE, span_error
 from lpa_jax.design.inverse import DenseInverse, Inverse, invert
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated
@@ -56,7 +58,9 @@ class Samples:
         arms = as_arms(arms)
         if getattr(response, "size", None) == 0 or (isinstance(response, list | tuple) and not response):
             raise ValueError("response holds no samples; pass at least one measurement.")
-        response = check.floats("response", response, (len(arms) if index is None else "n",))
+        response = check.floats(
+            "response", response, (len(arms) if index is None else "n",), _host.check_spread
+        )
         n, dtype = len(response), jnp.result_type(arms.dtype, response.dtype)
         index, valid = (jnp.arange(n), True) if index is None else arm_indices(index, n, len(arms))
         if weights is not None and covariance is not None:
@@ -64,13 +68,13 @@ class Samples:
         if weights is not None:
             weights = normalised(jax.tree.map(lambda w: w.astype(dtype), as_weights(arms, weights)))
         if covariance is not None:
-            covariance = _covariance(covariance, arms._size).astype(dtype)
+            covariance = _covariance(covariance, arms.dimension).astype(dtype)
         if size is not None:
             if check.concrete(size) and check.whole("size", size) > n:
                 raise ValueError(f"size is {size}, but there are only {n} samples; lower it.")
             size, valid = jnp.asarray(size, jnp.int32), valid & (size >= 1) & (size <= n)
         vars(self).update(
-            arms=arms._astype(dtype),
+            arms=arms.astype(dtype),
             index=index.astype(jnp.int32),
             response=(response if valid is True else jnp.where(valid, response, jnp.nan)).astype(dtype),
             weights=weights,
@@ -81,13 +85,14 @@ class Samples:
 
 def arm_indices(index: Any, n: int, count: int) -> tuple[Array, Any]:
     """n checked indices into `count` arms, and whether they are in range."""
-    index = np.asarray(index) if check.concrete(index) else jnp.asarray(index)
+    index = _host.array("index", index) if check.concrete(index) else jnp.asarray(index)
     if index.shape != (n,):
         raise ValueError(
             f"index has shape {index.shape}, but there are {n} responses; give one arm for each."
         )
     if index.dtype.kind not in "iu":
-        raise ValueError(f"index must hold integers, not {index.dtype}; convert it with .astype(int).")
+        remedy = "np.flatnonzero, if it is a mask" if index.dtype == bool else ".astype(int)"
+        raise ValueError(f"index must hold integers, not {index.dtype}; convert it with {remedy}.")
     if not isinstance(index, np.ndarray):
         return index, jnp.all((index >= 0) & (index < count))
     if index.min() < 0 or index.max() >= count:
@@ -99,7 +104,7 @@ def arm_indices(index: Any, n: int, count: int) -> tuple[Array, Any]:
 def _covariance(covariance: ArrayLike, p: int) -> Array:
     checked = check.floats("covariance", covariance, (p, p))
     if check.concrete(covariance):
-        host = np.asarray(covariance)
+        host = _host.array("covariance", covariance).astype(float)
         if np.abs(host - host.T).max() > 1e-4 * np.abs(host).max():
             raise ValueError("covariance is not symmetric; pass Q = E[vec(A) vec(A)ᵀ].")
     return checked
@@ -127,11 +132,17 @@ def sample(
         distribution: Draws unit noise as `distribution(key, shape, dtype)`.
     """
     arms = as_arms(arms)
-    theta = check.floats("theta", theta, arms.shape[1:])
+    theta = check.floats("theta", theta, arms.shape[1:], _host.check_spread)
     if check.concrete(n) and n == 0:
         raise ValueError("n is 0, which gives no samples; ask for at least one.")
     weights, noise = as_weights(arms, weights), check.number("noise", noise)
-    return _sample(key, arms, weights, theta, noise, check.whole("n", n), distribution)
+    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), distribution)
+    if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
+        raise ValueError(
+            f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
+            "resolve; centre the features, or use float64."
+        )
+    return samples
 
 
 @compiled("n", "distribution")
@@ -142,7 +153,13 @@ def _sample(
     index, means = draw(which, weights, n), arms.values(theta)
     response = means[index] + (noise * distribution(error, (n,), means.dtype)).astype(means.dtype)
     valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
+    valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(means).max(), noise)
     return Samples(arms, index, jnp.where(valid, response, jnp.nan), weights)
+
+
+def value_rounding(arms: ArmSet, theta: Array) -> Array:
+    """The largest rounding error to expect in `arms.values(theta)`."""
+    return jnp.finfo(arms.dtype).eps * jax.tree.map(jnp.abs, arms).values(jnp.abs(theta)).max()
 
 
 def check_samples(samples: Samples) -> None:
@@ -169,9 +186,10 @@ def head(samples: Samples, n: int) -> Samples:
 
 def sum_by_arm(
     term: Callable[..., Array],
+    columns: list[Array],
+    *,
     arms: int,
     index: Array,
-    *columns: Array,
     window: tuple[Any, Any] | None = None,
 ) -> Array:
     """For each arm, the sum of `term(index, *columns)` over its samples in the range `window`.
@@ -187,17 +205,17 @@ def sum_by_arm(
     )
 
 
+@compiled()
 def tally(samples: Samples, importance: Array | None = None) -> tuple[Array, Array]:
-    """For each arm, the number of its samples and the sum of their responses, weighted by `importance`."""
+    """For each arm, the number of its samples and the sum of their responses, weighted by `importance`.
+
+    A second pass sums the deviations from each arm's mean, so that a large offset costs no digits.
+    """
     weights = counted(samples) * (jnp.ones_like(samples.response) if importance is None else importance)
-    pairs = sum_by_arm(
-        lambda _, w, y: jnp.stack([w, w * y], axis=1),
-        len(samples.arms),
-        samples.index,
-        weights,
-        samples.response,
-    )
-    return pairs[:, 0], pairs[:, 1]
+    per_arm = functools.partial(sum_by_arm, arms=len(samples.arms), index=samples.index)
+    counts, sums = per_arm(lambda _, w, y: jnp.stack([w, w * y], axis=1), [weights, samples.response]).T
+    means = lax.stop_gradient(sums / jnp.where(counts > 0, counts, 1))
+    return counts, counts * means + per_arm(lambda k, w, y: w * (y - means[k]), [weights, samples.response])
 
 
 def inverse_covariance(samples: Samples) -> Inverse:
@@ -205,7 +223,7 @@ def inverse_covariance(samples: Samples) -> Inverse:
     if samples.covariance is not None:
         scale = jnp.sqrt(jnp.diag(samples.covariance))
         root = cholesky_inverse_root(equilibrated(samples.covariance, scale))
-        invertible = 4 * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
+        invertible = CLEARANCE * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
         return DenseInverse(root / scale[:, None] * jnp.where(invertible, 1, jnp.nan))
     weights = normalised(tally(samples)[0]) if samples.weights is None else samples.weights
     return invert(samples.arms, weights)
@@ -222,7 +240,7 @@ def failure(samples: Samples) -> ValueError:
         found, p = np.linalg.matrix_rank(np.asarray(samples.covariance)), len(samples.covariance)
         return ValueError(
             f"covariance must be positive definite: it has rank {found}, and rank {p} with positive "
-            "eigenvalues is needed. Pass the Q of arms that span."
+            "eigenvalues is needed. Pass the Q of arms that span or, if it is ill-conditioned, their weights."
         )
     weights = tally(samples)[0] if samples.weights is None else samples.weights
     return span_error(samples.arms, weights, "Measure more kinds of arm, or use fit, which needs no span.")

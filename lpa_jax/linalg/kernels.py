@@ -77,6 +77,11 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     return cho_solve((jnp.linalg.cholesky(matrix), True), right)
 
 
+@_kernel(4)
+def invert_small(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix)
+
+
 @_kernel(2)
 def _inverse_root(matrix: Array) -> Array:
     return solve_triangular(

@@ -14,6 +14,9 @@ from jax import Array, lax
 
 from lpa_jax._jax import precise
 from lpa_jax.linalg.kernels import eigh, svd
+from lpa_jax.linalg.refusals import refuse_derivative
+
+NOT_SMOOTH = "hardness is not smooth, so it has first derivatives only; use smooth_hardness for second ones."
 
 
 def compose(u: Array, s: Array, vt: Array) -> Array:
@@ -105,18 +108,4 @@ def _top_eigenvalue_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return [t.astype(top.dtype) / sum(t.sum(dtype=top.dtype) for t in tied) for t in tied]
 
     projector = eigen_map(share, lax.stop_gradient(primals[0]))
-    return top, inner(projector, tangents[0]) * first_order_only(top)
-
-
-@jax.custom_jvp
-def first_order_only(marker: Array) -> Array:
-    """One. A derivative rule that holds terms fixed multiplies by it, so a second derivative is refused."""
-    return jnp.ones_like(marker)
-
-
-@first_order_only.defjvp
-def _first_order_only_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    raise ValueError(
-        "hardness and optimal_design are not smooth, so they have first derivatives only; "
-        "use smooth_hardness for second derivatives."
-    )
+    return top, inner(projector, tangents[0]) * refuse_derivative(top, NOT_SMOOTH)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import Scalar, record
+from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
-from lpa_jax.linalg.kernels import cholesky_inverse_root, qr, solve_definite
+from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.linalg.kernels import cholesky_inverse_root, qr, solve_definite, svd
 from lpa_jax.linalg.vec import outers
 
 _SMALL_TABLE = 256
@@ -17,27 +18,19 @@ _SMALL_TABLE = 256
 
 def is_table(arms: ArmSet) -> bool:
     """Whether the rows of a factor are solved one by one, which entry arms allow and large ones need."""
-    return isinstance(arms, EntryArms) and arms._size > _SMALL_TABLE
+    return isinstance(arms, EntryArms) and arms.dimension > _SMALL_TABLE
 
 
 @record
-class LeastSquares:
+class LeastSquares(Tallied):
     """The squared error of a matrix on the samples, and its curvature in either factor.
 
     The rows of a factor fall into groups that the samples do not couple: one for each row of a table, and
     otherwise one in all. Second moments of a factor have shape (groups, m·r, m·r), for m rows in a group.
     """
 
-    arms: ArmSet
-    counts: Array
-    sums: Array
     links: tuple[Array, ...]
     """Their product takes second moments of the right factor to the curvature in the left."""
-
-    def misfit(self, matrix: Array) -> tuple[Array, Array]:
-        """The squared error less its constant within-arm part, and minus half its gradient."""
-        excess = self.sums - self.counts * self.arms.values(matrix)
-        return jnp.sum(excess**2 / jnp.where(self.counts > 0, self.counts, 1)), self.arms.combine(excess)
 
     def grouped(self, factor: Array) -> Array:
         """(d, r) to (groups, m·r)."""
@@ -64,10 +57,10 @@ def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
     links: tuple[Array, ...]
     if is_table(arms):
         links = (counts.reshape(d1, d2),)
-    elif isinstance(arms, PairArms) and arms._size > DENSE_LIMIT:
+    elif isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT:
         links = (outers(arms.x, arms.x).T, counts.reshape(arms.grid), outers(arms.z, arms.z))
     else:
-        links = (arms._gram(counts).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),)
+        links = (arms.gram(counts).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),)
     return LeastSquares(arms, counts, sums, links)
 
 
@@ -79,23 +72,45 @@ def nudged(normal: Array) -> Array:
 
 
 def sweep_factors(
-    problem: LeastSquares, left: Array, right: Array, active: Array, ridge: Scalar = 0.0
+    problem: LeastSquares, left: Array, right: Array, active: Array, ridge: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array]:
-    """Solve for `left`, then `right`, in the leading columns where `active` is one. `ridge` weighs ‖Θ‖²."""
+    """Solve for `left`, then `right`, in the leading columns that are `active`.
 
-    def update(side: int, own: Array, other: Array) -> tuple[Array, Array]:
-        basis, triangle = qr(other)
-        basis, own = basis * active, own @ triangle.T * active
-        # A step from the true residual, and not a fresh solve, keeps float32 accurate on hard arms.
-        pull = problem.misfit(basis @ own.T if side else own @ basis.T)[1]
-        pull = problem.grouped((pull.T if side else pull) @ basis - ridge * own)
-        normal = problem.curvature(side, problem.square(basis), len(active))
-        normal = nudged(normal + ridge * jnp.eye(normal.shape[-1], dtype=normal.dtype))
-        return own + solve_definite(normal, pull[..., None]).reshape(own.shape), basis
-
-    left, right = update(0, left, right)
-    right, left = update(1, right, left)
+    `ridge` is a pair of matrices, which add `‖ridge[0] @ Θ @ ridge[1].T‖²` to the squared error.
+    """
+    left, right = _solve_factor(problem, 0, left, right, active, ridge)
+    right, left = _solve_factor(problem, 1, right, left, active, ridge)
     return left, right
+
+
+def _solve_factor(
+    problem: LeastSquares,
+    side: int,
+    own: Array,
+    other: Array,
+    active: Array,
+    ridge: tuple[Array, Array] | None,
+) -> tuple[Array, Array]:
+    basis, triangle = qr(other)
+    basis, own = basis * active, own @ triangle.T * active
+    # A step from the true residual, and not a fresh solve, keeps float32 accurate on hard arms.
+    pull = problem.misfit(basis @ own.T if side else own @ basis.T)[1]
+    pull = (pull.T if side else pull) @ basis
+    normal = problem.curvature(side, problem.square(basis), len(active))
+    if ridge is not None:
+        near, far = ridge[side], ridge[1 - side] @ basis
+        pull -= near.T @ (near @ own @ far.T) @ far
+        rows = near.T @ near  # in a table it is diagonal, and each row is a group
+        normal += jnp.kron(jnp.diag(rows)[:, None, None] if is_table(problem.arms) else rows, far.T @ far)
+    return own + solve_definite(nudged(normal), problem.grouped(pull)[..., None]).reshape(own.shape), basis
+
+
+def singular_triplets(left: Array, right: Array, rank: Array) -> tuple[Array, Array, Array]:
+    """The top `rank` singular triplets of `left @ right.T`, padded with zeros."""
+    (q_left, r_left), (q_right, r_right) = qr(left), qr(right)
+    u, s, vt = svd(r_left @ r_right.T)
+    keep = jnp.arange(len(s)) < rank
+    return q_left @ u * keep, jnp.where(jnp.isnan(s), s, s * keep), q_right @ vt.T * keep
 
 
 class Factor(NamedTuple):

@@ -9,19 +9,21 @@ from jax.scipy.linalg import block_diag
 from lpa_jax._jax import chunked_sum, record
 from lpa_jax.arms.sets import ArmSet, EntryArms
 from lpa_jax.arms.whitening import squared_norms
-from lpa_jax.estimators.factors import Factor, LeastSquares, Solution, is_table
+from lpa_jax.fitting.factors import Factor, LeastSquares, Solution, is_table
 from lpa_jax.linalg.kernels import eigh
 from lpa_jax.linalg.vec import equilibrated, outers, vec
 
 
 @record
 class JointUncertainty:
-    """`Cov(vec Θ) = root @ root.T`, from the information in both factors together."""
+    """`Cov(vec Θ) = noise·root @ root.T`, from the information in both factors together."""
 
     root: Array
+    noise: Array
+    """σ²."""
 
     def variance(self, arms: ArmSet) -> Array:
-        return squared_norms(arms, self.root)
+        return self.noise * squared_norms(arms, self.root)
 
 
 @record
@@ -46,33 +48,31 @@ class RowUncertainty:
             total += jnp.einsum("kjs,jst,kjt->k", by_column, right.covariance, by_column)
             return jnp.zeros(len(arms), a.dtype).at[index].set(live * (total + jnp.sum(a**2 * both, (1, 2))))
 
-        return chunked_sum(term, [jnp.arange(len(arms))], arms._size)
+        return chunked_sum(term, [jnp.arange(len(arms))], arms.dimension)
 
 
 Uncertainty: TypeAlias = JointUncertainty | RowUncertainty
 
 
-def uncertainty(problem: LeastSquares, found: Solution, rows: Array, columns: Array) -> Uncertainty:
-    """The uncertainty of `rows @ matrix @ columns.T`, for the matrix that was `found`."""
+def uncertainty(problem: LeastSquares, found: Solution) -> Uncertainty:
+    """The uncertainty of the matrix that was `found`."""
     arms = problem.arms
     if is_table(arms):
         return RowUncertainty(found.left, found.right)
     left, right = found.left.mean, found.right.mean
     eye1, eye2 = (jnp.eye(d, dtype=arms.dtype) for d in arms.shape[1:])
     # The arms as seen by each factor: the two halves of the Jacobian.
-    by_left, by_right = arms._transform(eye1, right), arms._transform(left, eye2)
-    cross = by_left._gram(problem.counts, by_right)
-    information = jnp.block(
-        [[by_left._gram(problem.counts), cross], [cross.T, by_right._gram(problem.counts)]]
-    )
+    by_left, by_right = arms.transform(eye1, right), arms.transform(left, eye2)
+    cross = by_left.gram(problem.counts, by_right)
+    information = jnp.block([[by_left.gram(problem.counts), cross], [cross.T, by_right.gram(problem.counts)]])
     prior = block_diag(jnp.kron(found.left.prior, eye1), jnp.kron(eye2, found.right.prior))
     information += jnp.nan_to_num(found.variance) * prior
     # Trading one factor against the other changes no prediction, so any generalised inverse serves.
     scale = jnp.sqrt(jnp.where(jnp.diag(information) > 0, jnp.diag(information), 1))
     values, vectors = eigh(equilibrated(information, scale))
     keep = (jnp.arange(len(values)) >= len(values) - found.free) & (values > 0)
-    root = (vectors * jnp.where(keep, jnp.sqrt(found.variance / jnp.where(keep, values, 1)), 0)).T / scale
+    root = (vectors * jnp.where(keep, jnp.where(keep, values, 1) ** -0.5, 0)).T / scale
     d_left = root[:, : left.size].reshape(len(root), -1, len(left)).mT
     d_right = root[:, left.size :].reshape(len(root), len(right), -1)
     change = d_left @ right.T + left @ d_right.mT
-    return JointUncertainty(vec(rows @ change @ columns.T).T)
+    return JointUncertainty(vec(change).T, found.variance)

@@ -1,0 +1,1 @@
+"""`fit`, the recommended estimator, and its parts."""

@@ -1,0 +1,116 @@
+"""`fit`: take out the units, solve by the route that the samples allow, and put the units back."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import compiled, replace
+from lpa_jax.arms.balance import balance
+from lpa_jax.arms.sets import PairArms
+from lpa_jax.arms.whitening import check_dense_fits
+from lpa_jax.estimators.samples import Samples, check_samples, counted
+from lpa_jax.fitting import robust as reweighting
+from lpa_jax.fitting.certificate import at_a_minimum, responses_resolved
+from lpa_jax.fitting.derivatives import differentiable
+from lpa_jax.fitting.result import Fit, in_user_units
+from lpa_jax.fitting.routes import Search, coverage, weighted_fit
+from lpa_jax.fitting.uncertainty import uncertainty
+
+_MAX_RANK = 16
+
+
+def fit(
+    samples: Samples, rank: int | None = None, *, robust: bool = False, max_rank: int | None = None
+) -> Fit:
+    """Estimate the matrix, its rank and the noise level from the samples alone.
+
+    Where the samples span, it refines LowPopArt by least squares at each rank and keeps the rank that pays
+    for its parameters. Where they do not, as in a partly filled table, it shrinks the factors by an amount
+    learnt from the samples. The predictions depend neither on the units of the responses, nor on any
+    invertible linear change of the row or the column features.
+
+    The least-squares fit is differentiable once in the responses and the arms, at its chosen rank. A robust
+    or a shrunk one is not: that raises or, if the route is known only at run time, gives NaN.
+
+    Args:
+        samples: The measurements. Their `weights` and `covariance` are not needed.
+        rank: The rank, if it is known. Shrinkage may still zero a direction that the samples do not support.
+        robust: Use a Student-t loss, for heavy tails and outliers on both sides of the mean. Responses that
+            pile up at one end, such as clicks and sparse counts, are refused. It costs about eight plain
+            fits.
+        max_rank: The highest rank to consider: by default min(d1, d2, 16).
+    """
+    check_samples(samples)
+    arms, full = samples.arms, min(samples.arms.shape[1:])
+    if rank is not None:
+        width = check.rank(rank, arms.shape)
+    else:
+        width = min(full, _MAX_RANK if max_rank is None else check.whole("max_rank", max_rank))
+    _check_memory(samples)
+    if robust:
+        reweighting.check_suitable(samples)
+    search = Search(width, rank_known=rank is not None, spans=None)
+    capped = rank is None and max_rank is None and width < full
+    found = _fit(samples, _Settings(search._replace(spans=_spans(samples, search)), robust, capped))
+    if check.failed(found.matrix):
+        raise ValueError(f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64.")
+    return found
+
+
+class _Settings(NamedTuple):
+    search: Search
+    robust: bool
+    capped: bool
+    """Whether a default limit on the rank may be hiding a higher one."""
+
+
+def _check_memory(samples: Samples) -> None:
+    arms = samples.arms
+    if isinstance(arms, PairArms):
+        k, d1, d2 = arms.shape
+        check.fits(f"Fitting {k:,} arms of shape {d1}×{d2}", 12 * k, arms.dtype, "drop rarely measured arms")
+    else:
+        check_dense_fits(arms)
+
+
+def _spans(samples: Samples, search: Search) -> bool | None:
+    """Whether least squares is possible, if that is known now. Then only one route is compiled."""
+    arms = samples.arms
+    if len(samples.index) < arms.dimension + search.spare or len(arms) < arms.dimension:
+        return False
+    samples = lax.stop_gradient(samples)
+    if not check.concrete(samples.arms, samples.index, samples.size):
+        return None
+    spans = _balanced_spans(samples, search.spare)
+    return bool(spans) if check.concrete(spans) else None
+
+
+@compiled("spare")
+def _balanced_spans(samples: Samples, spare: int) -> Array:
+    return coverage(replace(samples, arms=balance(samples.arms).arms), spare).spans
+
+
+@compiled("settings")
+def _fit(samples: Samples, settings: _Settings) -> Fit:
+    balanced, search = balance(samples.arms), settings.search
+    samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)
+    fixed = lax.stop_gradient(samples)
+    covered = None if search.spans is False else coverage(fixed, search.spare)
+    solve = functools.partial(weighted_fit, fixed, covered, search)
+    if settings.robust:
+        outcome = reweighting.iterate(solve, fixed)
+    else:
+        outcome = solve(fixed.response, jnp.ones_like(fixed.response))
+
+    spread = uncertainty(outcome.problem, outcome.solution)
+    converged = outcome.solution.converged & balanced.resolved
+    converged &= responses_resolved(fixed.response, counted(fixed), outcome.shrunk)
+    if covered is not None:
+        converged &= outcome.shrunk | (covered.resolved & at_a_minimum(outcome, spread))
+    if settings.capped:
+        converged &= outcome.solution.rank < search.width
+    found = in_user_units(outcome, spread, balanced, converged)
+    return differentiable(found, samples, balanced, settings.robust, search.spans)

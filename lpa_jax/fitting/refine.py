@@ -1,0 +1,124 @@
+"""`fit` where the samples span: least squares at each rank, and the rank that pays for its parameters."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax.fitting.factors import Factor, LeastSquares, Solution, inverted, sweep_factors
+from lpa_jax.linalg.kernels import svd
+
+_PRICE = 2.5
+"""What a parameter must gain, in units of σ². Noise alone gains up to about 2 in the next direction."""
+_NEGLIGIBLE = 1e-4
+"""The gain from a sweep, in units of σ², at which a rank counts as fitted."""
+_POLISHED = 1e-12
+"""The same for the chosen rank, which is then a smooth function of the samples."""
+_MAX_SWEEPS = 500
+_ALWAYS_TRIED = 8
+"""Past this rank, the search stops after two ranks that do not pay."""
+
+
+class _Data(NamedTuple):
+    problem: LeastSquares
+    within: Array
+    """The squared error within arms, which no matrix changes."""
+    n: Array
+
+    def parameters(self, rank: Array) -> Array:
+        _, d1, d2 = self.problem.arms.shape
+        return rank * (d1 + d2 - rank)
+
+    def variance(self, misfit: Array, rank: Array) -> Array:
+        free = self.n - self.parameters(rank)
+        return (self.within + misfit) / jnp.where(free > 0, free, jnp.nan).astype(misfit.dtype)
+
+
+class _Fitted(NamedTuple):
+    left: Array
+    right: Array
+    misfit: Array
+    gain: Array
+    """From the last sweep, in units of σ²."""
+
+
+def refine(problem: LeastSquares, within: Array, n: Array, start: Array, width: int, known: bool) -> Solution:
+    """Fit ranks up to `width` from the matrix `start`, and keep the best; `width` itself if it is `known`.
+
+    `within` is the within-arm squared error of the n samples. Responses have unit mean square.
+    """
+    data = _Data(problem, within, n)
+    fits, tried = _fit_each_rank(data, start, width, known)
+    rank = (tried if known else _best_rank(data, fits.misfit, tried)).astype(jnp.int32)
+    shown = jnp.maximum(rank, 1)  # the zero matrix is as uncertain as the rank-one fit that it replaced
+    active = jnp.arange(width) < shown
+    best = _descend(data, fits.left[shown], fits.right[shown], active, _POLISHED)
+    variance = data.variance(jnp.where(rank > 0, best.misfit, fits.misfit[0]), rank)
+    left = _belief(problem, 0, best.left, best.right, active, variance)
+    right = _belief(problem, 1, best.right, best.left, active, variance)
+    settled = (rank == 0) | (best.gain <= _NEGLIGIBLE)
+    return Solution(left, right, rank, variance, data.parameters(shown).astype(jnp.int32), settled)
+
+
+def _fit_each_rank(data: _Data, start: Array, width: int, known: bool) -> tuple[_Fitted, Array]:
+    """The fits stacked by rank from 0, and the last rank tried."""
+    (d1, d2), (u, s, vt) = start.shape, svd(start)
+    leading = (u * s)[:, :width], vt[:width].T
+
+    def unfinished(carry: tuple[_Fitted, Array]) -> Array:
+        fits, last = carry
+        promising = last < _best_rank(data, fits.misfit, last) + 2
+        return (last < width) & (known | (last < _ALWAYS_TRIED) | promising)
+
+    empty = _Fitted(
+        jnp.zeros((width + 1, d1, width), start.dtype),
+        jnp.zeros((width + 1, d2, width), start.dtype),
+        jnp.full(width + 1, data.problem.misfit(jnp.zeros_like(start))[0]),
+        jnp.zeros(width + 1, start.dtype),
+    )
+    return lax.while_loop(unfinished, lambda carry: _next_rank(data, leading, *carry), (empty, jnp.int32(0)))
+
+
+def _next_rank(
+    data: _Data, leading: tuple[Array, Array], fits: _Fitted, last: Array
+) -> tuple[_Fitted, Array]:
+    """A second start guards against local minima: the last fit, and the steepest direction that it leaves."""
+    left, right = fits.left[last], fits.right[last]
+    steepest = svd(data.problem.misfit(left @ right.T)[1])[2][0]
+    starts = jnp.stack([leading[0], left]), jnp.stack([leading[1], right.at[:, last].set(steepest)])
+    active = jnp.arange(left.shape[1]) <= last
+    both = jax.vmap(functools.partial(_descend, data, active=active, negligible=_NEGLIGIBLE))(*starts)
+    winner = jnp.argmin(both.misfit)
+    return jax.tree.map(lambda stack, pair: stack.at[last + 1].set(pair[winner]), fits, both), last + 1
+
+
+def _descend(data: _Data, left: Array, right: Array, active: Array, negligible: float) -> _Fitted:
+    """Alternating least squares in the `active` columns."""
+
+    def sweep(carry: tuple[_Fitted, Array]) -> tuple[_Fitted, Array]:
+        last, sweeps = carry
+        left, right = sweep_factors(data.problem, last.left, last.right, active)
+        misfit = data.problem.misfit(left @ right.T)[0]
+        gain = jnp.where(misfit == 0, 0, (last.misfit - misfit) * data.n / (data.within + misfit))
+        return _Fitted(left, right, misfit, gain.astype(misfit.dtype)), sweeps + 1
+
+    far = jnp.asarray(jnp.inf, left.dtype)
+    begin = _Fitted(left * active, right, far, far), jnp.int32(0)
+    return lax.while_loop(lambda c: (c[0].gain > negligible) & (c[1] < _MAX_SWEEPS), sweep, begin)[0]
+
+
+def _best_rank(data: _Data, misfits: Array, tried: Array) -> Array:
+    ranks = jnp.arange(len(misfits))
+    rounding = data.n * (8 * jnp.finfo(misfits.dtype).eps) ** 2  # a gain this small is evidence of nothing
+    unit = jnp.maximum(data.variance(misfits[tried], tried), rounding)
+    return jnp.argmin(jnp.where(ranks <= tried, misfits / unit + _PRICE * data.parameters(ranks), jnp.inf))
+
+
+def _belief(
+    problem: LeastSquares, side: int, own: Array, other: Array, active: Array, variance: Array
+) -> Factor:
+    covariance = inverted(problem.curvature(side, problem.square(other), len(active)))
+    used = problem.square(jnp.broadcast_to(active, own.shape))
+    return Factor(own, variance * covariance * used, jnp.zeros((len(active), len(active)), own.dtype))

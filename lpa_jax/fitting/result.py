@@ -1,0 +1,100 @@
+"""What `fit` returns."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import compiled, record
+from lpa_jax.arms.balance import Balance, rebased
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms
+from lpa_jax.estimators.estimate import Estimate
+from lpa_jax.fitting.factors import singular_triplets
+from lpa_jax.fitting.routes import Outcome
+from lpa_jax.fitting.uncertainty import Uncertainty
+from lpa_jax.linalg.refusals import refuse_derivative
+
+_NO_DERIVATIVE = (
+    "standard_error has no derivative in the samples; differentiate predict or noise, or hold the fit "
+    "fixed with lax.stop_gradient."
+)
+
+
+@record
+class Predictor:
+    """A fit in its own coordinates, where no prediction is a small difference of large terms."""
+
+    bases: tuple[Array, Array] | None
+    """`None` for a table, whose coordinates are the user's."""
+    matrix: Array
+    uncertainty: Uncertainty
+    unit: Array
+
+    def balanced(self, arms: ArmSet) -> ArmSet:
+        return arms if self.bases is None else rebased(arms, *self.bases)
+
+
+@record
+class Fit(Estimate):
+    """An `Estimate` from `fit`, with `matrix = (left * singular_values) @ right.T`.
+
+    The factors have a fixed number w of columns, so that they can be traced. Those past `rank` are zero.
+
+    Attributes:
+        left: Left singular vectors, shape (d1, w).
+        singular_values: Shape (w,).
+        right: Right singular vectors, shape (d2, w).
+        noise: The estimated standard deviation of the noise. For a robust fit, that of the Gaussian noise
+            under which least squares would be as accurate.
+        shrunk: Whether the samples were too few for least squares, so that the factors were shrunk.
+        converged: False if the search stopped short of a minimum, if the rank reached a default `max_rank`
+            below min(d1, d2), or if the dtype cannot resolve the features or the responses. Then centre them,
+            or use float64.
+    """
+
+    left: Array
+    singular_values: Array
+    right: Array
+    noise: Array
+    shrunk: Array
+    converged: Array
+    _predictor: Predictor
+
+    def predict(self, arms: Arms) -> Array:
+        """The estimated value of each arm, shape (K,). The arms need not be the ones measured.
+
+        Where the features have large offsets, this keeps digits that `arms.values(matrix)` loses.
+        """
+        return _predict(self._predictor, self._checked(arms))
+
+    def standard_error(self, arms: Arms) -> Array:
+        """The standard error of `predict(arms)`. It leaves out any direction that the fit dropped."""
+        return _standard_error(self._predictor, self._checked(arms))
+
+    def _checked(self, arms: Arms) -> ArmSet:
+        arms = as_arms(arms)
+        check.has_shape("arms", arms, ("K", *self.matrix.shape))
+        return arms.astype(self.matrix.dtype)
+
+
+@compiled()
+def _predict(predictor: Predictor, arms: ArmSet) -> Array:
+    return predictor.balanced(arms).values(predictor.matrix) * predictor.unit
+
+
+@compiled()
+def _standard_error(predictor: Predictor, arms: ArmSet) -> Array:
+    variance = predictor.uncertainty.variance(predictor.balanced(arms))
+    unit = predictor.unit * refuse_derivative(predictor.matrix, _NO_DERIVATIVE)
+    return jnp.sqrt(jnp.maximum(variance, 0)) * unit
+
+
+def in_user_units(outcome: Outcome, spread: Uncertainty, balanced: Balance, converged: Array) -> Fit:
+    (left, right), rank, unit = outcome.factors, outcome.solution.rank, outcome.unit
+    bases = None if isinstance(balanced.arms, EntryArms) else (balanced.rows.basis, balanced.columns.basis)
+    if bases is not None:
+        left, right = bases[0] @ left, bases[1] @ right
+    u, s, v = singular_triplets(left, right, rank)
+    matrix, noise = unit * (left @ right.T), unit * jnp.sqrt(outcome.solution.variance)
+    predictor = Predictor(bases, outcome.matrix, spread, unit)
+    converged &= jnp.isfinite(matrix).all()
+    return Fit(matrix, rank, u, s * unit, v, noise, outcome.shrunk, converged, predictor)

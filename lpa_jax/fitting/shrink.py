@@ -1,0 +1,155 @@
+"""`fit` where the samples do not span: shrunken factors, with the shrinkage learnt from the samples.
+
+Plain least squares can be arbitrarily wrong on the unseen directions. Here the rows of each factor share a
+Gaussian prior, and variational EM fits both priors and the noise to the evidence. A direction that the
+samples do not support shrinks to zero, which chooses the rank, and no sample needs to be held out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax.arms.sets import EntryArms
+from lpa_jax.fitting.factors import Factor, LeastSquares, Solution, inverted, sweep_factors
+from lpa_jax.linalg.kernels import qr, svd
+
+_WARM_UP = 10
+"""Sweeps at a low, fixed noise level. Starting from a high one would prune true directions."""
+_MAX_SWEEPS = 1000
+_NEGLIGIBLE = 3e-4
+"""The root-mean-square change of the matrix in a sweep, in units of σ, at which to stop."""
+_DOMINANT = 0.02
+"""A direction that leaves less than this share of the squared error would hide the others from the start."""
+
+
+class _Data(NamedTuple):
+    problem: LeastSquares
+    within: Array
+    """The squared error within arms, which no matrix changes."""
+    n: Array
+
+    def mean_square(self, matrix: Array) -> Array:
+        return ((self.within + self.problem.misfit(matrix)[0]) / self.n).astype(matrix.dtype)
+
+    def improved(self, matrix: Array) -> Array:
+        """One gradient step, of the length that is exact for isotropic samples."""
+        return matrix + self.problem.misfit(matrix)[1] * (matrix.size / self.problem.counts.sum())
+
+
+class _State(NamedTuple):
+    left: Factor
+    right: Factor
+    centres: tuple[Array, Array]
+    """The prior mean of the rows of each factor."""
+    variance: Array
+    settled: Array
+    sweeps: Array
+
+
+def shrink(problem: LeastSquares, within: Array, n: Array, width: int) -> Solution:
+    """Fit a matrix of rank at most `width`. Responses and arms have unit mean square."""
+    data, (_, d1, d2) = _Data(problem, within, n), problem.arms.shape
+    base = _base(data)
+    spread, eps = data.mean_square(base), jnp.finfo(base.dtype).eps
+    least_variance = (64 * eps) ** 2
+    exact = jnp.maximum(1e2 * eps**1.5 * spread, 2 * least_variance)
+    end = lax.while_loop(
+        lambda state: ~state.settled & (state.sweeps < _MAX_SWEEPS) & jnp.isfinite(state.variance),
+        lambda state: _sweep(data, state, least_variance, exact),
+        _start(data, base, 0.05 * spread + least_variance, width),
+    )
+    # The priors' means count as known, so what noise puts into them is in neither factor's covariance.
+    floor = (end.variance * (d1 + d2) / (4 * n) + eps * spread) * d1 * d2
+    rank = _supported_rank(end.left, end.right, floor)
+    return Solution(end.left, end.right, rank, end.variance, jnp.int32((d1 + d2) * width), end.settled)
+
+
+def _base(data: _Data) -> Array:
+    """The common level of the responses or, if it dwarfs the rest, their leading direction."""
+    problem, arms = data.problem, data.problem.arms
+    constant = arms.combine(jnp.ones(len(arms), arms.dtype))  # on balanced arms, the nearest to a constant
+    values = arms.values(constant)
+    weight = problem.counts @ values**2
+    level = constant * jnp.where(weight > 0, problem.sums @ values / weight, 0)
+    u, s, vt = svd(data.improved(level))
+    one = jnp.ones(1, bool)
+    left, right = lax.fori_loop(
+        0, 20, lambda _, f: sweep_factors(problem, f[0], f[1], one), (u[:, :1] * s[0], vt[:1].T)
+    )
+    leading = left @ right.T
+    return jnp.where(data.mean_square(leading) < _DOMINANT * data.mean_square(level), leading, level)
+
+
+def _start(data: _Data, base: Array, variance: Array, width: int) -> _State:
+    (d1, d2), dtype = base.shape, base.dtype
+
+    def certain(mean: Array) -> Factor:
+        return Factor(mean, jnp.zeros_like(data.problem.square(mean)), jnp.eye(width, dtype=dtype))
+
+    _, s, vt = svd(data.improved(base))
+    s += jnp.finfo(dtype).eps
+    left, right = jnp.zeros((d1, width), dtype), vt[:width].T * jnp.sqrt(d2 * s[:width] / s[0])
+    zero = jnp.zeros(width, dtype)
+    return _State(certain(left), certain(right), (zero, zero), variance, jnp.bool_(False), jnp.int32(0))
+
+
+def _sweep(data: _Data, state: _State, least_variance: Array, exact: Array) -> _State:
+    """Update both factors, then the noise. A variance below `exact` means that there is no noise."""
+    problem, width = data.problem, state.left.mean.shape[1]
+    left, left_centre, _ = _update(problem, 0, state.left, state.centres[0], state.right, state.variance)
+    right, right_centre, curvature = _update(problem, 1, state.right, state.centres[1], left, state.variance)
+    matrix = left.mean @ right.mean.T
+    blur = jnp.sum(curvature * right.covariance)
+    blur += jnp.sum(problem.curvature(1, left.covariance, width) * problem.square(right.mean))
+    variance = jnp.maximum(data.mean_square(matrix) + (blur / data.n).astype(blur.dtype), least_variance)
+
+    change = jnp.sqrt(jnp.mean((matrix - state.left.mean @ state.right.mean.T) ** 2))
+    rounding = 4 * jnp.finfo(matrix.dtype).eps
+    steady = jnp.abs(variance / state.variance - 1) < 1e-3 + rounding / jnp.sqrt(variance * data.n)
+    warm = state.sweeps >= _WARM_UP
+    settled = warm & (steady & (change <= _NEGLIGIBLE * jnp.sqrt(variance) + rounding) | (variance < exact))
+    variance = jnp.where(warm, variance, jnp.minimum(variance, state.variance))
+    return _State(left, right, (left_centre, right_centre), variance, settled, state.sweeps + 1)
+
+
+def _update(
+    problem: LeastSquares, side: int, own: Factor, centre: Array, other: Factor, variance: Array
+) -> tuple[Factor, Array, Array]:
+    """One factor's posterior and prior given the other's, the prior's mean, and the samples' curvature."""
+    width, dtype = own.mean.shape[1], own.mean.dtype
+    blur = problem.curvature(side, other.covariance, width)
+    curvature = problem.curvature(side, problem.square(other.mean), width) + blur
+    normal = curvature + variance * jnp.kron(jnp.eye(curvature.shape[-1] // width, dtype=dtype), own.prior)
+    # A step from the true residual keeps the digits that a large offset would take from the normal equations.
+    pull = problem.misfit(other.mean @ own.mean.T if side else own.mean @ other.mean.T)[1]
+    pull = problem.grouped(
+        (pull.T if side else pull) @ other.mean - variance * (own.mean - centre) @ own.prior
+    )
+    pull -= jnp.einsum("gab,gb->ga", blur, problem.grouped(own.mean))
+    inverse = inverted(normal)
+    step = jnp.einsum("gab,gb->ga", inverse, pull)
+    mean, covariance = own.mean + step.reshape(own.mean.shape), variance * inverse
+    # The rows of a table are alike, so an unseen one is best guessed by their mean. Features are not.
+    centre = mean.mean(axis=0) if isinstance(problem.arms, EntryArms) else centre
+    spread = (mean - centre).T @ (mean - centre) + _row_covariance(covariance, width)
+    eps = jnp.finfo(dtype).eps
+    floor = 1e-2 * eps**0.5 * jnp.mean((mean - centre) ** 2) + (16 * eps) ** 2 * jnp.mean(mean**2)
+    prior = inverted(spread / len(mean) + floor * jnp.eye(width, dtype=dtype))
+    return Factor(mean, covariance, prior), centre, curvature
+
+
+def _row_covariance(covariance: Array, width: int) -> Array:
+    """The sum over a factor's rows of their r×r covariances."""
+    m = covariance.shape[-1] // width
+    return jnp.einsum("gisit->st", covariance.reshape(-1, m, width, m, width))
+
+
+def _supported_rank(left: Factor, right: Factor, floor: Array) -> Array:
+    """The leading directions that are larger than their own uncertainty. A pruned one only tends to zero."""
+    r_left, r_right = qr(left.mean)[1], qr(right.mean)[1]
+    u, sizes, vt = svd(r_left @ r_right.T)
+    blur = floor + (16 * jnp.finfo(sizes.dtype).eps * sizes[0]) ** 2
+    for factor, along in ((left, vt @ r_right), (right, u.T @ r_left)):
+        blur += jnp.einsum("js,st,jt->j", along, _row_covariance(factor.covariance, len(sizes)), along)
+    return jnp.sum(jnp.cumprod(sizes**2 > blur), dtype=jnp.int32)

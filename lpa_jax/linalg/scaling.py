@@ -1,0 +1,27 @@
+"""Exact changes of units, and a matrix product that survives cancellation."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def unit_of(values: Array, axis: int | None = None) -> Array:
+    """The power of two at or below the largest magnitude, or 1 for zeros. Dividing by it rounds nothing."""
+    peak = jnp.abs(lax.stop_gradient(values)).max(axis=axis)
+    limits = jnp.finfo(peak.dtype)
+    bits = lax.bitcast_convert_type(peak, jnp.dtype(f"uint{limits.bits}"))
+    power = lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, peak.dtype)
+    return jnp.where(power > 0, power, 1)
+
+
+def accurate_product(a: Array, b: Array) -> Array:
+    """`a @ b` with about half as many digits again, so that taking an offset out of `a` adds no error.
+
+    The leading bits of both factors lie on a grid so coarse that their product is exact.
+    """
+    inner = unit_of(a, axis=0)
+    a, b = a / inner, b * inner[:, None]
+    outer = unit_of(b, axis=0)
+    b = b / outer
+    grid = 2.0 ** ((jnp.finfo(a.dtype).nmant - 1 - (len(b) - 1).bit_length()) // 2)
+    a_high, b_high = (lax.stop_gradient(jnp.round(factor * grid) / grid) for factor in (a, b))
+    return (a_high @ b_high + (a_high @ (b - b_high) + (a - a_high) @ b)) * outer
