@@ -1,38 +1,44 @@
 """Run a policy one decision at a time.
 
-A saved run holds the arms, the key and the log of rewards, not the policy's inner state. Restoring replays
-the log through the same compiled update, so the file outlives any change to how a policy keeps its state.
+A saved run holds the arms, the key and the log, not the policy's inner state. Restoring replays the log
+through the same compiled step, so the file outlives any change to how a policy keeps its state.
 """
 
 import array
 import collections
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax import policies
+from lpa_jax import _host, policies
 from lpa_jax._files import PathLike, check_format, read_archive, write_archive
-from lpa_jax._jax import precise, replace, typed_key
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, bilinear, entries
-from lpa_jax.bandits.phases import Progress, phases_of
+from lpa_jax._jax import typed_key
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, bilinear, entries, same_arms
+from lpa_jax.bandits.phases import origin_of
 from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.bandits.stepping import BATCH, Stepper
 from lpa_jax.estimators.samples import Samples, check_samples, count
-from lpa_jax.policies.exploration import Exploring
 
-FORMAT = 1
-_BATCH = 32
+FORMAT = 2
+_NOT_CONVERGED = (
+    "A solver inside the policy stopped short, or the dtype cannot resolve the problem; centre the features "
+    "and the rewards, or use float64."
+)
 
 
 class Live:
     """A stateful wrapper over any policy: `ask` for arms, and `tell` their rewards whenever they arrive.
 
-    LowPopArt needs its samples to follow the design. Once an exploring policy is masked or told of arms that
-    it did not ask for, it estimates by nuclear-norm least squares instead.
+    A built-in policy uses every reward told before the next ask, so a log is used whole and in any order.
+    LowPopArt and ESTR need their samples to follow their design. Once an exploring policy is masked or told
+    of arms that it did not ask for, it estimates by nuclear-norm least squares instead. If those rewards are
+    worth less than a twentieth of its exploration, it explores all the same.
 
     Args:
         key: Random key.
@@ -45,32 +51,20 @@ class Live:
         self._policy, self._arms = as_policy(policy), as_arms(arms)
         self._horizon = check.whole("horizon", horizon)
         self._key = typed_key(key)
-        first, rest = jax.random.split(self._key)
-        state = self._policy.init(first, self._arms, self._horizon)
-        self._structure: Any
-        leaves, self._structure = jax.tree.flatten(state)  # flat lists cross into compiled code fastest
-        self._leaves = [jnp.copy(leaf) for leaf in leaves]  # each step updates them in place
-        self._asked = 0
+        self._stepper = Stepper(self._key, self._policy, self._arms, self._horizon)
+        self._asked = self._learnt = 0
         self._pending: collections.Counter[int] = collections.Counter()
         self._log = array.array("q"), array.array("d")
+        self._decided = array.array("b", [0])
+        """For each length of the log, whether an arm was asked for at it."""
         self._left_design: int | None = None
         self._largest = float(jnp.finfo(self._arms.dtype).max) ** 0.5
+        self._warned = False
 
-        self._learnt, self._dtype = 0, self._arms.dtype
-        self._everything = jnp.ones(len(self._arms), bool)
-
-        @precise
-        def step(leaves: list[Array], message: Array, available: Array) -> tuple[list[Array], Array]:
-            """Learn from some rewards, then choose. A call costs more than a round, so both share one."""
-            (number, told), arms, words = message[:2], message[2 : 2 + _BATCH], message[2 + _BATCH :]
-            rewards = words.view(self._dtype)
-            state = self._structure.unflatten(leaves)
-            state = lax.fori_loop(0, told, lambda i, s: self._policy.update(s, arms[i], rewards[i]), state)
-            return jax.tree.leaves(state), self._policy.select(
-                jax.random.fold_in(rest, number), state, available
-            )
-
-        self._step = jax.jit(step, donate_argnums=0)
+    @property
+    def converged(self) -> bool:
+        """Whether every solver behind the choices so far reached its tolerance, as in `Trace.converged`."""
+        return self._advance(self._asked)[1]
 
     @property
     def rounds(self) -> int:
@@ -101,16 +95,17 @@ class Live:
         size, k = check.whole("size", size), len(self._arms)
         mask = np.ones(k, bool) if distinct and available is None else available
         if mask is not None:
-            mask = np.array(mask)
+            mask = _host.array("available", mask)
             if mask.shape != (k,) or mask.dtype != bool:
                 raise ValueError(
                     f"available must be {k} booleans, one for each arm, not {mask.dtype} {mask.shape}."
                 )
             if mask.sum() < (size if distinct else 1):
                 raise ValueError(f"available leaves {mask.sum()} arms, too few to choose from; allow more.")
-        chosen = []
-        for number in range(self._asked, self._asked + size):
-            arm = np.asarray(self._advance(number, mask)).item()
+        chosen: list[int] = []
+        self._decided[-1], waiting = True, self._pending.total()
+        for number in range(size):
+            arm, converged = self._advance(self._asked + number, waiting + number, mask)
             if not 0 <= arm < k or (mask is not None and not mask[arm]):
                 raise ValueError(f"The policy chose arm {arm}, which is not available; check its select.")
             chosen.append(arm)
@@ -118,13 +113,16 @@ class Live:
                 mask = mask & (np.arange(k) != arm)
         if mask is not None and not mask.all():
             self._leave_design()
+        if not converged and not self._warned:
+            self._warned = True
+            warnings.warn(_NOT_CONVERGED, RuntimeWarning, stacklevel=2)
         self._asked += size
         self._pending.update(chosen)
         return chosen
 
     def tell(self, arm: ArrayLike | list[int], reward: ArrayLike | list[float]) -> None:
         """Report the reward of one arm, or of several. Bad input is refused whole and changes nothing."""
-        arms, rewards = np.asarray(arm).ravel().tolist(), np.asarray(reward).ravel().tolist()
+        arms, rewards = _listed("arm", arm), _listed("reward", reward)
         if len(arms) != len(rewards):
             raise ValueError(f"There are {len(arms)} arms and {len(rewards)} rewards; give one for each.")
         k = len(self._arms)
@@ -140,7 +138,7 @@ class Live:
                 self._pending[a] = waiting - 1
             elif not waiting:
                 self._leave_design()
-            self._note([a], [r])
+            self._note([a], [r], [False])
 
     def warm_start(self, samples: Samples) -> None:
         """Learn from a log of earlier measurements on the same arms. They count toward the horizon."""
@@ -149,6 +147,11 @@ class Live:
             raise ValueError(
                 f"samples has arms of shape {samples.arms.shape}, and this run {self._arms.shape}."
             )
+        if not same_arms(samples.arms, self._arms):
+            raise ValueError(
+                "samples is on other arms than this run, or on the same in another order; build it with this "
+                "run's arms, and their numbers as its index."
+            )
         n, pending = int(count(samples)), self._pending
         self._pending = collections.Counter()  # a log answers no open question
         try:
@@ -156,33 +159,28 @@ class Live:
         finally:
             self._pending = pending
 
-    def _advance(self, number: int, mask: np.ndarray | None = None) -> Array:
-        """Bring the policy up to date with the log, and give its choice for ask `number`."""
+    def _advance(self, number: int, ahead: int = 0, mask: np.ndarray | None = None) -> tuple[int, bool]:
+        """Bring the policy up to date with the log. Gives its choice for ask `number`, and its flag."""
         while True:
-            arms, rewards = (column[self._learnt : self._learnt + _BATCH] for column in self._log)
-            message = np.zeros(2 + _BATCH + _BATCH * self._dtype.itemsize // 4, np.int32)
-            message[: 2 + len(arms)] = number, len(arms), *arms
-            message[2 + _BATCH :].view(self._dtype)[: len(arms)] = rewards
-            self._leaves, arm = self._step(self._leaves, message, self._everything if mask is None else mask)
+            start = self._learnt
+            arms, rewards = (column[start : start + BATCH] for column in self._log)
+            answer = self._stepper.step(
+                arms, rewards, self._decided[start : start + BATCH + 1], number, ahead, mask
+            )
             self._learnt += len(arms)
             if self._learnt == self.rounds:
-                return arm
+                return answer
 
-    def _note(self, arms: list[int], rewards: list[float]) -> None:
+    def _note(self, arms: list[int], rewards: list[float], decided: list[bool]) -> None:
         self._log[0].extend(arms)
         self._log[1].extend(rewards)
+        self._decided.extend(decided)
 
     def _leave_design(self) -> None:
-        if self._left_design is not None:
-            return
-        self._advance(self._asked)
-        self._left_design, state = self.rounds, self._structure.unflatten(self._leaves)
-        if isinstance(state, Progress) and state.states and isinstance(state.states[0], Exploring):
-            first = replace(state.states[0], strayed=jnp.bool_(True))
-            # The new leaf makes the jitted step trace again, with the new structure.
-            self._leaves, self._structure = jax.tree.flatten(
-                replace(state, states=(first, *state.states[1:]))
-            )
+        if self._left_design is None:
+            self._advance(self._asked)
+            self._stepper.leave_design()
+            self._left_design = self.rounds
 
     def save(self, path: PathLike) -> None:
         """Write the run to one `.npz` file, replacing `path` only once the write has succeeded."""
@@ -198,7 +196,11 @@ class Live:
             "left_design": self._left_design,
             "pending": self.pending,
         }
-        log = {"arm": np.array(self._log[0]), "reward": np.array(self._log[1])}
+        log = {
+            "arm": np.array(self._log[0]),
+            "reward": np.array(self._log[1]),
+            "decided": np.array(self._decided, bool),
+        }
         write_archive(path, header, {"key": jax.random.key_data(self._key), **log, **_stored(self._arms)})
 
     @classmethod
@@ -217,8 +219,8 @@ class Live:
         if policy is None:
             if saved is None or saved["name"] not in policies.__all__:
                 raise ValueError(f"{path} was saved with a policy that is not built in; pass it as policy=.")
-            policy = getattr(policies, saved["name"])(**saved["arguments"])
-        elif _origin(as_policy(policy)) != saved:
+            policy = _remade(saved)
+        elif _origin(as_policy(policy)) != (saved and _origin(_remade(saved))):
             raise ValueError(f"{path} was saved with another policy, {saved or 'not a built-in one'}.")
         _, d1, d2 = header["shape"]
         if "x" in arrays:
@@ -228,20 +230,34 @@ class Live:
         key = jax.random.wrap_key_data(jnp.asarray(arrays["key"]), impl=header["generator"])
         live = cls(key, policy, arms, header["horizon"])
         pulled, rewards, left = arrays["arm"].tolist(), arrays["reward"].tolist(), header["left_design"]
-        live._note(pulled[:left], rewards[:left])
+        # Version 1 acted on every reward as it came.
+        decided = arrays.get("decided", np.full(len(pulled) + 1, header["asked"] > 0)).tolist()
+        live._decided[0] = decided.pop(0)
+        live._note(pulled[:left], rewards[:left], decided[:left])
         if left is not None:
             live._leave_design()
-            live._note(pulled[left:], rewards[left:])
+            live._note(pulled[left:], rewards[left:], decided[left:])
         live._asked, live._pending = header["asked"], collections.Counter(header["pending"])
         return live
 
 
+def _listed(name: str, value: Any) -> list[Any]:
+    return [value] if type(value) in (int, float) else _host.array(name, value).ravel().tolist()
+
+
 def _origin(policy: Policy) -> dict[str, Any] | None:
-    phased = phases_of(policy)
-    if phased is None or phased.origin is None or policy.init != phased.init:
+    if (origin := origin_of(policy)) is None:
         return None
-    name, arguments = phased.origin
-    return {"name": name, "arguments": {key: np.asarray(value).tolist() for key, value in arguments.items()}}
+    return {
+        "name": origin[0],
+        "arguments": {key: np.asarray(value).tolist() for key, value in origin[1].items()},
+    }
+
+
+def _remade(origin: dict[str, Any]) -> Policy:
+    if origin["name"] not in policies.__all__:
+        raise ValueError(f"The run was saved with the unknown policy {origin['name']!r}; upgrade lpa-jax.")
+    return getattr(policies, origin["name"])(**origin["arguments"])
 
 
 def _stored(arms: ArmSet) -> dict[str, Array]:

@@ -3,7 +3,8 @@
 Throughout, `hardness` is B(Q), `c_min` is λmin(Q), `d` is max(d1, d2), `noise` is σ, `reward_bound` is R_max,
 `norm_bound` is S* ≥ ‖Θ*‖*, and `singular_bound` is S_r, at most the least nonzero singular value of Θ*.
 Arguments broadcast and may be traced. Bounds carry the constants of the proofs; rates drop constants and
-logarithms. Lengths are real numbers, which the policies round up and cap at the horizon.
+logarithms. Outside a theorem's conditions a bound is weaker, and still holds. All take the arms to have
+operator norm at most one. Lengths are real numbers, which the policies round up and cap at the horizon.
 """
 
 import functools
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from lpa_jax import _checks as check
+from lpa_jax import _host
 from lpa_jax._jax import F, Scalar
 
 __all__ = [
@@ -33,6 +35,8 @@ __all__ = [
     "warm_lowpopart_error_bound",
 ]
 
+EXPLORATION_FLOOR = 10
+"""The ETC policies explore for at least this many times r²·B or r²/C_min: with no noise, n₀ would be zero."""
 _MAY_BE_ZERO = ("noise", "pilot_error")
 
 
@@ -43,11 +47,12 @@ def _checked(function: F) -> F:
     def argument(name: str, value: Any) -> Any:
         if value is None or isinstance(value, str):
             return value
+        limit, positive = 1 if name == "delta" else np.inf, name not in _MAY_BE_ZERO
         if not check.concrete(value):
-            return value * 1.0
+            return jnp.where((value > 0 if positive else value >= 0) & (value < limit), value * 1.0, jnp.nan)
+        value = _host.array(name, value)
         for extreme in (np.min(value), np.max(value)):
-            limit = 1 if name == "delta" else np.inf
-            check.number(name, extreme, positive=name not in _MAY_BE_ZERO, below=limit)
+            check.number(name, extreme, positive=positive, below=limit)
         return float(value) if np.ndim(value) == 0 else np.asarray(value, float)
 
     @functools.wraps(function)
@@ -105,10 +110,16 @@ def warm_lowpopart_error_bound(
     noise: Scalar = 1.0,
     delta: Scalar = 0.05,
     norm: str = "operator",
+    reward_bound: Scalar = 1.0,
 ) -> Array:
-    """The same for Warm-LowPopArt, once n is large enough for its pilot's nuclear error to be below σ."""
+    """The same for Warm-LowPopArt: LowPopArt's bound for `n/2` and `δ/2`, with R₀ = σ.
+
+    The theorem needs n so large that the pilot's nuclear error is below σ. Until then R₀ is that error.
+    """
+    half = {"noise": noise, "delta": delta / 2}
+    pilot = lowpopart_error_bound(hardness, n / 2, d, rank, pilot_error=reward_bound, norm="nuclear", **half)
     return lowpopart_error_bound(
-        hardness, n / 2, d, rank, noise=noise, pilot_error=noise, delta=delta / 2, norm=norm
+        hardness, n / 2, d, rank, pilot_error=jnp.maximum(noise, pilot), norm=norm, **half
     )
 
 
@@ -171,7 +182,13 @@ def estr_exploration(
     singular_bound: Scalar = 1.0,
 ) -> Array:
     """`n₀ = ‖X₀⁻¹‖·‖Z₀⁻¹‖·σ·d^1.5·√(rT)·S*² / S_r³`, with `conditioning` for the product of the norms."""
-    return conditioning * noise * d**1.5 * jnp.sqrt(rank * horizon) * norm_bound**2 / singular_bound**3
+    return (
+        conditioning
+        * d**1.5
+        * jnp.sqrt(rank * horizon)
+        * (noise / singular_bound)
+        * (norm_bound / singular_bound) ** 2
+    )
 
 
 @_checked
@@ -185,15 +202,21 @@ def lpa_etc_regret_bound(
     reward_bound: Scalar = 1.0,
     delta: Scalar = 0.05,
 ) -> Array:
-    """LPA-ETC's regret with probability 1 − δ, for arms of operator norm at most one.
+    """The regret of `lpa_etc` with probability 1 − δ, for the n₀ that it uses, floor included.
 
     Each exploring round costs at most 2·R_max, and each later one twice the nuclear error.
     """
-    n0 = jnp.clip(
-        lpa_etc_exploration(hardness, horizon, rank, noise=noise, reward_bound=reward_bound), 2, horizon
-    )
-    error = warm_lowpopart_error_bound(hardness, n0, d, rank, noise=noise, delta=delta, norm="nuclear")
-    return 2 * reward_bound * n0 + 2 * (horizon - n0) * jnp.minimum(error, reward_bound)
+    told = {"noise": noise, "reward_bound": reward_bound}
+    printed = lpa_etc_exploration(hardness, horizon, rank, **told)
+    n0 = jnp.minimum(jnp.ceil(jnp.maximum(printed, EXPLORATION_FLOOR * rank**2 * hardness)), horizon)
+    proven = warm_lowpopart_error_bound(hardness, n0, d, rank, delta=delta, norm="nuclear", **told)
+    # A Catoni mean tuned for the spread s errs by κ·(s + S²/s)/√2 if the true spread is S.
+    kappa = jnp.sqrt(hardness * jnp.log(4 * d / delta) / (n0 / 2))
+    assumed = noise + jnp.maximum(noise, (noise + reward_bound) * jnp.sqrt(hardness / (n0 / 2)))
+    actual = jnp.hypot(noise, 4 * rank * 2**0.5 * kappa * (noise + reward_bound))
+    mistuned = 4 * rank * kappa * (assumed + actual * (actual / assumed)) / 2**0.5
+    error = jnp.minimum(jnp.maximum(proven, mistuned), reward_bound)
+    return 2 * reward_bound * n0 + 2 * (horizon - n0) * error
 
 
 @_checked
@@ -206,16 +229,32 @@ def lpa_estr_regret_rate(
     norm_bound: Scalar = 1.0,
     singular_bound: Scalar = 1.0,
 ) -> Array:
-    """`σ·(S*/S_r)·√(√d·B·T)`: LPA-ESTR's regret bound, which the paper states without its constant."""
-    return noise * norm_bound * lpa_estr_exploration(hardness, horizon, d, singular_bound=singular_bound)
+    """`σ·(S*/S_r)·√(√d·B·T)`: the regret bound of `lpa_estr(printed=True)`, stated without its constant.
+
+    Its n₀ does not shrink with the noise, and neither does the cost of it: a σ below one counts as one.
+    """
+    length = lpa_estr_exploration(hardness, horizon, d, singular_bound=singular_bound)
+    return jnp.maximum(noise, 1) * norm_bound * length
 
 
 @_checked
 def regret_lower_bound(
-    c_min: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0
+    c_min: Scalar,
+    horizon: Scalar,
+    rank: Scalar = 1,
+    *,
+    noise: Scalar = 1.0,
+    reward_bound: Scalar = 1.0,
+    d: Scalar | None = None,
 ) -> Array:
-    """`(σ²·R_max·r·T² / C)^(1/3) / 64`: no policy does better on `arms.lower_bound_instance`, for d ≫ r."""
-    return jnp.cbrt(reward_bound * rank / c_min) * (noise * horizon) ** (2 / 3) / 64
+    """`(σ²·R_max·r·T² / C)^(1/3) / 64`: every policy has this regret on *some* instance of a family.
+
+    The proof needs `rε ≤ R_max/24`. A horizon too short for that gives `R_max·T/1600`. It also needs
+    `d ≥ 4000·r` and `400·r/d² ≤ C ≤ 1/(10d)`: pass `d` to have them checked, and get zero where they fail.
+    """
+    printed = jnp.cbrt(reward_bound * rank / c_min) * (noise * horizon) ** (2 / 3) / 64
+    applies = d is None or (d >= 4000 * rank) & (c_min >= 400 * rank / d**2) & (c_min <= 1 / (10 * d))
+    return jnp.where(applies, jnp.minimum(printed, reward_bound * horizon / 1600), 0)
 
 
 @_checked

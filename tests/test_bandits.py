@@ -158,7 +158,7 @@ def test_theory_matches_the_formulas():
     assert theory.lpa_estr_exploration(50, 100, 4, singular_bound=0.5) == pytest.approx(200)
     assert theory.low_estr_exploration(0.1, 0.5, 200, 4, 2, norm_bound=3) == pytest.approx(1200)
     assert theory.estr_exploration(5, 50, 4, 2, noise=0.5, singular_bound=0.5) == pytest.approx(1600)
-    assert theory.regret_lower_bound(0.25, 1000, 2) == pytest.approx(200 / 64)
+    assert theory.regret_lower_bound(0.25, 10**6, 2) == pytest.approx(20_000 / 64)
     assert theory.lpa_etc_regret_bound(9, 8e15, 3) / theory.lpa_etc_regret_bound(9, 1e15, 3) == pytest.approx(
         4, rel=1e-3
     )

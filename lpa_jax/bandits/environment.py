@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
+from lpa_jax import _host
 from lpa_jax._jax import Scalar, record
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 
@@ -38,10 +39,10 @@ class Bandit:
         distribution: Callable[..., Array] = jax.random.normal,
     ) -> None:
         arms = as_arms(arms)
-        theta = check.floats("theta", theta, arms.shape[1:])
+        theta = check.floats("theta", theta, arms.shape[1:], _host.check_spread)
         dtype = jnp.result_type(arms.dtype, theta.dtype)
         vars(self).update(
-            arms=arms._astype(dtype),
+            arms=arms.astype(dtype),
             theta=theta.astype(dtype),
             noise=jnp.asarray(check.number("noise", noise), dtype),
             distribution=Partial(distribution),

@@ -6,18 +6,17 @@ need no sequential step at all. A phase therefore keeps its rare work apart from
 """
 
 import dataclasses
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import F, blank, precise, record, replace
+from lpa_jax._jax import blank, compiled, precise, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.bandits.protocol import Policy
+from lpa_jax.bandits.options import Options, Rule, checked
+from lpa_jax.bandits.protocol import Policy, Start
 
 NEVER = 2**30
 
@@ -38,6 +37,11 @@ class Phase:
     """The length of the epoch that starts after this many rounds."""
     block: int = 256
 
+    def epoch_end(self, state: Any, played: Array) -> Array:
+        """At least one round later, even if a bad traced number has made the length NaN."""
+        length = jnp.clip(jnp.nan_to_num(self.epoch(state, played), nan=NEVER), 1, NEVER)
+        return played + length.astype(jnp.int32)
+
 
 @record
 class Progress:
@@ -46,80 +50,108 @@ class Progress:
     states: tuple[Any, ...]
     played: Array
     due: Array
+    valid: Array
+    """False if a traced argument failed its check."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Phased:
-    """One phase, or two: then the first state has a `length`, and `switch` starts the second from it."""
+    """One kind of policy, in one phase or two. Every phase's state has `arms` and `converged`.
 
-    start: Callable[[ArmSet, int], Any]
+    With two, the first state is an `Exploring`. Its `refresh` says when it is `over`, and its `length`.
+    """
+
+    name: str
+    """That of its factory in `lpa.policies`."""
+    start: Callable[[Array, ArmSet, Array, Options], Any]
+    """`(key, arms, horizon, options) -> state` of the first phase."""
     phases: tuple[Phase, ...]
     switch: Callable[[Any], Any] | None = None
-    rank: int | None = None
-    origin: tuple[str, dict[str, Any]] | None = None
-    """The factory and the arguments that made it."""
+    """The state of the second phase, from that of the first."""
 
-    def policy(self) -> Policy:
-        return Policy(self.init, self.select, self.update)
+    def policy(self, arguments: Mapping[str, Any], **rules: Rule) -> Policy:
+        """The policy with its factory's `arguments`, checked by the usual rules or by those given."""
+        return Policy(Start(self.init, checked(arguments, rules)), self.select, self.update)
 
-    def init(self, key: Array, arms: Arms, horizon: int) -> Progress:
-        return self.begin(as_arms(arms), check.whole("horizon", horizon))
-
-    @precise
-    def begin(self, arms: ArmSet, horizon: Any) -> Progress:
-        """`init`, for a horizon that may be traced."""
-        zero = jnp.int32(0)
-        if self.rank is not None:
-            check.rank(self.rank, arms.shape)
-        if len(arms) == 1:  # nothing to decide, and nothing that spans
-            return Progress((), zero, zero)
-        first = self.start(arms, horizon)
-        states = (first,) if self.switch is None else (first, blank(self.switch, first))
-        return Progress(states, zero, jnp.asarray(self.phases[0].epoch(first, zero), jnp.int32))
+    def init(self, options: Options, key: Array, arms: Arms, horizon: int | Array) -> Progress:
+        arms = as_arms(arms)
+        if hasattr(options, "rank"):
+            check.rank(options.rank, arms.shape)
+        horizon = check.whole("horizon", horizon) if check.concrete(horizon) else horizon
+        state = _begin(self, options, key, arms, horizon)
+        if self.switch is not None and state.states:
+            state.states[0].verify()
+        return state
 
     @precise
-    def select(self, key: Array, state: Progress, available: Array | None = None) -> Array:
+    def select(self, key: Array, state: Progress, available: Array | None = None, ahead: Any = 0) -> Array:
+        """`ahead` counts the arms chosen whose rewards are not yet known."""
         if not state.states:
             return jnp.int32(0)
 
         def choose(i: int) -> Array:
-            return self.phases[i].choose(key, state.states[i], self._local(state, i), available)
+            return self.phases[i].choose(key, state.states[i], self._local(state, i) + ahead, available)
 
-        return self._in_current_phase(state, choose)
+        return jnp.where(state.valid, self._in_current_phase(state, choose), len(state.states[0].arms))
+
+    def update(self, state: Progress, arm: Array, reward: Array) -> Progress:
+        return self.settle(self.observe(state, arm, reward))
 
     @precise
-    def update(self, state: Progress, arm: Array, reward: Array) -> Progress:
+    def observe(self, state: Progress, arm: Array, reward: Array) -> Progress:
+        """Take in one reward. No epoch ends before `settle`, so a whole log can come first."""
         if not state.states:
             return state
         arm, reward = jnp.asarray(arm, jnp.int32), jnp.asarray(reward, state.states[0].arms.dtype)
 
         def learn(i: int) -> Progress:
-            phase, own, played = self.phases[i], state.states[i], self._local(state, i) + 1
-            own = own if phase.react is None else phase.react(own, arm, reward)
-            own = phase.absorb(own, arm[None], reward[None], jnp.ones(1, bool))
-            after = Progress((*state.states[:i], own, *state.states[i + 1 :]), state.played + 1, state.due)
-            ended = played >= state.due
-            if i + 1 < len(self.phases):
-                ended |= played >= own.length
-            return lax.cond(ended, lambda: self._end_epoch(after, i), lambda: after)
+            phase, before = self.phases[i], state.states[i]
+            reacted = before if phase.react is None else phase.react(before, arm, reward)
+            return _with(state, i, phase.absorb(reacted, arm[None], reward[None], jnp.ones(1, bool)))
 
-        return self._in_current_phase(state, learn)
+        return replace(self._in_current_phase(state, learn), played=state.played + 1)
+
+    @precise
+    def settle(self, state: Progress) -> Progress:
+        """End the epoch if it is due, and with it perhaps the first phase."""
+        if not state.states:
+            return state
+
+        def end_if_due(i: int) -> Progress:
+            return lax.cond(
+                self._local(state, i) >= state.due, lambda: self._end_epoch(state, i), lambda: state
+            )
+
+        return self._in_current_phase(state, end_if_due)
+
+    def leave_design(self, state: Progress) -> Progress:
+        """The state, knowing that the pulls no longer follow the policy's own draws."""
+        return (
+            state
+            if self.switch is None or not state.states
+            else _with(state, 0, state.states[0].left_design())
+        )
+
+    def converged(self, state: Progress) -> Array:
+        """Whether every solver so far has reached its tolerance."""
+        if not state.states:
+            return state.valid
+        later = [state.states[1].converged | ~state.states[0].over] if self.switch else []
+        return jnp.all(jnp.stack([state.valid, state.states[0].converged, *later]))
 
     def _end_epoch(self, state: Progress, i: int) -> Progress:
         phase, played = self.phases[i], self._local(state, i)
-        own = phase.refresh(state.states[i], played)
-        states = (*state.states[:i], own, *state.states[i + 1 :])
-        state = replace(state, states=states, due=(played + phase.epoch(own, played)).astype(jnp.int32))
+        refreshed = phase.refresh(state.states[i], played)
+        state = replace(_with(state, i, refreshed), due=phase.epoch_end(refreshed, played))
         if i + 1 == len(self.phases):
             return state
 
         def begin_second() -> Progress:
             assert self.switch is not None
-            second = self.switch(own)
-            due = jnp.asarray(self.phases[1].epoch(second, jnp.int32(0)), jnp.int32)
-            return Progress((own, second), state.played, due)
+            second, due = self.switch(refreshed), self.phases[1].epoch_end
+            return replace(state, states=(refreshed, second), due=due(second, jnp.int32(0)))
 
-        return lax.cond(played >= own.length, begin_second, lambda: state)
+        return lax.cond(refreshed.over, begin_second, lambda: state)
 
     def _local(self, state: Progress, i: int) -> Array:
         return state.played - (state.states[0].length if i else 0)
@@ -127,7 +159,22 @@ class Phased:
     def _in_current_phase(self, state: Progress, act: Callable[[int], Any]) -> Any:
         if self.switch is None:
             return act(0)
-        return lax.cond(state.played < state.states[0].length, lambda: act(0), lambda: act(1))
+        return lax.cond(state.states[0].over, lambda: act(1), lambda: act(0))
+
+
+def _with(state: Progress, i: int, phase_state: Any) -> Progress:
+    return replace(state, states=(*state.states[:i], phase_state, *state.states[i + 1 :]))
+
+
+@compiled("kind")
+def _begin(kind: Phased, options: Options, key: Array, arms: ArmSet, horizon: Any) -> Progress:
+    zero, options = jnp.int32(0), options.astype(arms.dtype)
+    valid = options.valid() & (horizon >= 1)
+    if len(arms) == 1:  # nothing to decide, and nothing that spans
+        return Progress((), zero, zero, valid)
+    first = kind.start(key, arms, jnp.asarray(horizon, jnp.int32), options)
+    states = (first,) if kind.switch is None else (first, blank(kind.switch, first))
+    return Progress(states, zero, kind.phases[0].epoch_end(first, zero), valid)
 
 
 def phases_of(policy: Policy) -> Phased | None:
@@ -136,15 +183,9 @@ def phases_of(policy: Policy) -> Phased | None:
     return owner if isinstance(owner, Phased) and policy.update == owner.update else None
 
 
-def factory(function: F) -> F:
-    """Mark a built-in policy with how it was made, so that a saved live run can make it again."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Policy:
-        phased = phases_of(function(*args, **kwargs))
-        assert phased is not None
-        bound = inspect.signature(function).bind(*args, **kwargs)
-        bound.apply_defaults()
-        return dataclasses.replace(phased, origin=(function.__name__, dict(bound.arguments))).policy()
-
-    return cast(F, wrapped)
+def origin_of(policy: Policy) -> tuple[str, dict[str, Any]] | None:
+    """The factory and the arguments that made a built-in policy, if no part of it has been replaced."""
+    kind = phases_of(policy)
+    if kind is None or not isinstance(policy.init, Start) or policy.init.function != kind.init:
+        return None
+    return kind.name, policy.init.options.as_dict()

@@ -10,10 +10,13 @@ from jax import Array
 from lpa_jax.arms.sets import ArmSet
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Policy:
     """Three pure functions over a state, which is any pytree of arrays.
+
+    A policy is a pytree too. A built-in one has its numbers as leaves, so other numbers compile nothing, and
+    `vmap` works over them.
 
     Attributes:
         init: `init(key, arms, horizon) -> state`. `arms` is an `ArmSet` and `horizon` a Python integer.
@@ -25,6 +28,27 @@ class Policy:
     init: Callable[[Array, ArmSet, int], Any]
     select: Callable[[Array, Any, Array], Array]
     update: Callable[[Any, Array, Array], Any]
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        if isinstance(self.init, Start):
+            return (self.init.options,), (self.init.function, self.select, self.update)
+        return (), (self.init, self.select, self.update)
+
+    @classmethod
+    def tree_unflatten(cls, functions: tuple[Any, ...], options: Any) -> "Policy":
+        init, select, update = functions
+        return cls(Start(init, *options) if options else init, select, update)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Start:
+    """The `init` of a built-in policy: a function that all of its kind share, and this one's arguments."""
+
+    function: Callable[[Any, Array, ArmSet, int], Any]
+    options: Any
+
+    def __call__(self, key: Array, arms: ArmSet, horizon: int) -> Any:
+        return self.function(self.options, key, arms, horizon)
 
 
 def as_policy(policy: Any) -> Policy:

@@ -10,8 +10,12 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, largest_lane, record, replace
 from lpa_jax.bandits.environment import Bandit
-from lpa_jax.bandits.phases import NEVER, Phase, phases_of
+from lpa_jax.bandits.phases import NEVER, Phase, origin_of, phases_of
 from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.estimators.samples import value_rounding
+
+_SHORT, _LONG = 256, 4096
+"""The widest block of rounds, for a short and for any other horizon. Nothing else compiles anew."""
 
 
 @record
@@ -22,7 +26,8 @@ class Trace:
         step: The rounds played at each checkpoint, shape (C,). The last is the horizon.
         regret: Cumulative pseudo-regret at each checkpoint, shape (C,).
         counts: How often each arm was pulled, shape (K,).
-        converged: False if a solver inside a built-in policy stopped short of its tolerance.
+        converged: False if a solver inside a built-in policy stopped short of its tolerance, or if the dtype
+            cannot resolve the features or the rewards. Then centre them, or use float64.
         arm: The arm of every round, shape (T,), with `history=True`; otherwise `None`.
         reward: The reward of every round, likewise.
     """
@@ -36,57 +41,55 @@ class Trace:
 
 
 def simulate(
-    key: Array, policy: Policy, bandit: Bandit, horizon: int, *, checkpoints: int = 100, history: bool = False
+    key: Array,
+    policy: Policy,
+    bandit: Bandit,
+    horizon: int | Array,
+    *,
+    checkpoints: int = 100,
+    history: bool = False,
 ) -> Trace:
     """Run `policy` on `bandit` for `horizon` rounds.
 
-    Under tracing, a policy that chooses an arm out of range gives NaN regret.
+    Under tracing, a policy that has a bad argument, or chooses an arm out of range, gives NaN regret.
 
     Args:
         key: Random key.
         policy: A built-in policy, or any object with `init`, `select` and `update`.
         bandit: The environment.
-        horizon: T, a Python integer.
+        horizon: T. For a built-in policy with no `history` it may be traced; `checkpoints` must not exceed
+            it.
         checkpoints: How many evenly spaced rounds to record the regret at.
         history: Also keep the arm and the reward of every round.
     """
-    policy, horizon = as_policy(policy), check.whole("horizon", horizon)
-    if horizon >= NEVER:
-        raise ValueError(f"horizon must be below 2^30, but is {horizon:,}; split the run.")
+    policy, checkpoints = as_policy(policy), check.whole("checkpoints", checkpoints)
     if not isinstance(bandit, Bandit):
         raise ValueError(f"bandit is a {type(bandit).__name__}; build it with lpa.Bandit(arms, theta).")
-    checkpoints = min(check.whole("checkpoints", checkpoints), horizon)
+    longest = _LONG
+    if check.concrete(horizon) or history or origin_of(policy) is None:
+        horizon = check.whole("horizon", horizon)
+        if horizon >= NEVER:
+            raise ValueError(f"horizon must be below 2^30, but is {horizon:,}; split the run.")
+        checkpoints = min(checkpoints, horizon)
+        longest = horizon if history else _SHORT if horizon <= _SHORT else _LONG
     first, rest = jax.random.split(key)
-    state = policy.init(first, bandit.arms, horizon)
-    trace = _simulate(rest, policy, state, bandit, checkpoint_steps(horizon, checkpoints), horizon, history)
+    state = policy.init(first, bandit.arms, horizon)  # type: ignore[arg-type]
+    trace = _simulate(rest, policy, state, bandit, checkpoint_steps(horizon, checkpoints), longest, history)
     if check.failed(trace.regret):
         raise ValueError(
             f"policy chose an arm outside 0 to {len(bandit.arms) - 1}, or its state became NaN; "
-            "check what select returns, or use float64."
+            "check what select returns, or centre the features, or use float64."
         )
     return trace
 
 
-def checkpoint_steps(horizon: int, checkpoints: int) -> np.ndarray:
+def checkpoint_steps(horizon: Any, checkpoints: int) -> Any:
     """Evenly spaced rounds that end at the horizon."""
-    return (-(-np.arange(1, checkpoints + 1) * horizon // checkpoints)).astype(np.int32)
-
-
-def final_regrets(key: Array, policy: Policy, bandit: Bandit, horizons: list[int]) -> tuple[Array, Array]:
-    """The last regret and `converged` of one run for each horizon. A built-in policy compiles only once."""
-    phased = phases_of(policy)
-    if phased is None:
-        traces = [simulate(key, policy, bandit, horizon, checkpoints=1) for horizon in horizons]
-        return jnp.concatenate([t.regret for t in traces]), jnp.stack([t.converged for t in traces])
-
-    def run(horizon: Array) -> tuple[Array, Array]:
-        state = phased.begin(bandit.arms, horizon)
-        trace = _simulate(
-            jax.random.split(key)[1], policy, state, bandit, horizon[None], max(horizons), False
-        )
-        return trace.regret[0], trace.converged
-
-    return lax.map(run, jnp.asarray(horizons, jnp.int32))
+    marks = np.arange(1, checkpoints + 1)
+    if check.concrete(horizon):
+        return (-(-marks * horizon // checkpoints)).astype(np.int32)
+    whole, rest = jnp.divmod(jnp.asarray(horizon, jnp.int32), checkpoints)  # so that no product overflows
+    return (whole * marks - (-rest * marks // checkpoints)).astype(jnp.int32)
 
 
 class _Tape(NamedTuple):
@@ -96,17 +99,17 @@ class _Tape(NamedTuple):
     """What rounding has dropped from `total`."""
 
 
-@compiled("policy", "longest", "history")
+@compiled("longest", "history")
 def _simulate(
     key: Array, policy: Policy, state: Any, bandit: Bandit, steps: Any, longest: int, history: bool
 ) -> Trace:
-    """Play until `steps[-1]`, which may be traced and is at most `longest`."""
+    """Play until `steps[-1]`, in blocks of at most `longest` rounds. A history is that long."""
     dtype, k, horizon = bandit.theta.dtype, len(bandit.arms), steps[-1]
     trace = Trace(
         step=steps,
         regret=jnp.zeros(len(steps), dtype),
         counts=jnp.zeros(k, jnp.int32),
-        converged=jnp.bool_(True),
+        converged=_rewards_resolved(bandit),
         arm=jnp.zeros(longest, jnp.int32) if history else None,
         reward=jnp.zeros(longest, dtype) if history else None,
     )
@@ -116,13 +119,23 @@ def _simulate(
         everything = jnp.ones(k, bool)
         phase = Phase(lambda key, state, _, __: policy.select(key, state, everything), policy.update)
         return _play(key, phase, state, tape, bandit, 0, horizon, longest)[1].trace
-    first = state.states[0]
-    if phased.switch is None:
-        return _play(key, phased.phases[0], first, tape, bandit, 0, horizon, longest)[1].trace
-    n0 = first.length
-    first, tape = _play(key, phased.phases[0], first, tape, bandit, 0, n0, longest)
-    tape = _play(key, phased.phases[1], phased.switch(first), tape, bandit, n0, horizon - n0, longest)[1]
-    return replace(tape.trace, converged=first.converged)
+    first, length = state.states[0], horizon if phased.switch is None else state.states[0].length
+    last, tape = _play(key, phased.phases[0], first, tape, bandit, 0, length, longest)
+    converged = tape.trace.converged & last.converged & state.valid
+    if phased.switch is not None:
+        second = phased.switch(last)
+        last, tape = _play(key, phased.phases[1], second, tape, bandit, length, horizon - length, longest)
+        converged &= last.converged
+    return replace(tape.trace, regret=jnp.where(state.valid, tape.trace.regret, jnp.nan), converged=converged)
+
+
+def _rewards_resolved(bandit: Bandit) -> Array:
+    """Whether the differences between the arms' means stand clear of their rounding error."""
+    spread = jnp.ptp(bandit.arms.values(bandit.theta))
+    scale = jnp.where(spread > 0, spread, bandit.noise)
+    return ~jnp.isnan(bandit.noise) & (
+        (scale == 0) | (value_rounding(bandit.arms, bandit.theta) <= 1e-3 * scale)
+    )
 
 
 def _play(
@@ -130,27 +143,34 @@ def _play(
 ) -> tuple[Any, _Tape]:
     """Play `length` rounds of a phase from round `start`: epochs, in them blocks, and in those rounds."""
     means = bandit.arms.values(bandit.theta)
-    gaps, offsets = means.max() - means, jnp.arange(min(phase.block, longest), dtype=jnp.int32)
+    gaps = jnp.where(jnp.isnan(bandit.noise), jnp.nan, means.max() - means)
+    offsets = jnp.arange(min(phase.block, longest), dtype=jnp.int32)
     length = jnp.asarray(length, jnp.int32)
     # A sequential phase comes last, so lanes may run past their end, unrecorded, in step with the rest.
     limit = length if phase.react is None else largest_lane(length)
 
     def block(carry: tuple[Any, _Tape, Array, Array]) -> tuple[Any, _Tape, Array, Array]:
         state, tape, played, end = carry
-        choice, error = jax.random.split(jax.random.fold_in(key, start + played))
+        # The random numbers of a sequential phase belong to the round, wherever the epochs end.
+        used = 0 if phase.react is None else played % phase.block
+        choice, error = jax.random.split(jax.random.fold_in(key, start + played - used))
         noise = bandit.noise * bandit.distribution(error, offsets.shape, means.dtype)
-        rounds = jnp.minimum(len(offsets), end - played)
+        rounds = jnp.minimum(len(offsets) - used, end - played)
         if phase.react is None:
             arms = phase.choose(choice, state, played + offsets, None)
         else:
-            state, arms = _one_by_one(choice, phase, state, means, noise, played, rounds)
+            keys, noise = (
+                jax.random.split(choice, len(offsets))[(offsets + used) % len(offsets)],
+                jnp.roll(noise, -used),
+            )
+            state, arms = _one_by_one(keys, phase, state, means, noise, played, rounds)
         rewards, live = means[arms] + noise, offsets < jnp.minimum(rounds, length - played)
         tape = _record(tape, gaps, start + played, arms, rewards, live)
         return phase.absorb(state, arms, rewards, live), tape, played + rounds, end
 
     def epoch(carry: tuple[Any, _Tape, Array]) -> tuple[Any, _Tape, Array]:
         state, tape, played = carry
-        end = jnp.minimum(played + phase.epoch(state, played), limit).astype(jnp.int32)
+        end = jnp.minimum(phase.epoch_end(state, played), limit)
         state, tape, played, _ = lax.while_loop(lambda c: c[2] < c[3], block, (state, tape, played, end))
         return phase.refresh(state, played), tape, played
 
@@ -158,10 +178,8 @@ def _play(
 
 
 def _one_by_one(
-    key: Array, phase: Phase, state: Any, means: Array, noise: Array, played: Array, rounds: Array
+    keys: Array, phase: Phase, state: Any, means: Array, noise: Array, played: Array, rounds: Array
 ) -> tuple[Any, Array]:
-    keys = jax.random.split(key, len(noise))
-
     def one_round(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         assert phase.react is not None
         state, arms = carry

@@ -1,30 +1,33 @@
 """First phases: explore without feedback, and end with an estimate. None keeps its samples."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import theory
-from lpa_jax._jax import Scalar, record, replace
+from lpa_jax._jax import record, replace
 from lpa_jax.arms.sets import ArmSet, PairArms
-from lpa_jax.arms.weights import Weights, draw, flat
+from lpa_jax.arms.weights import ProductWeights, Weights, draw, flat, normalised
 from lpa_jax.arms.whitening import span_error
+from lpa_jax.bandits.options import Options
 from lpa_jax.bandits.phases import Phase
 from lpa_jax.design.inverse import Inverse, invert
-from lpa_jax.design.optimal import Design, optimal_design
+from lpa_jax.design.optimal import Design, optimal_design, prefers_product
 from lpa_jax.estimators.catoni import Residuals, catoni_sum
 from lpa_jax.estimators.estimate import truncate
 from lpa_jax.estimators.lowpopart import catoni_scale
 from lpa_jax.estimators.nuclear import solve_nuclear
-from lpa_jax.linalg.kernels import svd
-from lpa_jax.linalg.spectral import compose
-from lpa_jax.policies.parts import Tally, absorb_into_tally, empty_tally, first_best
+from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.linalg.spectral import top_eigenvalue
+from lpa_jax.policies.parts import Tally, absorb_into_tally, empty_tally
 
-_BLOCK = 4096
+BLOCK = 4096
+_ENOUGH = 0.05
+"""Pulls that do not follow the design end the exploration only if they are worth this share of it."""
 
 
 @record
@@ -32,43 +35,77 @@ class Exploring:
     """The state of a first phase."""
 
     arms: ArmSet
+    options: Options
     horizon: Array
     length: Array
-    """n₀."""
+    """n₀. Once the phase is `over`, the rounds that it took."""
+    over: Array
     weights: Weights
     geometry: Array
     """What n₀ and the second phase depend on: B_min, C_min, or the conditioning of the bases."""
     tally: Tally
     estimate: Array
     converged: Array
-    strayed: Array | None
-    """Not `None` once live use has masked arms or added a log: the pulls then do not follow `weights`."""
+    prolonged: Array | None
+    """`None` while the pulls follow `weights`. After that, whether the phase has been made longer."""
     extra: Any
 
+    @property
+    def reward_bound(self) -> Array:
+        return self.options.reward_bound if hasattr(self.options, "reward_bound") else self.options.norm_bound
 
-class Explorer(NamedTuple):
-    start: Callable[[ArmSet, int], Exploring]
-    phase: Phase
+    def verify(self) -> None:
+        if check.failed(self.geometry):
+            raise span_error(self.arms)
+
+    def left_design(self) -> "Exploring":
+        return self if self.prolonged is not None else replace(self, prolonged=jnp.bool_(False))
 
 
-Length = Callable[[ArmSet, int, Design], Scalar]
+Length = Callable[[ArmSet, Array, Design, Options], Array]
+"""A policy's default n₀, from the arms, the horizon, the design and its options."""
 
 
-def _begin(arms: ArmSet, horizon: int, design: Design, length: Scalar, extra: Any = None) -> Exploring:
-    length = jnp.clip(jnp.ceil(jnp.nan_to_num(length, nan=1)), 1, horizon).astype(jnp.int32)
-    estimate = jnp.zeros(arms.shape[1:], arms.dtype) * design.value  # NaN if the design failed
+def begin(rule: Length, arms: ArmSet, horizon: Array, design: Design, options: Options) -> Exploring:
+    length = rule(arms, horizon, design, options) if options.exploration is None else options.exploration
     return Exploring(
-        arms,
-        jnp.asarray(horizon, jnp.int32),
-        length,
-        design.weights,
-        design.value,
-        empty_tally(arms),
-        estimate,
-        design.converged,
-        None,
-        extra,
+        arms=arms,
+        options=options,
+        horizon=horizon,
+        length=jnp.minimum(jnp.clip(jnp.ceil(jnp.nan_to_num(length)), 1, 2**30).astype(jnp.int32), horizon),
+        over=jnp.bool_(False),
+        weights=design.weights,
+        geometry=design.value,
+        tally=empty_tally(arms),
+        estimate=jnp.zeros(arms.shape[1:], arms.dtype) * design.value,  # NaN if the design failed
+        converged=design.converged,
+        prolonged=None,
+        extra=None,
     )
+
+
+def ended(state: Exploring, played: Array) -> Exploring:
+    """Close the phase if its length is reached. A log that says too little earns n₀ more rounds, once."""
+    over = played >= state.length
+    if state.prolonged is None:
+        return replace(state, over=over, length=jnp.maximum(state.length, played))
+    again = over & ~state.prolonged & ~(_worth(state) >= _ENOUGH * state.length)
+    length = jnp.where(again, played + state.length, jnp.maximum(state.length, played))
+    return replace(state, over=over & ~again, length=length, prolonged=state.prolonged | again)
+
+
+def _worth(state: Exploring) -> Array:
+    """How many draws from the design would be as informative as the pulls so far; NaN if they do not span."""
+    arms, counts = state.arms, state.tally.counts
+    pulled: Weights = counts
+    if prefers_product(arms):
+        assert isinstance(arms, PairArms)
+        pulled = ProductWeights(counts.reshape(arms.grid).sum(axis=1), counts.reshape(arms.grid).sum(axis=0))
+    planned, actual = (
+        top_eigenvalue(invert(arms, normalised(weights)).traces(arms.shape))
+        for weights in (state.weights, pulled)
+    )
+    return counts.sum() * planned / actual
 
 
 def _draw(key: Array, state: Exploring, rounds: Array, available: Array | None) -> Array:
@@ -79,129 +116,94 @@ def _draw(key: Array, state: Exploring, rounds: Array, available: Array | None) 
     return jnp.where(jnp.isnan(state.geometry), len(state.arms), arms)
 
 
-def _whole_phase(state: Exploring, played: Array) -> Array:
+def whole_phase(state: Exploring, played: Array) -> Array:
     return state.length - played
 
 
+def with_nuclear_estimate(state: Exploring) -> Exploring:
+    """Nuclear-norm least squares, which unlike LowPopArt is right however the arms were chosen."""
+    arms, tally, penalty = state.arms, state.tally, getattr(state.options, "penalty", None)
+    if penalty is None:
+        n, noise = jnp.maximum(tally.counts.sum(), 1), state.options.noise
+        penalty = theory.nuclear_penalty(n, *arms.shape[1:], noise=noise, reward_bound=state.reward_bound)
+    found = solve_nuclear(Tallied(arms, tally.counts, tally.sums), penalty)
+    return replace(state, estimate=found.matrix, converged=state.converged & found.converged)
+
+
+def _start_nuclear(rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options) -> Exploring:
+    return begin(rule, arms, horizon, optimal_design(arms, "E", options.tol), options)
+
+
+def _refresh_nuclear(state: Exploring, played: Array) -> Exploring:
+    return ended(with_nuclear_estimate(state), played)
+
+
 class _Catoni(NamedTuple):
+    """LowPopArt's running sum for one stage."""
+
     inverse: Inverse
     scale: Array
     total: Array
     seen: Array
 
 
-def lowpopart_explorer(
-    length: Length, rank: int, noise: Scalar, delta: Scalar, bound: Scalar, warm: bool, tol: float
-) -> Explorer:
-    """Sample from the B-optimal design, summing LowPopArt's terms as they come. Keeps `rank` directions."""
-
-    def stage(state: Exploring, played: Array) -> Array:
-        return jnp.where(warm & (played == 0), (state.length + 1) // 2, state.length - played)
-
-    def empty(state: Exploring, inverse: Inverse, played: Array, pilot_error: Scalar) -> _Catoni:
-        n, d = jnp.maximum(stage(state, played), 1), max(state.arms.shape[1:])
-        scale = catoni_scale(state.geometry, n, d, noise + pilot_error, delta / (1 + warm))
-        return _Catoni(inverse, scale, jnp.zeros_like(state.estimate), jnp.int32(0))
-
-    def start(arms: ArmSet, horizon: int) -> Exploring:
-        design = optimal_design(arms, "B", tol)
-        state = _begin(arms, horizon, design, length(arms, horizon, design))
-        return replace(state, extra=empty(state, invert(arms, design.weights), jnp.int32(0), bound))
-
-    def absorb(state: Exploring, arms: Array, rewards: Array, live: Array) -> Exploring:
-        sums: _Catoni = state.extra
-        errors = Residuals(arms, rewards, state.arms.values(state.estimate), sums.scale, (0, live.sum()))
-        total = sums.total + catoni_sum(state.arms, sums.inverse, errors)
-        state = replace(state, extra=sums._replace(total=total, seen=sums.seen + live.sum(dtype=jnp.int32)))
-        return absorb_into_tally(state, arms, rewards, live)
-
-    def refresh(state: Exploring, played: Array) -> Exploring:
-        sums: _Catoni = state.extra
-        seen = sums.seen.astype(sums.scale.dtype)
-        if state.strayed is None:
-            mean = state.estimate + sums.total / (seen * sums.scale)
-        else:  # LowPopArt would be biased
-            mean = _nuclear(state, noise, bound)[0]
-        # Algorithm 2 takes σ as the pilot's error. With little noise that is too small, or zero.
-        pilot_error = jnp.maximum(noise, (noise + bound) * jnp.sqrt(state.geometry / seen))
-        extra = empty(state, sums.inverse, played, pilot_error)
-        return replace(state, estimate=truncate(mean, 0.0, rank).matrix, extra=extra)
-
-    return Explorer(start, Phase(_draw, None, absorb, refresh, stage, _BLOCK))
+def _is_warm(options: Options) -> bool:
+    return options.printed if options.warm is None else options.warm
 
 
-def _nuclear(
-    state: Exploring, noise: Scalar, bound: Scalar, penalty: Scalar | None = None
-) -> tuple[Array, Array]:
-    if penalty is None:
-        n = jnp.maximum(state.tally.pulls.sum(), 1)
-        penalty = theory.nuclear_penalty(n, *state.arms.shape[1:], noise=noise, reward_bound=bound)
-    found = solve_nuclear(state.arms, state.tally.counts, state.tally.sums, penalty)
-    return found.matrix, found.converged
+def _stage(state: Exploring, played: Array) -> Array:
+    return jnp.where(_is_warm(state.options) & (played == 0), (state.length + 1) // 2, state.length - played)
 
 
-def nuclear_explorer(
-    length: Length, noise: Scalar, bound: Scalar, penalty: Scalar | None, tol: float
-) -> Explorer:
-    """Sample from the E-optimal design, then solve nuclear-norm least squares."""
-
-    def start(arms: ArmSet, horizon: int) -> Exploring:
-        design = optimal_design(arms, "E", tol)
-        return _begin(arms, horizon, design, length(arms, horizon, design))
-
-    def refresh(state: Exploring, played: Array) -> Exploring:
-        estimate, converged = _nuclear(state, noise, bound, penalty)
-        return replace(state, estimate=estimate, converged=state.converged & converged)
-
-    return Explorer(start, Phase(_draw, None, absorb_into_tally, refresh, _whole_phase, _BLOCK))
+def _with_empty_sum(state: Exploring, inverse: Inverse, played: Array, pilot_error: Array) -> Exploring:
+    n, d, options = jnp.maximum(_stage(state, played), 1), max(state.arms.shape[1:]), state.options
+    delta = options.delta / (1 + _is_warm(options))
+    scale = catoni_scale(state.geometry, n, d, options.noise + pilot_error, delta)
+    return replace(state, extra=_Catoni(inverse, scale, jnp.zeros_like(state.estimate), jnp.int32(0)))
 
 
-def basis_explorer(length: Length, rank: int) -> Explorer:
-    """Go round the pairs of d1 and d2 well-conditioned features, then fit rank r to their mean rewards."""
-
-    def start(arms: ArmSet, horizon: int) -> Exploring:
-        if not isinstance(arms, PairArms):
-            raise ValueError(
-                "estr needs bilinear arms; build them with lpa.arms.bilinear(x, z), or use low_estr."
-            )
-        (rows, x), (columns, z) = _basis(arms.x), _basis(arms.z)
-        if check.failed(x * z):
-            raise span_error(arms)
-        pairs = rows[:, None] * arms.grid[1] + columns
-        weights = jnp.zeros(len(arms), arms.dtype).at[pairs].set(1 / pairs.size)
-        yes = jnp.bool_(True)
-        design = Design(weights, x * z, jnp.zeros_like(x), yes, yes, jnp.int32(0))
-        return _begin(arms, horizon, design, length(arms, horizon, design), (rows, columns, pairs))
-
-    def choose(key: Array, state: Exploring, rounds: Array, available: Array | None) -> Array:
-        pairs = state.extra[2].ravel()
-        arms = jnp.where(jnp.isnan(state.geometry), len(state.arms), pairs[rounds % len(pairs)])
-        if available is None:
-            return arms
-        neglect = jnp.where(flat(state.weights) > 0, 1 / (1 + state.tally.counts), 0)
-        return jnp.where(available[arms], arms, first_best(neglect, available))
-
-    def refresh(state: Exploring, played: Array) -> Exploring:
-        rows, columns, pairs = state.extra
-        assert isinstance(state.arms, PairArms)
-        fitted = truncate(state.tally.means[pairs], 0.0, rank).matrix
-        left, right = (
-            compose(vt.T, 1 / s, u.T) for u, s, vt in map(svd, (state.arms.x[rows], state.arms.z[columns]))
-        )
-        return replace(state, estimate=left @ fitted @ right.T)
-
-    return Explorer(start, Phase(choose, None, absorb_into_tally, refresh, _whole_phase, _BLOCK))
+def _start_lowpopart(rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options) -> Exploring:
+    design = optimal_design(arms, "B", options.tol)
+    state = begin(rule, arms, horizon, design, options)
+    return _with_empty_sum(state, invert(arms, design.weights), jnp.int32(0), state.reward_bound)
 
 
-@jax.jit
-def _basis(features: Array) -> tuple[Array, Array]:
-    """d well-conditioned rows by greedy pivoting, and the norm of their inverse; NaN if they do not span."""
+def _absorb_lowpopart(state: Exploring, arms: Array, rewards: Array, live: Array) -> Exploring:
+    sums: _Catoni = state.extra
+    errors = Residuals(arms, rewards, state.arms.values(state.estimate), sums.scale, (0, live.sum()))
+    total = sums.total + catoni_sum(state.arms, sums.inverse, errors)
+    state = replace(state, extra=sums._replace(total=total, seen=sums.seen + live.sum(dtype=jnp.int32)))
+    return absorb_into_tally(state, arms, rewards, live)
 
-    def pivot(rest: Array, _: None) -> tuple[Array, Array]:
-        squares = jnp.sum(rest**2, axis=1)
-        row = first_best(squares)
-        return rest - jnp.sum(rest * rest[row], axis=1, keepdims=True) * rest[row] / squares[row], row
 
-    rows = lax.scan(pivot, features, length=features.shape[1])[1]
-    s = svd(features[rows])[1]
-    return rows, jnp.where(s[-1] > 16 * jnp.finfo(s.dtype).eps * s[0], 1 / s[-1], jnp.nan)
+def _refresh_lowpopart(state: Exploring, played: Array) -> Exploring:
+    sums: _Catoni = state.extra
+    seen, noise = sums.seen.astype(sums.scale.dtype), state.options.noise
+    if state.prolonged is None:
+        state = replace(state, estimate=state.estimate + sums.total / (seen * sums.scale))
+    else:
+        state = with_nuclear_estimate(state)
+    state = ended(replace(state, estimate=truncate(state.estimate, 0.0, state.options.rank).matrix), played)
+    # Algorithm 2 takes σ as the pilot's error. With little noise that is too small, or zero.
+    pilot_error = jnp.maximum(noise, (noise + state.reward_bound) * jnp.sqrt(state.geometry / seen))
+    return _with_empty_sum(state, sums.inverse, played, pilot_error)
+
+
+class Explorer(NamedTuple):
+    """A first phase. `start` takes the rule for n₀ before the usual arguments."""
+
+    start: Callable[..., Exploring]
+    phase: Phase
+
+    def lasting(self, rule: Length) -> Callable[[Array, ArmSet, Array, Options], Exploring]:
+        return functools.partial(self.start, rule)
+
+
+NUCLEAR = Explorer(
+    _start_nuclear, Phase(_draw, None, absorb_into_tally, _refresh_nuclear, whole_phase, BLOCK)
+)
+"""Sample from the E-optimal design, then solve nuclear-norm least squares."""
+LOWPOPART = Explorer(
+    _start_lowpopart, Phase(_draw, None, _absorb_lowpopart, _refresh_lowpopart, _stage, BLOCK)
+)
+"""Sample from the B-optimal design, summing LowPopArt's terms as they come. Keeps `rank` directions."""

@@ -3,40 +3,51 @@
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._jax import Scalar, record
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.bandits.phases import Phase, Phased, factory
+from lpa_jax.bandits.options import Options
+from lpa_jax.bandits.phases import Phase, Phased
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.design.optimal import Design
-from lpa_jax.policies.exploration import Explorer, Exploring, lowpopart_explorer, nuclear_explorer
-from lpa_jax.policies.parts import first_best, optional
-
-_FLOOR = 10
-"""Explore for at least this many times r²·B or r²/C_min rounds: with no noise, the theorems' n₀ is zero."""
+from lpa_jax.policies.exploration import BLOCK, LOWPOPART, NUCLEAR, Exploring
+from lpa_jax.policies.parts import first_best
+from lpa_jax.theory import EXPLORATION_FLOOR
 
 
 @record
 class _Committed:
     values: Array
     best: Array
+    converged: Array
 
 
 def _commit(state: Exploring) -> _Committed:
     values = state.arms.values(state.estimate)
-    return _Committed(values, first_best(values))
+    return _Committed(values, first_best(values), jnp.isfinite(values).all())
 
 
 def _choose(key: Array, state: _Committed, rounds: Array, available: Array | None) -> Array:
     return jnp.full(rounds.shape, state.best if available is None else first_best(state.values, available))
 
 
-def _explore_then_commit(explorer: Explorer, rank: int) -> Policy:
-    return Phased(explorer.start, (explorer.phase, Phase(_choose, block=4096)), _commit, rank).policy()
+def _lpa_length(arms: ArmSet, horizon: Array, design: Design, options: Options) -> Array:
+    told = {"noise": options.noise, "reward_bound": options.reward_bound}
+    printed = theory.lpa_etc_exploration(design.value, horizon, options.rank, **told)
+    return jnp.maximum(printed, EXPLORATION_FLOOR * options.rank**2 * design.value)
 
 
-@factory
+def _nuclear_length(arms: ArmSet, horizon: Array, design: Design, options: Options) -> Array:
+    told = {"noise": options.noise, "norm_bound": options.norm_bound}
+    printed = theory.nuc_etc_exploration(design.value, horizon, options.rank, **told)
+    return jnp.maximum(printed, EXPLORATION_FLOOR * options.rank**2 / design.value)
+
+
+_COMMITTED = Phase(_choose, block=BLOCK)
+_LPA_ETC = Phased("lpa_etc", LOWPOPART.lasting(_lpa_length), (LOWPOPART.phase, _COMMITTED), _commit)
+_NUC_ETC = Phased("nuc_etc", NUCLEAR.lasting(_nuclear_length), (NUCLEAR.phase, _COMMITTED), _commit)
+
+
 def lpa_etc(
     rank: int = 1,
     *,
@@ -60,20 +71,9 @@ def lpa_etc(
         warm: Use Warm-LowPopArt, as printed, and not plain LowPopArt.
         tol: The gap to which the design is solved.
     """
-    rank, noise, delta = check.whole("rank", rank), check.number("noise", noise), check.failure_rate(delta)
-    bound, given = (
-        check.number("reward_bound", reward_bound, positive=True),
-        optional("exploration", exploration),
-    )
-
-    def length(arms: ArmSet, horizon: int, design: Design) -> Scalar:
-        n0 = theory.lpa_etc_exploration(design.value, horizon, rank, noise=noise, reward_bound=bound)
-        return jnp.maximum(n0, _FLOOR * rank**2 * design.value) if given is None else given
-
-    return _explore_then_commit(lowpopart_explorer(length, rank, noise, delta, bound, warm, tol), rank)
+    return _LPA_ETC.policy(locals(), warm=lambda _, value: bool(value))
 
 
-@factory
 def nuc_etc(
     rank: int = 1,
     *,
@@ -97,16 +97,4 @@ def nuc_etc(
         penalty: By default `theory.nuclear_penalty`.
         tol: The gap to which the design is solved.
     """
-    rank, noise, _ = check.whole("rank", rank), check.number("noise", noise), check.failure_rate(delta)
-    bound, given = (
-        check.number("reward_bound", reward_bound, positive=True),
-        optional("exploration", exploration),
-    )
-    norm_bound = check.number("norm_bound", norm_bound, positive=True)
-
-    def length(arms: ArmSet, horizon: int, design: Design) -> Scalar:
-        n0 = theory.nuc_etc_exploration(design.value, horizon, rank, noise=noise, norm_bound=norm_bound)
-        return jnp.maximum(n0, _FLOOR * rank**2 / design.value) if given is None else given
-
-    penalty = optional("penalty", penalty, positive=False)
-    return _explore_then_commit(nuclear_explorer(length, noise, bound, penalty, tol), rank)
+    return _NUC_ETC.policy(locals())

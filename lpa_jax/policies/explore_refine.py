@@ -1,98 +1,123 @@
 """Explore the subspace, then refine by LowOFUL. LPA-ESTR, LowESTR and ESTR differ only in their parts."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import theory
-from lpa_jax._jax import Scalar
+from lpa_jax._jax import Scalar, compiled
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import Weights, flat
-from lpa_jax.bandits.phases import Phased, factory
+from lpa_jax.bandits.options import Options
+from lpa_jax.bandits.phases import Phased
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.design.optimal import Design
 from lpa_jax.linalg.kernels import eigh
-from lpa_jax.policies.exploration import (
-    Explorer,
-    Exploring,
-    Length,
-    basis_explorer,
-    lowpopart_explorer,
-    nuclear_explorer,
-)
-from lpa_jax.policies.optimism import OPTIMISM, Optimist, begin_low_rank
-from lpa_jax.policies.parts import empty_tally, optional
+from lpa_jax.policies.exploration import LOWPOPART, NUCLEAR, Explorer, Exploring, Length
+from lpa_jax.policies.optimism import OPTIMISM, Confidence, Optimist, begin_low_rank
+from lpa_jax.policies.parts import empty_tally
+from lpa_jax.policies.round_robin import ROUND_ROBIN
 
-
-class _Constants(NamedTuple):
-    """The checked arguments that all three take. `None` stands for a default rule."""
-
-    rank: int
-    noise: Any
-    delta: Any
-    norm_bound: Any
-    singular_bound: Any
-    exploration: Any
-    ridge: Any
-    complement_ridge: Any
-    offset: Any
-
-    def checked(self) -> "_Constants":
-        return _Constants(
-            check.whole("rank", self.rank),
-            check.number("noise", self.noise),
-            check.failure_rate(self.delta),
-            check.number("norm_bound", self.norm_bound, positive=True),
-            check.number("singular_bound", self.singular_bound, positive=True),
-            optional("exploration", self.exploration),
-            optional("ridge", self.ridge),
-            optional("complement_ridge", self.complement_ridge),
-            optional("offset", self.offset, positive=False),
-        )
-
-    def length(self, rule: Length) -> Length:
-        def n0(arms: ArmSet, horizon: int, design: Design) -> Scalar:
-            given = self.exploration
-            return jnp.maximum(rule(arms, horizon, design), arms._size) if given is None else given
-
-        return n0
-
-
-def _explore_then_refine(
-    explorer: Explorer,
-    c: _Constants,
-    excess: Callable[[Exploring, Array], Array],
-    replay: bool,
-    printed: bool = False,
-) -> Policy:
-    """`excess(state, λ⊥)` is what the error of the subspaces adds to the offset."""
-
-    def refine(state: Exploring) -> Optimist:
-        arms, d, horizon = state.arms, _d(state.arms), state.horizon.astype(state.arms.dtype)
-        ridge = c.ridge
-        if ridge is None:
-            ridge = (c.noise / c.norm_bound) ** 2 * d * c.rank if printed else 1.0
-        outside = c.complement_ridge
-        if outside is None and printed:
-            outside = horizon / (c.rank * jnp.log1p(d * horizon / ridge))
-        elif outside is None:
-            rest = jnp.maximum(horizon - state.length, 1)
-            outside = rest / (d * c.rank * jnp.log1p(rest / ridge))
-        offset = ridge**0.5 * c.norm_bound + excess(state, outside) if c.offset is None else c.offset
-        tally = state.tally if replay else empty_tally(arms)
-        return begin_low_rank(arms, state.estimate, c.rank, (ridge, outside), tally, c.noise, c.delta, offset)
-
-    return Phased(explorer.start, (explorer.phase, OPTIMISM), refine, c.rank).policy()
+Excess = Callable[[Exploring, Array], Array]
+"""What the error of the subspaces adds to the offset, given λ⊥."""
 
 
 def _d(arms: ArmSet) -> int:
     return max(arms.shape[1:])
 
 
-@factory
+def _ridges(state: Exploring, printed: bool) -> tuple[Array, Array]:
+    """λ and λ⊥."""
+    options, d, horizon = state.options, _d(state.arms), state.horizon.astype(state.arms.dtype)
+    ridge, rest = options.ridge, jnp.maximum(horizon - state.length, 1)
+    if ridge is None:
+        ridge = (
+            (options.noise / options.norm_bound) ** 2 * d * options.rank if printed else jnp.ones_like(rest)
+        )
+    if options.complement_ridge is not None:
+        return ridge, options.complement_ridge
+    if printed:
+        return ridge, horizon / (options.rank * jnp.log1p(d * horizon / ridge))
+    return ridge, rest / (d * options.rank * jnp.log1p(rest / ridge))
+
+
+@compiled("excess")
+def _refine(excess: Excess, state: Exploring) -> Optimist:
+    options, printed = state.options, getattr(state.options, "printed", False)
+    ridges, offset = _ridges(state, printed), options.offset
+    if offset is None:
+        offset = ridges[0] ** 0.5 * options.norm_bound + excess(state, ridges[1])
+    replay = not printed if options.replay is None else options.replay
+    tally = state.tally if replay else empty_tally(state.arms)
+    radius = Confidence(options.noise, options.delta, offset)
+    return begin_low_rank(state.arms, state.estimate, options.rank, ridges, tally, radius)
+
+
+def _two_stage(name: str, explorer: Explorer, rule: Length, excess: Excess) -> Phased:
+    def length(arms: ArmSet, horizon: Array, design: Design, options: Options) -> Array:
+        return jnp.maximum(rule(arms, horizon, design, options), arms.dimension)
+
+    return Phased(
+        name, explorer.lasting(length), (explorer.phase, OPTIMISM), functools.partial(_refine, excess)
+    )
+
+
+def _lpa_length(arms: ArmSet, horizon: Array, design: Design, options: Options) -> Array:
+    return theory.lpa_estr_exploration(design.value, horizon, _d(arms), singular_bound=options.singular_bound)
+
+
+def _lpa_excess(state: Exploring, outside: Array) -> Array:
+    options = state.options
+    error = state.geometry * (options.noise / options.singular_bound) ** 2 / state.length
+    return outside**0.5 * options.norm_bound * error if options.printed else error
+
+
+def _c_max(arms: ArmSet, weights: Weights) -> Array:
+    return eigh(arms.gram(flat(weights)))[0][-1]
+
+
+def _low_length(arms: ArmSet, horizon: Array, design: Design, options: Options) -> Array:
+    told = {"norm_bound": options.norm_bound, "singular_bound": options.singular_bound}
+    c_max = _c_max(arms, design.weights)
+    return theory.low_estr_exploration(design.value, c_max, horizon, _d(arms), options.rank, **told)
+
+
+def _low_excess(state: Exploring, outside: Array) -> Array:
+    options = state.options
+    error = (
+        options.noise * (options.norm_bound / options.singular_bound) / state.geometry
+    ) ** 2 / state.length
+    return _d(state.arms) * options.rank * _c_max(state.arms, state.weights) * error
+
+
+def _estr_length(arms: ArmSet, horizon: Array, design: Design, options: Options) -> Array:
+    told = {
+        "noise": options.noise,
+        "norm_bound": options.norm_bound,
+        "singular_bound": options.singular_bound,
+    }
+    return theory.estr_exploration(design.value, horizon, _d(arms), options.rank, **told)
+
+
+def _estr_excess(state: Exploring, outside: Array) -> Array:
+    return outside**0.5 * state.options.noise**2 * _d(state.arms) ** 3 * state.options.rank / state.length
+
+
+def _rule_for_bases(name: str, value: Any) -> str:
+    if value not in ("pivoted", "published"):
+        raise ValueError(f'bases must be "pivoted" or "published", not {value!r}.')
+    return value
+
+
+_LPA_ESTR = _two_stage("lpa_estr", LOWPOPART, _lpa_length, _lpa_excess)
+_LOW_ESTR = _two_stage("low_estr", NUCLEAR, _low_length, _low_excess)
+_ESTR = _two_stage("estr", ROUND_ROBIN, _estr_length, _estr_excess)
+
+
 def lpa_estr(
     rank: int = 1,
     *,
@@ -111,7 +136,9 @@ def lpa_estr(
 ) -> Policy:
     """LPA-ESTR: the B-optimal design, LowPopArt, then LowOFUL. Algorithm 4.
 
-    The defaults are the constants of the published experiment, with `T₂ = T − n₀`.
+    The defaults are the constants of the published experiment, with `T₂ = T − n₀`. Its n₀ and the second
+    term of its offset take σ to be one: in other units of reward, pass `exploration` and `offset`. The proof
+    of the regret bound covers `printed=True` only.
 
     Args:
         rank: r.
@@ -129,26 +156,11 @@ def lpa_estr(
         warm: Use Warm-LowPopArt. By default it is plain LowPopArt.
         tol: The gap to which the design is solved.
     """
-    c = _Constants(
-        rank, noise, delta, norm_bound, singular_bound, exploration, ridge, complement_ridge, offset
-    )
-    c = c.checked()
     if printed and ridge is None and check.concrete(noise) and noise == 0:
         raise ValueError("With printed=True and noise=0 the ridge is zero; pass a positive ridge.")
-
-    def length(arms: ArmSet, horizon: int, design: Design) -> Scalar:
-        return theory.lpa_estr_exploration(design.value, horizon, _d(arms), singular_bound=c.singular_bound)
-
-    def excess(state: Exploring, outside: Array) -> Array:
-        error = state.geometry * c.noise**2 / (state.length * c.singular_bound**2)
-        return outside**0.5 * c.norm_bound * error if printed else error
-
-    warm, replay = printed if warm is None else warm, not printed if replay is None else replay
-    explorer = lowpopart_explorer(c.length(length), c.rank, c.noise, c.delta, c.norm_bound, warm, tol)
-    return _explore_then_refine(explorer, c, excess, replay, printed)
+    return _LPA_ESTR.policy(locals())
 
 
-@factory
 def low_estr(
     rank: int = 1,
     *,
@@ -167,31 +179,12 @@ def low_estr(
     """LowESTR (Lu, Meisami and Tewari, 2021): the E-optimal design, the nuclear norm, then LowOFUL.
 
     The arguments are those of `lpa_estr`. By default n₀ is `theory.low_estr_exploration`, `penalty` is
-    `theory.nuclear_penalty`, and the offset is `√λ·S* + d·r·λmax(Q)·σ²·S*²/(C_min²·n₀·S_r²)`.
+    `theory.nuclear_penalty`, and the offset is `√λ·S* + d·r·λmax(Q)·σ²·S*²/(C_min²·n₀·S_r²)`. As published,
+    that second term takes rewards to be of unit size; in other units, pass `offset`.
     """
-    c = _Constants(
-        rank, noise, delta, norm_bound, singular_bound, exploration, ridge, complement_ridge, offset
-    )
-    c = c.checked()
-
-    def c_max(arms: ArmSet, weights: Weights) -> Array:
-        return eigh(arms._gram(flat(weights)))[0][-1]
-
-    def length(arms: ArmSet, horizon: int, design: Design) -> Scalar:
-        bounds = {"norm_bound": c.norm_bound, "singular_bound": c.singular_bound}
-        top = c_max(arms, design.weights)
-        return theory.low_estr_exploration(design.value, top, horizon, _d(arms), c.rank, **bounds)
-
-    def excess(state: Exploring, outside: Array) -> Array:
-        error = (c.noise * c.norm_bound / (state.geometry * c.singular_bound)) ** 2 / state.length
-        return _d(state.arms) * c.rank * c_max(state.arms, state.weights) * error
-
-    penalty = optional("penalty", penalty, positive=False)
-    explorer = nuclear_explorer(c.length(length), c.noise, c.norm_bound, penalty, tol)
-    return _explore_then_refine(explorer, c, excess, replay)
+    return _LOW_ESTR.policy(locals())
 
 
-@factory
 def estr(
     rank: int = 1,
     *,
@@ -204,23 +197,16 @@ def estr(
     complement_ridge: Scalar | None = None,
     offset: Scalar | None = None,
     replay: bool = True,
+    bases: str = "pivoted",
 ) -> Policy:
     """ESTR (Jun, Willett, Wright and Nowak, 2019): round robin on two bases, then LowOFUL.
 
-    It needs bilinear arms.
-    The arguments are those of `lpa_estr`. By default n₀ is `theory.estr_exploration`, and the offset is
-    `√λ·S* + √λ⊥·σ²·d³·r/n₀`.
+    It needs bilinear arms. The arguments are those of `lpa_estr`. By default n₀ is `theory.estr_exploration`,
+    and the offset is `√λ·S* + √λ⊥·σ²·d³·r/n₀`. As published, that second term takes rewards to be of unit
+    size; in other units, pass `offset`.
+
+    `bases` picks d1 row and d2 column features. "pivoted" is greedy pivoting. "published" is the rule behind
+    the paper's figure: the best conditioned of the heaviest features of the E-optimal design, and of 20
+    random subsets. Its bases are worse, so it explores for longer.
     """
-    c = _Constants(
-        rank, noise, delta, norm_bound, singular_bound, exploration, ridge, complement_ridge, offset
-    )
-    c = c.checked()
-
-    def length(arms: ArmSet, horizon: int, design: Design) -> Scalar:
-        bounds = {"noise": c.noise, "norm_bound": c.norm_bound, "singular_bound": c.singular_bound}
-        return theory.estr_exploration(design.value, horizon, _d(arms), c.rank, **bounds)
-
-    def excess(state: Exploring, outside: Array) -> Array:
-        return outside**0.5 * c.noise**2 * _d(state.arms) ** 3 * c.rank / state.length
-
-    return _explore_then_refine(basis_explorer(c.length(length), c.rank), c, excess, replay)
+    return _ESTR.policy(locals(), bases=_rule_for_bases)

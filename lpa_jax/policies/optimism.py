@@ -4,33 +4,42 @@ A round needs no product per arm: with `u = V⁻¹a` and `v_k = <a_k, u>`, every
 rank-one update. Such updates drift, so each epoch ends by computing them afresh from the tally.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, record, replace
+from lpa_jax._jax import Scalar, compiled, largest_lane, record, replace
+from lpa_jax.arms.balance import Balance, balance
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.whitening import check_dense_fits, inverse_root, squared_norms
-from lpa_jax.bandits.phases import Phase, Phased, factory
+from lpa_jax.arms.whitening import check_dense_fits, floored_inverse_root, squared_norms
+from lpa_jax.bandits.options import Options, as_given, positive
+from lpa_jax.bandits.phases import Phase, Phased
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.linalg.vec import unvec, vec
-from lpa_jax.policies.parts import (
-    Tally,
-    absorb_into_tally,
-    empty_tally,
-    first_best,
-    optional,
-    singular_rotation,
-)
+from lpa_jax.policies.parts import Tally, absorb_into_tally, empty_tally, first_best, singular_rotation
+from lpa_jax.policies.ridge import ridge_mean
 
 REFRESH = 4096
 """The most rounds between fresh solves. Early epochs are shorter, since widths then fall fastest."""
+_DRIFT = 2e-3
+"""The relative error that rank-one updates may gather in a width."""
+
+
+class Confidence(NamedTuple):
+    """The radius `noise·√(log(det V / det Λ) + 2·log(1/delta)) + offset`."""
+
+    noise: Array
+    delta: Array
+    offset: Array
 
 
 @record
 class Optimist:
-    """Ridge regression with the prior precision `Λ = priorᵀ prior`, seen from every arm."""
+    """Ridge regression on balanced arms with the prior precision `Λ = priorᵀ prior`, seen from every arm."""
 
     arms: ArmSet
     prior: Array
@@ -45,58 +54,67 @@ class Optimist:
     """`information − log det V`."""
     noise: Array
     offset: Array
+    trusted: Array
+    """For how many rounds after the last solve rank-one updates stay accurate."""
+    converged: Array
 
 
 @compiled()
-def begin(
-    arms: ArmSet, rotation: Array, ridges: Array, tally: Tally, noise: Scalar, delta: Scalar, offset: Scalar
-) -> Optimist:
+def begin(balanced: Balance, rotation: Array, ridges: Array, tally: Tally, radius: Confidence) -> Optimist:
     """Start from `tally`, with the prior precision `ridges` along the columns of `rotation`."""
-    ridges = ridges.astype(arms.dtype)
-    baseline = -2 * jnp.log(delta) - jnp.log(ridges).sum()
-    baseline, noise, offset = (jnp.asarray(x, arms.dtype) for x in (baseline, noise, offset))
-    prior = (rotation * jnp.sqrt(ridges)).T
-    return solve(
-        Optimist(arms, prior, tally, prior, tally.means, tally.means, baseline, baseline, noise, offset)
+    prior = (rotation * jnp.sqrt(ridges)).T @ balanced.change
+    baseline = -2 * jnp.log(radius.delta) - jnp.log(ridges).sum() - 2 * balanced.log_volume
+    unsolved = Optimist(
+        arms=balanced.arms,
+        prior=prior,
+        tally=tally,
+        inverse=prior,
+        means=tally.means,
+        squared_widths=tally.means,
+        information=baseline,
+        baseline=baseline,
+        noise=radius.noise,
+        offset=radius.offset,
+        trusted=jnp.int32(0),
+        converged=balanced.resolved,
     )
+    return solve(unsolved)
 
 
-def begin_isotropic(arms: ArmSet, ridge: Scalar, noise: Scalar, delta: Scalar, offset: Scalar) -> Optimist:
+def begin_isotropic(balanced: Balance, ridge: Array, radius: Confidence) -> Optimist:
+    arms = balanced.arms
     check_dense_fits(arms)
-    identity, ridges = jnp.eye(arms._size, dtype=arms.dtype), jnp.full(arms._size, ridge)
-    return begin(arms, identity, ridges, empty_tally(arms), noise, delta, offset)
+    identity, ridges = jnp.eye(arms.dimension, dtype=arms.dtype), jnp.full(arms.dimension, ridge)
+    return begin(balanced, identity, ridges, empty_tally(arms), radius)
 
 
 def begin_low_rank(
-    arms: ArmSet,
-    estimate: Array,
-    rank: int,
-    ridges: tuple[Scalar, Scalar],
-    tally: Tally,
-    noise: Scalar,
-    delta: Scalar,
-    offset: Scalar,
+    arms: ArmSet, estimate: Array, rank: int, ridges: tuple[Array, Array], tally: Tally, radius: Confidence
 ) -> Optimist:
     """LowOFUL's prior: the second ridge on the complement of the estimate's top `rank` subspaces."""
     check_dense_fits(arms)
-    rotation, _, block = singular_rotation(estimate.astype(arms.dtype), rank)
-    return begin(arms, rotation, jnp.where(block == 2, ridges[1], ridges[0]), tally, noise, delta, offset)
+    rotation, _, block = singular_rotation(estimate, rank)
+    return begin(balance(arms), rotation, jnp.where(block == 2, ridges[1], ridges[0]), tally, radius)
 
 
+@compiled()
 def solve(state: Optimist) -> Optimist:
     """Compute everything afresh from the tally."""
     arms, tally = state.arms, state.tally
-    root = inverse_root(arms, tally.counts, state.prior)
-    theta = jnp.zeros(arms._size, arms.dtype)
-    for _ in range(2):  # the second pass corrects the rounding of the first
-        pull = arms.combine(tally.counts * (tally.means - arms.values(unvec(theta, arms.shape))))
-        theta += root @ (root.T @ (vec(pull) - state.prior.T @ (state.prior @ theta)))
+    root, floor_matters = floored_inverse_root(arms, tally.counts, state.prior)
+    theta = ridge_mean(arms, tally, state.prior, root, jnp.zeros(arms.dimension, arms.dtype))
+    squared_widths = squared_norms(arms, root)
+    # A width falls to about one in a single pull, and keeps the rounding error of the terms that made it.
+    terms = jax.tree.map(jnp.square, arms).values(unvec(jnp.sum(root**2, axis=1), arms.shape))
+    rounding = jnp.finfo(arms.dtype).eps * jnp.maximum(squared_widths, terms).max()
     return replace(
         state,
         inverse=root @ root.T,
         means=arms.values(unvec(theta, arms.shape)),
-        squared_widths=squared_norms(arms, root),
+        squared_widths=squared_widths,
         information=state.baseline - 2 * jnp.log(jnp.diag(root)).sum(),
+        trusted=jnp.clip(jnp.nan_to_num(_DRIFT / rounding, nan=REFRESH), 1, REFRESH).astype(jnp.int32),
+        converged=state.converged & ~floor_matters,
     )
 
 
@@ -120,16 +138,31 @@ def react(state: Optimist, arm: Array, reward: Array) -> Optimist:
     )
 
 
-OPTIMISM = Phase(
-    _choose,
-    react,
-    absorb_into_tally,
-    refresh=lambda state, played: solve(state),
-    epoch=lambda state, played: jnp.clip(played, 256, REFRESH),
-)
+def _epoch(state: Optimist, played: Array) -> Array:
+    """The same in every lane of a `vmap`: a fresh solve changes nothing but rounding."""
+    return jnp.minimum(jnp.clip(played, 256, REFRESH), -largest_lane(-state.trusted))
 
 
-@factory
+OPTIMISM = Phase(_choose, react, absorb_into_tally, lambda state, played: solve(state), _epoch)
+
+
+def _start_oful(key: Array, arms: ArmSet, horizon: Array, options: Options) -> Optimist:
+    offset = options.ridge**0.5 * options.norm_bound if options.offset is None else options.offset
+    return begin_isotropic(balance(arms), options.ridge, Confidence(options.noise, options.delta, offset))
+
+
+def _start_low_oful(key: Array, arms: ArmSet, horizon: Array, options: Options) -> Optimist:
+    check.has_shape("estimate", options.estimate, arms.shape[1:])
+    ridges = options.ridge, options.complement_ridge
+    offset = ridges[0] ** 0.5 * options.norm_bound + ridges[1] ** 0.5 * options.complement_bound
+    radius = Confidence(options.noise, options.delta, offset)
+    return begin_low_rank(arms, options.estimate, options.rank, ridges, empty_tally(arms), radius)
+
+
+_OFUL = Phased("oful", _start_oful, (OPTIMISM,))
+_LOW_OFUL = Phased("low_oful", _start_low_oful, (OPTIMISM,))
+
+
 def oful(
     *,
     noise: Scalar = 1.0,
@@ -143,18 +176,13 @@ def oful(
     Args:
         noise: σ.
         delta: δ.
-        ridge: λ, with Λ = λI.
+        ridge: λ, with Λ = λI. It is in the units of a squared arm.
         norm_bound: S*, a bound on the norm of Θ*.
         offset: By default `√λ·S*`.
     """
-    noise, delta = check.number("noise", noise), check.failure_rate(delta)
-    ridge, offset = check.number("ridge", ridge, positive=True), optional("offset", offset, positive=False)
-    norm_bound = check.number("norm_bound", norm_bound)
-    offset = ridge**0.5 * norm_bound if offset is None else offset
-    return Phased(lambda arms, _: begin_isotropic(arms, ridge, noise, delta, offset), (OPTIMISM,)).policy()
+    return _OFUL.policy(locals(), ridge=positive, norm_bound=check.number)
 
 
-@factory
 def low_oful(
     estimate: ArrayLike,
     rank: int = 1,
@@ -178,19 +206,8 @@ def low_oful(
         ridge: λ, the ridge elsewhere.
         norm_bound: S*.
     """
-    guess = check.floats("estimate", estimate, ("d1", "d2"))
-    rank, noise, delta = (
-        check.rank(rank, guess.shape),
-        check.number("noise", noise),
-        check.failure_rate(delta),
+    estimate = check.floats("estimate", estimate, ("d1", "d2"))
+    check.rank(rank, estimate.shape)
+    return _LOW_OFUL.policy(
+        locals(), estimate=as_given, ridge=positive, complement_ridge=positive, norm_bound=check.number
     )
-    ridge = check.number("ridge", ridge, positive=True)
-    outside = check.number("complement_ridge", complement_ridge, positive=True)
-    offset = ridge**0.5 * check.number("norm_bound", norm_bound)
-    offset += outside**0.5 * check.number("complement_bound", complement_bound)
-
-    def start(arms: ArmSet, horizon: int) -> Optimist:
-        check.has_shape("estimate", guess, arms.shape[1:])
-        return begin_low_rank(arms, guess, rank, (ridge, outside), empty_tally(arms), noise, delta, offset)
-
-    return Phased(start, (OPTIMISM,)).policy()

@@ -4,13 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, record, replace
+from lpa_jax._jax import record, replace
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.estimators.factors import least_squares, sweep_factors
-from lpa_jax.linalg.kernels import full_svd, svd
+from lpa_jax.linalg.kernels import full_svd
 from lpa_jax.linalg.vec import vec
 
 
@@ -66,19 +64,3 @@ def singular_rotation(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     u, s, vt = full_svd(matrix)
     rows, columns = ((jnp.arange(d) >= rank).astype(jnp.int32) for d in matrix.shape)
     return jnp.where(jnp.isnan(s[0]), jnp.nan, jnp.kron(vt.T, u)), s, vec(rows[:, None] + columns)
-
-
-def low_rank_fit(arms: ArmSet, tally: Tally, start: Array, rank: int, ridge: Scalar, sweeps: int) -> Array:
-    """A rank-r ridge fit to the tally, by a fixed number of alternating sweeps from `start`."""
-    problem, active = least_squares(arms, tally.counts, tally.sums), jnp.ones(rank, arms.dtype)
-    u, s, vt = svd(start)
-    factors = (u * s)[:, :rank], vt[:rank].T
-    left, right = lax.fori_loop(
-        0, sweeps, lambda _, f: sweep_factors(problem, f[0], f[1], active, ridge), factors
-    )
-    return left @ right.T
-
-
-def optional(name: str, value: Scalar | None, *, positive: bool = True) -> Any:
-    """A checked number, or `None` for the default rule."""
-    return None if value is None else check.number(name, value, positive=positive)

@@ -7,13 +7,15 @@ from jax import Array
 from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import draw
-from lpa_jax.bandits.phases import Phase, Phased, factory
+from lpa_jax.bandits.options import as_given
+from lpa_jax.bandits.phases import Phase, Phased
 from lpa_jax.bandits.protocol import Policy
 
 
 @record
 class _Arms:
     arms: ArmSet
+    converged: Array
 
 
 def _choose(key: Array, state: _Arms, rounds: Array, available: Array | None) -> Array:
@@ -22,13 +24,14 @@ def _choose(key: Array, state: _Arms, rounds: Array, available: Array | None) ->
     return draw(key, jnp.asarray(available, state.arms.dtype), rounds.size).reshape(rounds.shape)
 
 
-_UNIFORM = Phased(lambda arms, horizon: _Arms(arms), (Phase(_choose, block=4096),))
+_UNIFORM = Phased(
+    "uniform", lambda key, arms, *_: _Arms(arms, jnp.bool_(True)), (Phase(_choose, block=4096),)
+)
 
 
-@factory
 def uniform(*, noise: float = 1.0, delta: float = 0.05) -> Policy:
     """Pull arms uniformly at random: the floor that any policy should beat.
 
     `noise` and `delta` have no effect; they let it stand in for any other policy.
     """
-    return _UNIFORM.policy()
+    return _UNIFORM.policy(locals(), noise=as_given, delta=as_given)

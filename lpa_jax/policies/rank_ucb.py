@@ -1,22 +1,83 @@
 """rO-UCB (Jang, Jun, Yun and Kang, 2021): optimism around a rank-r least-squares fit."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, replace
+from lpa_jax._jax import Scalar, only_if, record, replace
+from lpa_jax.arms.balance import Balance, balance
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.bandits.phases import Phase, Phased, factory
+from lpa_jax.bandits.options import Options, positive
+from lpa_jax.bandits.phases import Phase, Phased
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.policies import optimism
-from lpa_jax.policies.optimism import OPTIMISM, Optimist
-from lpa_jax.policies.parts import absorb_into_tally, low_rank_fit, optional
+from lpa_jax.policies.optimism import OPTIMISM, Confidence, Optimist
+from lpa_jax.policies.parts import absorb_into_tally
+from lpa_jax.policies.ridge import low_rank_fit
 
 _SOLVE_EVERY = 2048
 
 
-@factory
+@record
+class _Ranked:
+    """OFUL's state, with the means of the rank-r fit in place of its own."""
+
+    optimist: Optimist
+    balanced: Balance
+    options: Options
+    solved_at: Array
+
+    @property
+    def arms(self) -> ArmSet:
+        return self.optimist.arms
+
+    @property
+    def converged(self) -> Array:
+        return self.optimist.converged
+
+
+def _start(key: Array, arms: ArmSet, horizon: Array, options: Options) -> _Ranked:
+    (_, d1, d2), rank, ridge, bound = arms.shape, options.rank, options.ridge, options.norm_bound
+    log = jnp.maximum(jnp.log(horizon * (ridge * rank) ** 0.5 * bound / options.delta), 0)
+    published = 2 * options.noise * jnp.sqrt((d1 + d2) * rank * log) + ridge**0.5 * bound
+    fixed = Confidence(0 * ridge, options.delta, published if options.radius is None else options.radius)
+    balanced = balance(arms)
+    return _Ranked(optimism.begin_isotropic(balanced, ridge, fixed), balanced, options, jnp.int32(0))
+
+
+def _choose(key: Array, state: _Ranked, rounds: Array, available: Array | None) -> Array:
+    return OPTIMISM.choose(key, state.optimist, rounds, available)
+
+
+def _react(state: _Ranked, arm: Array, reward: Array) -> _Ranked:
+    narrowed = optimism.react(state.optimist, arm, reward)
+    return replace(state, optimist=replace(narrowed, means=state.optimist.means))
+
+
+def _absorb(state: _Ranked, arms: Array, rewards: Array, live: Array) -> _Ranked:
+    return replace(state, optimist=absorb_into_tally(state.optimist, arms, rewards, live))
+
+
+def _epoch(state: _Ranked, played: Array) -> Array:
+    return jnp.where(played < state.options.refit_until, 1, state.options.refit_every)
+
+
+def _refit(state: _Ranked, played: Array) -> _Ranked:
+    options, before, coming = state.options, state.optimist, _epoch(state, played)
+    stale = played + coming - state.solved_at > jnp.minimum(before.trusted, _SOLVE_EVERY)
+    optimist = only_if(stale, lambda: optimism.solve(before), before)
+    arms, tally = optimist.arms, optimist.tally
+    start = unvec(optimist.inverse @ vec(arms.combine(tally.sums)), arms.shape)
+    sweeps = jnp.nan_to_num(options.sweeps).astype(jnp.int32)
+    fitted = low_rank_fit(state.balanced, tally, start, options.rank, options.ridge**0.5, sweeps)
+    accurate = optimist.trusted >= jnp.minimum(coming, arms.dimension)  # most of the drift comes early
+    optimist = replace(optimist, means=arms.values(fitted), converged=optimist.converged & accurate)
+    return replace(state, optimist=optimist, solved_at=jnp.where(stale, played, state.solved_at))
+
+
+_RO_UCB = Phased("ro_ucb", _start, (Phase(_choose, _react, _absorb, _refit, _epoch, block=100),))
+
+
 def ro_ucb(
     rank: int = 1,
     *,
@@ -37,39 +98,12 @@ def ro_ucb(
         delta: δ.
         ridge: λ.
         norm_bound: S*.
-        radius: By default `2σ·√((d1 + d2)·r·log(T·√(λr)·S*/δ)) + √λ·S*`.
+        radius: By default `2σ·√((d1 + d2)·r·log(T·√(λr)·S*/δ)) + √λ·S*`. As published, S* inside the
+            logarithm is in units of its own; pass `radius` for play that does not depend on the rewards'
+            unit.
         refit_until: Refit after every round up to this one.
         refit_every: After that, refit at this interval.
         sweeps: Alternating sweeps for each fit, from the ridge estimate. They stand in for the exact rank-r
             oracle that the algorithm assumes.
     """
-    rank, noise, delta = check.whole("rank", rank), check.number("noise", noise), check.failure_rate(delta)
-    ridge, radius = check.number("ridge", ridge, positive=True), optional("radius", radius, positive=False)
-    bound, sweeps = check.number("norm_bound", norm_bound, positive=True), check.whole("sweeps", sweeps)
-    until, every = check.whole("refit_until", refit_until, 0), check.whole("refit_every", refit_every)
-
-    def start(arms: ArmSet, horizon: int) -> Optimist:
-        _, d1, d2 = arms.shape
-        log = jnp.maximum(jnp.log(horizon * (ridge * rank) ** 0.5 * bound / delta), 0)
-        default = 2 * noise * jnp.sqrt((d1 + d2) * rank * log) + ridge**0.5 * bound
-        return optimism.begin_isotropic(arms, ridge, 0.0, delta, default if radius is None else radius)
-
-    def react(state: Optimist, arm: Array, reward: Array) -> Optimist:
-        return replace(optimism.react(state, arm, reward), means=state.means)
-
-    def refit(state: Optimist, played: Array) -> Optimist:
-        state = lax.cond(
-            played % _SOLVE_EVERY < every * (played > until) + 1, optimism.solve, lambda s: s, state
-        )
-        arms = state.arms
-        start = unvec(state.inverse @ vec(arms.combine(state.tally.sums)), arms.shape)
-        penalty = jnp.asarray(ridge, arms.dtype)
-        return replace(
-            state, means=arms.values(low_rank_fit(arms, state.tally, start, rank, penalty, sweeps))
-        )
-
-    def epoch(state: Optimist, played: Array) -> Array:
-        return jnp.where(played < until, 1, every)
-
-    phase = Phase(OPTIMISM.choose, react, absorb_into_tally, refit, epoch, block=min(every, 256))
-    return Phased(start, (phase,), rank=rank).policy()
+    return _RO_UCB.policy(locals(), ridge=positive)

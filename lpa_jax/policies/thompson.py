@@ -1,116 +1,143 @@
 """Thompson sampling in growing batches. The linear and the low-rank policy differ in their prior."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record, replace
+from lpa_jax.arms.balance import Balance, balance
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import check_dense_fits
-from lpa_jax.bandits.phases import Phase, Phased, factory
+from lpa_jax.bandits.options import Options
+from lpa_jax.bandits.phases import Phase, Phased
 from lpa_jax.bandits.protocol import Policy
-from lpa_jax.linalg.kernels import cholesky_inverse_root
+from lpa_jax.linalg.kernels import invert_small
 from lpa_jax.linalg.vec import unvec, vec
-from lpa_jax.policies.parts import (
-    Tally,
-    absorb_into_tally,
-    empty_tally,
-    first_best,
-    low_rank_fit,
-    singular_rotation,
-)
+from lpa_jax.policies.parts import Tally, absorb_into_tally, empty_tally, first_best, singular_rotation
+from lpa_jax.policies.ridge import low_rank_fit, quick_inverse_root, ridge_mean
 
 _DRAWS = 32
 """Posterior draws for each block of rounds. Once batches are long, rounds share them."""
 _CROSS = 8
 """The prior variance of the cross blocks, in isotropic ones. Less locks in a wrong first subspace."""
+_LEAST_NOISE = 256
+"""In rounding errors of the largest mean reward. With none, one answer would count as infinite evidence."""
+
+
+class _Gaussian(NamedTuple):
+    """`vec(Θ) ~ N(mean, root rootᵀ)`, in balanced coordinates."""
+
+    mean: Array
+    root: Array
+    resolved: Array
 
 
 @record
 class _Belief:
-    """`vec(Θ) ~ N(mean, root rootᵀ)`."""
-
-    arms: ArmSet
+    balanced: Balance
+    options: Options
     tally: Tally
-    mean: Array
-    root: Array
+    posterior: _Gaussian
+    converged: Array
+
+    @property
+    def arms(self) -> ArmSet:
+        return self.balanced.arms
 
 
-def _posterior(gram: Array, moment: Array, noise: Array, variances: Array) -> tuple[Array, Array]:
-    root = cholesky_inverse_root(gram + jnp.diag(noise**2 / variances))
-    return root @ (root.T @ moment), noise * root
+def _start(key: Array, arms: ArmSet, horizon: Array, options: Options) -> _Belief:
+    check_dense_fits(arms)
+    balanced, p = balance(arms), arms.dimension
+    back = jnp.kron(invert_small(balanced.columns.basis), invert_small(balanced.rows.basis))
+    prior = _Gaussian(jnp.zeros(p, arms.dtype), options.norm_bound / p**0.5 * back, balanced.resolved)
+    return _Belief(balanced, options, empty_tally(arms), prior, balanced.resolved)
 
 
 def _choose(key: Array, state: _Belief, rounds: Array, available: Array | None) -> Array:
-    arms, draws = state.arms, min(rounds.size, _DRAWS)
-    thetas = state.mean + jax.random.normal(key, (draws, arms._size), arms.dtype) @ state.root.T
+    arms, (mean, root, _) = state.arms, state.posterior
+    thetas = mean + jax.random.normal(key, (min(rounds.size, _DRAWS), arms.dimension), arms.dtype) @ root.T
     best = first_best(jax.vmap(arms.values)(unvec(thetas, arms.shape)), available)
     return jnp.resize(best, rounds.shape)
 
 
-Infer = Callable[[_Belief, Array, Array, Array, Array], tuple[Array, Array]]
+def _epoch(state: _Belief, played: Array) -> Array:
+    return jnp.maximum(state.options.batch, state.options.growth * played)
 
 
-def _thompson(
-    infer: Infer, noise: Scalar, norm_bound: Scalar, batch: int, growth: float, rank: int | None
-) -> Policy:
-    bound = check.number("norm_bound", norm_bound, positive=True)
-    noise, batch, growth = (
-        check.number("noise", noise),
-        check.whole("batch", batch),
-        check.number("growth", growth),
-    )
-
-    @compiled()
-    def refresh(state: _Belief, played: Array) -> _Belief:
-        arms = state.arms
-        gram, moment = arms._gram(state.tally.counts), vec(arms.combine(state.tally.sums))
-        # A posterior needs some noise: without it, one exact answer would be taken as infinite evidence.
-        sigma = jnp.maximum(
-            noise, 1e-2 * bound * jnp.sqrt(jnp.trace(gram) / jnp.maximum(played, 1) / len(gram))
-        )
-        sigma = jnp.where(sigma > 0, sigma, 1).astype(arms.dtype)
-        # Rounding must not make the Gram matrix indefinite, in any basis.
-        gram += 4 * jnp.finfo(gram.dtype).eps * jnp.trace(gram) * jnp.eye(len(gram), dtype=gram.dtype)
-        mean, root = infer(state, gram, moment, sigma, jnp.asarray(bound**2, arms.dtype))
-        return replace(state, mean=mean, root=root)
-
-    def start(arms: ArmSet, horizon: int) -> _Belief:
-        check_dense_fits(arms)
-        root = (bound / arms._size**0.5 * jnp.eye(arms._size)).astype(arms.dtype)
-        return _Belief(arms, empty_tally(arms), jnp.zeros(arms._size, arms.dtype), root)
-
-    def epoch(state: _Belief, played: Array) -> Array:
-        return jnp.maximum(batch, growth * played).astype(jnp.int32)
-
-    return Phased(start, (Phase(_choose, None, absorb_into_tally, refresh, epoch),), rank=rank).policy()
+def _noise(state: _Belief) -> Array:
+    """The noise that the policy was told, unless that is below what the dtype resolves."""
+    level, told = jnp.abs(state.tally.means).max(), state.options.noise
+    reach = state.options.norm_bound * jnp.exp(-state.balanced.log_volume / state.arms.dimension)
+    level = jnp.where((level > 0) | (told > 0), level, reach)
+    return jnp.maximum(told, _LEAST_NOISE * jnp.finfo(told.dtype).eps * level)
 
 
-def _isotropic(
-    state: _Belief, gram: Array, moment: Array, noise: Array, energy: Array
-) -> tuple[Array, Array]:
-    return _posterior(gram, moment, noise, jnp.full(len(gram), energy / len(gram)))
+@compiled()
+def _posterior(state: _Belief, precision_root: Array) -> _Gaussian:
+    """For the prior precision `precision_rootᵀ precision_root / S*²` on the user's `vec(Θ)`."""
+    noise, told = _noise(state), state.options.noise
+    prior = noise / state.options.norm_bound * precision_root @ state.balanced.change
+    root, floor_matters = quick_inverse_root(state.arms, state.tally.counts, prior)
+    mean = ridge_mean(state.arms, state.tally, prior, root, state.posterior.mean)
+    return _Gaussian(mean, noise * root, (told == 0) | ((noise == told) & ~floor_matters))
 
 
-@factory
+def _isotropic(state: _Belief) -> _Gaussian:
+    p = state.arms.dimension
+    return _posterior(state, p**0.5 * jnp.eye(p, dtype=state.arms.dtype))
+
+
+def _believing(state: _Belief, posterior: _Gaussian) -> _Belief:
+    return replace(state, posterior=posterior, converged=state.converged & posterior.resolved)
+
+
+def _refresh_linear(state: _Belief, played: Array) -> _Belief:
+    return _believing(state, _isotropic(state))
+
+
+def _refresh_low_rank(state: _Belief, played: Array) -> _Belief:
+    """Variances here are in units of S*²."""
+    balanced, rank, bound = state.balanced, state.options.rank, state.options.norm_bound
+    plain, shape, p = _isotropic(state), state.arms.shape, state.arms.dimension
+    start = unvec(plain.mean, shape)
+    fitted = low_rank_fit(balanced, state.tally, start, rank, _noise(state) * p**0.5 / bound, 2)
+    rotation, values, block = singular_rotation(balanced.restore(fitted) / bound, rank)
+
+    blur = jnp.sum((balanced.change @ plain.root / bound) ** 2) / p
+    rotated_mean = rotation.T @ vec(balanced.restore(start)) / bound
+    outside = jnp.sum(rotated_mean**2 * (block == 2)) / jnp.maximum(jnp.sum(block == 2), 1)
+    least = 32 * jnp.finfo(bound.dtype).eps
+    complement = jnp.clip(4 * (blur / jnp.maximum(values[rank - 1], least)) ** 2 + outside, least**2, 1 / p)
+    variances = jnp.select([block == 0, block == 1], [1 / rank, min(_CROSS / p, 1 / rank)], complement)
+    mean, root, resolved = _posterior(state, (rotation / jnp.sqrt(variances)).T)
+    return _believing(state, _Gaussian(mean, state.options.spread * root, resolved & plain.resolved))
+
+
+_LINEAR = Phased(
+    "linear_thompson", _start, (Phase(_choose, None, absorb_into_tally, _refresh_linear, _epoch),)
+)
+_LOW_RANK = Phased(
+    "lowrank_thompson", _start, (Phase(_choose, None, absorb_into_tally, _refresh_low_rank, _epoch),)
+)
+
+
 def linear_thompson(
     *, noise: Scalar = 1.0, norm_bound: Scalar = 1.0, batch: int = 8, growth: float = 0.04
 ) -> Policy:
     """Linear Thompson sampling with the prior variance `S*²/(d1·d2)` on every entry.
 
     Args:
-        noise: σ.
+        noise: σ. It is raised to 256 rounding errors of the largest mean reward; unless it was zero, that
+            makes `converged` false.
         norm_bound: S*, the expected Frobenius norm of Θ*.
         batch: The fewest rounds between updates of the posterior.
         growth: After t rounds, the next update comes `max(batch, growth·t)` rounds later.
     """
-    return _thompson(_isotropic, noise, norm_bound, batch, growth, None)
+    return _LINEAR.policy(locals())
 
 
-@factory
 def lowrank_thompson(
     rank: int = 1,
     *,
@@ -129,20 +156,4 @@ def lowrank_thompson(
     `spread` scales the posterior's standard deviation. Below 1 it lowers the usual regret, and makes a rare
     bad run worse. The other arguments are those of `linear_thompson`.
     """
-    rank, spread = check.whole("rank", rank), check.number("spread", spread, positive=True)
-
-    def infer(state: _Belief, gram: Array, moment: Array, noise: Array, energy: Array) -> tuple[Array, Array]:
-        arms, p = state.arms, len(gram)
-        mean, root = _isotropic(state, gram, moment, noise, energy)
-        ridge = noise**2 * p / energy + 4 * jnp.finfo(gram.dtype).eps * jnp.trace(gram)
-        fitted = low_rank_fit(arms, state.tally, unvec(mean, arms.shape), rank, ridge, 2)
-        rotation, values, block = singular_rotation(fitted, rank)
-        blur = jnp.sum(root**2) / p
-        outside = jnp.sum((rotation.T @ mean) ** 2 * (block == 2)) / jnp.maximum(jnp.sum(block == 2), 1)
-        complement = jnp.minimum(energy / p, 4 * (blur / jnp.maximum(values[rank - 1], 1e-15)) ** 2 + outside)
-        cross = jnp.minimum(_CROSS * energy / p, energy / rank)
-        variances = jnp.select([block == 0, block == 1], [energy / rank, cross], complement)
-        mean, root = _posterior(rotation.T @ gram @ rotation, rotation.T @ moment, noise, variances)
-        return rotation @ mean, spread * rotation @ root
-
-    return _thompson(infer, noise, norm_bound, batch, growth, rank)
+    return _LOW_RANK.policy(locals())

@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from lpa_jax import _host
+
 if TYPE_CHECKING:
     import pandas
     import xarray
 
 
 def grid_axes(grid: Mapping[str, ArrayLike] | None) -> dict[str, np.ndarray]:
-    axes = {name: np.asarray(values) for name, values in (grid or {}).items()}
+    axes = {name: _host.array(f"grid[{name!r}]", values) for name, values in (grid or {}).items()}
     for name, values in axes.items():
         if values.ndim != 1 or not len(values) or values.dtype.kind not in "biuf":
             raise ValueError(f"grid[{name!r}] must be a list of one or more numbers.")

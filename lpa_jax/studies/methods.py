@@ -13,13 +13,14 @@ from jax import Array
 
 from lpa_jax import policies, theory
 from lpa_jax._jax import Scalar
+from lpa_jax.bandits.environment import Bandit
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.design.criteria import covariance, hardness
-from lpa_jax.estimators.fit import fit
 from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count
-from lpa_jax.linalg.kernels import eigh
+from lpa_jax.fitting.fit import fit
+from lpa_jax.linalg.kernels import eigh, svd
 from lpa_jax.studies.description import nearest
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
@@ -69,11 +70,19 @@ def _call(function: Callable[..., Any], options: dict[str, Any], *args: Any, **d
     return function(*args, **{**{k: v for k, v in defaults.items() if k in parameters}, **options})
 
 
-def make_policy(factory: Any, options: dict[str, Any], rank: int, noise: Scalar) -> Policy:
-    """A factory gets the problem's `rank` and `noise` if it takes them. A policy stands as it is."""
-    return as_policy(
-        factory if hasattr(factory, "select") else _call(factory, options, rank=rank, noise=noise)
-    )
+def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit) -> Policy:
+    """A factory gets what the paper assumes known, if it has a parameter for it. A policy stands as it is."""
+    if hasattr(factory, "select"):
+        return as_policy(factory)
+    spectrum = svd(bandit.theta)[1][:rank]
+    known = {
+        "rank": rank,
+        "noise": bandit.noise,
+        "norm_bound": spectrum.sum(),
+        "singular_bound": spectrum[-1],
+        "reward_bound": jnp.maximum(spectrum.sum(), jnp.abs(bandit.arms.values(bandit.theta)).max()),
+    }
+    return as_policy(_call(factory, options, **known))
 
 
 def estimate(estimator: Callable[..., Any], options: dict[str, Any], samples: Samples, known: Known) -> Any:

@@ -11,7 +11,9 @@ from jax import Array, lax
 
 from lpa_jax._jax import replace
 from lpa_jax.bandits.environment import Bandit
-from lpa_jax.bandits.simulation import checkpoint_steps, final_regrets, simulate
+from lpa_jax.bandits.phases import origin_of
+from lpa_jax.bandits.protocol import Policy
+from lpa_jax.bandits.simulation import checkpoint_steps, simulate
 from lpa_jax.design.optimal import optimal_design, oriented
 from lpa_jax.estimators.samples import Samples, head, sample
 from lpa_jax.linalg.kernels import svd
@@ -127,14 +129,26 @@ def _bandit(
     """The regret at checkpoints or, along a grid, at the horizon."""
     (method,) = chosen
     with _blamed_on(method):
-        policy = methods.make_policy(functions[method.name], method.options, problem.rank, bandit.noise)
+        policy = methods.make_policy(functions[method.name], method.options, problem.rank, bandit)
         if study.grid.horizon:
-            scores = final_regrets(key, policy, bandit, study.grid.horizon)
+            scores = _final_regrets(key, policy, bandit, study.grid.horizon)
         else:
             checkpoints = 1 if study.grid.given else problem.checkpoints
             trace = simulate(key, policy, bandit, problem.horizon or 0, checkpoints=checkpoints)
             scores = trace.regret, jnp.broadcast_to(trace.converged, trace.regret.shape)
     yield scores
+
+
+def _final_regrets(key: Array, policy: Policy, bandit: Bandit, horizons: list[int]) -> Scores:
+    """The last regret and `converged` of one run for each horizon. A built-in policy compiles only once."""
+
+    def run(horizon: Any) -> Scores:
+        trace = simulate(key, policy, bandit, horizon, checkpoints=1)
+        return trace.regret[0], trace.converged
+
+    if origin_of(policy) is None:
+        return jax.tree.map(lambda *each: jnp.stack(each), *map(run, horizons))
+    return lax.map(run, jnp.asarray(horizons, jnp.int32))
 
 
 def _design(
