@@ -19,7 +19,9 @@ if _TYPE_CHECKING:
     from lpa_jax.bandits.simulation import simulate as simulate
     from lpa_jax.design.criteria import covariance as covariance
     from lpa_jax.design.criteria import hardness as hardness
+    from lpa_jax.design.criteria import inverse_covariance as inverse_covariance
     from lpa_jax.design.criteria import smooth_hardness as smooth_hardness
+    from lpa_jax.design.inverse import InverseCovariance as InverseCovariance
     from lpa_jax.design.optimal import Design as Design
     from lpa_jax.design.optimal import optimal_design as optimal_design
     from lpa_jax.design.rounding import Plan as Plan
@@ -46,7 +48,8 @@ if _TYPE_CHECKING:
 _SUBMODULES = ["arms", "io", "policies", "theory"]
 _NAMES = {
     "arms.weights": ["ProductWeights"],
-    "design.criteria": ["covariance", "hardness", "smooth_hardness"],
+    "design.criteria": ["covariance", "hardness", "inverse_covariance", "smooth_hardness"],
+    "design.inverse": ["InverseCovariance"],
     "design.optimal": ["Design", "optimal_design"],
     "design.rounding": ["Plan", "plan"],
     "estimators.samples": ["Samples", "sample"],

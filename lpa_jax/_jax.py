@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from lpa_jax._compiler import quickly_jitted
+
 Scalar: TypeAlias = float | Array
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -47,8 +49,13 @@ class _Decorator(Protocol):
     def __call__(self, function: F, /) -> F: ...
 
 
-def compiled(*static: str) -> _Decorator:
-    """`jax.jit` with full-precision products and the named static arguments."""
+def compiled(*static: str, quick: bool = False) -> _Decorator:
+    """`jax.jit` with full-precision products and the named static arguments.
+
+    `quick` suits a program of many small operations, whose first call is mostly compiling.
+    """
+    if quick:
+        return cast(_Decorator, lambda function: quickly_jitted(precise(function), static))
     return cast(_Decorator, lambda function: jax.jit(precise(function), static_argnames=static))
 
 

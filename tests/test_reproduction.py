@@ -7,17 +7,30 @@ import lpa_jax as lpa
 EXPECTED = {  # method: (mean at the last x, relative tolerance)
     "recovery-hard": {"Bmin-LPA": (0.042, 0.25), "Bmin-nuc": (0.267, 0.2)},
     "etc": {"LPA-ETC": (7300, 0.2)},
+    "etc-notebook": {
+        "LPA-ETC, notebook, r overwritten": (7300, 0.2),
+        "Nuc-ETC, notebook, r overwritten": (30_500, 0.2),
+        "LPA-ETC, notebook": (9910, 0.1),
+        "Nuc-ETC, notebook": (42_840, 0.1),
+    },
     "estr": {
         "OFUL": (16_534, 0.06),
         "LPA-ESTR": (8080, 0.06),
         "LowESTR": (16_028, 0.2),
-        "ESTR": (16_885, 0.25),  # it lands 20% low; docs/reproduction.md gives the cause
+        "ESTR": (16_885, 0.2),
         "rO-UCB": (23_794, 0.2),
     },
 }
 
 
-@pytest.mark.parametrize("study", ["recovery-hard", "etc", pytest.param("estr", marks=pytest.mark.full)])
+@pytest.mark.parametrize(
+    "study",
+    [
+        "recovery-hard",
+        "etc",
+        *(pytest.param(name, marks=pytest.mark.full) for name in ("estr", "etc-notebook")),
+    ],
+)
 def test_study_lands_on_its_values(study, command):
     command("run", study, "--out", "out")
     results = lpa.load_results("out")

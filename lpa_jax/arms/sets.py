@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
@@ -123,7 +123,8 @@ class DenseArms(ArmSet):
     @precise
     def gram(self, weights: Array, other: Any = None) -> Array:
         weights = _operand("weights", weights, self.shape[:1])
-        return (self.flat.T * weights) @ (self if other is None else other).flat
+        # Without the barrier, XLA folds the transpose into a product that is three times slower on a CPU.
+        return lax.optimization_barrier(self.flat.T * weights) @ (self if other is None else other).flat
 
     @precise
     def quadratic(self, matrix: Array) -> Array:

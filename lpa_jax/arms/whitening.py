@@ -10,6 +10,7 @@ from lpa_jax._jax import chunked_sum, compiled
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.kernels import cholesky_inverse_root
+from lpa_jax.linalg.scaling import accurate_product, exact_digits
 from lpa_jax.linalg.vec import equilibrated, vec
 
 DENSE_LIMIT = 1024
@@ -97,18 +98,30 @@ def squared_norms(arms: ArmSet, root: Array) -> Array:
     return chunked_sum(term, [root.T], len(arms))
 
 
-def whiten(arms: ArmSet, weights: Array) -> tuple[ArmSet, Array]:
-    """Arms of the same kind with a second moment near the identity, and T with `a_white = Tᵀ a`."""
-    weights = lax.stop_gradient(weights)
+def whiten(arms: ArmSet, weights: Array) -> tuple[ArmSet, Array, Array]:
+    """Arms of the same kind with a second moment near the identity, and T with `a_white = Tᵀ a`.
+
+    The third result is the error left in them, in rounding errors.
+    """
+    fixed, weights = lax.stop_gradient((arms, weights))
     if isinstance(arms, PairArms):
-        fixed, table = lax.stop_gradient(arms), weights.reshape(arms.grid)
-        rows, columns = sides(fixed)
-        left = inverse_root(rows, table @ jnp.sum(fixed.z**2, axis=1))
-        right = inverse_root(columns, jnp.sum((fixed.x @ left) ** 2, axis=1) @ table / len(left))
-        return BilinearArms(arms.x @ left, arms.z @ right), jnp.kron(right, left)
+        assert isinstance(fixed, PairArms)
+        table, (rows, columns) = weights.reshape(arms.grid), sides(fixed)
+        x, left, row_blur = _whitened(arms.x, rows, table.sum(axis=1))
+        z, right, column_blur = _whitened(
+            arms.z, columns, jnp.sum(lax.stop_gradient(x) ** 2, axis=1) @ table / len(left)
+        )
+        return BilinearArms(x, z), jnp.kron(right, left), row_blur + column_blur
     assert isinstance(arms, DenseArms)
-    root = inverse_root(lax.stop_gradient(arms), weights)
-    return DenseArms((arms.flat @ root).reshape(arms.vectors.shape)), root
+    white, root, blur = _whitened(arms.flat, fixed, weights)
+    return DenseArms(white.reshape(arms.vectors.shape)), root, blur
+
+
+def _whitened(vectors: Array, fixed: ArmSet, weights: Array) -> tuple[Array, Array, Array]:
+    root = inverse_root(fixed, weights)
+    lengths = jnp.sqrt(weights @ lax.stop_gradient(vectors) ** 2)
+    cancellation = jnp.linalg.norm(root * lengths[:, None], axis=0).max()
+    return accurate_product(vectors, root), root, 1 + cancellation / exact_digits(vectors.dtype, len(root))
 
 
 def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -> ValueError:

@@ -166,7 +166,7 @@ def _with(state: Progress, i: int, phase_state: Any) -> Progress:
     return replace(state, states=(*state.states[:i], phase_state, *state.states[i + 1 :]))
 
 
-@compiled("kind")
+@compiled("kind", quick=True)
 def _begin(kind: Phased, options: Options, key: Array, arms: ArmSet, horizon: Any) -> Progress:
     zero, options = jnp.int32(0), options.astype(arms.dtype)
     valid = options.valid() & (horizon >= 1)

@@ -10,7 +10,7 @@ from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, flat
 from lpa_jax.arms.whitening import check_dense_fits, span_error
-from lpa_jax.design.inverse import invert
+from lpa_jax.design.inverse import InverseCovariance, invert
 from lpa_jax.linalg.spectral import top_eigenvalue
 
 
@@ -33,6 +33,20 @@ def covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
 @compiled()
 def _covariance(arms: ArmSet, weights: Weights) -> Array:
     return arms.gram(flat(weights))
+
+
+def inverse_covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> InverseCovariance:
+    """The inverse of `covariance(arms, weights)`, without forming it where the arms have structure."""
+    arms, weights = as_design(arms, weights)
+    inverse = _invert(arms, weights)
+    if any(map(check.failed, jax.tree.leaves(inverse))):
+        raise span_error(arms, weights)
+    return inverse
+
+
+@compiled()
+def _invert(arms: ArmSet, weights: Weights) -> InverseCovariance:
+    return invert(arms, weights)
 
 
 def hardness(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:

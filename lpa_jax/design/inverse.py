@@ -5,21 +5,33 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import record
+from lpa_jax import _host
+from lpa_jax._jax import precise, record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.arms.whitening import CLEARANCE, check_dense_fits, inverse_root, sides
 from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
 
+class InverseCovariance:
+    """Q⁻¹ in its cheapest form: a diagonal for entry arms, two factors for a product design, else dense."""
+
+    def solve(self, matrices: Array) -> Array:
+        """`unvec(Q⁻¹ vec(M))` for each M in an array of shape (..., d1, d2)."""
+        raise NotImplementedError
+
+
 @record
-class DenseInverse:
+class DenseInverse(InverseCovariance):
     """`Q⁻¹ = root @ root.T`."""
 
     root: Array
+    layout: Array
+    """An empty array of shape (0, d1, d2): a transposed matrix has the right size, and must be refused."""
 
+    @precise
     def solve(self, matrices: Array) -> Array:
-        """`unvec(Q⁻¹ vec(matrices))`."""
+        matrices = _operand(matrices, self.layout.shape[-2:])
         return unvec(vec(matrices) @ self.root @ self.root.T, matrices.shape)
 
     def traces(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -28,33 +40,47 @@ class DenseInverse:
 
 
 @record
-class KroneckerInverse:
+class KroneckerInverse(InverseCovariance):
     """`Q⁻¹ = kron(columns, rows)`, for bilinear arms under a product design."""
 
     rows: Array
     columns: Array
 
+    @precise
     def solve(self, matrices: Array) -> Array:
-        return self.rows @ matrices @ self.columns
+        return self.rows @ _operand(matrices, (len(self.rows), len(self.columns))) @ self.columns
 
     def traces(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         return jnp.trace(self.columns) * self.rows, jnp.trace(self.rows) * self.columns
 
 
 @record
-class DiagonalInverse:
+class DiagonalInverse(InverseCovariance):
     """The diagonal of Q⁻¹ as a d1×d2 table, for entry arms."""
 
     table: Array
 
     def solve(self, matrices: Array) -> Array:
-        return self.table * matrices
+        return self.table * _operand(matrices, self.table.shape)
 
     def traces(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         return self.table.sum(axis=1), self.table.sum(axis=0)
 
 
 Inverse: TypeAlias = DenseInverse | KroneckerInverse | DiagonalInverse
+
+
+def _operand(matrices: Array, shape: tuple[int, ...]) -> Array:
+    matrices = jnp.asarray(matrices if isinstance(matrices, Array) else _host.array("matrices", matrices))
+    if matrices.shape[-2:] != shape:
+        raise ValueError(
+            f"matrices has shape {matrices.shape}; pass an array of shape (..., {shape[0]}, {shape[1]})."
+        )
+    return matrices
+
+
+def dense_inverse(root: Array, arms: ArmSet) -> DenseInverse:
+    return DenseInverse(root, jnp.zeros((0, *arms.shape[1:]), root.dtype))
 
 
 def invert(arms: ArmSet, weights: Weights, clearance: float = CLEARANCE) -> Inverse:
@@ -67,4 +93,4 @@ def invert(arms: ArmSet, weights: Weights, clearance: float = CLEARANCE) -> Inve
         left, right = map(inverse_root, sides(arms), (weights.rows, weights.columns))
         return KroneckerInverse(left @ left.T, right @ right.T)
     check_dense_fits(arms)
-    return DenseInverse(inverse_root(arms, weights, clearance=clearance))
+    return dense_inverse(inverse_root(arms, weights, clearance=clearance), arms)

@@ -1,20 +1,19 @@
-"""Mirror descent on both sides of a design problem, stopped by its certified gap.
+"""Mirror descent on both sides of a design problem.
 
 The weights take entropic steps with momentum, and the dual takes optimistic matrix exponentiated gradient
-steps. Every iterate gives an upper and a lower bound on the optimum; the best of each is kept. Three rules
-adapt the steps: momentum is dropped when it points uphill, the dual's step grows while it moves straight and
-shrinks when it turns, and an arm that pays again skips the slow climb from a negligible weight.
+steps. Three rules adapt them: momentum is dropped when it points uphill, the dual's step grows while it moves
+straight and shrinks when it turns, and an arm that pays again skips the slow climb from a negligible weight.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from lpa_jax._jax import blank, where
-from lpa_jax.design.problems import Blocks, Model
+from lpa_jax._jax import where
+from lpa_jax.design.certificate import Iterate, certify, is_smooth
+from lpa_jax.design.models.point import Blocks, Model
 from lpa_jax.linalg.kernels import eigh
 from lpa_jax.linalg.spectral import compose, inner, largest, top_eigenvalue
 
@@ -23,27 +22,8 @@ _OPTIMISM = {1: 2.0, 2: 6.0}
 """Steps that the dual looks ahead, by the number of simplices. Two moving at once need more damping."""
 _FLOOR = 30.0
 """How far a log-weight, or an eigenvalue of the dual's logarithm, may fall below the largest."""
-_REENTRY = {1: 0.01, 2: 0.05}
+_REENTRY = 0.01
 """The share of a line-search step that an arm gets at once when its gain is above the mean."""
-_EPOCH = 100
-"""Steps between changes of coordinates."""
-_CAUTIOUS_AFTER = 1500
-
-
-class Solution(NamedTuple):
-    """The best bounds found, and where."""
-
-    weights: Blocks
-    upper: Array
-    lower: Array
-    saddle: tuple[Blocks, Blocks]
-    """The weights and the dual that gave `lower`."""
-    rounding: Array
-    steps: Array
-
-    @property
-    def gap(self) -> Array:
-        return jnp.maximum(self.upper / self.lower - 1, 0) + self.rounding
 
 
 class _Dual(NamedTuple):
@@ -53,92 +33,67 @@ class _Dual(NamedTuple):
     step: Array
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     logits: Blocks
     velocity: Blocks
     dual: _Dual
     damping: Array
-    best: Solution
+    last_value: Array
 
 
-def solve(
-    model: Callable[[Blocks], Model], start: Blocks, tol: Array, max_steps: Array, fixed: bool = False
-) -> Solution:
-    """Minimise from `start`. `fixed` says that part of the information does not come from the weights."""
-    blocks = blank(lambda w: model(w)(w).blocks, start)
-    one = jnp.ones((), start[0].dtype)
-
-    def fresh(best: Solution) -> _State:
-        logits = tuple(_floored(jnp.log(w)) for w in best.weights)
-        return _State(
-            logits,
-            jax.tree.map(jnp.zeros_like, start),
-            _Dual(blocks, blocks, blocks, one),
-            one,
-            best,
-        )
-
-    def unfinished(state: _State) -> Array:
-        best = state.best
-        out_of_digits = (2 * best.rounding > tol) & (best.gap <= 2 * best.rounding)
-        singular = (best.steps > 0) & jnp.isinf(best.upper)
-        return ~((best.gap <= tol) | out_of_digits | singular) & (best.steps < max_steps)
-
-    def epoch(state: _State) -> _State:
-        before = state.best
-        at = model(before.weights)
-        leverage = at(before.weights).leverage()
-        state = lax.while_loop(
-            lambda s: unfinished(s) & (s.best.steps < before.steps + _EPOCH),
-            lambda s: _step(at, leverage, s, fixed),
-            state,
-        )
-        broken = ~jnp.isfinite(sum(leaf.sum() for leaf in (*state.logits, *state.dual.log)))
-        restart = fresh(state.best)._replace(damping=jnp.maximum(state.damping / 2, 0.05))
-        return where(broken, restart, state)
-
-    nothing = Solution(start, one * jnp.inf, one * 0, (start, blocks), one * 0, jnp.int32(0))
-    return lax.while_loop(unfinished, epoch, fresh(nothing)).best
+def start(best: Iterate) -> State:
+    """At rest, at the best weights so far."""
+    zeros, one = jax.tree.map(jnp.zeros_like, best.dual), jnp.ones_like(best.upper)
+    logits = tuple(jnp.maximum(jnp.log(w / w.max()), -_FLOOR) for w in best.weights)
+    return State(
+        logits, jax.tree.map(jnp.zeros_like, logits), _Dual(zeros, zeros, zeros, one), one, best.upper
+    )
 
 
-def _step(at: Model, leverage: Blocks, state: _State, fixed: bool) -> _State:
+def mended(state: State, best: Iterate) -> State:
+    """`state` or, if it has overflowed, a fresh start with shorter steps."""
+    broken = ~jnp.isfinite(sum(leaf.sum() for leaf in (*state.logits, *state.dual.log)))
+    return where(broken, start(best)._replace(damping=state.damping / 2), state)
+
+
+def step(model: Model, leverage: Blocks, state: State) -> tuple[State, Iterate]:
+    """The next state, and what the present one proves."""
     weights = tuple(map(jax.nn.softmax, state.logits))
-    point = at(weights)
+    point = model.at(weights)
     upper = top_eigenvalue(point.blocks)
-    # Looking ahead in step with the dual is usually fastest, but where that step collapses it leaves a slow
-    # oscillation undamped. A long run therefore puts a floor under the look-ahead.
-    floor = (state.best.steps >= _CAUTIOUS_AFTER).astype(upper.dtype)
-    reach = _OPTIMISM[len(weights)] * jnp.maximum(state.dual.step, floor)
-    dual = _ascend(state.dual, tuple(block / upper for block in point.blocks), reach)
-    value, gains = inner(dual.matrix, point.blocks), point.gains(dual.matrix)
-    lower = value
-    for w, gain in zip(weights, gains, strict=True):
-        # Information fixed in advance adds its share of `value` to the gain of every arm.
-        lower /= (gain.max() + (value - w @ gain if fixed else 0)) / value
-
-    def descend(w: Array, gain: Array, velocity: Array, leverage: Array) -> tuple[Array, Array]:
-        ratio = jnp.maximum(gain / (w @ gain), 1e-3)
-        slope = jnp.log(ratio)
-        momentum = jnp.where(w @ (slope * velocity) < 0, 0, _MOMENTUM).astype(w.dtype)
-        move = state.damping * _STEP * slope + momentum * velocity
-        move -= w @ move
-        moved = jnp.log(w) + move
-        reentry = (
-            state.damping * _REENTRY[len(weights)] * (jnp.minimum(ratio, 2) - 1) / jnp.maximum(leverage, 1)
-        )
-        logits = jnp.maximum(moved, jnp.log(jnp.maximum(reentry, jnp.exp(-_FLOOR))))
-        return logits, jnp.where(logits > moved, 0, move)
-
-    logits, velocity = zip(*map(descend, weights, gains, state.velocity, leverage), strict=True)
-    best = state.best._replace(steps=state.best.steps + 1)
-    best = where(upper < best.upper, best._replace(weights=weights, upper=upper), best)
-    better = lower / (1 + point.rounding) > best.lower / (1 + best.rounding)
-    found = best._replace(lower=lower, saddle=(weights, dual.matrix), rounding=point.rounding)
-    return _State(logits, velocity, dual, state.damping, where(better, found, best))
+    dual = state.dual._replace(matrix=jax.tree.map(jnp.ones_like, point.blocks))
+    if not is_smooth(model):
+        gradient = tuple(block / upper for block in point.blocks)
+        dual = _ascend(state.dual, gradient, _OPTIMISM[len(weights)] * state.dual.step)
+    (iterate, gains), damping = certify(model, point, weights, dual.matrix, upper), state.damping
+    if model.criterion == "own":  # nothing is known of its curvature
+        damping = jnp.minimum(damping * jnp.where(upper > state.last_value, 0.6, 1.05), 1).astype(upper.dtype)
+    moves = [_descend(*each, damping) for each in zip(weights, gains, state.velocity, leverage, strict=True)]
+    logits, velocity = zip(*moves, strict=True)
+    return State(logits, velocity, dual, damping, upper), iterate
 
 
-def _floored(logits: Array) -> Array:
-    return jnp.maximum(logits - logits.max(), -_FLOOR)
+def plain_step(weights: Blocks, gains: Blocks) -> Blocks:
+    """One step with no momentum, under a fixed dual. A few bring every weight to the right order of size."""
+    moved = (w * _ratio(w, gain) ** _STEP for w, gain in zip(weights, gains, strict=True))
+    return tuple(w / w.sum() for w in moved)
+
+
+def _ratio(w: Array, gain: Array) -> Array:
+    return jnp.maximum(1 + (gain - w @ gain) / (w @ jnp.abs(gain)), 1e-3)
+
+
+def _descend(w: Array, gain: Array, velocity: Array, leverage: Array, damping: Array) -> tuple[Array, Array]:
+    """The logits and the velocity of one simplex."""
+    ratio = _ratio(w, gain)
+    slope = jnp.log(ratio)
+    momentum = jnp.where(w @ (slope * velocity) < 0, 0, _MOMENTUM).astype(w.dtype)
+    move = damping * _STEP * slope + momentum * velocity
+    move -= w @ move
+    moved = jnp.log(w) + move
+    reentry = damping * _REENTRY * (jnp.minimum(ratio, 2) - 1) / jnp.maximum(leverage, 1)
+    logits = jnp.maximum(moved, jnp.log(jnp.maximum(reentry, jnp.exp(-_FLOOR))))
+    return logits, jnp.where(logits > moved, 0, move)
 
 
 def _ascend(dual: _Dual, gradient: Blocks, reach: Array) -> _Dual:

@@ -1,6 +1,6 @@
-"""Optimal designs with a certificate, differentiable in the arms by the envelope rule."""
+"""Optimal designs with a certificate."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,19 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, precise, record
+from lpa_jax._jax import compiled, precise, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, unit_scale
-from lpa_jax.arms.weights import ProductWeights, Weights
+from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.arms.whitening import DENSE_LIMIT, check_dense_fits, sides, span_error
-from lpa_jax.design import mirror
-from lpa_jax.design.problems import FullProblem, ProductProblem
-from lpa_jax.linalg.grouping import in_groups
-from lpa_jax.linalg.refusals import refuse_derivative
-from lpa_jax.linalg.spectral import NOT_SMOOTH, inner, top_eigenvalue
-
-MAX_STEPS = 20_000
-_MAX_PRODUCT_STEPS = 5000
-"""Fewer: these problems are large, and the last digits gain less than the restriction to products costs."""
+from lpa_jax.design.certificate import Solution
+from lpa_jax.design.derivatives import differentiable
+from lpa_jax.design.problems import FullProblem, OwnProblem, Problem, ProductProblem
+from lpa_jax.design.solver import MAX_STEPS, check_method, solve, system_size
+from lpa_jax.linalg.spectral import top_eigenvalue
 
 
 @record
@@ -30,11 +26,12 @@ class Design:
     Attributes:
         weights: Shape (K,), summing to one. `ProductWeights` for a product design.
         value: The criterion at `weights`: B(Q), λmin(Q), tr(Q⁻¹) or det(Q)^(1/p) for B, E, A or D.
-        gap: No design on these arms, product or not, beats `value` by more than the factor `1 + gap`.
+        gap: No design on these arms, product or not, beats `value` by more than the factor `1 + gap`. For a
+            criterion of your own, by more than `gap` itself.
         converged: Whether the search reached `tol` among the designs it covered.
         optimal_overall: Whether `gap ≤ tol`. A converged product design without it is optimal among
             product designs only.
-        steps: Steps of mirror descent taken.
+        steps: Steps taken, of mirror descent and of Newton's method together.
     """
 
     weights: Weights
@@ -47,39 +44,45 @@ class Design:
 
 def optimal_design(
     arms: Arms,
-    criterion: str = "B",
+    criterion: str | Callable[[Array], Array] = "B",
     tol: float = 1e-4,
     *,
     max_steps: int | None = None,
     product: bool | None = None,
+    method: str = "auto",
 ) -> Design:
-    """The best distribution to sample the arms from, by mirror descent on the simplex.
+    """The best distribution to sample the arms from: mirror descent, then a Newton finish.
 
-    `value` is differentiable once in the arms, by the envelope rule, with an error that shrinks with `tol`.
-    The other fields are constants to JAX. If `converged` is false, `gap` still holds: raise `max_steps`, or
-    use float64 for a `tol` near float32's rounding error.
+    `weights` and `value` are differentiable in the arms, and in any array that your own criterion closes
+    over. `lax.stop_gradient` holds them fixed. If `converged` is false, `gap` still holds: raise `max_steps`,
+    or use float64 for a `tol` near float32's rounding error.
 
     Args:
-        arms: An arm set that spans the d1×d2 matrices.
+        arms: An arm set that spans the d1×d2 matrices. For your own criterion it need not, if that is finite.
         criterion: "B" minimises `hardness`, giving the paper's B_min. "E" maximises λmin(Q), giving C_min.
-            "A" minimises tr(Q⁻¹), and "D" maximises det(Q)^(1/p).
-        tol: The relative gap at which to stop.
-        max_steps: The most steps to take: by default 20,000, or 5,000 for a product design.
+            "A" minimises tr(Q⁻¹), and "D" maximises det(Q)^(1/p). Or a smooth convex function of the p×p
+            matrix Q, written in JAX, to minimise.
+        tol: The gap at which to stop. It is relative, but absolute for your own criterion.
+        max_steps: The most steps to take, by default 20,000.
         product: Search only the product designs on bilinear arms, which needs no p×p matrix. By default,
             do so when p = d1·d2 exceeds 1,024. For E, A and D this loses nothing.
+        method: "mirror" for mirror descent alone, or "newton" for the finish too. "auto" leaves the finish
+            out where its system would have over 4,096 unknowns, or 256 for entry arms.
     """
-    arms = as_arms(arms)
+    arms, tol = as_arms(arms), check.number("tol", tol, positive=True)
+    max_steps = check.whole("max_steps", MAX_STEPS if max_steps is None else max_steps)
+    check_method(method)
+    if callable(criterion):
+        if product:
+            raise ValueError("product=True needs one of the criteria B, E, A and D; leave it out.")
+        return _own_design(arms, criterion, tol, max_steps, method)
     check_criterion(criterion)
-    if product is None:
-        product = prefers_product(arms)
-    if max_steps is None:
-        max_steps = _MAX_PRODUCT_STEPS if product else MAX_STEPS
-    tol, max_steps = check.number("tol", tol, positive=True), check.whole("max_steps", max_steps)
+    product = prefers_product(arms) if product is None else product
     if product and not isinstance(arms, PairArms):
         raise ValueError("product=True needs bilinear arms; build them with lpa.arms.bilinear(x, z).")
     if not product and not isinstance(arms, EntryArms):
         check_dense_fits(arms)
-    design = _optimal_design(arms, criterion, tol, max_steps, product)
+    design = _built_in_design(arms, criterion, tol, max_steps, product, method)
     if check.failed(design.value):
         raise span_error(arms)
     return design
@@ -99,69 +102,77 @@ def oriented(criterion: str, minimised: Array) -> Array:
     return 1 / minimised if criterion in "ED" else minimised
 
 
-@compiled("criterion", "product")
-def _optimal_design(arms: ArmSet, criterion: str, tol: Any, max_steps: Any, product: bool) -> Design:
-    arms, scale = unit_scale(arms)
-    weights: Weights
-    if not product:
-        value, found = _minimum(all_designs(arms), criterion, tol, max_steps)
-        weights, steps, gap, own_gap = found.weights[0], found.steps, found.gap, found.gap
-    elif criterion == "B":
-        assert isinstance(arms, PairArms)
-        value, found = _minimum(ProductProblem(arms), criterion, tol, max_steps)
-        fixed = ProductProblem(lax.stop_gradient(arms))
-        near, dual = found.saddle
-        lower = inner(dual, fixed.model("B", near)(near).blocks) ** 2 / fixed.largest_gain(near, dual)
-        gap = jnp.maximum(found.upper / lower - 1, 0) + found.rounding
-        weights, steps, own_gap = ProductWeights(*found.weights), found.steps, found.gap
-    else:  # E, A and D factor over a Kronecker product, and so do their certificates
-        assert isinstance(arms, PairArms)
-        (x, rows), (z, columns) = (
-            _minimum(all_designs(side), criterion, tol / (2 + tol), max_steps) for side in sides(arms)
+def minimum(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[Design, Solution]:
+    """The design, with the value that the solver minimises or else NaN, and the solver's own record."""
+    if method == "newton":
+        unknowns = system_size(problem)
+        check.fits(
+            f"Newton's system for {unknowns:,} arms",
+            8 * unknowns**2,
+            problem.arms.dtype,
+            'use method="mirror"',
         )
-        value, steps = x * z, jnp.maximum(rows.steps, columns.steps)
-        weights = ProductWeights(rows.weights[0], columns.weights[0])
-        gap = own_gap = rows.gap + columns.gap + rows.gap * columns.gap
-    valid = jnp.where(jnp.isfinite(value), 1, jnp.nan).astype(arms.dtype)
-    weights = jax.tree.map(lambda w: w * valid, weights)
-    value = oriented(criterion, value / scale**2) * valid
-    return Design(weights, value, gap * valid, own_gap <= tol, gap <= tol, steps)
+    found = solve(problem, method, tol, max_steps)
+    value, weights = differentiable(problem, found)
+    valid = jnp.where(jnp.isfinite(found.best.gap), 1, jnp.nan).astype(value.dtype)
+    weights, reached = tuple(w * valid for w in weights), found.best.gap <= tol
+    shaped = weights[0] if len(weights) == 1 else ProductWeights(*weights)
+    return Design(shaped, value * valid, found.best.gap * valid, reached, reached, found.steps), found
 
 
-def all_designs(arms: ArmSet) -> FullProblem:
-    return FullProblem(arms, jnp.zeros((), arms.dtype), jnp.ones((), arms.dtype))
-
-
-def _minimum(
-    problem: FullProblem | ProductProblem, criterion: str, tol: Array, max_steps: Array
-) -> tuple[Array, mirror.Solution]:
-    def solve(problem: FullProblem | ProductProblem, tol: Array, max_steps: Array) -> mirror.Solution:
-        return mirror.solve(functools.partial(problem.model, criterion), problem.start(), tol, max_steps)
-
-    # A batch takes as many steps as its slowest member. A CPU does better one by one.
-    one = jax.tree.map(lambda x: jnp.asarray(x)[None], lax.stop_gradient((problem, tol, max_steps)))
-    found = jax.tree.map(lambda x: x[0], in_groups(solve, 1, *one))
-    return _envelope(criterion, problem, found.upper, found.saddle), found
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _envelope(criterion: str, problem: Any, value: Array, saddle: Any) -> Array:
-    """`value`, with the derivative of `<W, M(π)>` at the optimal π and the optimal W.
-
-    The derivative of λmax would pick one vector from a multiple eigenvalue, and be wrong.
-    """
-    return value
-
-
-@_envelope.defjvp
-@precise
-def _envelope_jvp(criterion: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    problem, value, (weights, dual) = primals
-    gradient = jax.grad(lambda p: inner(dual, p.model(criterion, weights)(weights).blocks))(problem)
-    value = _envelope(criterion, *primals)
-    return value, inner(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0])) * refuse_derivative(
-        value, NOT_SMOOTH
+@compiled("criterion", "product", "method", quick=True)
+def _built_in_design(
+    arms: ArmSet, criterion: str, tol: Any, max_steps: Any, product: bool, method: str
+) -> Design:
+    arms, scale = unit_scale(arms)
+    if not product:
+        design = minimum(FullProblem(criterion, arms), method, tol, max_steps)[0]
+    else:
+        assert isinstance(arms, PairArms)
+        design = (_product_b if criterion == "B" else _factored)(arms, criterion, method, tol, max_steps)
+    value = oriented(criterion, design.value / scale / scale)
+    representable = (value >= jnp.finfo(value.dtype).tiny) & jnp.isfinite(value)
+    return replace(
+        design, value=jnp.where(representable, value, jnp.nan), converged=design.converged & representable
     )
+
+
+def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
+    design, found = minimum(ProductProblem(arms), method, tol, max_steps)
+    near, best = found.nearest, found.best
+    lower = ProductProblem(lax.stop_gradient(arms)).model(near.weights).overall_bound(near.weights, near.dual)
+    gap = jnp.maximum(best.upper / lower - 1, 0) + best.rounding
+    return replace(design, gap=gap, optimal_overall=gap <= tol)
+
+
+def _factored(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
+    """E, A and D factor over a Kronecker product, and so do their certificates."""
+    x, z = (
+        minimum(FullProblem(criterion, side), method, tol / (2 + tol), max_steps)[0] for side in sides(arms)
+    )
+    gap, weights = x.gap + z.gap + x.gap * z.gap, ProductWeights(flat(x.weights), flat(z.weights))
+    return Design(weights, x.value * z.value, gap, gap <= tol, gap <= tol, jnp.maximum(x.steps, z.steps))
+
+
+@precise
+def _own_design(
+    arms: ArmSet, function: Callable[[Array], Array], tol: Any, max_steps: int, method: str
+) -> Design:
+    check_dense_fits(arms)
+    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((arms.dimension,) * 2, arms.dtype))
+    if [(each.shape, each.dtype.kind) for each in traced.out_avals] != [((), "f")]:
+        raise ValueError(f"criterion must return one real number, not {traced.out_avals}.")
+    design = _solve_own(OwnProblem(traced.jaxpr, list(traced.consts), arms), method, tol, max_steps)
+    if check.failed(design.value):
+        raise ValueError(
+            "criterion is not finite at the uniform design; add a prior to Q, or add arms so that they span."
+        )
+    return design
+
+
+@compiled("method", quick=True)
+def _solve_own(problem: OwnProblem, method: str, tol: Any, max_steps: Any) -> Design:
+    return minimum(problem, method, tol, max_steps)[0]
 
 
 @compiled("criterion")
@@ -174,9 +185,9 @@ def uniform_value(arms: ArmSet, criterion: str, budget: float, taken: Any, cost:
         assert isinstance(arms, PairArms)
         evenly = tuple(jnp.full(n, 1 / n, arms.dtype) for n in arms.grid)
         if criterion == "B":
-            return top_eigenvalue(ProductProblem(arms).model("B", evenly)(evenly).blocks)
+            return top_eigenvalue(ProductProblem(arms).model(evenly).at(evenly).blocks)
         x, z = (uniform_value(side, criterion, 1.0, None, None) for side in sides(arms))
         return x * z
     return oriented(
-        criterion, top_eigenvalue(all_designs(arms).model(criterion, (weights,))((weights,)).blocks)
+        criterion, top_eigenvalue(FullProblem(criterion, arms).model((weights,)).at((weights,)).blocks)
     )

@@ -10,21 +10,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, only_if, record, where
+from lpa_jax import _host
+from lpa_jax._jax import compiled, only_if, record, replace, where
 from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms, unit_scale
 from lpa_jax.arms.weights import ProductWeights, flat
 from lpa_jax.arms.whitening import check_dense_fits, span_error, whiten
-from lpa_jax.design import mirror
-from lpa_jax.design.optimal import (
-    MAX_STEPS,
-    Design,
-    all_designs,
-    check_criterion,
-    optimal_design,
-    oriented,
-    prefers_product,
-)
-from lpa_jax.design.problems import FullProblem, Model
+from lpa_jax.design.models.point import Model
+from lpa_jax.design.optimal import Design, check_criterion, minimum, optimal_design, oriented, prefers_product
+from lpa_jax.design.problems import FullProblem
+from lpa_jax.design.solver import MAX_STEPS, check_method
 from lpa_jax.linalg.spectral import eigen_map, largest, top_eigenvalue
 from lpa_jax.linalg.vec import unvec, vec
 
@@ -57,8 +51,12 @@ def plan(
     taken: ArrayLike | None = None,
     cost: ArrayLike | None = None,
     tol: float = 1e-4,
+    method: str = "auto",
 ) -> Plan:
     """Solve for the optimal design and round it to whole counts whose Q is invertible.
+
+    Under tracing, a budget too small to span gives zero counts and a NaN `value`, and the cost may exceed the
+    budget by a rounding error. `value` is differentiable once in the arms, with the counts held fixed.
 
     Args:
         arms: An arm set that spans.
@@ -67,18 +65,20 @@ def plan(
         taken: How many times each arm has been measured already, shape (K,).
         cost: The positive cost of measuring each arm once, shape (K,).
         tol: The gap to which the fractional design is solved.
+        method: As in `optimal_design`.
     """
     arms, budget = as_arms(arms), check.number("budget", budget, positive=True)
     check_criterion(criterion)
+    check_method(method)
     tol, k, product = check.number("tol", tol, positive=True), len(arms), prefers_product(arms)
     if product and (taken is not None or cost is not None):
         raise ValueError("taken and cost need d1·d2 ≤ 1,024 for bilinear arms; use fewer features.")
     if cost is None and check.concrete(budget):
         check.whole("budget", budget)
-    if cost is not None and check.concrete(cost) and np.any(np.asarray(cost) == 0):
-        raise ValueError("cost must be positive: a free arm would be measured without end.")
     done = check.nonnegative("taken", np.zeros(k) if taken is None else taken, k).astype(arms.dtype)
     prices = check.nonnegative("cost", np.ones(k) if cost is None else cost, k).astype(arms.dtype)
+    if check.concrete(prices) and np.any(np.asarray(prices) == 0):
+        raise ValueError("cost must be positive: a free arm would be measured without end.")
     most = 2**21 if arms.dtype == jnp.float32 else 2**30
     if check.concrete(budget, prices) and budget / np.min(np.asarray(prices)) > most:
         raise ValueError(f"budget buys more than {most:,} measurements, too many to count in {arms.dtype}.")
@@ -87,11 +87,11 @@ def plan(
     least: Any
     if product:
         found, least = (
-            _product_plan(arms, optimal_design(arms, criterion, tol), budget, criterion),
+            _product_plan(arms, optimal_design(arms, criterion, tol, method=method), budget, criterion),
             arms.dimension,
         )
     else:
-        found, least = _plan(arms, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion)
+        found, least = _plan(arms, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion, method)
     if check.failed(found.design.value):
         raise span_error(arms)
     if check.failed(found.value):
@@ -100,24 +100,55 @@ def plan(
             f"that takes {'more than' if product else 'at least'} {float(least):g}. "
             "Raise it, or use fewer features."
         )
+    if cost is not None and check.concrete(found.counts, cost, budget):
+        spent = np.asarray(found.counts) @ _host.array("cost", cost).astype(float)
+        if spent > budget * (1 + 1e-12):  # the device's rounding hid the excess
+            margin = budget * 8 * float(np.finfo(arms.dtype).eps)
+            return plan(arms, budget - margin, criterion, taken=taken, cost=cost, tol=tol, method=method)
     return found
 
 
-@compiled("criterion")
+@compiled("criterion", "method", quick=True)
 def _plan(
-    arms: ArmSet, budget: Array, taken: Array, cost: Array, tol: Any, criterion: str
+    arms: ArmSet, budget: Array, taken: Array, cost: Array, tol: Any, criterion: str, method: str
 ) -> tuple[Plan, Array]:
-    arms, scale = unit_scale(lax.stop_gradient(arms))
+    """The plan, and the cost of the spanning set in it."""
+    (arms, scale), cost = unit_scale(arms), jnp.where(cost > 0, cost, jnp.nan)
     total = budget + taken @ cost
     mean_cost = cost.mean()  # keeps Q near unit size whatever the currency
-    problem = FullProblem(arms, taken * mean_cost / total, budget * mean_cost / (cost * total))
-    model = functools.partial(problem.model, criterion)
-    best = mirror.solve(model, problem.start(), tol, jnp.int32(MAX_STEPS), fixed=True)
-    shares, allowed = best.weights[0], budget * (1 + 2 * jnp.finfo(arms.dtype).eps)
+    problem = FullProblem(criterion, arms, taken * mean_cost / total, budget * mean_cost / (cost * total))
+    design, found = minimum(problem, method, tol, MAX_STEPS)
+    counts, least = _whole_counts(*lax.stop_gradient((problem, found.best.weights[0], budget, taken, cost)))
+    shares = (counts * cost / budget,)
+    top = top_eigenvalue(problem.model(shares).at(shares).blocks)
+    top *= jnp.where(jnp.isfinite(top) & (counts @ cost <= _allowed(budget)), 1, jnp.nan).astype(top.dtype)
 
-    basis = _spanning_set(arms, problem.start()[0], taken, jnp.log(shares + 1e-3 / len(arms)), 1.0)
-    cheap = functools.partial(_spanning_set, arms, problem.start()[0], taken, -cost / cost.min(), 1e-4)
-    basis = only_if(basis @ cost > allowed, cheap, basis)
+    def in_user_units(minimised: Array) -> Array:
+        return oriented(criterion, minimised * mean_cost / scale / scale)
+
+    return _planned(
+        counts, in_user_units(top), design.value / top, replace(design, value=in_user_units(design.value))
+    ), least
+
+
+def _planned(counts: Array, value: Array, ratio: Array, design: Design) -> Plan:
+    """`ratio` compares the counts with the design. A NaN `value` stands for failure."""
+    efficiency = jnp.where(jnp.isnan(value), jnp.nan, jnp.minimum(ratio / (1 + design.gap), 1))
+    return Plan(jnp.where(jnp.isnan(value), 0, counts).astype(jnp.int32), value, efficiency, design)
+
+
+def _allowed(budget: Array) -> Array:
+    return budget * (1 + 2 * jnp.finfo(budget.dtype).eps)
+
+
+def _whole_counts(
+    problem: FullProblem, shares: Array, budget: Array, taken: Array, cost: Array
+) -> tuple[Array, Array]:
+    """The counts, which cost more than the budget if it cannot span, and the cost of a spanning set."""
+    arms, allowed = problem.arms, _allowed(budget)
+    spanning = functools.partial(_spanning_set, arms, problem.start()[0], taken)
+    basis = spanning(jnp.log(shares + 1e-3 / len(arms)), 1.0)
+    basis = only_if(basis @ cost > allowed, lambda: spanning(-cost / cost.min(), 1e-4), basis)
     least = basis @ cost
 
     work = len(arms) * 50 if isinstance(arms, EntryArms) else arms.dimension**2 * (arms.dimension + len(arms))
@@ -125,17 +156,8 @@ def _plan(
     wanted = jnp.maximum(budget * shares / cost - basis, 0)
     wanted *= jnp.maximum(budget - least, 0) / jnp.maximum(wanted @ cost, jnp.finfo(arms.dtype).tiny)
     counts = basis + _round_most(wanted, cost, budget - least, steps // 3)
-    at = model(best.weights)
-    counts, top = _exchange(at, counts, cost, budget, allowed, steps)
-
-    def value(minimised: Array) -> Array:
-        return oriented(
-            criterion, jnp.where(jnp.isfinite(minimised), minimised * mean_cost / scale**2, jnp.nan)
-        )
-
-    design = Design(shares, value(best.upper), best.gap, best.gap <= tol, best.gap <= tol, best.steps)
-    efficiency = jnp.where(jnp.isfinite(top), best.upper / (1 + best.gap) / top, jnp.nan)
-    return Plan(counts.astype(jnp.int32), value(top), efficiency, design), least
+    counts = _exchange(problem.model((shares,)), counts, cost, budget, allowed, steps)
+    return jnp.where(least <= allowed, counts, basis), least
 
 
 def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, novelty: float) -> Array:
@@ -176,9 +198,7 @@ class _Search(NamedTuple):
     best: tuple[Array, Array]
 
 
-def _exchange(
-    at: Model, counts: Array, cost: Array, budget: Array, allowed: Array, steps: int
-) -> tuple[Array, Array]:
+def _exchange(model: Model, counts: Array, cost: Array, budget: Array, allowed: Array, steps: int) -> Array:
     """Add the best arm while within the budget, drop the least useful while over it, and keep the best."""
     share = cost / budget
 
@@ -187,9 +207,10 @@ def _exchange(
 
     def step(search: _Search, key: Array) -> tuple[_Search, None]:
         counts, left = search.counts, allowed - search.counts @ cost
-        point = at((counts * share,))
+        point = model.at((counts * share,))
         top = top_eigenvalue(point.blocks)
-        best = where((left >= 0) & (left < cost.min()) & (top < search.best[1]), (counts, top), search.best)
+        complete = (left >= 0) & (left < cost.min()) & (counts.min() >= 0)
+        best = where(complete & (top < search.best[1]), (counts, top), search.best)
         # Sherman-Morrison gives the exact effect of one measurement on a fixed dual. Jitter breaks cycles.
         jitter = 1 + 0.05 * jax.random.uniform(key, cost.shape, cost.dtype)
         gain, leverage = (
@@ -199,39 +220,38 @@ def _exchange(
         add = jnp.argmax(jnp.where((cost <= left) | (left < cost.min()), gain / (1 + leverage), -1))
         spare = (counts > 0) & (leverage < 0.999) & (jnp.arange(len(cost)) != search.newest)
         drop = jnp.where(
-            spare.any(), jnp.argmin(jnp.where(spare, gain / (1 - leverage), jnp.inf)), search.newest
+            spare.any(),
+            jnp.argmin(jnp.where(spare, gain / (1 - leverage), jnp.inf)),
+            jnp.maximum(search.newest, 0),
         )
         counts = jnp.where(left >= 0, counts.at[add].add(1), counts.at[drop].add(-1))
         return _Search(counts, jnp.where(left >= 0, add, search.newest).astype(jnp.int32), best), None
 
-    first = counts, jnp.where(counts @ cost <= allowed, top_eigenvalue(at((counts * share,)).blocks), jnp.inf)
+    first = (
+        counts,
+        jnp.where(counts @ cost <= allowed, top_eigenvalue(model.at((counts * share,)).blocks), jnp.inf),
+    )
     end = lax.scan(
         step,
         _Search(counts, jnp.int32(-1), (counts, jnp.inf + budget)),
         jax.random.split(jax.random.key(0), steps),
     )[0]
-    return where(end.best[1] <= first[1], end.best, first)
+    return jnp.where(first[1] < end.best[1], counts, end.best[0])
 
 
 @compiled("criterion")
 def _product_plan(arms: ArmSet, design: Design, budget: Array, criterion: str) -> Plan:
     """Systematic rounding: rows first, then within each row, at offsets that spread over the columns."""
-    assert isinstance(design.weights, ProductWeights)
+    weights = lax.stop_gradient(design.weights)
+    assert isinstance(weights, ProductWeights)
 
     def systematic(weights: Array, n: Array, offset: Array) -> Array:
         edges = lax.cummax(jnp.floor(n * jnp.cumsum(weights) / weights.sum() + offset))
         return jnp.diff(jnp.minimum(edges, n).at[-1].set(n), prepend=0)
 
-    rows = systematic(design.weights.rows, jnp.asarray(budget, arms.dtype), jnp.asarray(0.5, arms.dtype))
+    rows = systematic(weights.rows, jnp.asarray(budget, arms.dtype), jnp.asarray(0.5, arms.dtype))
     offsets = jax.random.uniform(jax.random.key(0), rows.shape, arms.dtype)
-    counts = jax.vmap(systematic, (None, 0, 0))(design.weights.columns, rows, offsets).ravel()
-    top = top_eigenvalue(
-        all_designs(arms).model(criterion, (flat(design.weights),))((counts / budget,)).blocks
-    )
-    efficiency = oriented(criterion, design.value) / (1 + design.gap) / top
-    return Plan(
-        counts.astype(jnp.int32),
-        oriented(criterion, jnp.where(budget >= arms.dimension, top, jnp.nan)),
-        efficiency,
-        design,
-    )
+    counts = jax.vmap(systematic, (None, 0, 0))(weights.columns, rows, offsets).ravel()
+    top = top_eigenvalue(FullProblem(criterion, arms).model((flat(weights),)).at((counts / budget,)).blocks)
+    top = jnp.where(budget >= arms.dimension, top, jnp.nan)
+    return _planned(counts, oriented(criterion, top), oriented(criterion, design.value) / top, design)

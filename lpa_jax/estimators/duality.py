@@ -7,7 +7,7 @@ from jax import Array
 
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT, floored_inverse_root
-from lpa_jax.design.inverse import DenseInverse, DiagonalInverse
+from lpa_jax.design.inverse import DenseInverse, DiagonalInverse, dense_inverse
 from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.spectral import compose
@@ -33,7 +33,7 @@ def metric_of(data: Tallied) -> Metric:
     if isinstance(data.arms, PairArms) and data.arms.dimension > DENSE_LIMIT:
         return Metric(None, jnp.bool_(False))
     root, floor_matters = floored_inverse_root(data.arms, data.counts)
-    return Metric(DenseInverse(root), ~floor_matters)
+    return Metric(dense_inverse(root, data.arms), ~floor_matters)
 
 
 def duality_gap(data: Tallied, metric: Metric, penalty: Array, u: Array, s: Array, vt: Array) -> Array:

@@ -65,7 +65,7 @@ def nuclear_least_squares(
     return _nuclear(samples, penalty, tol, check.whole("max_steps", max_steps))
 
 
-@compiled()
+@compiled(quick=True)
 def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: int) -> NuclearEstimate:
     return solve_nuclear(Tallied(samples.arms, *tally(samples)), penalty, tol, max_steps)
 

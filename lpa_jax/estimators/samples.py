@@ -16,7 +16,7 @@ from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, chunked_sum, compiled, record, 
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, normalised
 from lpa_jax.arms.whitening import CLEARANCE, span_error
-from lpa_jax.design.inverse import DenseInverse, Inverse, invert
+from lpa_jax.design.inverse import Inverse, InverseCovariance, dense_inverse, invert
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated
 
@@ -81,6 +81,17 @@ class Samples:
             covariance=covariance,
             size=size,
         )
+
+    def tally(self) -> tuple[Array, Array]:
+        """For each arm, the number of its samples and the sum of their responses. Both have shape (K,)."""
+        return tally(self)
+
+    def inverse_covariance(self) -> InverseCovariance:
+        """Q⁻¹ from `covariance`, `weights` or the samples themselves, whichever there is."""
+        inverse = inverse_covariance(self)
+        if any(map(check.failed, jax.tree.leaves(inverse))):
+            raise failure(self)
+        return inverse
 
 
 def arm_indices(index: Any, n: int, count: int) -> tuple[Array, Any]:
@@ -218,13 +229,14 @@ def tally(samples: Samples, importance: Array | None = None) -> tuple[Array, Arr
     return counts, counts * means + per_arm(lambda k, w, y: w * (y - means[k]), [weights, samples.response])
 
 
+@compiled()
 def inverse_covariance(samples: Samples) -> Inverse:
-    """Q⁻¹ from the covariance, the weights or the samples themselves, whichever there is."""
+    """NaN if Q is singular."""
     if samples.covariance is not None:
         scale = jnp.sqrt(jnp.diag(samples.covariance))
         root = cholesky_inverse_root(equilibrated(samples.covariance, scale))
         invertible = CLEARANCE * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
-        return DenseInverse(root / scale[:, None] * jnp.where(invertible, 1, jnp.nan))
+        return dense_inverse(root / scale[:, None] * jnp.where(invertible, 1, jnp.nan), samples.arms)
     weights = normalised(tally(samples)[0]) if samples.weights is None else samples.weights
     return invert(samples.arms, weights)
 

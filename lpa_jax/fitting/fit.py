@@ -88,12 +88,12 @@ def _spans(samples: Samples, search: Search) -> bool | None:
     return bool(spans) if check.concrete(spans) else None
 
 
-@compiled("spare")
+@compiled("spare", quick=True)
 def _balanced_spans(samples: Samples, spare: int) -> Array:
     return coverage(replace(samples, arms=balance(samples.arms).arms), spare).spans
 
 
-@compiled("settings")
+@compiled("settings", quick=True)
 def _fit(samples: Samples, settings: _Settings) -> Fit:
     balanced, search = balance(samples.arms), settings.search
     samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)

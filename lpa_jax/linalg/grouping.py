@@ -27,6 +27,12 @@ def in_groups(function: Callable[..., Any], size: int, *batch: Any) -> Any:
     )
 
 
+def one_by_one(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which under `vmap` a CPU runs lane by lane: no lane waits for another."""
+    batch = jax.tree.map(lambda x: jnp.asarray(x)[None], arguments)
+    return jax.tree.map(lambda x: x[0], in_groups(function, 1, *batch))
+
+
 def _at_once(*batch: Array, jaxpr: core.ClosedJaxpr, size: int) -> Sequence[Array]:
     function = core.jaxpr_as_fun(jaxpr)
     if len(batch[0]) == 1:

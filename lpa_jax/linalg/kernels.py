@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from lpa_jax._jax import precise
@@ -63,6 +63,22 @@ def full_svd(matrix: Array) -> tuple[Array, Array, Array]:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
+
+
+@_kernel(16)
+def eigvalsh(matrix: Array) -> Array:
+    return jnp.linalg.eigvalsh(matrix)
+
+
+@_kernel(2)
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix; NaN if that is not positive definite."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK stores by columns
+
+
+def solve_factored(factor: Array, vector: Array) -> Array:
+    """`(factor factorᵀ)⁻¹ vector`. JAX can transpose it."""
+    return cho_solve((factor, True), vector)
 
 
 @_kernel(4)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 
 def unit_of(values: Array, axis: int | None = None) -> Array:
@@ -13,6 +14,11 @@ def unit_of(values: Array, axis: int | None = None) -> Array:
     return jnp.where(power > 0, power, 1)
 
 
+def exact_digits(dtype: DTypeLike, terms: int) -> float:
+    """The factor by which `accurate_product` beats a plain one, for sums of so many terms."""
+    return 2.0 ** ((jnp.finfo(dtype).nmant - 1 - (terms - 1).bit_length()) // 2)
+
+
 def accurate_product(a: Array, b: Array) -> Array:
     """`a @ b` with about half as many digits again, so that taking an offset out of `a` adds no error.
 
@@ -22,6 +28,6 @@ def accurate_product(a: Array, b: Array) -> Array:
     a, b = a / inner, b * inner[:, None]
     outer = unit_of(b, axis=0)
     b = b / outer
-    grid = 2.0 ** ((jnp.finfo(a.dtype).nmant - 1 - (len(b) - 1).bit_length()) // 2)
+    grid = exact_digits(a.dtype, len(b))
     a_high, b_high = (lax.stop_gradient(jnp.round(factor * grid) / grid) for factor in (a, b))
     return (a_high @ b_high + (a_high @ (b - b_high) + (a - a_high) @ b)) * outer

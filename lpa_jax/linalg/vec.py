@@ -33,3 +33,8 @@ def equilibrated(matrix: Array, scale: Array) -> Array:
     Written as one division: XLA reorders a chain of them differently for one device and for several.
     """
     return matrix / (scale[:, None] * scale)
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a strided slice, which fuses with its neighbours. `jnp.diag` is a gather."""
+    return matrix.ravel()[:: len(matrix) + 1]

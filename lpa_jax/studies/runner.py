@@ -136,7 +136,12 @@ def _stored_seeds(folder: Path, manifest: dict[str, Any], request: Request) -> n
         return np.zeros(0, int)
     seeds = store.join(chunks).seed
     request.note(f"{folder} already holds {len(seeds):,} seeds, which are kept.")
-    if manifest["packages"] != _setting()["packages"]:
+    if (earlier := manifest["packages"].get("lpa-jax")) != _setting()["packages"]["lpa-jax"]:
+        request.note(
+            f"Warning: the run began under lpa-jax {earlier}, and later versions correct results. For seeds "
+            "that all come from one version, use another --out."
+        )
+    elif manifest["packages"] != _setting()["packages"]:
         request.note("They were computed with other package versions, which study.json lists.")
     return seeds
 

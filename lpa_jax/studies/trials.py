@@ -17,7 +17,7 @@ from lpa_jax.bandits.simulation import checkpoint_steps, simulate
 from lpa_jax.design.optimal import optimal_design, oriented
 from lpa_jax.estimators.samples import Samples, head, sample
 from lpa_jax.linalg.kernels import svd
-from lpa_jax.studies import methods
+from lpa_jax.studies import methods, notebook_lengths
 from lpa_jax.studies.data import Source
 from lpa_jax.studies.description import Method, Problem, Study
 from lpa_jax.studies.instances import draw_instance
@@ -129,7 +129,10 @@ def _bandit(
     """The regret at checkpoints or, along a grid, at the horizon."""
     (method,) = chosen
     with _blamed_on(method):
-        policy = methods.make_policy(functions[method.name], method.options, problem.rank, bandit)
+        if isinstance(method.options.get("exploration"), str) and not method.own_code:
+            policy = notebook_lengths.policy(method, jax.random.fold_in(key, 1), bandit, problem)
+        else:
+            policy = methods.make_policy(functions[method.name], method.options, problem.rank, bandit)
         if study.grid.horizon:
             scores = _final_regrets(key, policy, bandit, study.grid.horizon)
         else:

@@ -1,0 +1,1 @@
+"""Each design problem near one design, with the derivatives that the solvers need."""

@@ -1,0 +1,114 @@
+"""B, E, A and D with a p×p second moment."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.whitening import whiten
+from lpa_jax.design.models.point import Blocks, Information, Point, Slopes, explicit_slopes
+from lpa_jax.linalg.kernels import cholesky_inverse_root
+from lpa_jax.linalg.vec import diagonal, partial_traces, unvec, vec
+
+
+class Dense(NamedTuple):
+    """B, E, A or D on whitened arms, with `Q⁻¹ = change Q_white⁻¹ changeᵀ`."""
+
+    criterion: str
+    white: Information
+    change: Array
+    blur: Array
+    """The error that whitening left in the arms, in rounding errors."""
+
+    @property
+    def simplices(self) -> tuple[Information, ...]:
+        return (self.white,)
+
+    def with_simplices(self, simplices: tuple[Information, ...]) -> "Dense":
+        return self._replace(white=simplices[0])
+
+    def at(self, weights: Blocks) -> Point:
+        gram = self.white.gram(weights[0])
+        inner = cholesky_inverse_root(gram)
+        condition = jnp.max(jnp.sum(inner**2, axis=1) * diagonal(gram))
+        rounding = 4 * jnp.finfo(gram.dtype).eps * (4 + self.blur + condition)
+        local = _Local(self.criterion, self.white, inner, self.change @ inner)
+        return Point(local.blocks(), local.gains, local.hessian, local.slopes, rounding, local.leverage)
+
+
+def dense_model(arms: ArmSet, criterion: str, near: Array, taken: Array | None, yields: Array) -> Dense:
+    """`near` and `taken` are information weights."""
+    white, change, blur = whiten(arms, near)
+    base = jnp.zeros((), arms.dtype) if taken is None else white.gram(taken)
+    return Dense(criterion, Information(white, base, yields), change, blur)
+
+
+class _Local(NamedTuple):
+    """A dense model at one design."""
+
+    criterion: str
+    white: Information
+    inner: Array
+    """`Q_white⁻¹ = inner innerᵀ`."""
+    root: Array
+    """`Q⁻¹ = root rootᵀ`. It is triangular."""
+
+    def blocks(self) -> Blocks:
+        if self.criterion == "B":
+            return partial_traces(self.root, self.white.arms.shape)
+        if self.criterion == "D":  # det(Q)^(-1/p)
+            return (jnp.exp(2 * jnp.mean(jnp.log(diagonal(self.root))))[None],)
+        return (self.root @ self.root.T if self.criterion == "E" else jnp.sum(self.root**2)[None],)
+
+    def leverage(self) -> Blocks:
+        return (self.white.yields * self.white.arms.quadratic(self.inner @ self.inner.T),)
+
+    def gains(self, dual: Blocks) -> Blocks:
+        if self.criterion == "D":
+            return (dual[0] * self.blocks()[0] / len(self.root) * self.leverage()[0],)
+        solve = self._solve()
+        return (self.white.yields * self.white.arms.quadratic(self._weighted(solve, dual) @ solve.T),)
+
+    def hessian(self, dual: Blocks) -> Array:
+        vectors, p = self.white.vectors(), len(self.root)
+        half = vectors @ self.inner
+        overlap = half @ half.T  # a_kᵀ Q⁻¹ a_l
+        if self.criterion == "D":
+            leverage = jnp.sum(half**2, axis=1)
+            return dual[0] * self.blocks()[0] / p * (overlap**2 + jnp.outer(leverage, leverage) / p)
+        directions = vectors @ self._solve()
+        return 2 * overlap * (self._weighted(directions, dual) @ directions.T)
+
+    def slopes(self) -> Slopes:
+        directions = self.white.vectors() @ self._solve()
+        if self.criterion == "E":  # J_k is the outer product of its direction
+            return Slopes(
+                lambda dual: (jnp.sum((directions @ dual[0]) * directions, axis=1),),
+                lambda change: ((directions.T * change[0]) @ directions,),
+                lambda u, v: (directions @ u[0] @ directions.T) * (directions @ v[0] @ directions.T),
+            )
+        h = unvec(directions, self.white.arms.shape)
+        return explicit_slopes(jnp.hstack([_squares(h), _squares(h.mT)]), self.blocks())
+
+    def _solve(self) -> Array:
+        """A white arm times this is `vec(H_k) = Q⁻¹ a_k`."""
+        return self.inner @ self.root.T
+
+    def _weighted(self, rows: Array, dual: Blocks) -> Array:
+        """`W1 H + H W2`, or its like for E and A, for each row `vec(H)`."""
+        if self.criterion != "B":
+            return rows @ dual[0] if self.criterion == "E" else rows * dual[0]
+        h = unvec(rows, self.white.arms.shape)
+        return vec(jnp.einsum("ab,qbc->qac", dual[0], h) + h @ dual[1])
+
+
+def _squares(matrices: Array) -> Array:
+    """Each `H Hᵀ`, flattened. Written out, tiny products fuse into one loop."""
+    if matrices.shape[2] > 12:
+        return (matrices @ matrices.mT).reshape(len(matrices), -1)
+    columns = (matrices[:, :, j] for j in range(matrices.shape[2]))
+    return functools.reduce(jnp.add, (c[:, :, None] * c[:, None, :] for c in columns)).reshape(
+        len(matrices), -1
+    )

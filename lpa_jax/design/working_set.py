@@ -1,0 +1,154 @@
+"""Newton's method on the arms that matter, with the certificate over all of them."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
+from lpa_jax.design import newton
+from lpa_jax.design.certificate import Iterate, better, certify, unproven
+from lpa_jax.design.models.diagonal import Diagonal
+from lpa_jax.design.models.point import Blocks, Information, Model
+
+_ALWAYS = 256
+"""So few arms all take part."""
+_MARGIN = 1.2
+_PATIENCE = 3
+"""Rounds without a clearly better gap after which the working set is given up."""
+
+
+def size_for(arms: ArmSet) -> int:
+    """How many arms Newton's method takes at once, with a margin for those on trial.
+
+    By Carathéodory's theorem, no optimum needs more arms than the dimension D of their `a aᵀ`, and one. Pairs
+    of features have so much in common that theirs uses `1/(1/K + 1/D)` or fewer; if not, mirror descent goes
+    on.
+    """
+    k, d1, d2 = arms.shape
+    used: float = math.comb(d1 * d2 + 1, 2)
+    if isinstance(arms, PairArms):
+        used = 1 / (1 / k + 1 / (math.comb(d1 + 1, 2) * math.comb(d2 + 1, 2)))
+    size = max(_ALWAYS, int(_MARGIN * used))
+    return k if isinstance(arms, EntryArms) or size > 0.75 * k else size
+
+
+def takes_all(arm_sets: Iterable[ArmSet]) -> bool:
+    return all(size_for(arms) == len(arms) for arms in arm_sets)
+
+
+class _Rounds(NamedTuple):
+    weights: Blocks
+    dual: Blocks
+    best: Iterate
+    least_gap: Array
+    """Among the working sets. The first few are often worse than the start."""
+    steps: Array
+    idle: Array
+
+
+def run(
+    model: Model, start: Iterate, plain_steps: Array | int, tol: Array, max_steps: Array, reach: Array
+) -> tuple[Iterate, Array]:
+    """As `newton.run`, in rounds that each price every arm and then solve on a working set.
+
+    With a working set there are no `plain_steps`: choosing it takes the whole of mirror descent.
+    """
+    if takes_all(each.arms for each in model.simplices):
+        return newton.run(model, start, plain_steps, tol, max_steps, reach)
+    repeats = tuple(map(_repeats, model.simplices))
+
+    def unfinished(state: _Rounds) -> Array:
+        return ~state.best.reached(tol) & (state.idle < _PATIENCE) & (state.steps < max_steps)
+
+    def one_round(state: _Rounds) -> _Rounds:
+        point = model.at(state.weights)
+        latest, gains = certify(model, point, state.weights, state.dual, newton.top_of(model, point))
+        idle = jnp.where(latest.gap < 0.9 * state.least_gap, 0, state.idle + 1)
+        least_gap = jnp.where(state.steps > 0, jnp.fmin(latest.gap, state.least_gap), jnp.inf)
+        state = _Rounds(
+            state.weights, state.dual, better(state.best, latest), least_gap, state.steps + 1, idle
+        )
+
+        def solved() -> _Rounds:
+            index = _choose(model, latest.weights, gains, repeats, state.steps)
+            weights, dual, steps = _solve_on(
+                model, index, latest, state.best, tol, max_steps - state.steps - 1, reach
+            )
+            return state._replace(weights=weights, dual=dual, steps=state.steps + steps)
+
+        return lax.cond(unfinished(state), solved, lambda: state)
+
+    zero, nothing = jnp.int32(0), unproven(start.weights, start.dual)
+    end = lax.while_loop(
+        unfinished, one_round, _Rounds(start.weights, start.dual, nothing, nothing.gap, zero, zero)
+    )
+    return end.best, end.steps
+
+
+def _choose(model: Model, weights: Blocks, gains: Blocks, repeats: Blocks, turn: Array | int) -> Blocks:
+    """On each simplex, the arms in use and those that would gain most."""
+    sizes = (size_for(each.arms) for each in model.simplices)
+    return tuple(_chosen(*each, turn) for each in zip(sizes, weights, gains, repeats, strict=True))
+
+
+def _chosen(size: int, weights: Array, gains: Array, repeats: Array, turn: Array | int) -> Array:
+    """Chance breaks up the clusters of near twins that a fine grid puts at the top of any ranking."""
+    if size == len(weights):
+        return jnp.arange(size)
+
+    def top(scores: Array, count: int) -> Array:
+        return lax.top_k(jnp.where(repeats, -jnp.inf, scores).astype(jnp.float32), count)[1]
+
+    scattered = (jnp.arange(len(weights), dtype=jnp.uint32) + jnp.uint32(turn)) * jnp.uint32(40503) % 2**16
+    chance, excess = (scattered.astype(weights.dtype) + 1) / 2**16, gains - weights @ gains
+    promise = excess / excess.max() * (1 + chance)
+    priority = jnp.maximum(weights * size / jnp.sqrt(chance), 0.005 * promise)
+    return top(priority.at[top(promise, size // 4)].set(jnp.inf), size)
+
+
+def heaviest(arms: ArmSet, weights: Array) -> Array:
+    """The working set of a solved problem."""
+    size = size_for(arms)
+    return jnp.arange(size) if size == len(arms) else lax.top_k(weights.astype(jnp.float32), size)[1]
+
+
+def holding(model: Model, index: Blocks, held: Blocks, free: Array | float = 1.0) -> Model:
+    """The model on the arms at `index`, with the weights `held` fixed and the share `free` left to spend."""
+    if isinstance(model, Diagonal):  # its working set is every arm, in order
+        return model
+    parts = zip(model.simplices, index, held, strict=True)
+    return model.with_simplices(tuple(information.restricted(i, w, free) for information, i, w in parts))
+
+
+def _solve_on(
+    model: Model, index: Blocks, latest: Iterate, best: Iterate, tol: Array, max_steps: Array, reach: Array
+) -> tuple[Blocks, Blocks, Array]:
+    """The weights of all arms and the dual at the optimum on those at `index`, and the steps taken.
+
+    A small share stays on the best design so far, so that Q is invertible even if those arms do not span.
+    """
+    share = jnp.clip(tol / latest.gap / 8, 1e3 * jnp.finfo(tol.dtype).eps, 0.01)
+    held, goal = (
+        tuple(share * w for w in best.weights),
+        jnp.maximum(tol / 2, jnp.minimum(latest.gap, best.gap) * 1e-2),
+    )
+    start = latest._replace(weights=tuple(w[i] for w, i in zip(latest.weights, index, strict=True)))
+    found, steps = newton.run(holding(model, index, held, 1 - share), start, 0, goal, max_steps, reach)
+    parts = zip(held, index, found.weights, strict=True)
+    return tuple(rest.at[i].add((1 - share) * w / w.sum()) for rest, i, w in parts), found.dual, steps
+
+
+def _repeats(information: Information) -> Array:
+    """Whether an earlier arm gives the same information. Copies would crowd the rest out of a working set."""
+    arms, rng = information.arms, np.random.default_rng(0)
+    probes = jnp.asarray(rng.normal(size=(2, *arms.shape[1:])), arms.dtype)
+    marks = jax.vmap(arms.values)(probes) ** 2 * information.yields
+    number, slots = jnp.arange(len(arms)), 4 * len(arms) + 1
+    slot = lax.bitcast_convert_type(marks[0].astype(jnp.float32), jnp.int32) % slots
+    first = jax.ops.segment_min(number, slot, slots)[slot]
+    return (first < number) & jnp.all(marks[:, first] == marks, axis=0)
