@@ -37,7 +37,7 @@ class Live:
 
     A built-in policy uses every reward told before the next ask, so a log is used whole and in any order.
     LowPopArt and ESTR need their samples to follow their design. Once an exploring policy is masked or told
-    of arms that it did not ask for, it estimates by nuclear-norm least squares instead. If those rewards are
+    of arms that it did not ask for, it estimates by low-rank least squares instead. If those rewards are
     worth less than a twentieth of its exploration, it explores all the same.
 
     Args:

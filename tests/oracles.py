@@ -79,20 +79,6 @@ def truncated(matrix, rank):
     return u[:, :rank] * s[:rank] @ vt[:rank]
 
 
-def optimistic_choices(arms, rewards, ridges, noise, delta, offset, earlier=((), ())):
-    """LowOFUL, solving the system in every round. `arms` are vectors, and `rewards` those that were seen."""
-    v, b, chosen = np.diag(ridges), np.zeros(len(ridges)), []
-    for k, reward in zip(*earlier, strict=True):
-        v, b = v + np.outer(arms[k], arms[k]), b + reward * arms[k]
-    for reward in rewards:
-        radius = noise * np.sqrt(np.linalg.slogdet(v)[1] - np.log(ridges).sum() - 2 * np.log(delta)) + offset
-        widths = np.sqrt(np.einsum("kp,pk->k", arms, np.linalg.solve(v, arms.T)))
-        k = np.argmax(arms @ np.linalg.solve(v, b) + radius * widths)
-        v, b = v + np.outer(arms[k], arms[k]), b + reward * arms[k]
-        chosen.append(k)
-    return chosen
-
-
 def slope(function, point, direction, step=1e-5):
     return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
 

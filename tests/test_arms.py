@@ -23,6 +23,19 @@ def test_every_kind_of_arm_set_acts_as_its_matrices(arms, dense):
     assert_allclose(arms.combine(weights), np.einsum("k,kab->ab", weights, dense))
     assert_allclose(lpa.covariance(arms, weights), oracles.covariance(dense, weights))
     assert_allclose(lpa.hardness(arms, weights), oracles.criterion(dense, weights, "B"))
+    q, vectors = oracles.covariance(dense, weights), oracles.vectors(dense)
+    assert_allclose(arms.gram(weights), q)
+    assert_allclose(arms.quadratic(q), np.einsum("kp,pq,kq->k", vectors, q, vectors))
+    assert_allclose(arms.transform(X[:2], Z[:3]).dense(), X[:2].T @ dense @ Z[:3])
+    samples = lpa.Samples(arms, [1, 4, 1], [0.5, 2.0, 0.25], weights)
+    assert_allclose(samples.tally(), [np.bincount([1, 4, 1], w, len(dense)) for w in (None, [0.5, 2, 0.25])])
+    for inverse, total in (
+        (lpa.inverse_covariance(arms, weights), 1),
+        (samples.inverse_covariance(), weights.sum()),
+    ):
+        assert_allclose(oracles.vectors(inverse.solve(dense)), vectors @ np.linalg.inv(q) * total, atol=1e-12)
+        with pytest.raises(ValueError, match="matrices has shape"):
+            inverse.solve(THETA.T)
 
 
 def test_generators_draw_from_their_sets():
@@ -37,9 +50,10 @@ def test_generators_draw_from_their_sets():
     assert_allclose(oracles.vectors(lpa.arms.hard(2, 0.5, 0.25)), expected)
 
 
-def test_lower_bound_instance_has_the_claimed_ranks_and_best_arms():
-    arms, null, other = map(np.asarray, lpa.arms.lower_bound_instance(KEY, 60, 6, 3, 10**6, c_min=0.02))
-    epsilon = (1 / (10**6 * 9 * 0.02)) ** (1 / 3)
+@pytest.mark.parametrize("horizon", [100, 10**8])
+def test_lower_bound_instance_has_the_claimed_ranks_and_best_arms(horizon):
+    arms, null, other = map(np.asarray, lpa.arms.lower_bound_instance(KEY, 60, 6, 3, horizon, c_min=0.02))
+    epsilon = min((1 / (horizon * 9 * 0.02)) ** (1 / 3), 1 / (24 * 3))
     assert np.linalg.norm(arms, 2, axis=(1, 2)).max() <= 1 + 1e-12
     assert [np.linalg.matrix_rank(m) for m in (null, other, oracles.vectors(arms))] == [3, 5, 36]
     for theta, best, value in ((null, 60, 2 * epsilon), (other, 61, 4 * epsilon)):

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
-from lpa_jax import policies, theory
+from lpa_jax import policies
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 # Well conditioned, so that exploration ends early, and of unequal lengths, so that no two arms tie.
@@ -23,41 +23,23 @@ def make(name, noise, **options):
     return getattr(policies, name)(**({"rank": 2} if name in RANKED else {}), noise=noise, **options)
 
 
-def rotated(estimate, rank, ridge, outside):
-    u, _, vt = np.linalg.svd(estimate)
-    ridges = np.full((3, 4), ridge)
-    ridges[rank:, rank:] = outside
-    return (u.T @ DENSE @ vt.T).reshape(42, 12), ridges.ravel()
-
-
-@pytest.mark.parametrize("low", [False, True])
-def test_optimism_chooses_as_the_literal_algorithm(low):
-    guess = THETA + 0.1 * DENSE[0]
-    policy = policies.oful(noise=0.5, delta=0.1, ridge=2.0)
-    if low:
-        policy = policies.low_oful(
-            guess, 2, complement_ridge=400.0, complement_bound=0.01, noise=0.5, delta=0.1, ridge=2.0
-        )
-    trace = lpa.simulate(KEY, policy, lpa.Bandit(PAIRS if low else DENSE, THETA, 0.5), 3000, history=True)
-    arms, ridges = rotated(guess, 2, 2.0, 400.0 if low else 2.0)
-    assert_array_equal(
-        trace.arm, oracles.optimistic_choices(arms, trace.reward, ridges, 0.5, 0.1, 2**0.5 + 0.2 * low)
-    )
+def test_rewards_and_regret_are_those_of_the_arms_pulled():
+    trace = lpa.simulate(KEY, policies.lpa_estr(2), lpa.Bandit(PAIRS, THETA, 0.5), 2500, history=True)
     assert np.std(trace.reward - MEANS[trace.arm]) == pytest.approx(0.5, rel=0.05)
+    assert_allclose(trace.regret, np.cumsum(GAPS[trace.arm])[np.asarray(trace.step) - 1])
 
 
-def test_lpa_estr_is_lowpopart_then_replayed_low_oful():
-    trace = lpa.simulate(KEY, policies.lpa_estr(2), lpa.Bandit(PAIRS, THETA), 2500, history=True)
-    design, arm, reward = lpa.optimal_design(PAIRS, tol=1e-3), np.asarray(trace.arm), np.asarray(trace.reward)
-    n0 = int(np.ceil(np.sqrt(2 * design.value * 2500)))
-    q = oracles.covariance(DENSE, design.weights)
-    assert n0 < 1500
-    estimate = oracles.lowpopart(DENSE[arm[:n0]], reward[:n0], q, 1, 0 * THETA, 1, 0.2)[1]
-    arms, ridges = rotated(estimate, 2, 1.0, (2500 - n0) / (8 * np.log(1 + 2500 - n0)))
-    offset = 1 + float(design.value) / n0
-    expected = oracles.optimistic_choices(arms, reward[n0:], ridges, 1, 0.2, offset, (arm[:n0], reward[:n0]))
-    assert_array_equal(arm[n0:], expected)
-    assert_allclose(trace.regret, np.cumsum(GAPS[arm])[np.asarray(trace.step) - 1])
+def test_float32_regret_keeps_its_digits_over_fifty_million_rounds():
+    bandit = lpa.Bandit(lpa.arms.entries(1, 2, "float32"), np.float32([[0, 0.1]]))
+    trace = lpa.simulate(KEY, policies.uniform(), bandit, 50_000_000)
+    assert float(trace.regret[-1]) == pytest.approx(int(trace.counts[0]) * float(np.float32(0.1)), rel=3e-7)
+
+
+def test_rewards_that_float32_cannot_tell_apart_are_flagged():
+    theta = np.float32(1e6 + THETA)
+    assert not lpa.simulate(
+        KEY, policies.uniform(), lpa.Bandit(lpa.arms.entries(3, 4, "float32"), theta), 9
+    ).converged
 
 
 def test_lpa_etc_commits_to_warm_lowpopart_in_blocks_and_round_by_round():
@@ -148,21 +130,3 @@ def test_a_users_policy_runs_and_a_bad_arm_is_never_a_number():
     assert np.isnan(jax.jit(lambda key: lpa.simulate(key, cycle, bandit, 43))(KEY).regret[-1])
     with pytest.raises(ValueError, match="outside 0 to 41"):
         lpa.simulate(KEY, cycle, bandit, 43)
-
-
-def test_theory_matches_the_formulas():
-    assert theory.lpa_etc_exploration(150, 10**5, 2, noise=0.5, reward_bound=3) == pytest.approx(
-        (150e10 / 9) ** (1 / 3)
-    )
-    assert theory.nuc_etc_exploration(0.1, 1000, 2, noise=3, norm_bound=6) == pytest.approx(1e8 ** (1 / 3))
-    assert theory.lpa_estr_exploration(50, 100, 4, singular_bound=0.5) == pytest.approx(200)
-    assert theory.low_estr_exploration(0.1, 0.5, 200, 4, 2, norm_bound=3) == pytest.approx(1200)
-    assert theory.estr_exploration(5, 50, 4, 2, noise=0.5, singular_bound=0.5) == pytest.approx(1600)
-    assert theory.regret_lower_bound(0.25, 10**6, 2) == pytest.approx(20_000 / 64)
-    assert theory.lpa_etc_regret_bound(9, 8e15, 3) / theory.lpa_etc_regret_bound(9, 1e15, 3) == pytest.approx(
-        4, rel=1e-3
-    )
-    on_the_ball = theory.regret_rates(16**2, 1 / 16, 100, 16)  # Table 1's middle column
-    for name in ("LowESTR", "G-ESTT", "LPA-ESTR"):
-        assert on_the_ball[name] == pytest.approx(np.sqrt(16**2.5 * 100))
-    assert on_the_ball["LowLOC"] == on_the_ball["ε-FALB"] == pytest.approx(640)

@@ -1,4 +1,7 @@
+import itertools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
@@ -26,11 +29,91 @@ def test_optimum_agrees_with_cvxpy_and_the_gap_is_honest(criterion, shape):
     design = lpa.optimal_design(arms, criterion)
     assert design.converged
     assert design.value == pytest.approx(best, rel=2e-4)
-    for steps in (1, 3, 10, 30, 1000):
-        early = lpa.optimal_design(arms, criterion, max_steps=steps)
+    exact = lpa.optimal_design(arms, criterion, 1e-9)
+    assert (exact.converged, exact.steps < 30) == (True, True)
+    for steps, method in itertools.product((1, 3, 6, 8, 30, 5000), ("auto", "mirror")):
+        early = lpa.optimal_design(arms, criterion, max_steps=steps, method=method)
         assert early.value == pytest.approx(oracles.criterion(arms, early.weights, criterion))
         assert early.gap >= true_gap(early.value, best, criterion)
         assert early.converged == (early.gap <= 1e-4)
+        assert early.steps <= steps
+    assert early.converged
+
+
+def awkward_arms(kind, seed, k):
+    rng, arms = np.random.default_rng(seed), random_arms(seed, (k, 2, 3))
+    kinds = {
+        "lengths": lambda: arms * 10 ** rng.uniform(-2, 2, (k, 1, 1)),
+        "units": lambda: arms * 10 ** rng.uniform(-3, 3, (2, 3)),
+        "copies": lambda: arms[np.arange(k) % 10] * (np.arange(k) % 13 > 0)[:, None, None],
+        "sphere": lambda: arms / np.linalg.norm(arms, axis=(1, 2), keepdims=True),
+        "grid": lambda: np.vander(np.linspace(-1, 1, k), 6).reshape(k, 2, 3),
+        "entries": lambda: np.eye(6)[np.arange(k) % 6].reshape(k, 2, 3),
+    }
+    return kinds[kind]()
+
+
+@pytest.mark.parametrize(("criterion", "k"), [*((c, 20) for c in "BEAD"), ("B", 2000), ("D", 2000)])
+def test_degenerate_sets_reach_1e_9_and_no_tolerance_gives_nan(criterion, k):
+    for kind in ("lengths", "units", "copies", "sphere", "grid", "entries"):
+        arms = awkward_arms(kind, 0, k)
+        exact = lpa.optimal_design(arms, criterion, 1e-9)
+        assert exact.converged, kind
+        for tol in (1e3, 1e-2, 1e-6, 1e-300):
+            found = lpa.optimal_design(arms, criterion, tol, max_steps=500)
+            assert found.gap >= true_gap(found.value, exact.value, criterion), kind
+            assert found.weights.min() >= 0
+            assert found.weights.sum() == pytest.approx(1)
+
+
+def test_a_working_set_finds_the_optimum_among_many_arms():
+    arms = random_arms(0, (2000, 2, 3))
+    found = lpa.optimal_design(arms, "D", 1e-9)
+    leverage = np.einsum(
+        "kp,pq,kq->k",
+        oracles.vectors(arms),
+        np.linalg.inv(oracles.covariance(arms, found.weights)),
+        oracles.vectors(arms),
+    )
+    assert leverage.max() == pytest.approx(6, rel=1e-8)  # Kiefer and Wolfowitz's condition
+    assert found.steps < 60
+
+
+def test_own_criterion_with_a_prior_needs_no_span():
+    import cvxpy as cp
+
+    arms, weights = random_arms(0, (4, 2, 3)), cp.Variable(4, nonneg=True)
+    q = oracles.vectors(arms).T @ cp.diag(weights) @ oracles.vectors(arms)
+    best = cp.Problem(cp.Minimize(cp.tr_inv(q + 0.3 * np.eye(6)) - 50), [cp.sum(weights) == 1]).solve(
+        "CLARABEL"
+    )
+
+    def bayesian(q):
+        return jnp.trace(jnp.linalg.inv(q + 0.3 * np.eye(6))) - 50
+
+    for steps, method in itertools.product((1, 3, 1000), ("auto", "mirror")):
+        found = lpa.optimal_design(arms, bayesian, 1e-8, max_steps=steps, method=method)
+        assert found.value == pytest.approx(float(bayesian(oracles.covariance(arms, found.weights))))
+        assert found.gap >= found.value - best - 1e-6
+        assert found.converged == (steps == 1000)
+    with pytest.raises(ValueError, match="not finite at the uniform design"):
+        lpa.optimal_design(arms * [1, 1, 0], lambda q: -jnp.linalg.slogdet(q)[1])
+
+
+@pytest.mark.parametrize("k", [20, 2000])
+@pytest.mark.parametrize("name", ["distance", "soft maximum", "log det"])
+def test_own_criteria_of_other_shapes(name, k):
+    arms, target = random_arms(0, (k, 2, 3)), np.diag([2.0, 1, 1, 1, 1, 0.2])
+    function = {
+        "distance": lambda q: jnp.sum((q - target) ** 2),
+        "soft maximum": lambda q: jax.nn.logsumexp(20 * jnp.diag(jnp.linalg.inv(q))),
+        "log det": lambda q: -jnp.linalg.slogdet(q)[1],
+    }[name]
+    found = lpa.optimal_design(arms, function, 1e-7)
+    slope = np.asarray(jax.grad(function)(oracles.covariance(arms, found.weights)))
+    gains = -np.einsum("kp,pq,kq->k", oracles.vectors(arms), slope, oracles.vectors(arms))
+    assert found.converged
+    assert gains.max() - gains @ found.weights <= 1e-7
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -117,6 +117,10 @@ def test_nuclear_least_squares_agrees_with_cvxpy(case, n):
     found = lpa.nuclear_least_squares(samples, 30)
     assert found.converged
     assert_allclose(found.matrix, theta.value, atol=2e-3)
+    assert found.rank == np.linalg.matrix_rank(theta.value, 1e-3)
     theta.value = np.asarray(found.matrix)
     assert loss.value <= best * (1 + 1e-7)
-    assert not lpa.nuclear_least_squares(samples, 30, max_steps=1).converged
+    early = lpa.nuclear_least_squares(samples, 30, max_steps=1)
+    theta.value = np.asarray(early.matrix)
+    assert not early.converged
+    assert early.gap >= 1 - best / loss.value

@@ -107,12 +107,19 @@ def test_partly_filled_table(shape, share):
     rng = np.random.default_rng(0)
     theta, arms = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1])), lpa.arms.entries(*shape)
     seen = rng.permutation(theta.size)[: int(share * theta.size)]
-    found = lpa.fit(lpa.Samples(arms, seen, theta.ravel()[seen] + 0.1 * rng.normal(size=len(seen))))
+    response = theta.ravel()[seen] + 0.1 * rng.normal(size=len(seen))
+    found = lpa.fit(lpa.Samples(arms, seen, response))
     assert (found.rank, found.shrunk, found.converged) == (2, True, True)
     assert found.noise == pytest.approx(0.1, rel=0.25)
     assert np.sqrt(np.mean((found.matrix - theta) ** 2)) < 0.15
     errors = found.standard_error(arms)
     assert np.mean(abs(found.predict(arms) - theta.ravel()) < 1.96 * errors) > 0.85
+    flipped = lpa.Samples(
+        lpa.arms.entries(*shape[::-1]), seen % shape[1] * shape[0] + seen // shape[1], response
+    )
+    assert_allclose(
+        lpa.fit(flipped).standard_error(flipped.arms).reshape(shape[::-1]).T.ravel(), errors, rtol=0.1
+    )
     assert_allclose(found.standard_error(arms.take(np.arange(50))), errors[:50])
 
 
@@ -128,3 +135,36 @@ def test_beats_means_and_neighbours_on_real_yields():
     neighbours = KNNImputer().fit_transform(masked.filled(np.nan).T).T
     ours, *others = (np.std((np.asarray(m) - table)[~seen]) for m in (found.matrix, means, neighbours))
     assert ours < min(others)
+
+
+def test_a_rank_that_reaches_the_default_limit_is_flagged():
+    rng = np.random.default_rng(0)
+    response = np.tile(rng.normal(size=18 * 19), 2) + 1e-3 * rng.normal(size=2 * 18 * 19)
+    found = lpa.fit(lpa.Samples(lpa.arms.entries(18, 19), np.tile(np.arange(18 * 19), 2), response))
+    assert (found.rank, found.converged) == (16, False)
+
+
+def test_a_direction_is_kept_if_it_gains_two_and_a_half_variances_for_each_parameter():
+    rng, index = np.random.default_rng(0), np.repeat(np.arange(12), 50)
+    noise = rng.normal(size=(12, 50))
+    noise -= noise.mean(axis=1, keepdims=True)
+    variance = np.sum(noise**2) / (600 - 12)
+    for gain, rank in ((2.3, 1), (2.7, 2)):  # a second direction of a 3×4 matrix has four parameters
+        table = np.eye(3, 4) * [[9], [np.sqrt(gain * 4 * variance / 50)], [0]]
+        assert (
+            lpa.fit(lpa.Samples(lpa.arms.entries(3, 4), index, table.ravel()[index] + noise.ravel())).rank
+            == rank
+        )
+
+
+def test_robust_intervals_cover():
+    covered = []
+    for seed in range(100):
+        arms, theta, index, y = problem(seed, (1.0,), 0.0)
+        found = lpa.fit(
+            lpa.Samples(arms, index, y + 0.1 * np.random.default_rng(seed).standard_t(3, 600)), robust=True
+        )
+        covered.append(
+            abs(found.predict(arms) - np.einsum("kab,ab->k", arms, theta)) < 1.96 * found.standard_error(arms)
+        )
+    assert 0.92 <= np.mean(covered) <= 0.98

@@ -53,9 +53,119 @@ def test_second_derivatives_are_smooth_or_refused():
     assert_allclose(
         jax.jacfwd(gradient)(weights) @ direction, oracles.slope(gradient, weights, direction, 1e-7), 1e-5
     )
-    for function in (lambda a: lpa.hardness(a, WEIGHTS), lambda a: lpa.optimal_design(a).value):
-        with pytest.raises(ValueError, match="smooth_hardness"):
-            jax.eval_shape(jax.hessian(function), ARMS)
+    with pytest.raises(ValueError, match="smooth_hardness"):
+        jax.eval_shape(jax.hessian(lambda a: lpa.hardness(a, WEIGHTS)), ARMS)
+
+
+def score(array):
+    """A number that depends on every entry."""
+    array = jnp.asarray(array)
+    return jnp.vdot(array, np.random.default_rng(2).normal(size=array.shape))
+
+
+def check_design(function, point):
+    """At the default tolerance, in both modes, against central differences of exact solutions."""
+    direction = np.random.default_rng(1).normal(size=np.shape(point))
+    expected = float(oracles.slope(lambda x: function(x, 1e-11), point, direction, 1e-4))
+    slope = jax.jit(lambda x: jax.linearize(lambda x: function(x, 1e-4), x)[1])(point)
+    assert slope(direction) == pytest.approx(expected, rel=1e-3)
+    assert np.vdot(jax.linear_transpose(slope, point)(1.0)[0], direction) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("criterion", ["B", "E", "A", "D"])
+def test_optimal_weights(criterion):
+    check_design(lambda arms, tol: score(lpa.optimal_design(arms, criterion, tol).weights), ARMS)
+
+
+def test_optimal_weights_from_a_working_set():
+    many = np.random.default_rng(3).normal(size=(600, 2, 3))
+    check_design(lambda arms, tol: score(lpa.optimal_design(arms, "A", tol).weights), many)
+
+
+def test_product_weights_in_both_sides():
+    def function(features, tol):
+        arms = lpa.arms.bilinear(features[:6, :2], features[6:])
+        return score(lpa.optimal_design(arms, tol=tol, product=True).weights)
+
+    check_design(function, np.random.default_rng(3).normal(size=(13, 3)))
+
+
+def test_own_criterion_in_what_it_closes_over():
+    def function(root, tol):
+        return score(
+            lpa.optimal_design(ARMS[:5], lambda q: jnp.trace(jnp.linalg.inv(q + root @ root.T)), tol).weights
+        )
+
+    check_design(function, np.random.default_rng(3).normal(size=(6, 6)))
+
+
+def test_where_the_weights_are_not_unique_functions_of_q_are_still_right():
+    def function(arms, tol):
+        twice = jnp.concatenate([arms, -arms])
+        return score(lpa.covariance(twice, lpa.optimal_design(twice, "D", tol).weights))
+
+    check_design(function, ARMS[:10])
+
+
+def test_optimal_value_to_second_order():
+    gradient, direction = jax.jit(jax.grad(lambda a: lpa.optimal_design(a, "E", 1e-10).value)), ARMS[::-1]
+    found, expected = (
+        jax.jvp(gradient, (ARMS,), (direction,))[1],
+        oracles.slope(gradient, ARMS, direction, 1e-4),
+    )
+    assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+def test_a_plans_value_with_its_counts_fixed():
+    found, plan = jax.grad(lambda arms: lpa.plan(arms, 30, "A").value)(ARMS), lpa.plan(ARMS, 30, "A")
+    expected = oracles.slope(lambda arms: oracles.criterion(arms, plan.counts / 30, "A"), ARMS, ARMS[::-1])
+    assert np.vdot(found, ARMS[::-1]) == pytest.approx(expected, rel=1e-5)
+
+
+WIDE, INDEX = RNG.normal(size=(25, 3, 4)), RNG.integers(0, 25, 120)
+LOW_RANK = RNG.normal(size=(3, 2)) @ RNG.normal(size=(2, 4))
+FLAT = np.r_[np.einsum("kab,ab->k", WIDE[INDEX], LOW_RANK) + 0.2 * RNG.normal(size=120), WIDE.ravel(), 9.0]
+
+
+def unpacked(flat):
+    return lpa.Samples(flat[120:-1].reshape(25, 3, 4), INDEX, flat[:120])
+
+
+def test_nuclear_least_squares_in_responses_arms_and_penalty():
+    assert lpa.nuclear_least_squares(unpacked(FLAT), 9.0).rank == 2
+    check(
+        lambda flat: score(lpa.nuclear_least_squares(unpacked(flat), flat[-1], tol=1e-13).matrix),
+        FLAT,
+        1e-4,
+        1e-4,
+    )
+
+
+def test_fit_in_responses_and_arms():
+    def function(flat):
+        found = lpa.fit(unpacked(flat))
+        projector = jnp.outer(found.left[:, 0], found.left[:, 0])
+        return sum(
+            map(score, (found.matrix, found.noise, found.singular_values, projector, found.predict(WIDE)))
+        )
+
+    check(jax.jit(function), FLAT, 1e-4, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("message", "function"),
+    [
+        ("robust fit has no derivative", lambda samples: lpa.fit(samples, robust=True).noise),
+        (
+            "shrunk fit has no derivative",
+            lambda s: lpa.fit(lpa.Samples(s.arms, INDEX[:9], s.response[:9])).predict(WIDE),
+        ),
+        ("standard_error has no derivative", lambda samples: lpa.fit(samples).standard_error(WIDE)),
+    ],
+)
+def test_a_derivative_that_is_not_offered_raises(message, function):
+    with pytest.raises(ValueError, match=message):
+        jax.eval_shape(jax.grad(lambda flat: function(unpacked(flat)).sum()), FLAT)
 
 
 @pytest.mark.parametrize("values", [(2.0, 1.0), (1.0, 1.0), (1.0, 0.0), (0.0, 0.0)])
@@ -70,10 +180,10 @@ def test_lowpopart_in_responses_arms_and_pilot(warm):
     arms[0], index = 0, RNG.integers(0, 20, 200)  # a zero arm has only zero singular values
     response = np.einsum("kab,ab->k", arms[index], theta) + RNG.normal(size=200)
 
-    def score(flat):
+    def estimate(flat):
         y, a, pilot = flat[:200], flat[200:320].reshape(20, 2, 3), flat[320:].reshape(2, 3)
         samples = lpa.Samples(a, index, y, WEIGHTS)
         found = lpa.warm_lowpopart(samples, 2.0, 9.0) if warm else lpa.lowpopart(samples, pilot=pilot)
         return jnp.sum(found.matrix * ARMS[1])
 
-    check(score, np.r_[response, arms.ravel(), theta.ravel()])
+    check(estimate, np.r_[response, arms.ravel(), theta.ravel()])

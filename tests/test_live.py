@@ -92,3 +92,61 @@ def test_format_1_opens(tmp_path):
     live = lpa.Live.restore(shutil.copy(oracles.ROOT / "tests/fixtures/live-1.npz", tmp_path))
     assert (live.rounds, live.pending, live.ask()) == (6, [4], 4)
     assert live.samples().response.tolist() == [0, 1, 2, 3, 9, 5]
+
+
+def test_format_2_opens(tmp_path):
+    live = lpa.Live.restore(shutil.copy(oracles.ROOT / "tests/fixtures/live-2.npz", tmp_path))
+    assert (live.rounds, live.pending, live.ask()) == (60, [5], 5)
+
+
+@pytest.mark.parametrize("name", ["lpa_etc", "nuc_etc", "estr", "linear_thompson"])
+def test_a_long_log_is_used_whole_in_any_order(name):
+    index, choices = np.repeat(np.arange(20), 100), []
+    response = MEANS[index] + 0.05 * np.random.default_rng(0).normal(size=2000)
+    policy = getattr(policies, name)(noise=0.05, **({} if "thompson" in name else {"exploration": 300}))
+    for order in (np.arange(2000), np.arange(2000)[::-1], np.random.default_rng(0).permutation(2000)):
+        live = lpa.Live(KEY, policy, ARMS, 10_000)
+        live.warm_start(lpa.Samples(ARMS, index[order], response[order]))
+        choices += live.ask_batch(3)
+    assert set(choices) == {MEANS.argmax()}
+    assert live.converged
+
+
+def test_a_log_of_one_arm_does_not_end_the_exploration():
+    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, exploration=300), ARMS, 10_000)
+    live.tell([0] * 500, [MEANS[0]] * 500)
+    batch = live.ask_batch(300)
+    assert len(set(batch)) >= 6
+    live.tell(batch, MEANS[batch])
+    assert live.ask() == MEANS.argmax()
+
+
+def test_rewards_that_were_not_asked_for_do_not_bias_lowpopart():
+    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, exploration=300, warm=False), ARMS, 10_000)
+    batch = live.ask_batch(300)
+    live.tell(batch, MEANS[batch])
+    decoy = int(np.argsort(MEANS)[-3])
+    live.tell([decoy] * 2000, [MEANS[decoy]] * 2000)
+    assert live.ask() == MEANS.argmax()
+
+
+def test_a_batch_goes_round_the_bases_of_estr():
+    live = lpa.Live(KEY, policies.estr(exploration=60), ARMS, 500)
+    batch = live.ask_batch(4) + live.ask_batch(8)
+    assert len(set(batch)) == 6
+    assert batch[:6] == batch[6:]
+
+
+def test_a_log_on_other_arms_is_refused():
+    live = lpa.Live(KEY, policies.uniform(), ARMS, 50)
+    with pytest.raises(ValueError, match="other arms"):
+        live.warm_start(lpa.Samples(lpa.arms.bilinear(ARMS.x, ARMS.z[::-1]), [0], [1.0]))
+    live.warm_start(lpa.Samples(np.asarray(ARMS), [0], [1.0]))
+    assert live.rounds == 1
+
+
+def test_a_solver_that_stops_short_is_reported():
+    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, exploration=300, tol=1e-30), ARMS, 50)
+    with pytest.warns(RuntimeWarning, match="stopped short"):
+        live.ask()
+    assert not live.converged

@@ -12,7 +12,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
-from lpa_jax.studies import data, description, store, trials
+from lpa_jax.studies import data, description, instances, methods, store, trials
 from lpa_jax.studies.batches import Program
 
 OWN = """
@@ -54,7 +54,8 @@ def means(folder, x):
     return summary[summary.x == x].set_index("method")["mean"]
 
 
-def test_recovery_lands_on_the_published_values(command):
+def test_recovery_lands_on_an_independent_prototypes_values(command):
+    """The published ones are 0.075 and 0.17, then 0.027 and 0.054; docs/reproduction.md compares them."""
     assert "Bmin-LPA" in command("run", "recovery", "--out", "out")
     assert_allclose(means("out", 1000)[["Bmin-LPA", "Bmin-nuc"]], [0.082, 0.172], rtol=0.13)
     assert_allclose(means("out", 10_000)[["Bmin-LPA", "Bmin-nuc"]], [0.027, 0.056], rtol=0.13)
@@ -196,3 +197,39 @@ def test_results_of_format_1_open(command):
     shutil.copytree(oracles.ROOT / "tests/fixtures/results-1", "out")
     assert_allclose(lpa.load_results("out").value.sel({"seed": 1, "method": "B"}), [84.9461], rtol=2e-3)
     assert "over 2 seeds" in command("report", "out")
+
+
+def test_resuming_a_run_of_an_earlier_version_warns(study, command):
+    study()
+    manifest = json.loads(Path("out/study.json").read_text())
+    manifest["packages"]["lpa-jax"] = "0.1.0"
+    Path("out/study.json").write_text(json.dumps(manifest))
+    study("--seeds", 7)
+    assert "began under lpa-jax 0.1.0" in command.notes
+
+
+def test_the_summary_gives_the_sample_standard_deviation(command):
+    shutil.copytree(oracles.ROOT / "tests/fixtures/results-1", "out")
+    manifest, _ = store.read_manifest(Path("out"))
+    store.write_chunk(
+        Path("out"),
+        manifest["run"],
+        store.Chunk(np.arange(2), np.array([[[1.0]], [[3.0]]]), np.ones((2, 1, 1), bool)),
+    )
+    command("report", "out")
+    assert_allclose(pandas.read_csv("out/summary.csv")[["mean", "sd"]], [[2, 2**0.5]])
+
+
+def test_policies_are_told_the_spectrum_of_the_instance():
+    problem = description.Problem(
+        arms="entries", shape=[3, 4], rank=2, singular_values=[3.0, 0.5], degrees_of_freedom=9.0
+    )
+    bandit, told = instances.draw_instance(jax.random.key(0), problem, "float64", None), {}
+
+    def factory(rank, norm_bound, singular_bound):
+        told.update(rank=rank, norm_bound=float(norm_bound), singular_bound=float(singular_bound))
+        return lpa.policies.uniform()
+
+    methods.make_policy(factory, {}, 2, bandit)
+    assert told == pytest.approx({"rank": 2, "norm_bound": 3.5, "singular_bound": 0.5})
+    assert np.std(bandit.distribution(jax.random.key(0), (100_000,), float)) == pytest.approx(1, rel=0.02)

@@ -10,8 +10,8 @@ from lpa_jax._jax import chunked_sum, compiled
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.kernels import cholesky_inverse_root
-from lpa_jax.linalg.scaling import accurate_product, exact_digits
-from lpa_jax.linalg.vec import equilibrated, vec
+from lpa_jax.linalg.scaling import accurate_product, exact_digits, unit_of
+from lpa_jax.linalg.vec import diagonal, equilibrated, vec
 
 DENSE_LIMIT = 1024
 """The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
@@ -39,19 +39,20 @@ def sides(arms: PairArms) -> tuple[DenseArms, DenseArms]:
 
 @compiled()
 def inverse_root(
-    arms: ArmSet, weights: Array, prior: Array | None = None, clearance: float = CLEARANCE
+    arms: ArmSet, weights: Array, priors: tuple[Array, ...] = (), clearance: float = CLEARANCE
 ) -> Array:
-    """S with `S Sᵀ = (Σ weights[k]·a_k a_kᵀ + priorᵀ prior)⁻¹`, or NaN if that is singular.
+    """S with `S Sᵀ = (Σ weights[k]·a_k a_kᵀ + Σ priorᵀ prior)⁻¹`, or NaN if that is singular.
 
     Cholesky's method on the sum alone would square the condition number of the arms. This is shifted
     Cholesky QR: a regularised first factor whitens the arms, and two more passes correct it. A direction
     within `clearance` rounding errors of zero counts as singular.
     """
     gram = arms.gram(weights)
-    if prior is not None:
+    for prior in priors:
         gram += prior.T @ prior
     p, eps = len(gram), jnp.finfo(gram.dtype).eps
-    scale = lax.stop_gradient(jnp.sqrt(jnp.diag(gram)))
+    lengths = lax.stop_gradient(jnp.sqrt(diagonal(gram)))
+    scale = 2 * unit_of(lengths[None], axis=0)  # exact, so it rounds alike however XLA orders the divisions
     if isinstance(arms, PairArms) and len(arms) * p * p > _REFINEMENT_WORK:
         root = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None]
         limit = (eps * clearance) ** -0.5
@@ -67,12 +68,12 @@ def inverse_root(
                 return (white.T * (weights * live)) @ white
 
             gram = chunked_sum(term, [jnp.arange(len(arms)), weights], p)
-            if prior is not None:
+            for prior in priors:
                 gram += (prior @ root).T @ (prior @ root)
             return root @ cholesky_inverse_root(gram), None
 
         root, limit = lax.scan(correct, rough / scale[:, None], length=2)[0], 1 / (eps * clearance)
-    return root * jnp.where(jnp.linalg.norm(lax.stop_gradient(root) * scale[:, None]) < limit, 1, jnp.nan)
+    return root * jnp.where(jnp.linalg.norm(lax.stop_gradient(root) * lengths[:, None]) < limit, 1, jnp.nan)
 
 
 def floored_inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> tuple[Array, Array]:
@@ -80,11 +81,10 @@ def floored_inverse_root(arms: ArmSet, weights: Array, prior: Array | None = Non
 
     The result is finite however weak the prior is, and whether or not the arms span.
     """
-    diagonal = jnp.diag(arms.gram(weights)) + (0 if prior is None else jnp.sum(prior**2, axis=0))
-    floor = 16 * jnp.finfo(arms.dtype).eps * jnp.sqrt(len(diagonal) * diagonal)
-    floor = jnp.where(diagonal == 0, 1, floor)
-    stacked = jnp.diag(floor) if prior is None else jnp.concatenate([prior, jnp.diag(floor)])
-    root = inverse_root(arms, weights, stacked, clearance=1)
+    squares = vec(jax.tree.map(jnp.square, arms).combine(weights))
+    squares += 0 if prior is None else jnp.sum(prior**2, axis=0)
+    floor = jnp.where(squares == 0, 1, 16 * jnp.finfo(arms.dtype).eps * jnp.sqrt(len(squares) * squares))
+    root = inverse_root(arms, weights, (jnp.diag(floor),) + (() if prior is None else (prior,)), clearance=1)
     return root, ~(jnp.sum((floor[:, None] * root) ** 2) < 0.01)
 
 

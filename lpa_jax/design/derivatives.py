@@ -92,11 +92,11 @@ def _tangent(problem: Problem, polished: Iterate, tangent: Problem) -> Saddle:
 
     (gains, blocks), (d_gains, d_blocks) = jax.jvp(conditions, (problem,), (tangent,))
     model = working_set.holding(problem.model(polished.weights), index, rest)
-    # The barrier is put back to √eps, below which rounding would swamp the rest of the matrix.
-    barrier = jnp.finfo(blocks.dtype).eps ** 0.5 * lax.stop_gradient(gain_scale(used, gains))
-    flat, pull = jnp.concatenate(used), jnp.concatenate(d_gains)
-    slacks = jnp.concatenate(list(map(_shortfall, used, gains))) + barrier / (
-        16 * len(flat) * lax.stop_gradient(flat)
+    # The barriers are put back, to where rounding does not swamp the rest of the matrix.
+    eps, scale = jnp.finfo(blocks.dtype).eps, lax.stop_gradient(gain_scale(used, gains))
+    flat, pull, barrier = jnp.concatenate(used), jnp.concatenate(d_gains), eps**0.5 * scale
+    slacks = jnp.concatenate(list(map(_shortfall, used, gains))) + eps**0.7 * scale / (
+        len(flat) * lax.stop_gradient(flat)
     )
     active, room_inverse = merged(dual), None
     if not is_smooth(model):
@@ -122,6 +122,7 @@ def _cone_at_the_optimum(dual: Array, blocks: Array, top: Array, barrier: Array)
 
 
 def _shortfall(weights: Array, gains: Array) -> Array:
-    """How far each gain is below the best."""
-    below = weights @ gains / weights.sum() - gains
-    return below - lax.stop_gradient(below.min())
+    """How far each gain is below the best. For an arm in use that is the barrier's doing, and counts as zero."""
+    mean = weights @ gains / weights.sum()
+    below = mean - gains - lax.stop_gradient((mean - gains).min())
+    return below * lax.stop_gradient(below / (below + weights * len(weights) * (weights @ jnp.abs(gains))))

@@ -21,7 +21,7 @@ def differentiable(found: Fit, samples: Samples, balanced: Balance, robust: bool
     if robust or spans is False:
         words = ("robust", "lowpopart") if robust else ("shrunk", "nuclear_least_squares")
         one = refuse_derivative((samples.response, samples.arms), _NOT_OFFERED.format(*words))
-        return replace(found, matrix=found.matrix * one)
+        return jax.tree.map(lambda leaf: leaf * one if leaf.dtype == one.dtype else leaf, found)
     return _tied(found, samples, replace(balanced, arms=jax.lax.stop_gradient(balanced.arms)))
 
 

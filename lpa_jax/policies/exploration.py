@@ -10,6 +10,7 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._jax import record, replace
+from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, draw, flat, normalised
 from lpa_jax.arms.whitening import span_error
@@ -22,8 +23,10 @@ from lpa_jax.estimators.estimate import truncate
 from lpa_jax.estimators.lowpopart import catoni_scale
 from lpa_jax.estimators.nuclear import solve_nuclear
 from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.linalg.kernels import invert_small
 from lpa_jax.linalg.spectral import top_eigenvalue
 from lpa_jax.policies.parts import Tally, absorb_into_tally, empty_tally
+from lpa_jax.policies.ridge import low_rank_fit
 
 BLOCK = 4096
 _ENOUGH = 0.05
@@ -120,8 +123,7 @@ def whole_phase(state: Exploring, played: Array) -> Array:
     return state.length - played
 
 
-def with_nuclear_estimate(state: Exploring) -> Exploring:
-    """Nuclear-norm least squares, which unlike LowPopArt is right however the arms were chosen."""
+def _with_nuclear_estimate(state: Exploring) -> Exploring:
     arms, tally, penalty = state.arms, state.tally, getattr(state.options, "penalty", None)
     if penalty is None:
         n, noise = jnp.maximum(tally.counts.sum(), 1), state.options.noise
@@ -130,12 +132,23 @@ def with_nuclear_estimate(state: Exploring) -> Exploring:
     return replace(state, estimate=found.matrix, converged=state.converged & found.converged)
 
 
+def with_fitted_estimate(state: Exploring) -> Exploring:
+    """Rank-r least squares from the nuclear norm's estimate. It is right however the arms were chosen."""
+    state, balanced, bound = _with_nuclear_estimate(state), balance(state.arms), state.reward_bound
+    rows, columns = map(invert_small, (balanced.rows.basis, balanced.columns.basis))
+    ridge_root = jnp.maximum(state.options.noise / bound, 1e-3)
+    fitted = low_rank_fit(
+        balanced, state.tally, rows @ state.estimate @ columns.T, state.options.rank, ridge_root, 20
+    )
+    return replace(state, estimate=balanced.restore(fitted), converged=state.converged & balanced.resolved)
+
+
 def _start_nuclear(rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options) -> Exploring:
     return begin(rule, arms, horizon, optimal_design(arms, "E", options.tol), options)
 
 
 def _refresh_nuclear(state: Exploring, played: Array) -> Exploring:
-    return ended(with_nuclear_estimate(state), played)
+    return ended(_with_nuclear_estimate(state), played)
 
 
 class _Catoni(NamedTuple):
@@ -182,7 +195,7 @@ def _refresh_lowpopart(state: Exploring, played: Array) -> Exploring:
     if state.prolonged is None:
         state = replace(state, estimate=state.estimate + sums.total / (seen * sums.scale))
     else:
-        state = with_nuclear_estimate(state)
+        state = with_fitted_estimate(state)
     state = ended(replace(state, estimate=truncate(state.estimate, 0.0, state.options.rank).matrix), played)
     # Algorithm 2 takes σ as the pilot's error. With little noise that is too small, or zero.
     pilot_error = jnp.maximum(noise, (noise + state.reward_bound) * jnp.sqrt(state.geometry / seen))

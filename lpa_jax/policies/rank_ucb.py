@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import Scalar, only_if, record, replace
+from lpa_jax._jax import Scalar, largest_lane, only_if, record, replace
 from lpa_jax.arms.balance import Balance, balance
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.bandits.options import Options, positive
-from lpa_jax.bandits.phases import Phase, Phased
+from lpa_jax.bandits.phases import NEVER, Phase, Phased
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.policies import optimism
@@ -26,6 +26,7 @@ class _Ranked:
     balanced: Balance
     options: Options
     solved_at: Array
+    refit_at: Array
 
     @property
     def arms(self) -> ArmSet:
@@ -42,7 +43,10 @@ def _start(key: Array, arms: ArmSet, horizon: Array, options: Options) -> _Ranke
     published = 2 * options.noise * jnp.sqrt((d1 + d2) * rank * log) + ridge**0.5 * bound
     fixed = Confidence(0 * ridge, options.delta, published if options.radius is None else options.radius)
     balanced = balance(arms)
-    return _Ranked(optimism.begin_isotropic(balanced, ridge, fixed), balanced, options, jnp.int32(0))
+    zero = jnp.int32(0)
+    return _Ranked(
+        optimism.begin_isotropic(balanced, ridge, fixed), balanced, options, zero, _next_refit(options, zero)
+    )
 
 
 def _choose(key: Array, state: _Ranked, rounds: Array, available: Array | None) -> Array:
@@ -58,24 +62,38 @@ def _absorb(state: _Ranked, arms: Array, rewards: Array, live: Array) -> _Ranked
     return replace(state, optimist=absorb_into_tally(state.optimist, arms, rewards, live))
 
 
+def _next_refit(options: Options, played: Array) -> Array:
+    wait = jnp.where(played < options.refit_until, 1, jnp.nan_to_num(options.refit_every, nan=NEVER))
+    return played + jnp.minimum(wait, NEVER).astype(jnp.int32)
+
+
 def _epoch(state: _Ranked, played: Array) -> Array:
-    return jnp.where(played < state.options.refit_until, 1, state.options.refit_every)
+    return jnp.minimum(state.refit_at - played, -largest_lane(-state.optimist.trusted))
 
 
-def _refit(state: _Ranked, played: Array) -> _Ranked:
-    options, before, coming = state.options, state.optimist, _epoch(state, played)
-    stale = played + coming - state.solved_at > jnp.minimum(before.trusted, _SOLVE_EVERY)
-    optimist = only_if(stale, lambda: optimism.solve(before), before)
-    arms, tally = optimist.arms, optimist.tally
+def _refresh(state: _Ranked, played: Array) -> _Ranked:
+    before, due = state.optimist, played >= state.refit_at
+    refit_at = jnp.where(due, _next_refit(state.options, played), state.refit_at)
+    stale = refit_at - state.solved_at > jnp.minimum(before.trusted, _SOLVE_EVERY)
+    solved = only_if(stale, lambda: optimism.solve(before), before)
+    means, sound = only_if(due, lambda: _refit(state, solved), (before.means, jnp.bool_(True)))
+    optimist = replace(solved, means=means, converged=solved.converged & sound)
+    return replace(
+        state, optimist=optimist, solved_at=jnp.where(stale, played, state.solved_at), refit_at=refit_at
+    )
+
+
+def _refit(state: _Ranked, optimist: Optimist) -> tuple[Array, Array]:
+    """The means under the rank-r fit and true, or if that fails, under the ridge estimate and false."""
+    arms, tally, options = optimist.arms, optimist.tally, state.options
     start = unvec(optimist.inverse @ vec(arms.combine(tally.sums)), arms.shape)
     sweeps = jnp.nan_to_num(options.sweeps).astype(jnp.int32)
     fitted = low_rank_fit(state.balanced, tally, start, options.rank, options.ridge**0.5, sweeps)
-    accurate = optimist.trusted >= jnp.minimum(coming, arms.dimension)  # most of the drift comes early
-    optimist = replace(optimist, means=arms.values(fitted), converged=optimist.converged & accurate)
-    return replace(state, optimist=optimist, solved_at=jnp.where(stale, played, state.solved_at))
+    sound = jnp.isfinite(fitted).all()
+    return arms.values(jnp.where(sound, fitted, start)), sound
 
 
-_RO_UCB = Phased("ro_ucb", _start, (Phase(_choose, _react, _absorb, _refit, _epoch, block=100),))
+_RO_UCB = Phased("ro_ucb", _start, (Phase(_choose, _react, _absorb, _refresh, _epoch, block=100),))
 
 
 def ro_ucb(

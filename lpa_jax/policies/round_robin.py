@@ -24,7 +24,7 @@ from lpa_jax.policies.exploration import (
     begin,
     ended,
     whole_phase,
-    with_nuclear_estimate,
+    with_fitted_estimate,
 )
 from lpa_jax.policies.parts import absorb_into_tally, first_best
 
@@ -98,7 +98,7 @@ def _choose(key: Array, state: Exploring, rounds: Array, available: Array | None
 
 def _refresh(state: Exploring, played: Array) -> Exploring:
     if state.prolonged is not None:  # a log may have passed over the pairs, and says much elsewhere
-        return ended(with_nuclear_estimate(state), played)
+        return ended(with_fitted_estimate(state), played)
     left, right, pairs = state.extra
     fitted = truncate(state.tally.means[pairs], 0.0, state.options.rank).matrix
     complete = jnp.all(state.tally.pulls[pairs] > 0) | (played >= state.horizon)

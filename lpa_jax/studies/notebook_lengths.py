@@ -25,8 +25,8 @@ def policy(method: Method, key: Array, bandit: Bandit, problem: Problem) -> Poli
         or not horizon
     ):
         raise ValueError(
-            'exploration must be a number. Only lpa_etc and nuc_etc take "notebook" or "notebook-slip", with no '
-            "other option and one horizon."
+            'exploration must be a number. Only lpa_etc and nuc_etc take "notebook" or "notebook-slip", '
+            "with no other option and one horizon."
         )
     arms, noise = bandit.arms, bandit.noise
     means = arms.values(bandit.theta)
