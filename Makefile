@@ -17,6 +17,7 @@ test-full: $(VENV)/.dev
 	$(BIN)/pytest -m full
 
 bench: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python experiments/benchmarks/run.py $(ONLY)
 
 docs: $(VENV)/.dev

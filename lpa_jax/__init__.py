@@ -40,10 +40,10 @@ if _TYPE_CHECKING:
     from lpa_jax.fitting.fit import fit as fit
     from lpa_jax.fitting.result import Fit as Fit
     from lpa_jax.live import Live as Live
-    from lpa_jax.studies.labelled import to_pandas as to_pandas
-    from lpa_jax.studies.labelled import to_xarray as to_xarray
-    from lpa_jax.studies.store import load_results as load_results
-    from lpa_jax.studies.sweep import sweep as sweep
+    from lpa_jax.studies.results import load_results as load_results
+    from lpa_jax.sweeps.labelled import to_pandas as to_pandas
+    from lpa_jax.sweeps.labelled import to_xarray as to_xarray
+    from lpa_jax.sweeps.sweep import sweep as sweep
 
 _SUBMODULES = ["arms", "io", "policies", "theory"]
 _NAMES = {
@@ -63,9 +63,9 @@ _NAMES = {
     "bandits.protocol": ["Policy"],
     "bandits.simulation": ["Trace", "simulate"],
     "live": ["Live"],
-    "studies.sweep": ["sweep"],
-    "studies.labelled": ["to_pandas", "to_xarray"],
-    "studies.store": ["load_results"],
+    "sweeps.sweep": ["sweep"],
+    "sweeps.labelled": ["to_pandas", "to_xarray"],
+    "studies.results": ["load_results"],
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 

@@ -1,4 +1,4 @@
-"""XLA's options for a CPU. They only tune speed, and they come and go, so each is tried before it is used."""
+"""XLA's options. They come and go, so each is tried before it is used."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -19,8 +19,11 @@ def on_cpu() -> bool:
 
 
 def supported(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the options that this XLA knows; none on an accelerator."""
-    return {name: value for name, value in options.items() if on_cpu() and _known(name, value)}
+    """Those of the options that this XLA knows, and that apply to the default device."""
+    foreign = "xla_gpu" if on_cpu() else "xla_cpu"
+    return {
+        name: value for name, value in options.items() if not name.startswith(foreign) and _known(name, value)
+    }
 
 
 @functools.cache

@@ -14,6 +14,8 @@ import numpy as np
 PathLike: TypeAlias = str | os.PathLike[str]
 PARTIAL = ".partial-"
 """The start of the name of a file that is still being written."""
+UNFINISHED: set[Path] = set()
+"""Those of this process, for the command to remove if a signal ends it."""
 
 
 @contextlib.contextmanager
@@ -21,6 +23,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
     """A temporary path with the same suffix, which replaces `path` once the block has succeeded."""
     path = Path(path)
     temporary = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
+    UNFINISHED.add(temporary)
     try:
         yield temporary
         with open(temporary, "rb+") as file:
@@ -31,6 +34,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+        UNFINISHED.discard(temporary)
 
 
 def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
@@ -41,7 +45,7 @@ def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
 def write_archive(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """An `.npz` of the arrays, with `header` as JSON."""
     with atomic(path) as temporary, open(temporary, "wb") as file:
-        np.savez(file, header=json.dumps(header), allow_pickle=False, **arrays)
+        np.savez(file, header=json.dumps(header), **arrays)
 
 
 def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -52,6 +56,9 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
                 raise zipfile.BadZipFile
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
+            arrays.pop(
+                "allow_pickle", None
+            )  # under NumPy 2.0 and 2.1, version 0.1 stored that flag as an array
             return json.loads(str(arrays.pop("header"))), arrays
         except (
             zipfile.BadZipFile,

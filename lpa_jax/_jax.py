@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.tree_util import Partial
 
 from lpa_jax._compiler import quickly_jitted
 
@@ -57,6 +58,11 @@ def compiled(*static: str, quick: bool = False) -> _Decorator:
     if quick:
         return cast(_Decorator, lambda function: quickly_jitted(precise(function), static))
     return cast(_Decorator, lambda function: jax.jit(precise(function), static_argnames=static))
+
+
+def as_pytree(function: Callable[..., T]) -> Partial:
+    """A function that can be an argument of compiled code. The arrays that a `Partial` binds stay leaves."""
+    return function if isinstance(function, Partial) else Partial(function)
 
 
 def typed_key(key: Array) -> Array:

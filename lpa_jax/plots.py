@@ -1,7 +1,6 @@
 """Figures, in the Okabe-Ito colours. No display and no pyplot state is used."""
 
 import dataclasses
-import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -15,18 +14,21 @@ from lpa_jax._files import atomic
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _MARKERS = "os^Dv<>P"
+_DASHES = ["-", (0, (4, 3)), (0, (1, 2)), (0, (6, 2, 1, 2))]
+_LEGEND = 16
+"""The most curves that a legend names."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Panel:
-    """The curves of one study."""
+    """The curves in one pair of axes."""
 
     summary: pandas.DataFrame
     title: str
     x_label: str
     y_label: str
     scale: str
-    labels: Mapping[str, str]
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
 
 def curves(panels: Sequence[Panel]) -> Figure:
@@ -44,21 +46,33 @@ def _plain(text: str) -> str:
 
 
 def _draw(axes: Axes, panel: Panel) -> None:
-    styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
-    for (method, own), (colour, marker) in zip(
-        panel.summary.groupby("method", sort=False), styles, strict=False
-    ):
-        x, mean, sd = (own[column].to_numpy(float) for column in ("x", "mean", "sd"))
-        label = _plain(panel.labels.get(method, method))
+    """Each curve is thinner than the last, with other dashes and smaller, hollow marks, so none hides."""
+    xs, groups = list(panel.summary.x.unique()), panel.summary.groupby("method", sort=False)
+    named = any(isinstance(x, str) for x in xs)
+    for number, (method, own) in enumerate(groups):
+        x = np.array([xs.index(value) for value in own.x] if named else own.x, float)
+        order, later = np.argsort(x), number / max(1, len(groups) - 1)
+        x, mean, sd = x[order], own["mean"].to_numpy(float)[order], own.sd.to_numpy(float)[order]
+        colour, step = _COLOURS[number % len(_COLOURS)], max(1, len(x) // 10)
         axes.plot(
-            x, mean, color=colour, marker=marker, markersize=4, markevery=max(1, len(x) // 20), label=label
+            x,
+            mean,
+            color=colour,
+            linestyle=_DASHES[number % len(_DASHES)],
+            linewidth=2.2 - later,
+            marker=_MARKERS[number % len(_MARKERS)],
+            markersize=9 - 5.5 * later,
+            markerfacecolor="none",
+            markevery=(number % step, step),
+            label=_plain(panel.labels.get(method, method)),
         )
         floor = mean / 4 if panel.scale == "log" else 0
-        axes.fill_between(x, np.maximum(mean - sd, floor), mean + sd, color=colour, alpha=0.15, linewidth=0)
+        axes.fill_between(x, np.maximum(mean - sd, floor), mean + sd, color=colour, alpha=0.12, linewidth=0)
     banded = " (mean ± 1 sd)" if panel.summary.sd.notna().any() else ""
     axes.set(title=_plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label + banded)
-    xs = panel.summary.x.unique()
-    if panel.scale == "log" and (panel.summary["mean"] > 0).any() and xs.min() > 0:
+    if named:
+        axes.set_xticks(range(len(xs)), [_plain(str(x)) for x in xs])
+    if panel.scale == "log" and (panel.summary["mean"] > 0).any() and not named and min(xs) > 0:
         axes.set(xscale="log", yscale="log")
         if len(xs) <= 8:
             axes.set_xticks(xs, [f"{x:,g}" if x < 1e6 else f"{x:,.0f}" for x in xs])
@@ -67,7 +81,8 @@ def _draw(axes: Axes, panel: Panel) -> None:
         axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    axes.legend(frameon=False, fontsize="small")
+    if len(groups) <= _LEGEND:
+        axes.legend(frameon=False, fontsize="small", handlelength=3.5)
 
 
 def diagnostics(matrix: np.ndarray, rank: int, fitted: np.ndarray, response: np.ndarray) -> Figure:

@@ -9,7 +9,7 @@ import pytest
 
 import lpa_jax as lpa
 from lpa_jax import policies
-from lpa_jax.studies.footprint import peak_bytes
+from lpa_jax.sweeps.footprint import peak_bytes
 
 
 def samples(key, x, z, weights=None, n=100):

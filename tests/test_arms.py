@@ -72,3 +72,8 @@ def test_sampling_follows_the_weights_and_never_draws_a_zero(k):
     assert_allclose(shares, weights / 10, atol=0.01)
     assert np.count_nonzero(shares) == 3
     assert (samples.response.dtype, np.std(samples.response)) == ("float32", pytest.approx(2, rel=0.02))
+
+
+def test_the_informative_arms_of_the_lower_bound_have_the_stated_entries():
+    arms = np.asarray(lpa.arms.lower_bound_instance(KEY, 9, 6, 2, 1000, c_min=0.002)[0][:9]).reshape(9, 36)
+    assert_allclose(abs(arms), np.tile(np.r_[np.full(35, 0.004**0.5), 0.5], (9, 1)))

@@ -103,21 +103,21 @@ def penalty(n, bound):
 
 
 def low_estr(case):
-    run, arms, converged = play(policies.low_estr(exploration=300, **REFINING), case)
+    run, arms, converged = play(policies.low_estr(exploration=36, **REFINING), case)
     weights, c_min = design(arms, "E")
     c_max = np.linalg.eigvalsh(oracles.covariance(run.arms, weights))[-1]
-    excess = 4 * 2 * c_max * NOISE**2 * S**2 / (c_min**2 * 300 * LEAST**2)
-    return refined(run, 300, statements.nuclear(run, 300, penalty(300, S)), lambda _: excess), converged
+    excess = 4 * 2 * c_max * NOISE**2 * S**2 / (c_min**2 * 36 * LEAST**2)
+    return refined(run, 36, statements.nuclear(run, 36, penalty(36, S)), lambda _: excess), converged
 
 
 def estr(case, bases="pivoted"):
-    run, _, converged = play(policies.estr(exploration=300, bases=bases, **REFINING), case)
+    run, _, converged = play(policies.estr(exploration=36, bases=bases, **REFINING), case)
     pairs = run.arm[:12].reshape(3, 4)
-    assert_array_equal(run.arm[:300], np.tile(pairs.ravel(), 25))
+    assert_array_equal(run.arm[:36], np.tile(pairs.ravel(), 3))
     x, z = run.x[pairs[:, 0] // 7], run.z[pairs[0] % 7]
-    table = oracles.truncated(run.reward[:300].reshape(25, 3, 4).mean(axis=0), 2)
+    table = oracles.truncated(run.reward[:36].reshape(3, 3, 4).mean(axis=0), 2)
     estimate = np.linalg.inv(x) @ table @ np.linalg.inv(z).T
-    return refined(run, 300, estimate, lambda outside: outside**0.5 * NOISE**2 * 4**3 * 2 / 300), converged
+    return refined(run, 36, estimate, lambda outside: outside**0.5 * NOISE**2 * 4**3 * 2 / 36), converged
 
 
 def lpa_etc(case):

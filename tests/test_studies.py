@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
 from lpa_jax.studies import data, description, instances, methods, store, trials
-from lpa_jax.studies.batches import Program
+from lpa_jax.sweeps.batches import Program
 
 OWN = """
 import jax.numpy as jnp

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import Scalar, record
+from lpa_jax._jax import Scalar, as_pytree, record
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 
 
@@ -45,5 +45,5 @@ class Bandit:
             arms=arms.astype(dtype),
             theta=theta.astype(dtype),
             noise=jnp.asarray(check.number("noise", noise), dtype),
-            distribution=Partial(distribution),
+            distribution=as_pytree(distribution),
         )

@@ -2,11 +2,13 @@
 
 import os
 import sys
+import threading
 
 import typer
 
 from lpa_jax.cli.design import design
 from lpa_jax.cli.estimate import estimate
+from lpa_jax.cli.signals import end_on_signals
 from lpa_jax.cli.studies import list_studies, report, run
 
 _app = typer.Typer(
@@ -24,7 +26,10 @@ _app.command()(estimate)
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit status. `LPA_TRACEBACK=1` shows where an error arose."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    is_process, arguments = arguments is None, sys.argv[1:] if arguments is None else arguments
+    farewell = "lpa: interrupted." + " The same command goes on from here." * (arguments[:1] == ["run"])
+    if is_process and threading.current_thread() is threading.main_thread():
+        end_on_signals(farewell)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a label must not break a legacy console
@@ -38,10 +43,7 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"lpa: {_message(error)}", file=sys.stderr)
         return getattr(error, "exit_code", 1)
     if status == 130:
-        print(
-            "lpa: interrupted." + " The same command goes on from here." * (arguments[0] == "run"),
-            file=sys.stderr,
-        )
+        print(farewell, file=sys.stderr)
     return status
 
 

@@ -40,7 +40,6 @@ def design(
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
     runtime.start_jax()
-    import jax
     import numpy as np
 
     import lpa_jax as lpa
@@ -48,7 +47,7 @@ def design(
 
     criterion = criterion.upper()
     dialect = lpa.io.Dialect(**reading)
-    with jax.enable_x64():
+    with runtime.in_float64():
         read = lpa.io.read_arms(*arms, dialect=dialect)
         note(*read.notes)
         done = None if taken is None else _per_arm(taken, read, dialect)[0]

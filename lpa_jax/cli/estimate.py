@@ -52,12 +52,17 @@ def estimate(
     import lpa_jax as lpa
 
     dialect = lpa.io.Dialect(**reading)
-    with jax.enable_x64():
+    with runtime.in_float64():
         known = lpa.io.read_arms(*arms, dialect=dialect) if arms else None
         read = lpa.io.read_measurements(measurements, known, dialect)
         options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
         found, matrix = _estimate(read, estimator, options, noise)
-        values = np.asarray(read.samples.arms.values(jax.numpy.asarray(matrix)))
+        own_arms = read.samples.arms
+        values = np.asarray(
+            found.predict(own_arms)
+            if isinstance(found, lpa.Fit)
+            else own_arms.values(jax.numpy.asarray(matrix))
+        )
         errors = np.asarray(found.standard_error(read.samples.arms)) if isinstance(found, lpa.Fit) else None
     note(*(known.notes if known else ()), *read.notes)
     if not getattr(found, "converged", True):

@@ -2,27 +2,74 @@
 
 import contextlib
 import os
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_CACHE_BYTES = 2**30
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
 
-def start_jax(devices: int | None = None, own_code: bool = False) -> None:
-    """Turn on the compilation cache and, if asked, split the CPU into `devices`. The user's settings win."""
-    if devices is not None:  # each core has a device of its own, so more threads would only contend
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = True) -> None:
+    """Turn on the compilation cache and, if asked, split the CPU into `devices`. The user's settings win.
+
+    A job of several processes gets no cache by default. Only process 0 would write it, and on a rerun the
+    others would wait in vain for that one to compile with them.
+    """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only contend with XLA's
     if own_code:
         # Spare threads in XLA's pool slow the loops, but keep a user's decompositions from deadlocking it.
         os.environ.setdefault("PJRT_NPROC", str(max(devices or 0, cores()) + 2))
     import jax
-    import platformdirs
 
-    if jax.config.values["jax_compilation_cache_dir"] is None:
+    if alone and jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):  # a read-only home only costs the speed-up
-            folder = platformdirs.user_cache_path("lpa_jax", ensure_exists=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_dir", str(_own_cache()))
+            if jax.config.values["jax_compilation_cache_max_size"] == -1:
+                jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if (cache := jax.config.values["jax_compilation_cache_dir"]) is not None:
+        _heal(Path(cache))
     if devices is not None:
         with contextlib.suppress(RuntimeError):  # JAX is already running, when called from a program
             jax.config.update("jax_num_cpu_devices", devices)
+
+
+def _own_cache() -> Path:
+    import platformdirs
+
+    home = platformdirs.user_cache_path("lpa_jax", ensure_exists=True)
+    for entry in home.glob("*-cache"):  # version 0.1 kept its entries here, with no record of their use
+        entry.unlink(missing_ok=True)
+    (home / "programs").mkdir(exist_ok=True)
+    return home / "programs"
+
+
+def _heal(cache: Path) -> None:
+    """JAX warns of a damaged entry, but never writes over it. Once it is dropped, JAX stores it anew."""
+    show = warnings.showwarning
+
+    def on_warning(message: Any, *details: Any, **more: Any) -> None:
+        if not (damaged := _UNREADABLE.match(str(message))):
+            return show(message, *details, **more)
+        for entry in cache.glob(f"{damaged[1]}-*-cache"):  # the warning names the function, and not the entry
+            with contextlib.suppress(OSError):
+                entry.unlink()
+
+    warnings.showwarning = on_warning
+    warnings.filterwarnings("always", _UNREADABLE.pattern)
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """A TPU has no usable float64, so there the work goes to the host's CPU."""
+    import jax
+
+    with jax.enable_x64(), jax.default_device("cpu" if jax.default_backend() == "tpu" else None):
+        yield
 
 
 def default_devices() -> int | None:
@@ -48,9 +95,14 @@ def join_job(detect: bool, coordinator: str | None, processes: int | None, proce
     if processes is not None and process_id is not None and process_id >= processes:
         raise ValueError(f"--process-id must be below --processes, which is {processes}.")
     local = coordinator is not None and coordinator.startswith(("localhost:", "127."))
+    jax.config.update("jax_enable_preemption_service", False)  # it would catch SIGTERM, and carry on
     try:
         jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=coordinator if local else None
+            coordinator,
+            processes,
+            process_id,
+            cluster_detection_method=None if detect else "deactivate",
+            coordinator_bind_address=coordinator if local else None,
         )
     except (ValueError, RuntimeError) as error:
         raise ValueError(

@@ -1,5 +1,8 @@
 """`lpa run`, `lpa list` and `lpa report`."""
 
+import contextlib
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +13,10 @@ from lpa_jax.cli.options import reads_files
 from lpa_jax.cli.output import note, number, print_table
 
 if TYPE_CHECKING:
+    from lpa_jax.plots import Panel
     from lpa_jax.studies.report import Report
+
+_MOST_COLUMNS, _MOST_PANELS = 8, 12
 
 
 @reads_files
@@ -36,8 +42,8 @@ def run(
 
     path = locate(study)
     folder = out or Path("results", path.stem)
-    own_code = any(method.own_code for part in studies_in(path) for method in part.methods)
-    runtime.start_jax(devices or runtime.default_devices(), own_code)
+    own_code = any(part.own_code for part in studies_in(path))
+    runtime.start_jax(devices or runtime.default_devices(), own_code, alone=not (distributed or coordinator))
     runtime.join_job(distributed, coordinator, processes, process_id)
 
     from lpa_jax.io.cells import Dialect
@@ -52,6 +58,7 @@ def run(
         progress.TimeElapsedColumn(),
         console=console,
         transient=True,
+        redirect_stdout=sys.stdout.isatty(),
         disable=not console.is_terminal,
     ) as bar:
 
@@ -61,12 +68,15 @@ def run(
             bar.update(tasks[name], completed=done, total=total)
 
         def finished(folder: Path) -> None:
-            reports.update({report.folder: report for report in write_report(folder, reports)})
+            for report in write_report(folder, reports):
+                if report.folder not in reports:
+                    reports[report.folder] = report
+                    _show(report)
 
         runner.run(path, folder, runner.Request(seeds, data, Dialect(**reading), note, advance, finished))
     if reports:
-        _show(list(reports.values()), folder)
-    if any(not report.panel.summary.seeds.any() for report in reports.values()):
+        print(f"Results and figures are in {folder}")
+    if any(not report.summary.seeds.any() for report in reports.values()):
         raise ValueError("Every seed of a study failed; check that its arms span, or set dtype = 'float64'.")
 
 
@@ -83,34 +93,101 @@ def list_studies() -> None:
     print(f"\nTo change one, copy its file from {BUILT_IN}")
 
 
-def report(folder: Annotated[Path, Argument(help="The --out folder of a run.")]) -> None:
+def report(
+    folder: Annotated[Path, Argument(help="The --out folder of a run.")],
+    against: Annotated[str | None, Option(help="Give each method's paired difference from this one.")] = None,
+    measure: Annotated[
+        str | None, Option(help="Show frobenius, operator or rank, if the study records it.")
+    ] = None,
+    quantiles: Annotated[str | None, Option(help="Show these quantiles too, as in 0.05,0.5,0.95.")] = None,
+) -> None:
     """Print the table and draw the figures again from stored results."""
     from lpa_jax.studies.report import write_report
 
-    _show(write_report(folder), folder)
-
-
-def _show(reports: list["Report"], folder: Path) -> None:
-    for report in reports:
-        panel, summary = report.panel, report.panel.summary
-        names = list(summary.method.unique())
-        cells = {
-            (row.x, row.method): "-"
-            if not row.seeds
-            else number(row.mean) + f" ± {number(row.sd)}" * (row.seeds > 1)
-            for row in summary.itertuples()
-        }
-        print(
-            f"{panel.title or report.folder}\n{panel.y_label}: mean ± sd over {summary.seeds.max():,} seeds\n"
-        )
-        rows = [[number(x), *(cells[x, name] for name in names)] for x in summary.x.unique()]
-        print_table([panel.x_label, *names], rows, 0)
-        if report.slopes:
-            print()
-            print_table(
-                ["log-log slope", "fitted", "theory"],
-                [(n, f"{f:.2f}", f"{t:.2f}") for n, f, t in report.slopes],
-                1,
-            )
-        print("", *report.warnings, sep="\n")
+    levels, reports = None if quantiles is None else _levels(quantiles), write_report(folder)
+    if against is not None:  # in a collection, the parts that have that method
+        reports = [r for r in reports if against in (m.name for m in r.results.study.methods)] or reports
+    for each in reports:
+        if against is None:
+            _show(each, measure, levels)
+        else:
+            _show_paired(each, against, measure)
     print(f"Results and figures are in {folder}")
+
+
+def _levels(text: str) -> list[float]:
+    with contextlib.suppress(ValueError):
+        levels = [float(part) for part in text.split(",")]
+        if all(0 <= level <= 1 for level in levels):
+            return levels
+    raise ValueError(f"--quantiles must be numbers from 0 to 1, as in 0.05,0.5,0.95, not {text!r}.")
+
+
+def _show(report: "Report", measure: str | None = None, levels: Sequence[float] | None = None) -> None:
+    from lpa_jax.studies.panels import panels_of
+    from lpa_jax.studies.summaries import quantile_name, summarise
+
+    levels = report.results.study.quantiles if levels is None else levels
+    names, summary = list(map(quantile_name, levels)), summarise(report.results, measure, levels)
+
+    def cell(row: Any) -> str:
+        spread = f" ± {number(row['sd'])}" * (row["seeds"] > 1)
+        return (
+            number(row["mean"])
+            + spread
+            + f" [{', '.join(number(row[name]) for name in names)}]" * bool(names)
+        )
+
+    meaning = "mean ± sd" + f" [{', '.join(names)}]" * bool(names)
+    _print_panels(
+        panels_of(report.results.study, summary, report.title or str(report.folder), measure), meaning, cell
+    )
+    if report.slopes and measure is None:
+        print_table(
+            ["log-log slope", "fitted", "theory"],
+            [(n, f"{f:.2f}", f"{t:.2f}") for n, f, t in report.slopes],
+            1,
+        )
+        print()
+    print(*report.warnings, sep="\n", end="\n" * bool(report.warnings), flush=True)
+
+
+def _show_paired(report: "Report", against: str, measure: str | None) -> None:
+    from lpa_jax.studies.panels import panels_of
+    from lpa_jax.studies.report import write_csv
+    from lpa_jax.studies.summaries import paired
+
+    def cell(row: Any) -> str:
+        return number(row["mean"]) + f" ({number(row['low'])} to {number(row['high'])})" * (row["seeds"] > 1)
+
+    table = paired(report.results, against, measure)
+    write_csv(
+        report.folder / "paired.csv",
+        table.assign(against=against, measure=measure or report.results.main_measure),
+    )
+    panels = panels_of(report.results.study, table, report.title or str(report.folder), measure)
+    _print_panels(panels, f"mean difference from {against} on the same instances (95% interval)", cell)
+    print(*report.warnings, f"The differences are in {report.folder / 'paired.csv'}", sep="\n")
+
+
+def _print_panels(panels: list["Panel"], meaning: str, cell: Callable[[Any], str]) -> None:
+    for panel in panels[:_MOST_PANELS]:
+        summary, names = panel.summary, list(panel.summary.method.unique())
+        print(f"{panel.title}\n{panel.y_label}: {meaning} over {summary.seeds.max():,} seeds\n")
+        if len(names) > _MOST_COLUMNS:
+            lowest = summary.nsmallest(_MOST_COLUMNS, "mean").to_dict("records")
+            header = [f"the lowest of {len(summary):,} cells", panel.x_label, panel.y_label]
+            print_table(header, [(row["method"], _label(row["x"]), cell(row)) for row in lowest], 1)
+        else:
+            cells = {
+                (row["x"], row["method"]): cell(row) for row in summary.to_dict("records") if row["seeds"]
+            }
+            rows = [[_label(x), *(cells.get((x, name), "-") for name in names)] for x in summary.x.unique()]
+            print_table([panel.x_label, *names], rows, 0)
+        print()
+    if len(panels) > _MOST_PANELS:
+        print(f"… and {len(panels) - _MOST_PANELS} more tables, which are in the folder's CSV files.\n")
+
+
+def _label(x: Any) -> str:
+    return x if isinstance(x, str) else number(x)

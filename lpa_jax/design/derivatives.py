@@ -122,7 +122,7 @@ def _cone_at_the_optimum(dual: Array, blocks: Array, top: Array, barrier: Array)
 
 
 def _shortfall(weights: Array, gains: Array) -> Array:
-    """How far each gain is below the best. For an arm in use that is the barrier's doing, and counts as zero."""
+    """How far each gain is below the best. For an arm in use the barrier does that, so it is zero."""
     mean = weights @ gains / weights.sum()
     below = mean - gains - lax.stop_gradient((mean - gains).min())
     return below * lax.stop_gradient(below / (below + weights * len(weights) * (weights @ jnp.abs(gains))))

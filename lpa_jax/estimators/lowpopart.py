@@ -19,6 +19,7 @@ from lpa_jax.estimators.samples import (
     counted,
     failure,
     inverse_covariance,
+    padded,
 )
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import top_eigenvalue
@@ -68,7 +69,7 @@ def lowpopart(
     spread = check.number("noise", noise) + check.number("pilot_error", pilot_error)
     spread = check.number("noise + pilot_error", spread, positive=True)
     estimate = _lowpopart(
-        samples, as_pilot(samples, pilot), spread, check.failure_rate(delta), threshold, rank
+        padded(samples), as_pilot(samples, pilot), spread, check.failure_rate(delta), threshold, rank
     )
     return _verified(samples, estimate)
 
@@ -98,7 +99,9 @@ def warm_lowpopart(
         raise ValueError("samples holds one measurement, and warm_lowpopart splits them in two; add more.")
     noise, bound = check.number("noise", noise), check.number("reward_bound", reward_bound)
     check.number("noise + reward_bound", noise + bound, positive=True)
-    return _verified(samples, _warm(samples, noise, bound, check.failure_rate(delta), threshold, rank))
+    return _verified(
+        samples, _warm(padded(samples), noise, bound, check.failure_rate(delta), threshold, rank)
+    )
 
 
 def _thresholding(samples: Samples, threshold: Scalar | None, rank: int | None) -> tuple[Any, int | None]:

@@ -14,7 +14,7 @@ from lpa_jax.arms.sets import EntryArms, unit_scale
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.duality import Metric, duality_gap, metric_of
 from lpa_jax.estimators.estimate import Estimate
-from lpa_jax.estimators.samples import Samples, check_samples, tally
+from lpa_jax.estimators.samples import Samples, check_samples, padded, tally
 from lpa_jax.estimators.tangent import Tallied, stationary
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.scaling import unit_of
@@ -62,7 +62,7 @@ def nuclear_least_squares(
     """
     check_samples(samples)
     penalty, tol = check.number("penalty", penalty), check.optional("tol", tol)
-    return _nuclear(samples, penalty, tol, check.whole("max_steps", max_steps))
+    return _nuclear(padded(samples), penalty, tol, check.whole("max_steps", max_steps))
 
 
 @compiled(quick=True)

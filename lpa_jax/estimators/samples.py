@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, chunked_sum, compiled, record, replace
+from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, as_pytree, chunked_sum, compiled, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, normalised
 from lpa_jax.arms.whitening import CLEARANCE, span_error
@@ -21,6 +21,8 @@ from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated
 
 _SUMMED_AT_ONCE = 2**13
+_SHORTEST, _DOUBLING = 512, 2**14
+"""Padded lengths double from the first of these to the second, and then grow by an eighth at most."""
 
 
 @record
@@ -84,11 +86,11 @@ class Samples:
 
     def tally(self) -> tuple[Array, Array]:
         """For each arm, the number of its samples and the sum of their responses. Both have shape (K,)."""
-        return tally(self)
+        return tally(padded(self))
 
     def inverse_covariance(self) -> InverseCovariance:
         """Q⁻¹ from `covariance`, `weights` or the samples themselves, whichever there is."""
-        inverse = inverse_covariance(self)
+        inverse = inverse_covariance(padded(self))
         if any(map(check.failed, jax.tree.leaves(inverse))):
             raise failure(self)
         return inverse
@@ -147,7 +149,7 @@ def sample(
     if check.concrete(n) and n == 0:
         raise ValueError("n is 0, which gives no samples; ask for at least one.")
     weights, noise = as_weights(arms, weights), check.number("noise", noise)
-    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), distribution)
+    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), as_pytree(distribution))
     if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
         raise ValueError(
             f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
@@ -156,7 +158,7 @@ def sample(
     return samples
 
 
-@compiled("n", "distribution")
+@compiled("n", quick=True)
 def _sample(
     key: Array, arms: ArmSet, weights: Weights, theta: Array, noise: Array, n: int, distribution: Any
 ) -> Samples:
@@ -193,6 +195,23 @@ def counted(samples: Samples) -> Array:
 def head(samples: Samples, n: int) -> Samples:
     """The first n samples, as shorter arrays."""
     return replace(samples, index=samples.index[:n], response=samples.response[:n], size=None)
+
+
+def padded(samples: Samples) -> Samples:
+    """Concrete samples at one of a few lengths, so that a growing log does not compile for each."""
+    n = len(samples.index)
+    if n == len(samples.arms) or not check.concrete(samples.index, samples.response, samples.size):
+        return samples  # with an arm for each sample, the arms grow too
+    grain = max(_SHORTEST, 1 << (n - 1).bit_length() >> (0 if n <= _DOUBLING else 4))
+    index, response = (
+        jax.device_put(np.pad(np.asarray(x), (0, -n % grain))) for x in (samples.index, samples.response)
+    )
+    return replace(
+        samples,
+        index=index,
+        response=response,
+        size=jax.device_put(np.int32(n)) if samples.size is None else samples.size,
+    )
 
 
 def sum_by_arm(

@@ -11,7 +11,7 @@ from lpa_jax._jax import compiled, replace
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import PairArms
 from lpa_jax.arms.whitening import check_dense_fits
-from lpa_jax.estimators.samples import Samples, check_samples, counted
+from lpa_jax.estimators.samples import Samples, check_samples, counted, padded
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import at_a_minimum, responses_resolved
 from lpa_jax.fitting.derivatives import differentiable
@@ -50,6 +50,7 @@ def fit(
     else:
         width = min(full, _MAX_RANK if max_rank is None else check.whole("max_rank", max_rank))
     _check_memory(samples)
+    samples = padded(samples)
     if robust:
         reweighting.check_suitable(samples)
     search = Search(width, rank_known=rank is not None, spans=None)

@@ -54,8 +54,11 @@ def _shapes(*batch: Any, jaxpr: core.ClosedJaxpr, size: int) -> list[Any]:
     return [jax.core.ShapedArray((batch[0].shape[0], *one.shape), one.dtype) for one in jaxpr.out_avals]
 
 
-def _join(batch: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[list[Array], list[int]]:
-    lanes = next(x.shape[axis] for x, axis in zip(batch, axes, strict=True) if axis is not None)
+def _join(mapped: Any, batch: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Any, Any]:
+    if all(axis is None for axis in axes):
+        found = grouped_p.bind(*batch, **params)
+        return found, [None] * len(found)
+    lanes = mapped.size
     fronted = [
         jnp.broadcast_to(x, (lanes, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(batch, axes, strict=True)
@@ -73,7 +76,7 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **params: 
 
 grouped_p.def_impl(_at_once)
 grouped_p.def_abstract_eval(_shapes)
-batching.primitive_batchers[grouped_p] = _join
+batching.fancy_primitive_batchers[grouped_p] = _join
 ad.primitive_jvps[grouped_p] = _differentiate
 mlir.register_lowering(grouped_p, mlir.lower_fun(_at_once))
 mlir.register_lowering(grouped_p, mlir.lower_fun(_by_groups), platform="cpu")

@@ -1,17 +1,18 @@
 """What a study file may say. Nothing here imports JAX."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from lpa_jax._files import check_format
 
-VERSION = 1
+VERSION = 2
 BUILT_IN = Path(__file__).parent / "builtin"
 MAX_SEEDS = 2**31 - 1
 
@@ -34,19 +35,33 @@ class _Section(pydantic.BaseModel):
         return given
 
 
+ARMS = (
+    "frobenius_sphere",
+    "frobenius_ball",
+    "operator_ball",
+    "entries",
+    "hard",
+    "bilinear",
+    "table",
+    "movielens",
+)
+MEASURES = ("nuclear", "frobenius", "operator", "rank")
+"""What a study of estimators can record. It always records the first."""
+_COLUMNS = ("seed", "method", "x", "mean", "sd", "seeds", "value", "failed", "measure", *MEASURES[:3])
+_Degrees = Annotated[float, Field(gt=2)]
+_AXES: dict[str, Any] = {
+    **dict.fromkeys(["samples", "horizon", "dimension", "count", "rank"], list[PositiveInt]),
+    **dict.fromkeys(["l", "m"], list[PositiveFloat]),
+    "noise": list[NonNegativeFloat],
+    "degrees_of_freedom": list[_Degrees],
+    "singular_values": list[PositiveFloat] | list[list[PositiveFloat]],
+}
+
+
 class Problem(_Section):
     """How each seed draws its instance."""
 
-    arms: Literal[
-        "frobenius_sphere",
-        "frobenius_ball",
-        "operator_ball",
-        "entries",
-        "hard",
-        "bilinear",
-        "table",
-        "movielens",
-    ]
+    arms: str | Annotated[list[str], Field(min_length=1, max_length=2)]
     shape: Annotated[list[PositiveInt], Field(min_length=2, max_length=2)] | None = None
     count: PositiveInt | None = None
     l: PositiveFloat | None = None  # noqa: E741
@@ -54,49 +69,66 @@ class Problem(_Section):
     rank: PositiveInt = 1
     singular_values: list[PositiveFloat] | None = None
     noise: NonNegativeFloat | None = None
-    degrees_of_freedom: Annotated[float, Field(gt=2)] | None = None
+    degrees_of_freedom: _Degrees | None = None
     samples: PositiveInt | None = None
     horizon: PositiveInt | None = None
     checkpoints: PositiveInt = 20
+    options: dict[str, Any] = {}
+
+    @property
+    def generator(self) -> str | None:
+        """The `module:function` that draws the instance, if any."""
+        return self.arms if isinstance(self.arms, str) and re.fullmatch(r"[\w.]+:\w+", self.arms) else None
+
+    @property
+    def files(self) -> list[str]:
+        """The files that hold the arms, if any."""
+        if isinstance(self.arms, list):
+            return self.arms
+        return [] if self.arms in ARMS or self.generator else [self.arms]
+
+    @model_validator(mode="after")
+    def _known_arms(self) -> Self:
+        for name in self.files:
+            if not Path(name).suffix:
+                raise ValueError(
+                    f"there are no arms {name!r}; the nearest are {nearest(name, ARMS)!r}. Name your own as "
+                    "module:function, or give a file"
+                )
+        if self.options and not self.generator:
+            raise ValueError("options are for a generator of your own; remove them")
+        return self
 
     @property
     def needs_data(self) -> bool:
         return self.arms in ("table", "movielens")
 
 
-_Values = Annotated[list[PositiveInt], Field(min_length=1)] | None
-
-
-class Grid(_Section):
-    """The one quantity that varies along the x axis."""
-
-    samples: _Values = None
-    horizon: _Values = None
-    dimension: _Values = None
-    noise: Annotated[list[NonNegativeFloat], Field(min_length=1)] | None = None
-
-    @model_validator(mode="after")
-    def _one_axis(self) -> Self:
-        if len(self.given) > 1:
-            raise ValueError(f"only one quantity can vary, not {' and '.join(self.given)}")
-        if any(values != sorted(set(values)) for values in self.given.values()):
-            raise ValueError("the values must increase")
-        return self
-
-    @property
-    def given(self) -> dict[str, list[Any]]:
-        return self.model_dump(exclude_none=True)
+def _check_axis(name: str, values: list[Any]) -> None:
+    if not values or any(value in values[:i] for i, value in enumerate(values)):
+        raise ValueError(f"the grid of {name} must have one or more values, none of them twice")
+    if name in _COLUMNS:
+        raise ValueError(f"the results have a column named {name}, so no grid can; rename the option")
 
 
 class Method(_Section):
-    """One curve."""
+    """One curve, or one for each combination in its `grid`."""
 
     name: Annotated[str, Field(min_length=1)]
     design: Literal["B", "E", "A", "D", "uniform"] = "B"
     estimator: str | None = None
     policy: str | None = None
     options: dict[str, Any] = {}
+    grid: dict[str, list[int | float | bool | str]] = {}
     slope: float | None = None
+
+    @model_validator(mode="after")
+    def _sound_grid(self) -> Self:
+        for name, values in self.grid.items():
+            _check_axis(name, values)
+            if name in self.options:
+                raise ValueError(f"{name} is in both options and grid; keep one")
+        return self
 
     @property
     def own_code(self) -> str | None:
@@ -118,8 +150,42 @@ class Study(_Section):
     optimize: Literal[0, 1, 2] = 2
     scale: Literal["linear", "log"] = "linear"
     problem: Problem | None = None
-    grid: Grid = Grid()
+    record: list[Literal["nuclear", "frobenius", "operator", "rank"]] = []
+    quantiles: list[Annotated[float, Field(ge=0, le=1)]] = []
+    grid: dict[str, list[Any]] = {}
     methods: list[Method] = []
+
+    @field_validator("grid", mode="before")
+    @classmethod
+    def _typed_axes(cls, grid: Any) -> Any:
+        if not isinstance(grid, dict):
+            return grid
+        typed = {}
+        for name, values in grid.items():
+            if values is None:  # version 1 stored the unused axes too
+                continue
+            try:
+                adapter = pydantic.TypeAdapter(
+                    _AXES.get(name, list[int | float]), config={"allow_inf_nan": False}
+                )
+                typed[name] = values = adapter.validate_python(values, strict=True)
+            except pydantic.ValidationError as errors:
+                raise ValueError(f"{name}: {errors.errors()[0]['msg'].lower()}") from None
+            _check_axis(name, values)
+            if not isinstance(values[0], list) and values != sorted(values):
+                raise ValueError(f"the values of {name} must increase")
+        return typed
+
+    @property
+    def measures(self) -> list[str]:
+        """What it records beside its main value."""
+        return [name for name in MEASURES[1:] if name in self.record]
+
+    @property
+    def own_code(self) -> list[str]:
+        """Every `module:function` that it runs."""
+        names = [self.problem and self.problem.generator, *(method.own_code for method in self.methods)]
+        return [name for name in names if isinstance(name, str)]
 
     @property
     def task(self) -> str:
@@ -128,9 +194,7 @@ class Study(_Section):
     @property
     def axis(self) -> str:
         """The quantity on the x axis."""
-        return next(
-            iter(self.grid.given), {"recovery": "samples", "bandit": "round"}.get(self.task, "dimension")
-        )
+        return next(iter(self.grid), {"recovery": "samples", "bandit": "round"}.get(self.task, "dimension"))
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
@@ -151,14 +215,37 @@ class Study(_Section):
         if self.task == "design" and any(method.design == "uniform" for method in self.methods):
             raise ValueError('the design "uniform" needs an estimator')
         for key, task in (("samples", "recovery"), ("horizon", "bandit")):
-            given = getattr(self.problem, key) is not None or key in self.grid.given
+            given = getattr(self.problem, key) is not None or key in self.grid
             if given != (self.task == task):
                 raise ValueError(
                     f"a {self.task} study {'has no' if given else 'needs'} {key}, in [problem] or [grid]"
                 )
-        if self.problem.shape is None and self.grid.dimension is None:
-            raise ValueError("give problem.shape, or grid.dimension")
+        if self.record and self.task != "recovery":
+            raise ValueError("record needs methods with an estimator; remove it")
+        self._check_grid(self.problem)
         return self
+
+    def _check_grid(self, problem: Problem) -> None:
+        for name in self.grid:
+            if name not in _AXES and name not in problem.options:
+                raise ValueError(
+                    f"grid: unknown key {name!r}; the nearest valid one is "
+                    f"{nearest(name, [*_AXES, *problem.options])!r}. A method's options vary in its own grid"
+                )
+            if any(name in method.grid for method in self.methods):
+                raise ValueError(f"{name} is in both the study's grid and a method's; keep one")
+        if self.task == "design" and any(method.grid for method in self.methods):
+            raise ValueError(
+                "a method with no estimator and no policy has no options to vary; remove its grid"
+            )
+        if problem.files and {"dimension", "count"} & self.grid.keys():
+            raise ValueError("the file fixes the arms, so their dimension and count cannot vary")
+        if (
+            problem.shape is None
+            and "dimension" not in self.grid
+            and not (problem.files or problem.generator)
+        ):
+            raise ValueError("give problem.shape, or grid.dimension")
 
 
 def _task(method: Method) -> str:

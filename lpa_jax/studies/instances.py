@@ -1,39 +1,74 @@
 """The instance of each seed."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from lpa_jax import _checks as check
 from lpa_jax import arms as generators
-from lpa_jax.arms.sets import Arms
+from lpa_jax._jax import replace
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.bandits.environment import Bandit
 from lpa_jax.studies.data import Source, table_instance
 from lpa_jax.studies.description import Problem
+from lpa_jax.studies.methods import call
+
+Origin: TypeAlias = Source | ArmSet | Callable[..., Any] | None
+"""What a problem has from outside: a table, the arms in a file, or the user's generator."""
+NUMBERS = ("noise", "singular_values", "degrees_of_freedom", "l", "m")
+"""The fields of a problem that set no shape, and are traced."""
 
 
-def draw_instance(key: Array, problem: Problem, dtype: str, source: Source | None) -> Bandit:
+def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> Bandit:
     """The arms, Θ* and the noise. They depend on the key and the problem alone, so all methods share them."""
-    assert problem.shape is not None
-    rank = check.rank(problem.rank, tuple(problem.shape))
     for_arms, for_theta = jax.random.split(key)
-    theta: Any
-    if problem.arms == "table":
-        assert source is not None
-        x, z, theta, noise = table_instance(source, problem.shape, rank)
-        arms: Arms = generators.bilinear(x.astype(dtype), z.astype(dtype))
-    else:
-        d1, d2 = problem.shape
-        arms, noise = _draw_arms(for_arms, problem, dtype, source), 1.0
-        spectrum = None if problem.singular_values is None else np.array(problem.singular_values)
-        theta = generators.random_theta(for_theta, d1, d2, rank, singular_values=spectrum, dtype=dtype)
-    noise = noise if problem.noise is None else problem.noise
-    return Bandit(arms, theta.astype(dtype), noise, distribution=_unit_noise(problem.degrees_of_freedom))
+    drawn = _drawn(for_arms, problem, dtype, origin)
+    if not isinstance(drawn, Bandit):
+        arms, theta = drawn if isinstance(drawn, tuple) else (drawn, None)
+        arms = as_arms(arms)
+        if theta is None:
+            _, d1, d2 = arms.shape
+            spectrum: Any = problem.singular_values
+            theta = generators.random_theta(
+                for_theta, d1, d2, problem.rank, singular_values=spectrum, dtype=dtype
+            )
+        drawn = Bandit(arms, theta)
+    check.rank(problem.rank, drawn.arms.shape)
+    noise, degrees = drawn.noise if problem.noise is None else problem.noise, problem.degrees_of_freedom
+    return replace(
+        drawn,
+        arms=drawn.arms.astype(dtype),
+        theta=drawn.theta.astype(dtype),
+        noise=jnp.asarray(noise, dtype),
+        distribution=drawn.distribution
+        if degrees is None
+        else Partial(_student, jnp.asarray(degrees, dtype)),
+    )
+
+
+def _drawn(key: Array, problem: Problem, dtype: str, origin: Origin) -> Arms | tuple[Arms, Array] | Bandit:
+    if isinstance(origin, ArmSet):
+        if problem.shape is not None and tuple(problem.shape) != origin.shape[1:]:
+            raise ValueError(
+                f"problem.shape is {problem.shape}, but the file has arms of shape {origin.shape[1:]}."
+            )
+        return origin.astype(dtype)
+    if callable(origin):
+        stated = {name: getattr(problem, name) for name in ("shape", "count", "rank", *NUMBERS)}
+        return call(
+            origin, problem.options, key, dtype=dtype, **{k: v for k, v in stated.items() if v is not None}
+        )
+    assert problem.shape is not None
+    if problem.arms != "table":
+        return _draw_arms(key, problem, dtype, origin)
+    assert origin is not None
+    x, z, theta, noise = table_instance(origin, problem.shape, check.rank(problem.rank, tuple(problem.shape)))
+    return Bandit(generators.bilinear(x.astype(dtype), z.astype(dtype)), theta.astype(dtype), noise)
 
 
 def _draw_arms(key: Array, problem: Problem, dtype: str, source: Source | None) -> Arms:
@@ -47,7 +82,7 @@ def _draw_arms(key: Array, problem: Problem, dtype: str, source: Source | None) 
         return generators.hard(d1, problem.l, problem.m, dtype)
     if problem.arms not in ("bilinear", "movielens"):
         count = _spanning(problem.count or 4 * d1 * d2, d1 * d2)
-        return getattr(generators, problem.arms)(key, count, d1, d2, dtype)
+        return getattr(generators, str(problem.arms))(key, count, d1, d2, dtype)
     counts = [_spanning(problem.count or 4 * d, d) for d in (d1, d2)]
     if source is None:
         return generators.random_bilinear(key, counts[0], counts[1], d1, d2, dtype)
@@ -73,9 +108,6 @@ def _unit_rows(key: Array, features: np.ndarray, count: int) -> Array:
     return jnp.asarray(unit)[jax.random.permutation(key, len(features))[:count]]
 
 
-@functools.cache
-def _unit_noise(degrees: float | None) -> Callable[..., Array]:
-    """Gaussian, or Student-t scaled to unit variance."""
-    if degrees is None:
-        return jax.random.normal
-    return lambda key, shape, dtype: jax.random.t(key, degrees, shape, dtype) * (1 - 2 / degrees) ** 0.5
+def _student(degrees: Array, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Student-t noise of unit variance."""
+    return jax.random.t(key, degrees, shape, dtype) * (1 - 2 / degrees) ** 0.5

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lpa_jax import _checks as check
 from lpa_jax import policies, theory
 from lpa_jax._jax import Scalar
 from lpa_jax.bandits.environment import Bandit
@@ -28,6 +29,10 @@ ESTIMATORS: dict[str, Callable[..., Any]] = {
 }
 
 
+_STATIC = ("rank", "max_rank", "max_steps", "robust", "printed", "warm", "replay")
+"""The options of built-in methods that shape the program, and so are not traced."""
+
+
 class Known(NamedTuple):
     """What the paper's estimators are told about the instance."""
 
@@ -36,7 +41,7 @@ class Known(NamedTuple):
 
 
 def resolve(name: str, kind: str, folder: Path) -> Any:
-    """A built-in "estimator" or "policy", or `module:function`, sought first in `folder`."""
+    """A built-in "estimator" or "policy", or any `module:function`, sought first in `folder`."""
     if ":" not in name:
         known = ESTIMATORS if kind == "estimator" else {n: getattr(policies, n) for n in policies.__all__}
         if name not in known:
@@ -59,7 +64,7 @@ def source_digest(name: str) -> str:
     return hashlib.sha256(Path(path).read_bytes() if path else b"").hexdigest()
 
 
-def _call(function: Callable[..., Any], options: dict[str, Any], *args: Any, **defaults: Any) -> Any:
+def call(function: Callable[..., Any], options: dict[str, Any], *args: Any, **defaults: Any) -> Any:
     """Call with `options`, and with those `defaults` that the function has a parameter for."""
     parameters = inspect.signature(function).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
@@ -74,15 +79,15 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
     """A factory gets what the paper assumes known, if it has a parameter for it. A policy stands as it is."""
     if hasattr(factory, "select"):
         return as_policy(factory)
-    spectrum = svd(bandit.theta)[1][:rank]
+    spectrum = svd(bandit.theta)[1]
     known = {
         "rank": rank,
         "noise": bandit.noise,
         "norm_bound": spectrum.sum(),
-        "singular_bound": spectrum[-1],
+        "singular_bound": spectrum[rank - 1],
         "reward_bound": jnp.maximum(spectrum.sum(), jnp.abs(bandit.arms.values(bandit.theta)).max()),
     }
-    return as_policy(_call(factory, options, **known))
+    return as_policy(call(factory, options, **known))
 
 
 def estimate(estimator: Callable[..., Any], options: dict[str, Any], samples: Samples, known: Known) -> Any:
@@ -93,7 +98,7 @@ def estimate(estimator: Callable[..., Any], options: dict[str, Any], samples: Sa
         defaults["penalty"] = theory.nuclear_penalty(n, d1, d2, **known._asdict())
     if estimator in (lowpopart, warm_lowpopart) and isinstance(rule := options.get("threshold"), str):
         options = {**options, "threshold": _figure_threshold(rule, samples, options.get("delta", 0.05))}
-    return _call(estimator, options, samples, **defaults)
+    return call(estimator, options, samples, **defaults)
 
 
 def _figure_threshold(rule: str, samples: Samples, delta: float) -> Array:
@@ -108,6 +113,26 @@ def _figure_threshold(rule: str, samples: Samples, delta: float) -> Array:
     else:
         raise ValueError(f'threshold must be a number, "figure" or "figure-cmin", not {rule!r}.')
     return jnp.sqrt(2 * level * jnp.log((d1 + d2) / delta) / count(samples))
+
+
+def check_options(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Refuse a built-in method's bad numbers now. Once they are traced, they could only give NaN."""
+    if function not in ESTIMATORS.values():
+        call(function, {name: value for name, value in options.items() if not _is_rule(name, value)})
+        return
+    for name, value in options.items():
+        if name == "delta":
+            check.failure_rate(value)
+        elif is_number(name, value):
+            check.number(name, value, positive=name == "tol")
+
+
+def _is_rule(name: str, value: Any) -> bool:
+    return name == "exploration" and isinstance(value, str)
+
+
+def is_number(name: str, value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and name not in _STATIC
 
 
 def matrix_of(result: Any, shape: tuple[int, ...]) -> Array:

@@ -5,6 +5,8 @@ With `S = max |<A, Θ*>|` they are `((σ² + S²)·r²·B·T²/S²)^(1/3)` and
 It also overwrites r with a noisy reward before it computes them, which the rule "notebook-slip" repeats.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,25 +15,23 @@ from lpa_jax import policies
 from lpa_jax.bandits.environment import Bandit
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.design.optimal import optimal_design
-from lpa_jax.studies.description import Method, Problem
+
+_RULES = ("notebook", "notebook-slip")
 
 
-def policy(method: Method, key: Array, bandit: Bandit, problem: Problem) -> Policy:
-    name, rule, rank, horizon = method.policy, method.options["exploration"], problem.rank, problem.horizon
-    if (
-        name not in ("lpa_etc", "nuc_etc")
-        or rule not in ("notebook", "notebook-slip")
-        or len(method.options) > 1
-        or not horizon
-    ):
+def policy(
+    factory: Any, options: dict[str, Any], key: Array, bandit: Bandit, rank: int, horizon: Array
+) -> Policy:
+    rule = options["exploration"]
+    if factory not in (policies.lpa_etc, policies.nuc_etc) or rule not in _RULES or len(options) > 1:
         raise ValueError(
-            'exploration must be a number. Only lpa_etc and nuc_etc take "notebook" or "notebook-slip", '
-            "with no other option and one horizon."
+            'exploration must be a number. Only lpa_etc and nuc_etc take "notebook" or "notebook-slip", and '
+            "then no other option."
         )
     arms, noise = bandit.arms, bandit.noise
     means = arms.values(bandit.theta)
     bound, r = jnp.abs(means).max(), _noisy_reward(key, means, noise) if rule == "notebook-slip" else rank
-    if name == "lpa_etc":
+    if factory is policies.lpa_etc:
         hardness = optimal_design(arms, "B", 1e-3).value
         n0 = jnp.cbrt((1 + (noise / bound) ** 2) * hardness) * jnp.cbrt(r * horizon) ** 2
         return policies.lpa_etc(rank, noise=noise, reward_bound=bound, exploration=n0, warm=False)

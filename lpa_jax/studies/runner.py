@@ -1,10 +1,10 @@
 """Run a study into a folder, going on from whatever is already there."""
 
-import concurrent.futures
 import contextlib
 import ctypes
 import dataclasses
 import gc
+import hashlib
 import importlib.metadata
 import time
 import uuid
@@ -14,18 +14,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
+from lpa_jax.io.arms import read_arms
 from lpa_jax.io.cells import Dialect
-from lpa_jax.studies import data, methods, store
-from lpa_jax.studies.batches import Program, even_width, on_cpu
+from lpa_jax.studies import data, execution, methods, store
 from lpa_jax.studies.description import Study, locate, read_study
-from lpa_jax.studies.trials import Trial, make_trials, x_values
+from lpa_jax.studies.instances import Origin
+from lpa_jax.studies.schedule import Schedule
+from lpa_jax.sweeps.batches import from_first_host
 
 _STORE_EVERY = 1.0
 """Seconds of work that a kill may lose, beyond the batch in progress."""
-_CPU_LANES = {"bandit": 32, "recovery": 256, "design": 32}
-"""The widest useful batch on a CPU core: beyond it, the seeds' states fall out of the cache."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +44,7 @@ def run(path: Path, folder: Path, request: Request, is_part: bool = False) -> No
     """Run the study or collection in the file `path`."""
     study = read_study(path)
     if not study.parts:
-        with jax.enable_x64(study.dtype == "float64"):
+        with jax.enable_x64(study.dtype == "float64"), jax.threefry_partitionable(True):
             return _run_study(study, path, folder, request, is_part)
     parts = [locate(part, path.parent) for part in study.parts]
     with _claimed(folder, study, {}):
@@ -59,8 +58,7 @@ def run(path: Path, folder: Path, request: Request, is_part: bool = False) -> No
 
 
 def _release_memory() -> None:
-    """Drop a finished part's programs. The C library keeps the compiler's freed memory unless it is asked."""
-    jax.clear_caches()
+    """The C library keeps the compiler's freed memory unless it is asked."""
     gc.collect()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
@@ -68,33 +66,32 @@ def _release_memory() -> None:
 
 def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part: bool) -> None:
     study = study.model_copy(update={"seeds": request.seeds or study.seeds})
-    source, inputs = _load_data(study, request, is_part)
-    trials, xs = make_trials(study, path.parent, source), x_values(study)
-    for name in filter(None, (method.own_code for method in study.methods)):
-        inputs[f"code of {name}"] = methods.source_digest(name)
+    origin, inputs = _origin(study, path.parent, request, is_part)
     request.progress(path.stem, 0, study.seeds)
-    programs = [Program(trial.run, jax.random.key(study.seed), {}) for trial in trials]
+    schedule = Schedule(study, path.parent, origin, inputs.get("data", ""))
+    inputs |= {f"code of {name}": methods.source_digest(name) for name in study.own_code}
 
     with _claimed(folder, study, inputs) as earlier:
-        manifest = {
-            "run": uuid.uuid4().hex,
-            "width": _width(study, programs),
-            **_setting(),
-            **(earlier or {}),
-        }
+        manifest = {"run": uuid.uuid4().hex, **_setting(), **(earlier or {})}
         done = _stored_seeds(folder, manifest, request) if _leader() else np.zeros(0, int)
         study = study.model_copy(update={"seeds": max(study.seeds, int(done.max(initial=-1)) + 1)})
-        missing = np.setdiff1d(np.arange(study.seeds), done)
+        missing, width = np.setdiff1d(np.arange(study.seeds), done), execution.planned_width(study, schedule)
+        if earlier and earlier["study"]["seeds"] == study.seeds:
+            # The same width as before gives the same rounding, and so the same course of a bandit run.
+            width = min(earlier["width"], execution.widest(schedule))
         if _leader():
-            described = {"study": study.model_dump(mode="json"), "inputs": inputs, "x": xs}
+            described = {
+                "study": study.model_dump(mode="json"),
+                "inputs": inputs,
+                "x": schedule.xs,
+                "width": width,
+            }
             store.write_manifest(folder, {**manifest, **described})
-        # The same width as before gives the same rounding, and so the same course of a bandit run.
-        width = min(manifest["width"], *(program.widest() for program in programs))
-        width, count = _from_leader(np.array([width, len(missing)])).tolist()
-        missing = _from_leader(missing if _leader() else np.zeros(count, int)) if count else missing[:0]
+        width, count = from_first_host(np.array([width, len(missing)])).tolist()
+        missing = from_first_host(missing if _leader() else np.zeros(count, int)) if count else missing[:0]
 
         stored = study.seeds - len(missing)
-        for chunk in _compute(study, trials, programs, missing, width):
+        for chunk in _gathered(execution.batches(study, schedule, missing, width)):
             if _leader():
                 store.write_chunk(folder, manifest["run"], chunk)
             stored += len(chunk.seed)
@@ -104,27 +101,42 @@ def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part
             request.finished(folder)
 
 
-def _load_data(study: Study, request: Request, is_part: bool) -> tuple[data.Source | None, dict[str, str]]:
-    assert study.problem is not None
-    if not study.problem.needs_data:
-        if request.data is not None and not is_part:
-            raise ValueError(
-                "This study draws its own instances and reads no --data; the study `table` does."
-            )
+def _gathered(batches: Iterator[store.Chunk]) -> Iterator[store.Chunk]:
+    """Quick batches joined, so that a long run does not leave a file for each."""
+    held, since = [], -np.inf
+    for batch in batches:
+        held.append(batch)
+        if time.monotonic() - since > _STORE_EVERY:
+            yield store.join(held)
+            held, since = [], time.monotonic()
+    if held:
+        yield store.join(held)
+
+
+def _origin(study: Study, beside: Path, request: Request, is_part: bool) -> tuple[Origin, dict[str, str]]:
+    """What the problem has from outside, and the digest of any data in it."""
+    problem = study.problem
+    assert problem is not None
+    if problem.needs_data:
+        if request.data is None:
+            raise ValueError(data.NEEDS[str(problem.arms)])
+        source = data.load(problem, request.data, request.dialect)
+        for note in source.notes:
+            request.note(note)
+        return source, {"data": source.digest}
+    if request.data is not None and not is_part:
+        raise ValueError("This study reads no --data; the study `table` does.")
+    if problem.generator:
+        return methods.resolve(problem.generator, "generator", beside), {}
+    if not problem.files:
         return None, {}
-    if request.data is None:
-        raise ValueError(data.NEEDS[study.problem.arms])
-    source = data.load(study.problem, request.data, request.dialect)
-    for note in source.notes:
+    read = read_arms(*(beside / name for name in problem.files), dialect=request.dialect)
+    for note in read.notes:
         request.note(note)
-    return source, {"data": source.digest}
-
-
-def _width(study: Study, programs: list[Program]) -> int:
-    widest = min(program.widest() for program in programs)
-    if on_cpu():  # planned for a pair of cores whatever their number, so that results do not depend on it
-        return even_width(study.seeds, min(widest, _CPU_LANES[study.task]), 2)
-    return even_width(study.seeds, widest, jax.device_count())
+    numbers = b"".join(
+        repr(leaf.shape).encode() + np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(read.arms)
+    )
+    return read.arms, {"data": hashlib.sha256(numbers).hexdigest()}
 
 
 def _stored_seeds(folder: Path, manifest: dict[str, Any], request: Request) -> np.ndarray:
@@ -146,46 +158,6 @@ def _stored_seeds(folder: Path, manifest: dict[str, Any], request: Request) -> n
     return seeds
 
 
-def _compiler_options(study: Study) -> dict[str, Any]:
-    if not on_cpu():
-        return {}
-    if study.optimize < 2:
-        return {"xla_backend_optimization_level": study.optimize, "xla_cpu_use_fusion_emitters": False}
-    # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle. Other processors ignore the wish.
-    return (
-        {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
-        if study.task == "bandit"
-        else {}
-    )
-
-
-def _compute(
-    study: Study, trials: list[Trial], programs: list[Program], seeds: np.ndarray, width: int
-) -> Iterator[store.Chunk]:
-    if not len(seeds):
-        return
-    with concurrent.futures.ThreadPoolExecutor(
-        jax.local_device_count()
-    ) as pool:  # XLA compiles outside the interpreter lock
-        for compiling in [
-            pool.submit(program.prepare(width, _compiler_options(study))) for program in programs
-        ]:
-            compiling.result()
-    shape = len(study.methods), len(x_values(study))
-    step, held, since = width * jax.device_count(), [], time.monotonic()
-    for start in range(0, len(seeds), step):
-        batch = seeds[start : start + step]
-        scores = [wait() for wait in [program.launch(batch, {}, width) for program in programs]]
-        chunk = store.Chunk(batch, *(np.empty((len(batch), *shape), part.dtype) for part in scores[0]))
-        for trial, (value, converged) in zip(trials, scores, strict=True):
-            chunk.value[:, trial.rows, trial.columns] = value
-            chunk.converged[:, trial.rows, trial.columns] = converged
-        held.append(chunk)
-        if start == 0 or start + step >= len(seeds) or time.monotonic() - since > _STORE_EVERY:
-            yield store.join(held)
-            held, since = [], time.monotonic()
-
-
 def _setting() -> dict[str, Any]:
     return {
         "packages": {
@@ -204,12 +176,6 @@ def _leader() -> bool:
     return jax.process_index() == 0
 
 
-def _from_leader(array: np.ndarray) -> np.ndarray:
-    if jax.process_count() == 1:
-        return array
-    return np.asarray(multihost_utils.broadcast_one_to_all(array.astype(np.int32)))
-
-
 @contextlib.contextmanager
 def _claimed(folder: Path, study: Study, inputs: dict[str, str]) -> Iterator[dict[str, Any] | None]:
     """`store.claim` on the first process. If it refuses, every process stops."""
@@ -217,8 +183,8 @@ def _claimed(folder: Path, study: Study, inputs: dict[str, str]) -> Iterator[dic
         try:
             earlier = stack.enter_context(store.claim(folder, study, inputs)) if _leader() else None
         except (ValueError, OSError):
-            _from_leader(np.array(0))
+            from_first_host(np.array(0))
             raise
-        if not _from_leader(np.array(1)):
+        if not from_first_host(np.array(1)):
             raise ValueError(f"Process 0 could not use {folder}; its message gives the reason.")
         yield earlier

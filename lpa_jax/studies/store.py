@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lpa_jax._files import PARTIAL, PathLike, check_format, read_archive, write_archive, write_text
+from lpa_jax._files import PARTIAL, check_format, read_archive, write_archive, write_text
 
 if TYPE_CHECKING:  # these load on use, so that importing the library needs only the JAX stack
-    import xarray
-
     from lpa_jax.studies.description import Study
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST, _LOCK = "study.json", ".lock"
 
 
 class Chunk(NamedTuple):
     seed: np.ndarray
     value: np.ndarray
-    """Shape (seeds, methods, x)."""
+    """Shape (seeds, curves, x). In version 1, each method was one curve."""
     converged: np.ndarray
+    measures: np.ndarray
+    """What else the study records, shape (seeds, curves, x, measures)."""
 
 
 def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
@@ -47,7 +47,7 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
 
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
     write_text(
-        folder / MANIFEST, json.dumps({"format": FORMAT, **manifest}, indent=2, ensure_ascii=False) + "\n"
+        folder / MANIFEST, json.dumps({**manifest, "format": FORMAT}, indent=2, ensure_ascii=False) + "\n"
     )
 
 
@@ -93,9 +93,13 @@ def _identity(study: Study, inputs: dict[str, str]) -> dict[str, Any]:
         "title": True,
         "scale": True,
         "optimize": True,
+        "quantiles": True,
+        "record": True,
         "methods": {"__all__": {"slope"}},
     }
-    return {**study.model_dump(mode="json", exclude=ignored), "inputs": inputs}
+    orders = [list(grid) for grid in (study.grid, *(method.grid for method in study.methods))]
+    derived = {"record": study.measures, "order of the axes": orders, "inputs": inputs}
+    return {**study.model_dump(mode="json", exclude=ignored), **derived}
 
 
 def _difference(old: Any, new: Any, place: str = "") -> str | None:
@@ -126,7 +130,7 @@ def read_chunks(folder: Path, run: str) -> tuple[list[Chunk], list[Path]]:
         except ValueError:
             header = {}
         if header.get("run") == run:
-            chunks.append(Chunk(**arrays))
+            chunks.append(Chunk(**{"measures": arrays["value"][..., None][..., :0], **arrays}))
         else:
             damaged.append(path)
     return chunks, damaged
@@ -134,41 +138,9 @@ def read_chunks(folder: Path, run: str) -> tuple[list[Chunk], list[Path]]:
 
 def join(chunks: list[Chunk]) -> Chunk:
     """The chunks as one, in order of seed."""
-    seed, value, converged = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
-    seed, first = np.unique(seed, return_index=True)
-    return Chunk(seed, value[first], converged[first])
-
-
-def load_results(folder: PathLike) -> xarray.Dataset:
-    """The per-seed results that `lpa run` stored in `folder`, finished or not.
-
-    `value` and `failed` have the dimensions (seed, method, x). A failed value is NaN, or comes from a solver
-    that did not converge. Select by name with `.sel({"method": name})`, since `method=` means something
-    else to xarray. The attributes give the seeds `planned` and the number of `damaged` chunks.
-    """
-    import xarray
-
-    folder = Path(folder)
-    manifest, study = read_manifest(folder)
-    if study.parts:
-        raise ValueError(
-            f"{folder} holds a collection; name one of its folders: {', '.join(part_names(study))}."
-        )
-    chunks, damaged = read_chunks(folder, manifest["run"])
-    shape = (0, len(study.methods), len(manifest["x"]))
-    found = join(chunks) if chunks else Chunk(np.zeros(0, np.int32), np.zeros(shape), np.zeros(shape, bool))
-    axes = ("seed", "method", "x")
-    return xarray.Dataset(
-        {"value": (axes, found.value), "failed": (axes, ~(found.converged & np.isfinite(found.value)))},
-        {"seed": found.seed.astype(np.int32), "method": [m.name for m in study.methods], "x": manifest["x"]},
-        {
-            "format": FORMAT,
-            "title": study.title,
-            "axis": study.axis,
-            "planned": study.seeds,
-            "damaged": len(damaged),
-        },
-    )
+    whole = [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
+    first = np.unique(whole[0], return_index=True)[1]
+    return Chunk(*(part[first] for part in whole))
 
 
 def part_names(study: Study) -> list[str]:

@@ -1,5 +1,6 @@
 """Run any pure function of a key over many seeds."""
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -12,8 +13,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax.studies.batches import Program, even_width
-from lpa_jax.studies.labelled import grid_axes, named_leaves
+from lpa_jax.sweeps.batches import Program, by_lane, even_width, from_first_host, key_words, to_all
+from lpa_jax.sweeps.labelled import grid_axes, named_leaves
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithGrid:
+    """Equal for equal trials, so that a second sweep finds the first one's program."""
+
+    trial: Callable[..., Any]
+
+    def __call__(self, key: Array, point: dict[str, Array], shared: None) -> Any:
+        return self.trial(key, **point)
 
 
 def sweep(
@@ -32,7 +43,7 @@ def sweep(
 
     Args:
         trial: A pure function from a key to any pytree of arrays.
-        key: Random key.
+        key: Random key. One of another generator than Threefry, such as `rbg`, seeds a Threefry key.
         seeds: How many seeds to run.
         grid: Values by name. Every combination is passed to `trial` as traced keyword arguments.
         memory: The bytes that a batch may use on each device: by default 64 MiB on a CPU, and half the
@@ -45,24 +56,26 @@ def sweep(
     memory = None if memory is None else check.whole("memory", memory)
     shape = (seeds, *map(len, axes.values()))
     lanes = math.prod(shape)
-    program = Program(trial if isinstance(trial, Hashable) else functools.partial(trial), key, axes)
-    width = even_width(lanes, program.widest(memory), jax.device_count())
+    adapted = _WithGrid(trial if isinstance(trial, Hashable) else functools.partial(trial))
+    program, words = (
+        Program(adapted, {name: axis[0] for name, axis in axes.items()}, ()),
+        to_all(key_words(key)),
+    )
+    width = int(from_first_host(np.array(even_width(lanes, program.widest(memory), jax.device_count()))))
     step = width * jax.device_count()
 
-    def launch(start: int) -> Callable[[], Any]:
+    def launch(start: int) -> Any:
         seed, *at = np.unravel_index(np.arange(start, min(start + step, lanes)), shape)
-        return program.launch(seed, {name: axes[name][i] for name, i in zip(axes, at, strict=True)}, width)
+        point = {name: axes[name][i] for name, i in zip(axes, at, strict=True)}
+        return program.launch(words, by_lane(seed.astype(np.uint32), width), by_lane(point, width), ())
 
-    results, running = None, launch(0)
+    results, running = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result), launch(0)
     for start in range(0, lanes, step):
         finished = running
         if start + step < lanes:  # keep the devices busy while the host copies
             running = launch(start + step)
-        batch = finished()
-        if results is None:
-            results = jax.tree.map(lambda x: np.empty((lanes, *x.shape[1:]), x.dtype), batch)
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
-            whole[start : start + step] = part
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(finished), strict=True):
+            whole[start : start + step] = np.asarray(part)[: lanes - start]
     results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
     _warn_of_failures(results, seeds)
     return results

@@ -1,0 +1,36 @@
+"""End the command at once on SIGINT or SIGTERM.
+
+Python runs a handler only between bytecodes of the main thread, so not during a compilation or a solve, and
+shutting the interpreter down under a running compiler crashes it. The signal therefore wakes a thread, which
+ends the process without any shutdown. Every file is written whole or not at all, so nothing stored is lost.
+"""
+
+import contextlib
+import os
+import signal
+import socket
+import threading
+
+from lpa_jax._files import UNFINISHED
+
+_SHOW_CURSOR = "\x1b[?25h\n"
+
+
+def end_on_signals(farewell: str) -> None:
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+    threading.Thread(target=_watch, args=(reader, writer, farewell), daemon=True).start()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+
+
+def _watch(reader: socket.socket, kept_open: socket.socket, farewell: str) -> None:
+    while (number := reader.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
+        pass
+    for path in list(UNFINISHED):
+        with contextlib.suppress(OSError):
+            path.unlink()
+    with contextlib.suppress(OSError):
+        os.write(2, (_SHOW_CURSOR * os.isatty(2) + farewell + "\n").encode())
+    os._exit(128 + number)

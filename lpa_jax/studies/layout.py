@@ -1,0 +1,56 @@
+"""Where each result of a study goes. Results are a table of curves by x. Nothing here imports JAX."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from lpa_jax.studies.description import Method, Study
+
+
+class Curve(NamedTuple):
+    """One method at one value of every axis but x."""
+
+    method: Method
+    setting: dict[str, Any]
+    """From the study's grid."""
+    options: dict[str, Any]
+    """From the method's grid."""
+
+    @property
+    def point(self) -> dict[str, Any]:
+        """Its coordinates by name."""
+        return {name: coordinate(value) for name, value in {**self.setting, **self.options}.items()}
+
+
+def combinations(grid: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def curves(study: Study) -> list[Curve]:
+    further = dict(list(study.grid.items())[1:])
+    return [
+        Curve(method, setting, options)
+        for method in study.methods
+        for setting in combinations(further)
+        for options in combinations(method.grid)
+    ]
+
+
+def coordinate(value: Any) -> Any:
+    """A number as it is; a flag or a list of singular values as text."""
+    if isinstance(value, list):
+        return " ".join(f"{number:g}" for number in value)
+    return str(value).lower() if isinstance(value, bool) else value
+
+
+def further_axes(study: Study) -> dict[str, list[Any]]:
+    """The coordinates of every axis but x. Methods that vary the same option share its axis."""
+    axes: dict[str, dict[Any, None]] = {}
+    for curve in curves(study):
+        for name, value in curve.point.items():
+            axes.setdefault(name, {})[value] = None
+    return {name: list(values) for name, values in axes.items()}
+
+
+def described(point: Mapping[str, Any]) -> list[str]:
+    return [f"{name} = {value if isinstance(value, str) else f'{value:g}'}" for name, value in point.items()]

@@ -1,0 +1,217 @@
+"""From a study to the launches that fill its table of curves by x, and the few programs behind them."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lpa_jax.bandits.simulation import checkpoint_steps
+from lpa_jax.studies import layout, methods, trials
+from lpa_jax.studies.description import Method, Problem, Study
+from lpa_jax.studies.instances import NUMBERS, Origin
+from lpa_jax.sweeps.batches import Program
+
+_NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+@dataclasses.dataclass(eq=False)
+class Launch:
+    """One run of a program on a batch of seeds."""
+
+    stage: Any
+    program: Program
+    earlier: tuple["Launch", ...]
+    numbers: dict[str, Any]
+    cells: list[tuple[int, int, int]] = dataclasses.field(default_factory=list)
+    """For each of its scores in the study's table: its own point, the curve, and x."""
+
+
+@functools.lru_cache(maxsize=64)
+def _program(stage: Any, structure: Any, shapes: tuple[Any, ...], gather: bool, x64: bool) -> Program:
+    earlier, numbers = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    return Program(stage, earlier, numbers, gather)
+
+
+class Schedule:
+    """`launches` holds each launch after those that it needs."""
+
+    def __init__(self, study: Study, folder: Path, origin: Origin, digest: str) -> None:
+        assert study.problem is not None
+        self._study, self._problem, self._folder = study, study.problem, folder
+        self._origin, self._digest = origin, digest
+        self._made: dict[tuple[Any, ...], Launch] = {}
+        self._sizes = study.grid.get("samples", [study.problem.samples])
+        curves = layout.curves(study)
+        settings = layout.combinations(study.grid)
+        for setting in settings:  # in this order, a launch's results are soon finished with
+            column = study.grid[study.axis].index(setting[study.axis]) if study.grid else 0
+            for row, curve in enumerate(curves):
+                if all(setting[name] == value for name, value in curve.setting.items()):
+                    self._add(curve, setting, settings[0], row, column)
+        self.launches = list(self._made.values())
+
+    @property
+    def xs(self) -> list[Any]:
+        study, problem = self._study, self._problem
+        if study.grid:
+            return [layout.coordinate(value) for value in study.grid[study.axis]]
+        if problem.horizon is not None:
+            return checkpoint_steps(problem.horizon, min(problem.checkpoints, problem.horizon)).tolist()
+        return [problem.samples or max(self.launches[0].program.result.theta.shape)]
+
+    def _add(
+        self, curve: layout.Curve, setting: dict[str, Any], first: dict[str, Any], row: int, column: int
+    ) -> None:
+        study, method, problem = self._study, curve.method, _problem_at(self._problem, setting)
+        with (
+            _blamed_on(f"The generator {problem.generator!r}")
+            if problem.generator
+            else contextlib.nullcontext()
+        ):
+            instance = self._instance(problem, setting)
+        with _blamed_on(f"Method {method.name!r}"):
+            if study.task == "bandit":
+                launch = self._play(method, curve.options, problem, instance)
+                points = len(launch.program.result.converged)
+                launch.cells += (
+                    [(points - 1, row, column)] if study.grid else [(i, row, i) for i in range(points)]
+                )
+                return
+            # The arms, and so the designs, do not depend on the noise or on Θ*.
+            same = {k: first[k] for k in NUMBERS[:3] if k in first and not problem.generator}
+            arms = (
+                self._instance(_problem_at(self._problem, setting | same), setting)
+                if "rank" not in setting
+                else instance
+            )
+            scored = study.task == "design"
+            launch = self._launch(trials.Design(method.design, scored), (arms,), {"tol": study.tol}, scored)
+            if not scored:
+                samples = self._launch(trials.Sampling(self._sizes[-1]), (instance, launch), {})
+                launch = self._estimate(method, curve.options, (instance, launch, samples))
+            launch.cells.append((0 if scored else self._sizes.index(problem.samples), row, column))
+
+    def _instance(self, problem: Problem, setting: dict[str, Any]) -> Launch:
+        numbers = {name: value for name in NUMBERS if (value := getattr(problem, name)) is not None}
+        shaping = problem.model_dump_json(exclude={*NUMBERS, "options", "samples", "horizon", "checkpoints"})
+
+        def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:
+            identity = shaping, repr(fixed), self._digest, id(self._origin) if problem.generator else None
+            stage = trials.Instance(
+                identity, problem.model_copy(update={"options": fixed}), self._study.dtype, self._origin
+            )
+            return self._launch(stage, (), {**numbers, "options": traced})
+
+        return _own(launch, problem.options, setting)
+
+    def _play(self, method: Method, varied: dict[str, Any], problem: Problem, instance: Launch) -> Launch:
+        assert problem.horizon is not None
+        checkpoints = problem.checkpoints if self._study.grid else min(problem.checkpoints, problem.horizon)
+        horizon, numbers = (
+            (problem.horizon, {})
+            if method.own_code
+            else (None, {"horizon": np.int32(_countable(problem.horizon))})
+        )
+        stage = functools.partial(trials.Play, rank=problem.rank, checkpoints=checkpoints, horizon=horizon)
+        return self._method(stage, method, varied, (instance,), numbers)
+
+    def _estimate(self, method: Method, varied: dict[str, Any], earlier: tuple[Launch, ...]) -> Launch:
+        sizes, numbers = (
+            (tuple(self._sizes), {})
+            if method.own_code
+            else (None, {"sizes": np.array(self._sizes, np.int32)})
+        )
+        return self._method(
+            functools.partial(trials.Estimation, sizes=sizes), method, varied, earlier, numbers
+        )
+
+    def _method(
+        self,
+        stage: Callable[..., Any],
+        method: Method,
+        varied: dict[str, Any],
+        earlier: tuple[Launch, ...],
+        numbers: dict[str, Any],
+    ) -> Launch:
+        kind = "policy" if method.policy else "estimator"
+        function, options = (
+            methods.resolve(getattr(method, kind), kind, self._folder),
+            {**method.options, **varied},
+        )
+
+        def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:
+            made = stage(function, fixed, (id(function), repr(fixed)))
+            return self._launch(made, earlier, {**numbers, "options": traced}, True)
+
+        if method.own_code:
+            return _own(launch, options, varied)
+        methods.check_options(function, options)
+        return launch(*_split(options, methods.is_number))
+
+    def _launch(
+        self, stage: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any], scored: bool = False
+    ) -> Launch:
+        """The launch with these inputs, made only once."""
+        identity = stage, earlier, repr(numbers)
+        if identity not in self._made:
+            numbers = jax.tree.map(self._as_array, numbers, is_leaf=lambda value: isinstance(value, list))
+            leaves, structure = jax.tree.flatten((tuple(each.program.result for each in earlier), numbers))
+            shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            program = _program(stage, structure, shapes, scored, self._study.dtype == "float64")
+            self._made[identity] = Launch(stage, program, earlier, numbers)
+        return self._made[identity]
+
+    def _as_array(self, value: Any) -> np.ndarray:
+        return np.asarray(
+            value, value.dtype if isinstance(value, np.ndarray | np.generic) else self._study.dtype
+        )
+
+
+def _countable(horizon: int) -> int:
+    if horizon >= 2**30:
+        raise ValueError(f"horizon must be below 2^30, but is {horizon:,}; split the run.")
+    return horizon
+
+
+def _problem_at(problem: Problem, setting: dict[str, Any]) -> Problem:
+    changes = {name: value for name, value in setting.items() if name in Problem.model_fields}
+    changes["options"] = {name: setting.get(name, value) for name, value in problem.options.items()}
+    if "dimension" in setting:
+        changes["shape"] = [setting["dimension"]] * 2
+    if isinstance(setting.get("singular_values"), float):
+        changes["singular_values"] = [setting["singular_values"]] * changes.get("rank", problem.rank)
+    return problem.model_copy(update=changes)
+
+
+def _split(
+    options: dict[str, Any], is_traced: Callable[[str, Any], bool]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    traced = {name: value for name, value in options.items() if is_traced(name, value)}
+    return {name: value for name, value in options.items() if name not in traced}, traced
+
+
+def _own(launch: Callable[..., Launch], options: dict[str, Any], varied: dict[str, Any]) -> Launch:
+    """A user's function gets the real numbers of a grid traced or, if it needs their values, as they are."""
+    fixed, traced = _split(options, lambda name, value: name in varied and isinstance(value, float))
+    try:
+        return launch(fixed, traced)
+    except _NEEDS_A_VALUE:
+        return launch(options, {})
+
+
+@contextlib.contextmanager
+def _blamed_on(culprit: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # a user's code may raise anything while it is traced
+        kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
+        raise ValueError(f"{culprit}: {kind}{str(error).strip().partition(chr(10))[0]}") from error
