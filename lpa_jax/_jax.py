@@ -19,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 BLOCK_ELEMENTS = 2**22
 """The most elements in a temporary that grows with the number of arms or samples."""
+_STRIDE = 64
 
 
 @dataclass_transform(frozen_default=True)
@@ -129,3 +130,26 @@ def _largest_lane_rule(size: int, batched: list[bool], value: Array) -> tuple[Ar
 def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`. Unlike `lax.cond`, it is skipped under `vmap` when no lane needs it."""
     return lax.cond(largest_lane(needed), lambda: where(needed, compute(), otherwise), lambda: otherwise)
+
+
+def repeat(step: Callable[[Array, T], T], times: Array, start: T) -> T:
+    """`lax.fori_loop(0, times, step, start)`, for a traced `times` and a short step.
+
+    An accelerator's host waits for the condition of every iteration unless XLA knows the trip count. So there
+    the steps go in strides of a fixed length, and the surplus of the last stride is discarded.
+    """
+    step = jax.jit(step)  # traced once, for both loops
+    return lax.platform_dependent(
+        cpu=lambda: lax.fori_loop(jnp.int32(0), times, step, start),
+        default=lambda: in_strides(step, times, start),
+    )
+
+
+def in_strides(step: Callable[[Array, T], T], times: Array, start: T) -> T:
+    def masked(carry: T, i: Array) -> tuple[T, None]:
+        return where(i < times, step(i, carry), carry), None
+
+    def stride(number: Array, carry: T) -> T:
+        return lax.scan(masked, carry, number * _STRIDE + jnp.arange(_STRIDE, dtype=jnp.int32))[0]
+
+    return lax.fori_loop(jnp.int32(0), -(-times // _STRIDE), stride, start)

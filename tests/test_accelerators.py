@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import lpa_jax as lpa
-from lpa_jax import policies
+from lpa_jax import _compiler, policies
+from lpa_jax._jax import in_strides
 from lpa_jax.sweeps.footprint import peak_bytes
 
 
@@ -91,3 +92,29 @@ def test_kronecker_route_recovers_a_matrix_past_the_dense_limit():
     plan = lpa.plan(arms, 100_000, tol=1e-2)
     assert plan.counts.sum() == 100_000
     assert float(plan.value) == pytest.approx(float(design.value), rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["oful", "ro_ucb"])
+def test_the_round_loop_has_a_known_trip_count_on_a_gpu(name):
+    with jax.enable_x64(False):
+        inputs = jax.random.key(0), np.ones((5, 2), "float32"), np.ones((6, 3), "float32")
+        text = jax.export.export(jax.jit(play(name)), platforms=["cuda"])(*inputs).mlir_module()
+    # The one loop around the round's function compares its counter with a constant.
+    functions = {f.split("(")[0].split("@")[-1]: f for f in re.sub(r" loc\(.*", "", text).split("func.func")}
+    (caller,) = (name for name, body in functions.items() if "call @one_round" in body)
+    (loop,) = (body for body in functions.values() if f"call @{caller}(" in body)
+    condition = loop.split(f"call @{caller}(")[0].rpartition("cond {")[2].partition("} do {")[0]
+    assert re.match(
+        r"\s*(%\w+) = stablehlo.constant dense<64>.*\s*.*compare\s+LT, %iterArg\w*, \1,", condition
+    )
+
+
+@pytest.mark.parametrize("times", [0, 1, 64, 150])
+def test_strides_take_exactly_the_steps_asked_for(times):
+    found = in_strides(lambda i, sums: (sums[0] + 1, sums[1] + i), jnp.int32(times), (0, jnp.int32(0)))
+    assert found == (times, sum(range(times)))
+
+
+def test_one_unknown_compiler_option_leaves_the_others():
+    known = {"xla_backend_optimization_level": 1}
+    assert _compiler.supported({"xla_cpu_no_such_option": True, **known}) == known

@@ -61,7 +61,7 @@ def values(folder, out):
 
 def test_killed_at_several_moments_and_resumed(folder):
     out = folder / "broken"
-    for chunks, stop, status in ((0, signal.SIGKILL, -9), (1, signal.SIGINT, 130), (2, signal.SIGKILL, -9)):
+    for chunks, stop, status in ((0, signal.SIGKILL, -9), (1, signal.SIGINT, 130), (2, signal.SIGTERM, 143)):
         process, deadline = start(folder, "broken", program=("-c", SLOWED)), time.monotonic() + 120
         while not (out / "study.json").exists() or len(list(out.glob("chunks/0*"))) < chunks:
             assert process.poll() is None
@@ -80,11 +80,15 @@ def test_two_devices(folder):
     assert_allclose(values(folder, "devices"), values(folder, "unbroken"), rtol=1e-5)
 
 
-def test_two_processes_on_loopback(folder):
+def loopback_job():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        job = "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2
-    finish(*(start(folder, "hosts", *job, "--process-id", i) for i in range(2)))
+        return "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2
+
+
+def test_two_processes_on_loopback_with_different_numbers_of_devices(folder):
+    job = loopback_job()
+    finish(*(start(folder, "hosts", *job, "--process-id", i, devices=1 + i) for i in range(2)))
     assert '"hosts": 2' in (folder / "hosts/study.json").read_text()
     assert_allclose(values(folder, "hosts"), values(folder, "unbroken"), rtol=1e-5)
 
@@ -113,3 +117,54 @@ def test_help_needs_no_jax_and_the_library_only_jax():
         "assert not {'pandas', 'xarray', 'matplotlib', 'typer', 'pydantic', 'openpyxl'} & set(sys.modules)\n"
         "assert before.items() <= jax.config.values.items()"
     )
+
+
+BUSY = (  # a call into XLA that never returns stands for a long compilation or solve
+    "import sys, jax, lpa_jax as lpa; from lpa_jax.cli import main\n"
+    "from lpa_jax.studies import execution, report\n"
+    "def forever(*_, **__):\n"
+    "    spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x * 1.0 + 1, x)).lower(1.0).compile()\n"
+    "    print('busy', file=sys.stderr, flush=True); spin(1.0).block_until_ready()\n"
+    "lpa.io.read_arms = lpa.io.read_measurements = report.write_report = execution._compile = forever\n"
+    "sys.exit(main())"
+)
+
+
+def stop_when_busy(processes, stop):
+    try:
+        for process in processes:
+            assert "busy\n" in process.stderr
+        time.sleep(0.2)
+        for process in processes:
+            process.send_signal(stop)
+        assert [process.wait(20) for process in processes] == [128 + stop] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("arguments", ["design a.npy", "estimate a.csv", "report unbroken"])
+def test_a_signal_ends_a_command_inside_xla(arguments, stop, folder):
+    line = [sys.executable, "-c", BUSY, *arguments.split()]
+    stop_when_busy([subprocess.Popen(line, cwd=folder, stderr=subprocess.PIPE, text=True)], stop)
+    assert len(values(folder, "unbroken")) == 70
+
+
+def test_sigterm_ends_a_distributed_run(folder):
+    job, program = loopback_job(), ("-c", BUSY)
+    stop_when_busy(
+        [start(folder, "ended", *job, "--process-id", i, program=program) for i in (1, 0)], signal.SIGTERM
+    )
+
+
+def test_a_damaged_entry_of_the_compilation_cache_heals(tmp_path):
+    code = "from lpa_jax.cli import runtime; runtime.start_jax(); import jax; jax.jit(lambda x: x + 1)(1.0)\n"
+    code += "assert jax.config.values['jax_compilation_cache_max_size'] == 2**30"
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment)
+    (entry,) = tmp_path.rglob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:50])
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment)
+    assert entry.stat().st_size > 500

@@ -12,8 +12,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
-from lpa_jax.studies import data, description, instances, methods, store, trials
-from lpa_jax.sweeps.batches import Program
+from lpa_jax.studies import data, description, execution, instances, layout, methods, store
+from lpa_jax.studies.schedule import Schedule
 
 OWN = """
 import jax.numpy as jnp
@@ -85,10 +85,8 @@ def test_an_unconverged_design_is_a_failure(command):
 
 def test_resuming_computes_only_what_is_missing(study, command, monkeypatch):
     study()
-    launched, launch = [], Program.launch
-    monkeypatch.setattr(
-        Program, "launch", lambda self, s, *a: launched.extend(s.tolist()) or launch(self, s, *a)
-    )
+    launched, batch = [], execution._one_batch
+    monkeypatch.setattr(execution, "_one_batch", lambda *given: launched.extend(given[3]) or batch(*given))
     study("--seeds", 9)
     assert launched == [6, 7, 8]
     whole, chunk = lpa.load_results("out"), min(Path("out/chunks").iterdir())
@@ -135,7 +133,7 @@ def test_other_results_are_never_overwritten(study, command):
     [
         ("shape", "shap", "unknown key 'shap'; the nearest valid one is 'shape'"),
         ("seeds = 6", "seeds = 'six'", "seeds: input should be a valid integer"),
-        ("seeds = 6", "version = 2", "format version 2"),
+        ("seeds = 6", "version = 3", "format version 3"),
         ("seeds = 6", 'version = "1"', "no quotes"),
         ("[grid]", "[grid", "not valid TOML"),
         ("own_methods:zero", "absent:zero", "Cannot load"),
@@ -188,9 +186,11 @@ def test_every_built_in_study_is_listed_and_traces(name, command):
         ratings[np.eye(60, 70, dtype=bool) & (name == "movielens")] = np.nan
         pandas.DataFrame(ratings).to_csv("data.csv")
         source = data.load(study.problem, Path("data.csv"), None)
-    trial = trials.make_trials(study, Path(), source)[-1]
-    expected = np.zeros((len(study.methods), len(trials.x_values(study))))[trial.rows, trial.columns].shape
-    assert jax.eval_shape(trial.run, jax.random.key(0))[0].shape == expected
+    if "dimension" in study.grid:  # each dimension is the same programs again
+        study = study.model_copy(update={"grid": {"dimension": study.grid["dimension"][:1]}})
+    schedule = Schedule(study, Path(), source, "")
+    filled = sorted(cell[1:] for launch in schedule.launches for cell in launch.cells)
+    assert filled == list(np.ndindex(len(layout.curves(study)), len(schedule.xs)))
 
 
 def test_results_of_format_1_open(command):
@@ -214,7 +214,9 @@ def test_the_summary_gives_the_sample_standard_deviation(command):
     store.write_chunk(
         Path("out"),
         manifest["run"],
-        store.Chunk(np.arange(2), np.array([[[1.0]], [[3.0]]]), np.ones((2, 1, 1), bool)),
+        store.Chunk(
+            np.arange(2), np.array([[[1.0]], [[3.0]]]), np.ones((2, 1, 1), bool), np.ones((2, 1, 1, 0))
+        ),
     )
     command("report", "out")
     assert_allclose(pandas.read_csv("out/summary.csv")[["mean", "sd"]], [[2, 2**0.5]])

@@ -47,3 +47,10 @@ def test_failed_seeds_are_named_and_kept():
     failed = ", ".join(map(str, np.flatnonzero((draws < 0.2) | (draws >= 0.8))))
     with pytest.warns(RuntimeWarning, match=f"converge: {failed}$"):
         assert np.isnan(lpa.sweep(trial, KEY, 12)["value"]).sum() == np.sum(draws < 0.2)
+
+
+def test_other_generators_do_not_depend_on_the_batch_size():
+    key, trial = jax.random.key(3, impl="rbg"), lambda key: jax.random.normal(key, (200,))
+    whole = lpa.sweep(trial, key, 9)
+    assert_allclose(lpa.sweep(trial, key, 9, memory=1), whole)
+    assert not np.allclose(lpa.sweep(trial, jax.random.key(4, impl="rbg"), 9), whole)

@@ -1,15 +1,15 @@
 """The cost of a round at 6×6 with 576 bilinear arms: under `vmap` on one device, and live."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 from baseline import ROUNDS, numpy_oful
-from harness import race, report
+from harness import process, race, report
 
 import lpa_jax as lpa
 
-SEEDS, HORIZON, K, P = 30, 100_000, 576, 36
-# V⁻¹a and its update; the two products for v; the means, widths, scores and two reductions.
-FLOPS = 2 * 2 * P * P + 2 * (6 * 6 * 24 + K * 6) + K * (2 + 4 + 3 + 3)
+SEEDS, HORIZON = 30, 100_000
 
 
 def batch(policy):
@@ -22,22 +22,13 @@ def batch(policy):
     return lambda: run(keys)
 
 
+numba, *ours = map(float, process(Path(__file__).with_stem("one_core"), cores=1)[2].split())
+for arms, lap in zip(("own", "shared"), ours, strict=True):
+    detail = f"{lap * 1e6:.2f} µs a round against {numba * 1e6:.2f} µs"
+    report(f"OFUL on one core, {arms} arms, against Numba", numba / lap, "×", at_least=1.5, detail=detail)
+
 names = "oful", "lpa_estr", "lowrank_thompson"
-square = jax.numpy.ones((2048, 2048))
-loop, product, *laps = race(
-    numpy_oful, lambda: square @ square, *(batch(getattr(lpa.policies, n)()) for n in names), repeats=3
-)
-oful, estr, thompson = (lap / SEEDS / HORIZON for lap in laps)
-detail = f"{oful * 1e6:.2f} µs a round against {loop / ROUNDS * 1e6:.1f} µs"
-report("OFUL under vmap, against the NumPy loop", loop / ROUNDS / oful, "×", at_least=8, detail=detail)
-peak = 2 * 2048**3 / product
-detail = f"{FLOPS:,} operations a round, {FLOPS / oful / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s"
-report(
-    "OFUL's share of the device's peak, taken from a large matmul",
-    100 * FLOPS / oful / peak,
-    "%",
-    detail=detail,
-)
+oful, estr, thompson = race(*(batch(getattr(lpa.policies, name)()) for name in names), repeats=3)
 report("LPA-ESTR against OFUL", estr / oful, "× the cost", at_most=1.3)
 report("lowrank_thompson against OFUL", thompson / oful, "× the cost", at_most=1)
 

@@ -1,50 +1,69 @@
-"""The B-optimal design against cvxpy with Clarabel, and the cost of its gradient. Both sides use float64."""
+"""Designs against SCS and the first release, and the cost of their derivatives. All in float64."""
 
-import time
+import json
+from pathlib import Path
 
 import cvxpy as cp
 import jax
 import numpy as np
-from harness import race, report
+from design_cases import CASES, arm_sets, timed
+from harness import process, race, report
 
 import lpa_jax as lpa
 
 
-def clarabel(arms):
-    """Seconds inside the solver, and B at its weights. At looser tolerances it misses the optimum by 0.5%."""
-    k, d, _ = arms.shape
-    a, p = np.asarray(arms).transpose(0, 2, 1).reshape(k, -1), d * d
+def scs(arms):
+    """Seconds inside SCS, at the loosest eps whose weights are within 1e-4 of the optimum."""
+    dense, optimum = np.asarray(arms), float(lpa.optimal_design(arms, tol=1e-8).value)
+    k, d, _ = dense.shape
+    a, p = d * dense.mT.reshape(k, -1), d * d  # with Q near the identity, SCS needs the fewest iterations
     weights, inverse = cp.Variable(k, nonneg=True), cp.Variable((p, p), symmetric=True)
     q = cp.reshape(np.einsum("ki,kj->ijk", a, a).reshape(p * p, k) @ weights, (p, p), order="C")
     tops = [cp.lambda_max(cp.partial_trace(inverse, (d, d), axis)) for axis in (0, 1)]
     schur = cp.bmat([[inverse, np.eye(p)], [np.eye(p), q]]) >> 0
     problem = cp.Problem(cp.Minimize(cp.maximum(*tops)), [cp.sum(weights) == 1, schur])
-    problem.solve(solver="CLARABEL")
-    return problem.solver_stats.solve_time, lpa.hardness(arms, np.maximum(weights.value, 0))
+    for eps in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
+        problem.solve(solver="SCS", eps=eps, warm_start=False)
+        found = np.maximum(weights.value, 0)
+        if lpa.hardness(arms, found / found.sum()) <= optimum * (1 + 1e-4):
+            return problem.solver_stats.solve_time + problem.solver_stats.setup_time
+    raise RuntimeError("SCS did not reach the accuracy")
 
 
-def against_clarabel(d, count, target):
-    arms = lpa.arms.frobenius_sphere(jax.random.key(0), count, d, d)
-    start, design = time.perf_counter(), lpa.optimal_design(arms)
-    first, (ours,) = time.perf_counter() - start, race(lambda: lpa.optimal_design(arms))
-    theirs, value = clarabel(arms)
-    np.testing.assert_allclose(design.value, value, rtol=2e-4)
-    detail = f"{ours * 1e3:.1f} ms in {design.steps} steps against {theirs:.2f} s; first call {first:.1f} s"
-    report(
-        f"B design, {d}×{d}, {count} arms, against Clarabel",
-        theirs / ours,
-        "×",
-        at_least=target,
-        detail=detail,
-    )
+def compare(work, ours, theirs, target):
+    detail = f"{np.median(ours) * 1e3:.1f} ms against {np.median(theirs):.2f} s"
+    report(work, np.median(np.divide(theirs, ours)), "×", at_least=target, detail=detail)
 
 
-jax.config.update("jax_enable_x64", True)
-against_clarabel(5, 100, 100)
-against_clarabel(8, 256, 500)
+def both_versions(case, criterion="B", tol=1e-4):
+    script = Path(__file__).with_stem("design_cases")
+    return [json.loads(process(script, case, criterion, tol, released=old)[2]) for old in (False, True)]
 
-arms = lpa.arms.frobenius_sphere(jax.random.key(0), 100, 5, 5)
-value = jax.jit(lambda arms: lpa.optimal_design(arms).value)
-gradient = jax.jit(jax.value_and_grad(value))
-solve, differentiate = race(lambda: value(arms), lambda: gradient(arms), repeats=20)
-report("Gradient of B_min", differentiate / solve, "solves", at_most=1.5)
+
+small, middle, bilinear, gaussian, sphere = CASES
+for case, target in ((small, 75), (middle, 300), (bilinear, 250)):
+    ours, theirs = zip(*((timed(arms), scs(arms)) for arms in arm_sets(case)), strict=True)
+    compare(f"B, {case}, against SCS", ours, theirs, target)
+    new, old = (version["first"] for version in both_versions(case))
+    report("Its first call", new / old, "× the release's", at_most=1.5, detail=f"{new:.1f} s and {old:.1f} s")
+
+for case, criteria, tol, target in (
+    (middle, "B", 1e-8, 30),
+    (gaussian, "BAD", 1e-4, 5),
+    (sphere, "B", 1e-4, None),
+):
+    for criterion in criteria:
+        new, old = (version["each"] for version in both_versions(case, criterion, tol))
+        compare(f"{criterion}, {case}, gap {tol:g}, against the release", new, old, target)
+
+solve = jax.jit(lambda arms: lpa.optimal_design(arms).weights)
+of_value = jax.jit(jax.value_and_grad(lambda arms: lpa.optimal_design(arms).value))
+of_weights = jax.jit(jax.value_and_grad(lambda arms: (lpa.optimal_design(arms).weights ** 2).sum()))
+laps = np.array(
+    [
+        race(*(lambda f=f, a=arms: f(a) for f in (solve, of_value, of_weights)), repeats=20)
+        for arms in arm_sets(small)
+    ]
+)
+report("B_min with its gradient", np.median(laps[:, 1] / laps[:, 0]), "solves", at_most=1.5)
+report("The weights with their derivative", np.median(laps[:, 2] / laps[:, 0]), "solves", at_most=2)

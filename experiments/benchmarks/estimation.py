@@ -1,8 +1,10 @@
 """LowPopArt against the batched dilation, at ten million samples, and on large bilinear arms."""
 
+import runpy
+
 import jax
 import numpy as np
-from harness import process, race, report
+from harness import ROOT, process, race, report
 
 import lpa_jax as lpa
 
@@ -55,6 +57,18 @@ def against_dilation(n=100_000):
     )
 
 
+def own_estimator(n=100_000):
+    a, b, c = jax.random.split(jax.random.key(0), 3)
+    arms = lpa.arms.frobenius_sphere(a, 150, 3, 3)
+    samples = lpa.sample(c, arms, lpa.optimal_design(arms).weights, lpa.arms.random_theta(b, 3, 3), n)
+    own = jax.jit(runpy.run_path(str(ROOT / "experiments/own_estimator.py"))["piloted_catoni"])
+    built_in = jax.jit(lambda samples: lpa.warm_lowpopart(samples, rank=1))
+    theirs, ours = race(lambda: own(samples, 1.0), lambda: built_in(samples), repeats=30)
+    detail = f"{theirs * 1e3:.2f} ms against {ours * 1e3:.2f} ms"
+    report("The example estimator, against warm_lowpopart", theirs / ours, "× the time", detail=detail)
+
+
+own_estimator()
 _, memory, output = process("-c", MANY)
 small, large = map(float, output.split())
 report("LowPopArt, n = 10,000,000: memory", memory, "GB", at_most=1, detail=f"{large * 1e3:.0f} ms")

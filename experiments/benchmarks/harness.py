@@ -1,15 +1,20 @@
 """Timing and reporting for the benchmarks."""
 
 import contextlib
+import functools
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
 
 RESULT = "RESULT "
+ROOT = Path(__file__).parents[2]
+RELEASE = "28a3b12"
 
 
 def seconds(function):
@@ -40,12 +45,23 @@ def report(work, figure, unit, *, at_least=None, at_most=None, detail=""):
     print(RESULT + json.dumps(row), flush=True)
 
 
-def process(*arguments, cores=None, **environment):
-    """Run Python with these arguments, on `cores` cores if given. Returns seconds, peak GB and the output."""
+@functools.cache
+def _release():
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "lpa_jax"], cwd=ROOT, capture_output=True, check=True
+    )
+    folder = tempfile.TemporaryDirectory()
+    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder.name, filter="data")
+    return folder
+
+
+def process(*arguments, cores=None, released=False, **environment):
+    """Run Python, on `cores` cores if given, and perhaps on the first release. Gives seconds, peak GB, output."""
+    environment["PYTHONPATH"] = f"{_release().name if released else ROOT}{os.pathsep}{Path(__file__).parent}"
     chosen = None if cores is None else sorted(os.sched_getaffinity(0))[:cores]
     start = time.perf_counter()
     with subprocess.Popen(
-        [sys.executable, *map(str, arguments)],
+        [sys.executable, "-P", *map(str, arguments)],
         stdout=subprocess.PIPE,
         text=True,
         env=os.environ | {name: str(value) for name, value in environment.items()},

@@ -1,10 +1,13 @@
-"""The command from an empty cache: `recovery` twice, OFUL on all cores and on one, and `paper`."""
+"""The command and the README's example, from an empty compilation cache."""
 
 import os
+import re
 import shutil
 
 from baseline import ROUNDS, numpy_oful
-from harness import race, report, workspace
+from harness import ROOT, process, race, report, workspace
+
+from lpa_jax.studies.description import locate
 
 OFUL = """
 [problem]
@@ -52,8 +55,43 @@ with workspace() as (folder, lpa):
     if pinned:
         report("Two cores against one", by_cores[1] / by_cores[2], "×", at_least=1.7)
 
-with workspace() as (folder, lpa):
-    elapsed, memory, _ = lpa("run", "paper", "--out", folder / "paper")
-    shutil.copytree(folder / "paper", "results/benchmarks/paper", dirs_exist_ok=True)
-    report("lpa run paper, compile included", elapsed, "s", at_most=180)
-    report("The same: memory", memory, "GB", at_most=2)
+
+def from_nothing(study, released=False):
+    """Seconds, peak GB, and how many programs of the sweep engine were compiled."""
+    with workspace() as (folder, lpa):
+        if "\n" in study:
+            (folder / "study.toml").write_text(study)
+            study = folder / "study.toml"
+        elapsed, memory, _ = lpa("run", study, "--out", folder / "out", released=released)
+        if study == "paper" and not released:
+            shutil.copytree(folder / "out", "results/benchmarks/paper", dirs_exist_ok=True)
+        return elapsed, memory, len(list(folder.glob("cache/jit_lane-*-cache")))
+
+
+def against(work, ours, theirs, target):
+    report(work, ours / theirs, "× the time", at_most=target, detail=f"{ours:.1f} s against {theirs:.1f} s")
+
+
+example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+laps = [[process("-c", example, released=old)[0] for old in (False, True)] for _ in range(3)]
+against("The README's example, against the release", *map(min, zip(*laps, strict=True)), 0.7)
+
+by_noise = re.sub(r"samples = \[.*", "noise = {}", locate("recovery").read_text())
+by_noise = by_noise.replace("noise = 0.1", "samples = 10000").replace("{}", "LEVELS")
+eight, one = (
+    from_nothing(by_noise.replace("LEVELS", str([0.1 * i for i in range(1, n + 1)])))[0] for n in (8, 1)
+)
+against("Eight noise levels, against one", eight, one, 1.3)
+
+grid = f"grid = {{ delta = {[i / 50 for i in range(1, 41)]}, ridge = {[i / 5 for i in range(1, 26)]} }}"
+(elapsed, _, many), (_, _, few) = (
+    from_nothing("seeds = 4" + OFUL.replace("100000", "1000") + g) for g in (grid, "")
+)
+detail = f"{many} programs against {few}; {elapsed:.0f} s, with 4 seeds of 1,000 rounds"
+report(
+    "1,000 cells of OFUL's delta and ridge", many / few, "× the compilations of one", at_most=1, detail=detail
+)
+
+elapsed, memory, programs = from_nothing("paper")
+against("lpa run paper, against the release", elapsed, from_nothing("paper", released=True)[0], 0.5)
+report("The same: memory", memory, "GB", at_most=2, detail=f"{programs} programs")

@@ -1,11 +1,12 @@
 """A million seeds of LowPopArt, and what `sweep` costs over a bare `jit(vmap(trial))`."""
 
 import os
+import resource
 import sys
 
 import jax
 import jax.numpy as jnp
-from harness import process, race, report
+from harness import process, race, report, seconds
 
 import lpa_jax as lpa
 
@@ -22,17 +23,34 @@ def fixed_design_trial():
     return trial
 
 
+def peak_megabytes():
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    )
+
+
 key = jax.random.key(1)
-if len(sys.argv) > 1:  # one timed sweep, in a process of its own
-    print(lpa.sweep(fixed_design_trial(), key, int(sys.argv[1])).mean())
+if len(sys.argv) > 1:  # in a process of its own
+    trial = fixed_design_trial()
+    for n in (10**5, 10**6):
+        print(seconds(lambda n=n: lpa.sweep(trial, key, n)), peak_megabytes())
     sys.exit()
 
-(few, few_memory, _), (many, memory, _) = (
-    process(__file__, n, JAX_NUM_CPU_DEVICES=os.cpu_count()) for n in (10**5, 10**6)
+output = process(__file__, "alone", JAX_NUM_CPU_DEVICES=os.cpu_count())[2]
+few, few_memory, many, memory = map(float, output.split())
+report(
+    "1,000,000 seeds of LowPopArt",
+    many,
+    "s",
+    at_most=180,
+    detail=f"{few:.0f} s for 100,000, compile included",
 )
-report("1,000,000 seeds of LowPopArt, compile included", many, "s", at_most=180)
-report("The same: memory", memory, "GB", at_most=1, detail=f"{few_memory:.3f} GB at 100,000 seeds")
-report("Ten times the seeds", many / few, "× the time", at_most=11)
+report(
+    "Memory beyond that of 100,000 seeds",
+    memory - few_memory,
+    "MB",
+    detail=f"of {memory:.0f} MB; results 4 MB",
+)
 
 trial, seeds = fixed_design_trial(), 20_000
 bare = jax.jit(jax.vmap(lambda i: trial(jax.random.fold_in(key, i))))

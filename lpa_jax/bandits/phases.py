@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +22,7 @@ from lpa_jax.bandits.protocol import Policy, Start
 NEVER = 2**30
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Phase:
     """A stretch of play, divided into epochs. Rounds count from the start of the phase."""
@@ -36,6 +38,7 @@ class Phase:
     epoch: Callable[[Any, Array], Any] = lambda state, played: NEVER
     """The length of the epoch that starts after this many rounds."""
     block: int = 256
+    converged: Callable[[Any], Any] = lambda state: state.converged
 
     def epoch_end(self, state: Any, played: Array) -> Array:
         """At least one round later, even if a bad traced number has made the length NaN."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, largest_lane, record, replace
+from lpa_jax._jax import compiled, largest_lane, precise, record, repeat, replace
 from lpa_jax.bandits.environment import Bandit
 from lpa_jax.bandits.phases import NEVER, Phase, origin_of, phases_of
 from lpa_jax.bandits.protocol import Policy, as_policy
@@ -16,6 +16,7 @@ from lpa_jax.estimators.samples import value_rounding
 
 _SHORT, _LONG = 256, 4096
 """The widest block of rounds, for a short and for any other horizon. Nothing else compiles anew."""
+_ONLY_ARM = Phase(lambda key, state, rounds, available: jnp.zeros_like(rounds), converged=lambda _: True)
 
 
 @record
@@ -99,12 +100,35 @@ class _Tape(NamedTuple):
     """What rounding has dropped from `total`."""
 
 
+class Opened(NamedTuple):
+    """A run just before its last phase. Policies that end in the same phase share the code that finishes."""
+
+    phase: Phase
+    state: Any
+    tape: _Tape
+    start: Array
+    valid: Array
+
+
 @compiled("longest", "history")
 def _simulate(
     key: Array, policy: Policy, state: Any, bandit: Bandit, steps: Any, longest: int, history: bool
 ) -> Trace:
-    """Play until `steps[-1]`, in blocks of at most `longest` rounds. A history is that long."""
-    dtype, k, horizon = bandit.theta.dtype, len(bandit.arms), steps[-1]
+    return finish_run(key, open_run(key, policy, state, bandit, steps, longest, history), bandit, longest)
+
+
+@precise
+def open_run(
+    key: Array,
+    policy: Policy,
+    state: Any,
+    bandit: Bandit,
+    steps: Any,
+    longest: int = _LONG,
+    history: bool = False,
+) -> Opened:
+    """Begin to play until `steps[-1]`, in blocks of at most `longest` rounds. A history is that long."""
+    dtype, k, zero = bandit.theta.dtype, len(bandit.arms), jnp.int32(0)
     trace = Trace(
         step=steps,
         regret=jnp.zeros(len(steps), dtype),
@@ -113,20 +137,31 @@ def _simulate(
         arm=jnp.zeros(longest, jnp.int32) if history else None,
         reward=jnp.zeros(longest, dtype) if history else None,
     )
-    tape = _Tape(trace, jnp.zeros((), dtype), jnp.zeros((), dtype))
-    phased = phases_of(policy)
-    if phased is None or not state.states:
+    tape, phased = _Tape(trace, jnp.zeros((), dtype), jnp.zeros((), dtype)), phases_of(policy)
+    if phased is None:
         everything = jnp.ones(k, bool)
-        phase = Phase(lambda key, state, _, __: policy.select(key, state, everything), policy.update)
-        return _play(key, phase, state, tape, bandit, 0, horizon, longest)[1].trace
-    first, length = state.states[0], horizon if phased.switch is None else state.states[0].length
-    last, tape = _play(key, phased.phases[0], first, tape, bandit, 0, length, longest)
-    converged = tape.trace.converged & last.converged & state.valid
-    if phased.switch is not None:
-        second = phased.switch(last)
-        last, tape = _play(key, phased.phases[1], second, tape, bandit, length, horizon - length, longest)
-        converged &= last.converged
-    return replace(tape.trace, regret=jnp.where(state.valid, tape.trace.regret, jnp.nan), converged=converged)
+        phase = Phase(
+            lambda key, state, _, __: policy.select(key, state, everything),
+            policy.update,
+            converged=lambda _: True,
+        )
+        return Opened(phase, state, tape, zero, jnp.bool_(True))
+    if not state.states:
+        return Opened(_ONLY_ARM, None, tape, zero, state.valid)
+    first = state.states[0]
+    if phased.switch is None:
+        return Opened(phased.phases[0], first, tape, zero, state.valid)
+    last, tape = _play(key, phased.phases[0], first, tape, bandit, 0, first.length, longest)
+    tape = tape._replace(trace=replace(tape.trace, converged=tape.trace.converged & last.converged))
+    return Opened(phased.phases[1], phased.switch(last), tape, first.length, state.valid)
+
+
+@precise
+def finish_run(key: Array, opened: Opened, bandit: Bandit, longest: int = _LONG) -> Trace:
+    phase, state, tape, start, valid = opened
+    state, (trace, _, _) = _play(key, phase, state, tape, bandit, start, tape.trace.step[-1] - start, longest)
+    converged = trace.converged & phase.converged(state) & valid
+    return replace(trace, regret=jnp.where(valid, trace.regret, jnp.nan), converged=converged)
 
 
 def _rewards_resolved(bandit: Bandit) -> Array:
@@ -190,7 +225,7 @@ def _one_by_one(
         state = phase.react(state, arm, means.at[arm].get(mode="clip") + noise[i])
         return state, lax.dynamic_update_index_in_dim(arms, arm, i, 0)
 
-    return lax.fori_loop(jnp.int32(0), rounds, one_round, (state, jnp.zeros(len(noise), jnp.int32)))
+    return repeat(one_round, rounds, (state, jnp.zeros(len(noise), jnp.int32)))
 
 
 def _record(tape: _Tape, gaps: Array, played: Array, arms: Array, rewards: Array, live: Array) -> _Tape:

@@ -51,7 +51,7 @@ def run(
     from lpa_jax.studies.report import write_report
 
     console, tasks = Console(stderr=True), {}
-    reports: dict[Path, Report] = {}
+    reports: dict[Path, list[Report]] = {}
     columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn(), "seeds"
     with progress.Progress(
         *columns,
@@ -68,15 +68,14 @@ def run(
             bar.update(tasks[name], completed=done, total=total)
 
         def finished(folder: Path) -> None:
-            for report in write_report(folder, reports):
-                if report.folder not in reports:
-                    reports[report.folder] = report
-                    _show(report)
+            reports[folder] = write_report(folder, reports)
+            if reports[folder][0].folder == folder:  # a collection's parts have been shown
+                _show(reports[folder][0])
 
         runner.run(path, folder, runner.Request(seeds, data, Dialect(**reading), note, advance, finished))
     if reports:
         print(f"Results and figures are in {folder}")
-    if any(not report.summary.seeds.any() for report in reports.values()):
+    if any(not report.summary.seeds.any() for each in reports.values() for report in each):
         raise ValueError("Every seed of a study failed; check that its arms span, or set dtype = 'float64'.")
 
 

@@ -27,6 +27,8 @@ REFRESH = 4096
 """The most rounds between fresh solves. Early epochs are shorter, since widths then fall fastest."""
 _DRIFT = 2e-3
 """The relative error that rank-one updates may gather in a width."""
+_VECTOR = 8
+"""Rows of whole vectors spare a CPU the slow, masked end of each."""
 
 
 class Confidence(NamedTuple):
@@ -45,7 +47,7 @@ class Optimist:
     prior: Array
     tally: Tally
     inverse: Array
-    """V⁻¹."""
+    """V⁻¹, with columns of zeros up to a multiple of `_VECTOR`."""
     means: Array
     squared_widths: Array
     information: Array
@@ -68,7 +70,7 @@ def begin(balanced: Balance, rotation: Array, ridges: Array, tally: Tally, radiu
         arms=balanced.arms,
         prior=prior,
         tally=tally,
-        inverse=prior,
+        inverse=_padded(prior),
         means=tally.means,
         squared_widths=tally.means,
         information=baseline,
@@ -109,13 +111,17 @@ def solve(state: Optimist) -> Optimist:
     rounding = jnp.finfo(arms.dtype).eps * jnp.maximum(squared_widths, terms).max()
     return replace(
         state,
-        inverse=root @ root.T,
+        inverse=_padded(root @ root.T),
         means=arms.values(unvec(theta, arms.shape)),
         squared_widths=squared_widths,
         information=state.baseline - 2 * jnp.log(jnp.diag(root)).sum(),
         trusted=jnp.clip(jnp.nan_to_num(_DRIFT / rounding, nan=REFRESH), 1, REFRESH).astype(jnp.int32),
         converged=state.converged & ~floor_matters,
     )
+
+
+def _padded(matrix: Array) -> Array:
+    return jnp.pad(matrix, ((0, 0), (0, -len(matrix) % _VECTOR)))
 
 
 def _choose(key: Array, state: Optimist, rounds: Array, available: Array | None) -> Array:
@@ -125,13 +131,14 @@ def _choose(key: Array, state: Optimist, rounds: Array, available: Array | None)
 
 def react(state: Optimist, arm: Array, reward: Array) -> Optimist:
     arms = state.arms
-    u = state.inverse @ vec(arms.take(arm))
+    padded_u = vec(arms.take(arm)) @ state.inverse
+    u = padded_u[: arms.dimension]
     v = arms.values(unvec(u, arms.shape))
     s = 1 + lax.dynamic_index_in_dim(v, arm, keepdims=False)
     surprise = reward - lax.dynamic_index_in_dim(state.means, arm, keepdims=False)
     return replace(
         state,
-        inverse=state.inverse - u[:, None] * (u / s),
+        inverse=state.inverse - u[:, None] * (padded_u / s),
         means=state.means + v * (surprise / s),
         squared_widths=jnp.abs(state.squared_widths - v * v * (1 / s)),
         information=state.information + jnp.log(s),

@@ -23,8 +23,8 @@ def first_best(scores: Array, available: Array | None = None) -> Array:
         scores = jnp.where(available, scores, -jnp.inf)
     top = scores.max(axis=-1, keepdims=True)
     tied = scores >= top - 8 * jnp.finfo(scores.dtype).eps * jnp.abs(top)
-    numbers = jnp.arange(k, dtype=jnp.float32 if k < 2**24 else jnp.int32)
-    return jnp.where(tied, numbers, k).min(axis=-1).astype(jnp.int32)
+    countdown = k - jnp.arange(k, dtype=jnp.float32 if k < 2**24 else jnp.int32)
+    return k - (tied * countdown).max(axis=-1).astype(jnp.int32)  # a product fuses with the reduction
 
 
 @record

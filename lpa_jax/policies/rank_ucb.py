@@ -86,7 +86,7 @@ def _refresh(state: _Ranked, played: Array) -> _Ranked:
 def _refit(state: _Ranked, optimist: Optimist) -> tuple[Array, Array]:
     """The means under the rank-r fit and true, or if that fails, under the ridge estimate and false."""
     arms, tally, options = optimist.arms, optimist.tally, state.options
-    start = unvec(optimist.inverse @ vec(arms.combine(tally.sums)), arms.shape)
+    start = unvec((vec(arms.combine(tally.sums)) @ optimist.inverse)[: arms.dimension], arms.shape)
     sweeps = jnp.nan_to_num(options.sweeps).astype(jnp.int32)
     fitted = low_rank_fit(state.balanced, tally, start, options.rank, options.ridge**0.5, sweeps)
     sound = jnp.isfinite(fitted).all()

@@ -20,6 +20,8 @@ _CPU_LANES = {"bandit": 16, "recovery": 256, "design": 32}
 """The widest useful batch on a CPU core: beyond it, the seeds' states fall out of the cache."""
 _CPU_WORK = 2 * 10**8
 """The rounds or samples in a batch on a CPU core: a few minutes' work at most."""
+_LITTLE_WORK, _SAMPLE_BYTES = 2**31, 1000
+"""Optimising does not pay for a program that touches fewer bytes in all. Each sample counts as the second."""
 _FIRST_LANES, _SHORT_BATCH = 256, 15.0
 """An accelerator starts this wide, and widens fourfold while a batch takes fewer seconds than this."""
 
@@ -41,7 +43,11 @@ def planned_width(study: Study, schedule: Schedule) -> int:
 
 def _work(launch: Launch) -> int:
     if isinstance(launch.stage, trials.Play):
-        return int(launch.stage.horizon or launch.numbers["horizon"])
+        return launch.stage.horizon
+    if isinstance(launch.stage, trials.Opening):
+        return int(launch.numbers["horizon"])
+    if isinstance(launch.stage, trials.Sampling):
+        return launch.stage.n
     return launch.earlier[-1].stage.n if isinstance(launch.stage, trials.Estimation) else 1
 
 
@@ -61,24 +67,37 @@ def batches(study: Study, schedule: Schedule, seeds: np.ndarray, width: int) -> 
 
 
 def _compile(study: Study, schedule: Schedule, width: int) -> None:
-    stages = {launch.program: launch.stage for launch in schedule.launches}
-    with concurrent.futures.ThreadPoolExecutor(
-        jax.local_device_count()
-    ) as pool:  # XLA releases the interpreter lock
-        for compiling in [
-            pool.submit(program.prepare(width, _options(study, stage))) for program, stage in stages.items()
-        ]:
-            compiling.result()
+    by_program = collections.defaultdict(list)
+    for launch in schedule.launches:
+        by_program[launch.program].append(launch)
+    with concurrent.futures.ThreadPoolExecutor(jax.local_device_count()) as pool:  # XLA releases the GIL
+        jobs = [pool.submit(each.prepare(width, _options(study, uses))) for each, uses in by_program.items()]
+        for job in jobs:
+            job.result()
 
 
-def _options(study: Study, stage: Any) -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True, **_compiler.QUICK}
-    if _compiler.on_cpu():
-        options["xla_backend_optimization_level"] = min(study.optimize, 1)
-    if study.optimize == 2 and isinstance(stage, trials.Play):
+def _options(study: Study, launches: list[Launch]) -> dict[str, Any]:
+    """For the program of these launches: compile it quickly, unless it will run for long."""
+    if not _compiler.on_cpu():
+        return _compiler.supported({"xla_gpu_exclude_nondeterministic_ops": True})
+    first = launches[0]
+    runs = study.seeds * sum(max(1, len(launch.cells)) for launch in launches)
+    plays = isinstance(first.stage, trials.Play | trials.Finish)
+    samples = 0 if isinstance(first.stage, trials.Opening) else _work(first)
+    brief = not plays and runs * (first.program.lane_bytes + _SAMPLE_BYTES * samples) < _LITTLE_WORK
+    # The programs are compiled side by side, so nothing is gained by splitting each.
+    options = {
+        "xla_backend_optimization_level": int(study.optimize > 0 and not brief),
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    if study.optimize == 2 and plays and _is_sequential(first):
         # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle.
-        options["xla_cpu_prefer_vector_width"] = 512
-    return _compiler.supported(options)
+        return _compiler.supported({**options, "xla_cpu_prefer_vector_width": 512})
+    return _compiler.supported({**options, **_compiler.QUICK})
+
+
+def _is_sequential(launch: Launch) -> bool:
+    return isinstance(launch.stage, trials.Play) or launch.earlier[-1].program.result.phase.react is not None
 
 
 def _one_batch(study: Study, schedule: Schedule, words: jax.Array, seeds: np.ndarray, width: int) -> Chunk:

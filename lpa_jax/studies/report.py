@@ -34,11 +34,13 @@ class Report:
     warnings: list[str]
 
 
-def write_report(folder: Path, fresh: dict[Path, Report] | None = None) -> list[Report]:
+def write_report(folder: Path, fresh: dict[Path, list[Report]] | None = None) -> list[Report]:
     """Write a folder's derived files, and return the report of each study in it. `fresh` ones are reused."""
+    if fresh and folder in fresh:
+        return fresh[folder]
     study = read_manifest(folder)[1]
     if not study.parts:
-        return [(fresh or {}).get(folder) or _one_study(folder)]
+        return [_one_study(folder)]
     started = [name for name in part_names(study) if (folder / name / MANIFEST).exists()]
     reports = [report for name in started for report in write_report(folder / name, fresh)]
     if not reports:

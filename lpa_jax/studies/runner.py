@@ -17,7 +17,7 @@ import numpy as np
 
 from lpa_jax.io.arms import read_arms
 from lpa_jax.io.cells import Dialect
-from lpa_jax.studies import data, execution, methods, store
+from lpa_jax.studies import data, description, execution, methods, store
 from lpa_jax.studies.description import Study, locate, read_study
 from lpa_jax.studies.instances import Origin
 from lpa_jax.studies.schedule import Schedule
@@ -44,6 +44,7 @@ def run(path: Path, folder: Path, request: Request, is_part: bool = False) -> No
     """Run the study or collection in the file `path`."""
     study = read_study(path)
     if not study.parts:
+        study = _as_begun(study, path, folder)
         with jax.enable_x64(study.dtype == "float64"), jax.threefry_partitionable(True):
             return _run_study(study, path, folder, request, is_part)
     parts = [locate(part, path.parent) for part in study.parts]
@@ -55,6 +56,19 @@ def run(path: Path, folder: Path, request: Request, is_part: bool = False) -> No
             _release_memory()
         if _leader():
             request.finished(folder)
+
+
+def _as_begun(study: Study, path: Path, folder: Path) -> Study:
+    """A built-in study may change with the package. A run from an earlier version goes on as it began."""
+    if (
+        path.parent != description.BUILT_IN
+        or jax.process_count() > 1
+        or not (folder / store.MANIFEST).exists()
+    ):
+        return study
+    manifest, stored = store.read_manifest(folder)
+    older = manifest["packages"]["lpa-jax"] != _setting()["packages"]["lpa-jax"]
+    return stored if older and stored.title == study.title and not stored.parts else study
 
 
 def _release_memory() -> None:

@@ -116,13 +116,15 @@ class Schedule:
     def _play(self, method: Method, varied: dict[str, Any], problem: Problem, instance: Launch) -> Launch:
         assert problem.horizon is not None
         checkpoints = problem.checkpoints if self._study.grid else min(problem.checkpoints, problem.horizon)
-        horizon, numbers = (
-            (problem.horizon, {})
-            if method.own_code
-            else (None, {"horizon": np.int32(_countable(problem.horizon))})
+        shaping = {"rank": problem.rank, "checkpoints": checkpoints}
+        if method.own_code:
+            stage = functools.partial(trials.Play, horizon=problem.horizon, **shaping)
+            return self._method(stage, method, varied, (instance,), {})
+        numbers = {"horizon": np.int32(_countable(problem.horizon))}
+        opening = self._method(
+            functools.partial(trials.Opening, **shaping), method, varied, (instance,), numbers
         )
-        stage = functools.partial(trials.Play, rank=problem.rank, checkpoints=checkpoints, horizon=horizon)
-        return self._method(stage, method, varied, (instance,), numbers)
+        return self._launch(trials.Finish(), (instance, opening), {}, True)
 
     def _estimate(self, method: Method, varied: dict[str, Any], earlier: tuple[Launch, ...]) -> Launch:
         sizes, numbers = (
@@ -150,7 +152,9 @@ class Schedule:
 
         def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:
             made = stage(function, fixed, (id(function), repr(fixed)))
-            return self._launch(made, earlier, {**numbers, "options": traced}, True)
+            return self._launch(
+                made, earlier, {**numbers, "options": traced}, not isinstance(made, trials.Opening)
+            )
 
         if method.own_code:
             return _own(launch, options, varied)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from lpa_jax._jax import replace
 from lpa_jax.arms.weights import Weights
 from lpa_jax.bandits.environment import Bandit
-from lpa_jax.bandits.simulation import simulate
+from lpa_jax.bandits.simulation import Opened, Trace, checkpoint_steps, finish_run, open_run, simulate
 from lpa_jax.design.optimal import optimal_design, oriented
 from lpa_jax.estimators.samples import Samples, head, sample
 from lpa_jax.linalg.kernels import svd
@@ -133,21 +133,45 @@ def _rank(result: Any, matrix: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Play(_Method):
-    """The regret at checkpoints."""
+    """The regret of a user's policy at checkpoints. It is promised a Python integer as its horizon."""
 
     rank: int
     checkpoints: int
-    horizon: int | None
-    """`None` if it is among the numbers. A user's policy is promised a Python integer."""
+    horizon: int
 
     def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> Scores:
+        policy = methods.make_policy(self.function, {**self.fixed, **numbers["options"]}, self.rank, *earlier)
+        return _regret(simulate(_play_key(key), policy, *earlier, self.horizon, checkpoints=self.checkpoints))
+
+
+@dataclasses.dataclass(frozen=True)
+class Opening(_Method):
+    """A built-in policy up to its last phase: much code that runs once."""
+
+    rank: int
+    checkpoints: int
+
+    def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> Opened:
         (bandit,), options, key = earlier, {**self.fixed, **numbers["options"]}, _play_key(key)
-        horizon = self.horizon or numbers["horizon"]
-        if self.horizon is None and isinstance(options.get("exploration"), str):
-            policy = notebook_lengths.policy(
-                self.function, options, jax.random.fold_in(key, 1), bandit, self.rank, numbers["horizon"]
-            )
+        horizon = numbers["horizon"]
+        if isinstance(options.get("exploration"), str):
+            slip = jax.random.fold_in(key, 1)
+            policy = notebook_lengths.policy(self.function, options, slip, bandit, self.rank, horizon)
         else:
             policy = methods.make_policy(self.function, options, self.rank, bandit)
-        trace = simulate(key, policy, bandit, horizon, checkpoints=self.checkpoints)
-        return Scores(trace.regret[:, None], jnp.broadcast_to(trace.converged, trace.regret.shape))
+        first, rest = jax.random.split(key)
+        state = policy.init(first, bandit.arms, horizon)
+        return open_run(rest, policy, state, bandit, checkpoint_steps(horizon, self.checkpoints))
+
+
+@dataclasses.dataclass(frozen=True)
+class Finish:
+    """The last phase, and so the regret: little code that runs often."""
+
+    def __call__(self, key: Array, earlier: tuple[Bandit, Opened], numbers: Numbers) -> Scores:
+        bandit, opened = earlier
+        return _regret(finish_run(jax.random.split(_play_key(key))[1], opened, bandit))
+
+
+def _regret(trace: Trace) -> Scores:
+    return Scores(trace.regret[:, None], jnp.broadcast_to(trace.converged, trace.regret.shape))
