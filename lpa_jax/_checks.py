@@ -42,7 +42,7 @@ def floats(
         has_shape(name, value, shape)
     if known and survives is not None:
         survives(name, value)
-    value = jnp.asarray(value)
+    value = _host.on_device(value)
     if value.dtype not in (jnp.float32, jnp.float64):
         value = value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else float)
     return value

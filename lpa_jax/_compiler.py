@@ -35,6 +35,10 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
+def untraced() -> bool:
+    return get_opaque_trace_state() == _UNTRACED
+
+
 def quickly_jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
     """`jax.jit`, with `QUICK` when it is called directly. JAX allows no options inside another program."""
     nested = jax.jit(function, static_argnames=static)
@@ -45,6 +49,6 @@ def quickly_jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Cal
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (direct() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
+        return (direct() if untraced() else nested)(*args, **kwargs)
 
     return call

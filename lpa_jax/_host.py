@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpa_jax._compiler import untraced
+
 _TOLERATED = 1e-3
 """The share of a signal that narrowing to float32 may turn into rounding error."""
 _REAL = 1e-12
@@ -59,6 +61,11 @@ def finite(name: str, value: Any) -> np.ndarray | Array:
         if peak > float(limits.max) or 0 < peak < float(limits.tiny / limits.eps):
             raise spoilt(name, "lies outside the range of float32", "change its units")
     return value if isinstance(value, Array) else found
+
+
+def on_device(values: Any) -> Array:
+    """`jnp.asarray`, which alone would compile a copy for each new shape."""
+    return jax.device_put(np.array(values, values.dtype.newbyteorder("="))) if isinstance(values, np.ndarray) and untraced() else jnp.asarray(values)
 
 
 def narrowed(values: Any) -> bool:

@@ -7,8 +7,8 @@ from hypothesis import settings
 
 # The tests are small and many, so compiling is most of their time. Subprocesses inherit these settings.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-if jax.__version__.startswith("0.10."):  # an unknown flag is fatal, so this one is set only where it is known
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+if jax.__version__.startswith("0.10."):  # an unknown flag is fatal, so these are set only where known
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 _cache = tempfile.TemporaryDirectory(prefix="lpa-test-cache-")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name

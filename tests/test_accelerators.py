@@ -104,9 +104,8 @@ def test_the_round_loop_has_a_known_trip_count_on_a_gpu(name):
     (caller,) = (name for name, body in functions.items() if "call @one_round" in body)
     (loop,) = (body for body in functions.values() if f"call @{caller}(" in body)
     condition = loop.split(f"call @{caller}(")[0].rpartition("cond {")[2].partition("} do {")[0]
-    assert re.match(
-        r"\s*(%\w+) = stablehlo.constant dense<64>.*\s*.*compare\s+LT, %iterArg\w*, \1,", condition
-    )
+    bound = re.search(r"compare\s+LT, %iterArg\w*, (%\w+),", condition)[1]
+    assert f"{bound} = stablehlo.constant dense<64>" in loop
 
 
 @pytest.mark.parametrize("times", [0, 1, 64, 150])

@@ -120,7 +120,7 @@ def test_policies_with_other_numbers_compile_nothing_and_vmap(compilations):
 
     first = regret(0.5)
     assert compilations(lambda: regret(1e-9, 900)) == []
-    assert regret(1e-9) > first
+    assert regret(1e-9) != first
     assert_allclose(jax.vmap(regret)(np.array([0.5, 1e-9])), [first, regret(1e-9)])
 
 

@@ -51,12 +51,13 @@ def _release():
         ["git", "archive", RELEASE, "lpa_jax"], cwd=ROOT, capture_output=True, check=True
     )
     folder = tempfile.TemporaryDirectory()
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder.name, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder.name, filter="data")
     return folder
 
 
 def process(*arguments, cores=None, released=False, **environment):
-    """Run Python, on `cores` cores if given, and perhaps on the first release. Gives seconds, peak GB, output."""
+    """Run Python, perhaps on fewer cores or on the first release. Gives seconds, peak GB and the output."""
     environment["PYTHONPATH"] = f"{_release().name if released else ROOT}{os.pathsep}{Path(__file__).parent}"
     chosen = None if cores is None else sorted(os.sched_getaffinity(0))[:cores]
     start = time.perf_counter()

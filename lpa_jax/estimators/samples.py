@@ -111,7 +111,7 @@ def arm_indices(index: Any, n: int, count: int) -> tuple[Array, Any]:
     if index.min() < 0 or index.max() >= count:
         at = int(np.argmax((index < 0) | (index >= count)))
         raise ValueError(f"index[{at}] is {index[at]}, out of range for {count} arms; use 0 to {count - 1}.")
-    return jnp.asarray(index.astype(np.int32, copy=False)), True
+    return _host.on_device(index.astype(np.int32, copy=False)), True
 
 
 def _covariance(covariance: ArrayLike, p: int) -> Array:

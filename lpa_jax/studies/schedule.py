@@ -116,7 +116,7 @@ class Schedule:
     def _play(self, method: Method, varied: dict[str, Any], problem: Problem, instance: Launch) -> Launch:
         assert problem.horizon is not None
         checkpoints = problem.checkpoints if self._study.grid else min(problem.checkpoints, problem.horizon)
-        shaping = {"rank": problem.rank, "checkpoints": checkpoints}
+        shaping: dict[str, Any] = {"rank": problem.rank, "checkpoints": checkpoints}
         if method.own_code:
             stage = functools.partial(trials.Play, horizon=problem.horizon, **shaping)
             return self._method(stage, method, varied, (instance,), {})
