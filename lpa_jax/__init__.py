@@ -44,6 +44,9 @@ if _TYPE_CHECKING:
     from lpa_jax.sweeps.labelled import to_pandas as to_pandas
     from lpa_jax.sweeps.labelled import to_xarray as to_xarray
     from lpa_jax.sweeps.sweep import sweep as sweep
+    from lpa_jax.tables.belief import Posterior as Posterior
+    from lpa_jax.tables.posterior import posterior as posterior
+    from lpa_jax.tables.propose import propose as propose
 
 _SUBMODULES = ["arms", "io", "policies", "theory"]
 _NAMES = {
@@ -59,6 +62,9 @@ _NAMES = {
     "estimators.nuclear": ["NuclearEstimate", "nuclear_least_squares"],
     "fitting.fit": ["fit"],
     "fitting.result": ["Fit"],
+    "tables.posterior": ["posterior"],
+    "tables.belief": ["Posterior"],
+    "tables.propose": ["propose"],
     "bandits.environment": ["Bandit"],
     "bandits.protocol": ["Policy"],
     "bandits.simulation": ["Trace", "simulate"],

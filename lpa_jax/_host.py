@@ -65,7 +65,11 @@ def finite(name: str, value: Any) -> np.ndarray | Array:
 
 def on_device(values: Any) -> Array:
     """`jnp.asarray`, which alone would compile a copy for each new shape."""
-    return jax.device_put(np.array(values, values.dtype.newbyteorder("="))) if isinstance(values, np.ndarray) and untraced() else jnp.asarray(values)
+    return (
+        jax.device_put(np.array(values, values.dtype.newbyteorder("=")))
+        if isinstance(values, np.ndarray) and untraced()
+        else jnp.asarray(values)
+    )
 
 
 def narrowed(values: Any) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas
@@ -85,19 +86,69 @@ def _draw(axes: Axes, panel: Panel) -> None:
         axes.legend(frameon=False, fontsize="small", handlelength=3.5)
 
 
-def diagnostics(matrix: np.ndarray, rank: int, fitted: np.ndarray, response: np.ndarray) -> Figure:
-    """An estimate's spectrum, heat map and residuals."""
-    figure = Figure(figsize=(13, 4), layout="constrained")
-    spectrum, heat, residuals = figure.subplots(1, 3)
+class Labels(NamedTuple):
+    names: Sequence[Sequence[str]]
+    """Of the rows, and of the columns."""
+    titles: Sequence[str]
+    value_title: str
+
+
+def _heat_map(figure: Figure, axes: Axes, matrix: np.ndarray, labels: Labels, most_ticks: int) -> None:
+    image = axes.imshow(matrix, aspect="auto", cmap="cividis", interpolation="nearest")
+    if not np.isnan(matrix).all():
+        figure.colorbar(image, ax=axes, label=f"estimated {_plain(labels.value_title)}")
+    for axis, names, turn in ((axes.yaxis, labels.names[0], 0), (axes.xaxis, labels.names[1], 90)):
+        shown = range(0, len(names), -(-len(names) // (most_ticks if turn else most_ticks * 2 // 3)))
+        texts = [
+            _plain(names[i] if len(names[i]) <= 44 else f"{names[i][:21]}…{names[i][-22:]}") for i in shown
+        ]
+        axis.set_ticks(shown, texts, rotation=turn, fontsize="x-small" if len(shown) > 15 else "small")
+    axes.set(xlabel=_plain(labels.titles[1]), ylabel=_plain(labels.titles[0]))
+
+
+def screen(matrix: np.ndarray, labels: Labels, measured: np.ndarray, proposed: np.ndarray) -> Figure:
+    """A table's estimate, with the cells that are measured and those that are proposed."""
+    rows, columns = matrix.shape
+    figure = Figure(
+        figsize=(np.clip(4 + 0.14 * columns, 7, 18), np.clip(4.5 + 0.14 * rows, 5, 14)), layout="constrained"
+    )
+    axes = figure.add_subplot()
+    _heat_map(figure, axes, matrix, labels, 100)
+    size = float(np.clip(700 / max(rows * 1.3, columns), 3, 10))
+    marks = [
+        (measured, "measured", "o", 0.6 * size, "white", "black"),
+        (proposed, "proposed", "s", size, _COLOURS[1], "white"),
+    ]
+    for cells, name, marker, width, face, edge in marks:
+        i, j = np.divmod(cells, columns)
+        axes.plot(
+            j,
+            i,
+            marker,
+            markersize=width,
+            mfc=face,
+            mec=edge,
+            mew=0.6,
+            label=f"{name} ({len(cells):,})",
+            rasterized=True,
+        )
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def diagnostics(
+    matrix: np.ndarray, labels: Labels, rank: int, fitted: np.ndarray, response: np.ndarray
+) -> Figure:
+    """An estimate's heat map, spectrum and residuals."""
+    figure = Figure(figsize=(13, 7), layout="constrained")
+    panels: Any = figure.subfigures(1, 2, width_ratios=(2.4, 1))
+    heat, (spectrum, residuals) = panels[0].subplots(), panels[1].subplots(2)
+    _heat_map(figure, heat, matrix, labels, 48)
+    heat.set(title="Estimate")
     values = np.linalg.svd(matrix, compute_uv=False)[: max(rank + 2, 6)]
     spectrum.bar(np.arange(1, len(values) + 1), values, color=_COLOURS[0])
     spectrum.set(title=f"Spectrum: rank {rank}", xlabel="direction", ylabel="singular value")
-    figure.colorbar(
-        heat.imshow(matrix, aspect="auto", cmap="cividis", interpolation="nearest"), label="value"
-    )
-    heat.set(title="Estimate", xlabel="column", ylabel="row")
-    for axis in (spectrum.xaxis, heat.xaxis, heat.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True))
+    spectrum.xaxis.set_major_locator(MaxNLocator(integer=True))
     shown = slice(None, None, -(-len(fitted) // 20_000))
     residuals.plot(
         fitted[shown], (response - fitted)[shown], ".", color=_COLOURS[0], alpha=0.4, rasterized=True

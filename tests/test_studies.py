@@ -12,7 +12,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
-from lpa_jax.studies import data, description, execution, instances, layout, methods, store
+from lpa_jax.studies import data, description, execution, instances, layout, methods, screen, store
 from lpa_jax.studies.schedule import Schedule
 
 OWN = """
@@ -185,7 +185,7 @@ def test_every_built_in_study_is_listed_and_traces(name, command):
         ratings = np.random.default_rng(0).integers(1, 6, (60, 70)).astype(float)
         ratings[np.eye(60, 70, dtype=bool) & (name == "movielens")] = np.nan
         pandas.DataFrame(ratings).to_csv("data.csv")
-        source = data.load(study.problem, Path("data.csv"), None)
+        source = (screen if name == "screen" else data).load(study.problem, Path("data.csv"), None)
     if "dimension" in study.grid:  # each dimension is the same programs again
         study = study.model_copy(update={"grid": {"dimension": study.grid["dimension"][:1]}})
     schedule = Schedule(study, Path(), source, "")

@@ -1,6 +1,7 @@
 """The `lpa` command. JAX is imported only once a command needs it."""
 
 import os
+import re
 import sys
 import threading
 
@@ -8,6 +9,7 @@ import typer
 
 from lpa_jax.cli.design import design
 from lpa_jax.cli.estimate import estimate
+from lpa_jax.cli.next import next_batch
 from lpa_jax.cli.signals import end_on_signals
 from lpa_jax.cli.studies import list_studies, report, run
 
@@ -22,6 +24,19 @@ _app.command("list")(list_studies)
 _app.command()(report)
 _app.command()(design)
 _app.command()(estimate)
+_app.command("next")(next_batch)
+
+_IN_FLAGS = {
+    "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)": "give the arms as two "
+    "feature tables, and cut those with --standardise",
+    "use fit, which needs no span": "leave out --estimator",
+    ", or compute in float64": ", or add --standardise",
+    ", or use float64": "",
+    "Raise it, or use fewer features.": "Raise it, use fewer features, or search the table with lpa next.",
+    "Leave out robust": "Leave out --robust",
+    "taken and cost need": "--taken and --cost need",
+}
+"""The library's advice, as the command's user can follow it."""
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -55,7 +70,9 @@ def _message(error: Exception) -> str:
     elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         text = "The problem does not fit in memory; make it smaller."
     elif isinstance(error, ValueError):
-        text = str(error)
+        text = re.sub(r"^(budget|rank|criterion|tol|noise)\b", r"--\1", str(error))
+        for python, flags in _IN_FLAGS.items():
+            text = text.replace(python, flags)
     else:
         text = f"{type(error).__name__}: {str(error)[:300]} (LPA_TRACEBACK=1 shows where)"
     return " ".join(text.split())

@@ -1,5 +1,6 @@
 """`lpa design`: which measurements to take."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,13 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import Force, Json, Top, reads_files
-from lpa_jax.cli.output import check_output, note, number, print_table
+from lpa_jax.cli.options import Force, Json, Standardise, Top, reads_files
+from lpa_jax.cli.output import check_output, note, number, print_table, write_csv
 
 if TYPE_CHECKING:
     import numpy as np
 
     from lpa_jax.io import LabelledArms
+    from lpa_jax.io.listing import Listing
 
 _NEGLIGIBLE = 1e-4
 """The total weight of the smallest arms, which are left off the list."""
@@ -21,7 +23,10 @@ _NEGLIGIBLE = 1e-4
 
 @reads_files
 def design(
-    arms: Annotated[list[Path], Argument(help="One (K, d1, d2) array file, or two feature tables.")],
+    arms: Annotated[
+        list[Path],
+        Argument(help="A (K, d1, d2) array file, two feature tables, or one table with --columns."),
+    ],
     budget: Annotated[
         float | None, Option(help="The number of measurements, or with --cost their total cost.")
     ] = None,
@@ -30,28 +35,39 @@ def design(
     taken: Annotated[Path | None, Option(help="Measurements already made; needs --budget.")] = None,
     cost: Annotated[Path | None, Option(help="A table with each arm's cost; needs --budget.")] = None,
     out: Annotated[Path | None, Option(help="Write the plan here, as a CSV to fill in.")] = None,
+    standardise: Standardise = False,
     top: Top = 40,
     as_json: Json = False,
     force: Force = False,
     reading: Any = None,
 ) -> None:
     """Choose which arms to measure, and how often."""
-    check_output(out, force, "--out", (".csv",))
+    check_output(out, force, "--out", [*arms, taken, cost])
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
     runtime.start_jax()
     import numpy as np
 
     import lpa_jax as lpa
+    from lpa_jax.cli import inputs
     from lpa_jax.design.optimal import oriented, uniform_value
+    from lpa_jax.io.tables import read_listing
 
     criterion = criterion.upper()
     dialect = lpa.io.Dialect(**reading)
     with runtime.in_float64():
-        read = lpa.io.read_arms(*arms, dialect=dialect)
-        note(*read.notes)
-        done = None if taken is None else _per_arm(taken, read, dialect)[0]
-        prices = None if cost is None else _prices(cost, read, dialect)
+        read = inputs.arms_from(arms, dialect, standardise, budget, must_span=True)
+        notes = list(read.notes)
+        done = None if taken is None else _per_arm(taken, read, dialect, notes)[0]
+        prices = None if cost is None else _prices(cost, read, dialect, notes)
+        if budget is not None:
+            affordable = budget / (1 if prices is None else prices.mean()) + (
+                0 if done is None else done.sum()
+            )
+            if standardise and affordable != budget:
+                fewer = inputs.arms_from(arms, dialect, standardise, affordable, must_span=True)
+                read, notes = fewer, [*fewer.notes, *notes[len(read.notes) :]]
+            _check_budget(read, budget, done, prices, len(arms) == 2)
         if budget is None:
             plan, found = None, lpa.optimal_design(read.arms, criterion, tol)
         else:
@@ -71,7 +87,9 @@ def design(
         amounts[order] > 0 if counts is not None else np.cumsum(weights[order][::-1])[::-1] > _NEGLIGIBLE
     ]
     if out is not None:
-        _write_plan(out, read, np.sort(order), amounts)
+        named_by = arms[0] if len(arms) == 1 and len(read.labels) == 2 else taken if dialect.columns else None
+        _write_plan(out, read, read_listing(named_by, dialect) if named_by else None, np.sort(order), amounts)
+    note(*notes)
     if not found.converged:
         note(f"The design stopped at a gap of {found.gap:.1e}, short of --tol.")
     if as_json:
@@ -79,26 +97,47 @@ def design(
     else:
         _show(read, order, amounts, result, criterion, top)
         print(
-            f"Fill in the value column of {out}, then run lpa estimate on it."
+            f"Fill in the value column of {out}, then run lpa estimate on it, with the same "
+            f"--arms{' and --standardise' * standardise}."
             if out
             else "--out PLAN.csv saves it."
         )
 
 
-def _per_arm(path: Path, arms: "LabelledArms", dialect: Any) -> tuple["np.ndarray", "np.ndarray"]:
+def _check_budget(arms: "LabelledArms", budget: float, done: Any, prices: Any, has_features: bool) -> None:
+    """Refuse at once what is plainly too little."""
+    (_, d1, d2), cheapest = arms.arms.shape, 1 if prices is None else prices.min()
+    least = (d1 * d2 - (0 if done is None else (done > 0).sum())) * cheapest
+    if 0 < budget < least:
+        raise ValueError(
+            f"--budget is {budget:g}, too little to span the {d1}×{d2} matrices; that takes at least "
+            f"{least:g}. "
+            "To search a table on a small budget, use lpa next."
+            + " To cut the features to what the budget can span, add --standardise"
+            * has_features
+        )
+
+
+def _per_arm(
+    path: Path, arms: "LabelledArms", dialect: Any, notes: list[str]
+) -> tuple["np.ndarray", "np.ndarray"]:
     """For each arm, how many values the file gives, and their sum."""
     import numpy as np
 
     from lpa_jax.io import read_measurements
 
     read = read_measurements(path, arms, dialect)
-    note(*read.notes)
+    notes += [each for each in read.notes if each not in notes]
     index, k = np.asarray(read.samples.index), len(arms.arms)
     return np.bincount(index, minlength=k), np.bincount(index, np.asarray(read.samples.response), k)
 
 
-def _prices(path: Path, arms: "LabelledArms", dialect: Any) -> "np.ndarray":
-    counts, prices = _per_arm(path, arms, dialect)
+def _prices(path: Path, arms: "LabelledArms", dialect: Any, notes: list[str]) -> "np.ndarray":
+    try:  # the user's own headers for the labels, and the usual one for the cost
+        own = dataclasses.replace(dialect, columns=(*dialect.columns[:-1], "cost") if dialect.columns else ())
+        counts, prices = _per_arm(path, arms, own, notes)
+    except ValueError:
+        counts, prices = _per_arm(path, arms, dialect, notes)
     bad = (counts != 1) | (prices <= 0)
     if bad.any():
         raise ValueError(
@@ -107,20 +146,18 @@ def _prices(path: Path, arms: "LabelledArms", dialect: Any) -> "np.ndarray":
     return prices
 
 
-def _write_plan(path: Path, arms: "LabelledArms", chosen: "np.ndarray", amounts: "np.ndarray") -> None:
+def _write_plan(
+    path: Path, arms: "LabelledArms", listing: "Listing | None", chosen: "np.ndarray", amounts: "np.ndarray"
+) -> None:
     """A line for each measurement or, without a budget, for each arm with its weight."""
-    from lpa_jax._files import write_text
-    from lpa_jax.io.writing import csv_text
+    from lpa_jax.cli.inputs import sheet_lines
 
     if amounts.dtype.kind == "i":
-        text = csv_text(
-            [*arms.headers, "value"], [r for k in chosen for r in [(*arms.name(k), "")] * amounts[k]]
-        )
-    else:
-        text = csv_text(
-            [*arms.headers, "weight", "value"], [(*arms.name(k), float(amounts[k]), "") for k in chosen]
-        )
-    write_text(path, text, "utf-8-sig")  # the mark tells Excel the encoding
+        headers, lines = sheet_lines(listing, arms, chosen.repeat(amounts[chosen]))
+        return write_csv(path, headers, [[*line, ""] for line in lines])
+    (*headers, value), lines = sheet_lines(listing, arms, chosen)
+    weighted = [[*line, float(amounts[k]), ""] for line, k in zip(lines, chosen, strict=True)]
+    write_csv(path, [*headers, "weight", value], weighted)
 
 
 def _show(

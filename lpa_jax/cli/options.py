@@ -1,5 +1,6 @@
 """The flags that settle an ambiguous file, shared by every command that reads one."""
 
+import csv
 import functools
 import inspect
 from collections.abc import Callable
@@ -12,13 +13,16 @@ _READING = {
     "delimiter": (str, 'One character, or "tab".'),
     "decimal": (str, 'The decimal mark: "." or ",".'),
     "sheet": (str, "The workbook's sheet."),
-    "header_row": (int, "The line of the header, counting from 1."),
-    "columns": (str, "Your headers for arm,value or row,column,value."),
-    "labels": (str, 'Headers of the label columns of wide tables, or "none".'),
-    "ignore": (str, "Labels of columns or rows to leave out of wide tables."),
+    "header_row": (int, "The line of the header, counting from 1; 0 if there is none."),
+    "columns": (str, "Your headers for arm,value or row,column,value. Join factors with +."),
+    "labels": (str, 'Headers of the label columns of wide tables, "first" or "none".'),
+    "ignore": (str, "Labels of columns or rows to leave out."),
     "variable": (str, "The array to take from an .npz or .mat file."),
+    "keep": (str, "Labels of columns or rows that are data, though they look like totals."),
+    "blank": (str, "Texts that stand for a missing value, as in nd,failed."),
+    "skip_unlabelled": (bool, "Leave out lines with a blank label, such as controls."),
 }
-_LISTS = ("columns", "labels", "ignore")
+_LISTS = ("columns", "labels", "ignore", "keep", "blank")
 
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:
@@ -27,12 +31,12 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
         flags = {name: value for name in _READING if (value := given.pop(name)) is not None}
-        flags |= {name: tuple(flags[name].split(",")) for name in _LISTS if name in flags}
+        flags |= {name: tuple(next(csv.reader([flags[name]]))) for name in _LISTS if name in flags}
         command(**given, reading=flags)
 
     parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
     for name, (kind, text) in _READING.items():
-        annotation = Annotated[kind | None, typer.Option(help=text)]  # type: ignore[valid-type]
+        annotation = Annotated[kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text)]  # type: ignore[valid-type]
         parameters.append(
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
         )
@@ -44,3 +48,15 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace output files that exist.")]
 Top = Annotated[int, typer.Option(min=1, help="How many arms to print.")]
+Lowest = Annotated[bool, typer.Option("--lowest", help="The best arms are those with the lowest values.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="For the random choices.")]
+Standardise = Annotated[
+    bool,
+    typer.Option(
+        "--standardise",
+        "--standardize",
+        help=(
+            "For raw descriptors: centre and scale them, add a constant, and cut them to what can be spanned."
+        ),
+    ),
+]

@@ -46,7 +46,7 @@ def run(
     runtime.start_jax(devices or runtime.default_devices(), own_code, alone=not (distributed or coordinator))
     runtime.join_job(distributed, coordinator, processes, process_id)
 
-    from lpa_jax.io.cells import Dialect
+    from lpa_jax.io.dialect import Dialect
     from lpa_jax.studies import runner
     from lpa_jax.studies.report import write_report
 

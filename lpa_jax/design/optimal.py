@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
+from lpa_jax._compiler import untraced
 from lpa_jax._jax import compiled, precise, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, unit_scale
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
@@ -80,6 +81,7 @@ def optimal_design(
     product = prefers_product(arms) if product is None else product
     if product and not isinstance(arms, PairArms):
         raise ValueError("product=True needs bilinear arms; build them with lpa.arms.bilinear(x, z).")
+    check_enough_arms(arms)
     if not product and not isinstance(arms, EntryArms):
         check_dense_fits(arms)
     design = _built_in_design(arms, criterion, tol, max_steps, product, method)
@@ -91,6 +93,14 @@ def optimal_design(
 def check_criterion(criterion: str) -> None:
     if criterion not in ("B", "E", "A", "D"):
         raise ValueError(f'criterion must be "B", "E", "A" or "D", not {criterion!r}.')
+
+
+def check_enough_arms(arms: ArmSet) -> None:
+    """Refuse, before compiling, concrete arms that are too few to span."""
+    k, d1, d2 = arms.shape
+    too_few = arms.grid[0] < d1 or arms.grid[1] < d2 if isinstance(arms, PairArms) else k < d1 * d2
+    if too_few and check.concrete(arms) and untraced():
+        raise span_error(arms)
 
 
 def prefers_product(arms: ArmSet) -> bool:

@@ -16,7 +16,15 @@ from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms, unit_scale
 from lpa_jax.arms.weights import ProductWeights, flat
 from lpa_jax.arms.whitening import check_dense_fits, span_error, whiten
 from lpa_jax.design.models.point import Model
-from lpa_jax.design.optimal import Design, check_criterion, minimum, optimal_design, oriented, prefers_product
+from lpa_jax.design.optimal import (
+    Design,
+    check_criterion,
+    check_enough_arms,
+    minimum,
+    optimal_design,
+    oriented,
+    prefers_product,
+)
 from lpa_jax.design.problems import FullProblem
 from lpa_jax.design.solver import MAX_STEPS, check_method
 from lpa_jax.linalg.spectral import eigen_map, largest, top_eigenvalue
@@ -70,6 +78,7 @@ def plan(
     arms, budget = as_arms(arms), check.number("budget", budget, positive=True)
     check_criterion(criterion)
     check_method(method)
+    check_enough_arms(arms)
     tol, k, product = check.number("tol", tol, positive=True), len(arms), prefers_product(arms)
     if product and (taken is not None or cost is not None):
         raise ValueError("taken and cost need d1·d2 ≤ 1,024 for bilinear arms; use fewer features.")

@@ -2,9 +2,10 @@
 
 from lpa_jax.io.arms import LabelledArms, read_arms
 from lpa_jax.io.arrays import read_array
-from lpa_jax.io.cells import Dialect
+from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.measurements import Measurements, read_measurements
-from lpa_jax.io.wide import Table, read_table
+from lpa_jax.io.tables import read_table
+from lpa_jax.io.wide import Table
 
 __all__ = [
     "Dialect",

@@ -6,9 +6,11 @@ import numpy as np
 
 from lpa_jax._files import PathLike
 from lpa_jax.arms.sets import ArmSet, as_arms, bilinear
+from lpa_jax.io import descriptors
 from lpa_jax.io.arrays import is_array_file, read_array
-from lpa_jax.io.cells import Dialect
-from lpa_jax.io.wide import Table, read_table
+from lpa_jax.io.dialect import Dialect
+from lpa_jax.io.tables import numbered, read_features, read_listing
+from lpa_jax.io.wide import Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +21,7 @@ class LabelledArms:
         arms: The arm set.
         labels: One tuple of labels for dense arms, which are numbered from 0. Two for pairs: rows, columns.
         axes: The labels of the rows and the columns of Θ, if it has any.
-        notes: What the reader assumed or left out.
+        notes: How the files were read, and what was assumed or left out.
     """
 
     arms: ArmSet
@@ -39,34 +41,33 @@ class LabelledArms:
 
 
 def read_arms(*paths: PathLike, dialect: Dialect | None = None) -> LabelledArms:
-    """One array file of shape (K, d1, d2), or two feature tables: rows, then columns."""
+    """One array file of shape (K, d1, d2), or two feature tables: rows, then columns.
+
+    Or with `Dialect(columns=...)`, one table of a measurement to a line. The arms are then all pairs of its
+    rows and columns, and the levels of their factors are the features.
+    """
     if len(paths) == 2:
-        x, z = (read_matrix(path, dialect, blanks=False) for path in paths)
-        return LabelledArms(
-            bilinear(x.values, z.values), (x.rows, z.rows), (x.columns, z.columns), x.notes + z.notes
-        )
+        return paired(*(read_features(path, dialect) for path in paths))
+    if len(paths) == 1 and not is_array_file(paths[0]) and dialect and len(dialect.columns) == 3:
+        listing = read_listing(paths[0], dialect)
+        x, z = (descriptors.independent(descriptors.indicators(side)) for side in listing.sides)
+        return dataclasses.replace(paired(x, z), notes=listing.notes)
     if len(paths) != 1 or not is_array_file(paths[0]):
         raise ValueError(
-            "Arms are one array file (.npy, .npz or .mat), or two feature tables: rows, then columns."
+            "Arms are one array file (.npy, .npz or .mat), two feature tables (rows, then columns), or one "
+            "table whose factors --columns names."
         )
     array = read_array(paths[0], dialect)
     if array.ndim != 3 or not array.size:
         raise ValueError(f"{paths[0]} has shape {array.shape}; arms need the shape (K, d1, d2).")
-    return LabelledArms(as_arms(array), (_numbered(len(array)),), None)
+    reading = (
+        f"{paths[0]} was read as {len(array):,} arms of shape {array.shape[1]}×{array.shape[2]}, "
+        "numbered from 0."
+    )
+    return LabelledArms(as_arms(array), (numbered(len(array)),), None, (reading,))
 
 
-def read_matrix(path: PathLike, dialect: Dialect | None, blanks: bool) -> Table:
-    """A wide table, or a two-dimensional array whose rows and columns are numbered from 0."""
-    if not is_array_file(path):
-        return read_table(path, dialect, blanks=blanks)
-    array = read_array(path, dialect)
-    if array.ndim != 2 or not array.size:
-        raise ValueError(f"{path} has shape {array.shape}; a table needs rows and columns.")
-    bad = np.argwhere(np.isinf(array) if blanks else ~np.isfinite(array))
-    if len(bad):
-        raise ValueError(f"{path}, row {bad[0][0]}, column {bad[0][1]}: not a finite number; mend it.")
-    return Table(array, _numbered(array.shape[0]), _numbered(array.shape[1]), ())
-
-
-def _numbered(count: int) -> tuple[str, ...]:
-    return tuple(map(str, range(count)))
+def paired(x: Table, z: Table) -> LabelledArms:
+    return LabelledArms(
+        bilinear(x.values, z.values), (x.rows, z.rows), (x.columns, z.columns), x.notes + z.notes
+    )

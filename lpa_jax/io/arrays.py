@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from lpa_jax._files import PathLike
-from lpa_jax.io.cells import Dialect, check_size
+from lpa_jax.io.cells import check_size
+from lpa_jax.io.dialect import Dialect, Doubt
 
 ARRAY_LIMIT = 2 * 10**9
 """The most bytes in an array file, after unpacking."""
@@ -24,9 +25,8 @@ def read_array(path: PathLike, dialect: Dialect | None = None) -> np.ndarray:
     mat = path.suffix.lower() == ".mat"
     names, load = _guarded(path, _open_mat if mat else _open_numpy, path)
     if names != [None] and variable not in names and (variable is not None or len(names) != 1):
-        raise ValueError(
-            f"{path} holds the arrays {', '.join(names) or '(none)'}; choose one with --variable."
-        )
+        choices = {f"For {name!r}, add": {"variable": name} for name in names[:6]}
+        raise Doubt(f"{path} holds the arrays {', '.join(names) or '(none)'}.", choices)
     array = _guarded(path, load, variable if variable in names else names[0])
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
         raise ValueError(f"{path} does not hold real numbers; save a plain numeric array.")

@@ -1,18 +1,19 @@
-"""From a CSV, TSV or xlsx file to rows of cells: size, encoding, delimiter and sheet."""
+"""From a CSV, TSV or xlsx file to rows of cells."""
 
-import codecs
 import csv
 import dataclasses
 import io
 import itertools
 import re
-import unicodedata
-import warnings
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from lpa_jax._files import PathLike
+from lpa_jax.io.dialect import Dialect
+from lpa_jax.io.text import decode
+from lpa_jax.io.workbook import read_sheet
 
 TABLE_LIMIT = 200 * 10**6
 """The most bytes in a table, after unpacking."""
@@ -21,41 +22,6 @@ Cell: TypeAlias = str | float
 """Text, or a number from a workbook, which no decimal mark can change."""
 
 _NUMERIC = re.compile(r"[-+−]?(\d[\d., '’]*|[.,]\d+)([eE][-+−]?\d+)?")
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Dialect:
-    """What to assume where a file is ambiguous. Each field is the command's flag of the same name.
-
-    Attributes:
-        encoding: A Python codec name, such as "cp1251".
-        delimiter: One character, or "tab".
-        decimal: "." or ",".
-        sheet: The name of a workbook's sheet.
-        header_row: The line of the header, counting from 1.
-        columns: The headers that stand for `arm,value` or `row,column,value`.
-        labels: Headers that may name a wide table's label column, or "none".
-        ignore: Labels of a wide table's columns or rows to leave out.
-        variable: The array to take from an `.npz` or `.mat` file.
-    """
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    header_row: int | None = None
-    columns: tuple[str, ...] = ()
-    labels: tuple[str, ...] = ()
-    ignore: tuple[str, ...] = ()
-    variable: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f'--decimal must be "." or ",", not {self.decimal!r}.')
-        if self.delimiter not in (None, "tab", "\\t") and len(self.delimiter or "") != 1:
-            raise ValueError(f'--delimiter must be one character or "tab", not {self.delimiter!r}.')
-        if len(self.columns) not in (0, 2, 3):
-            raise ValueError("--columns takes two headers (arm,value) or three (row,column,value).")
 
 
 @dataclasses.dataclass
@@ -68,6 +34,10 @@ class Cells:
     lines: list[int]
     delimiter: str | None
     notes: list[str]
+    widths: list[int] = dataclasses.field(default_factory=list)
+    """Of each row, with its trailing blanks."""
+    quoted: bool = False
+    """Whether the text begins with a quote."""
 
     def column(self, position: int, start: int) -> list[Cell]:
         return [
@@ -109,63 +79,46 @@ def read_cells(path: PathLike, dialect: Dialect | None) -> Cells:
     cells = Cells(str(path), dialect, [], [], None, [])
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV.")
-    numbered = (
-        _workbook(cells, data) if data.startswith(b"PK\x03\x04") else _delimited(cells, _decode(cells, data))
-    )
+    numbered: Iterable[tuple[int, list[Any]]]
+    if data.startswith(b"PK\x03\x04"):
+        numbered = enumerate(read_sheet(cells.name, data, dialect.sheet), 1)
+    else:
+        numbered = _delimited(cells, decode(cells.name, data, dialect.encoding, cells.notes))
     for line, row in numbered:
+        width = len(row)
         while row and row[-1] == "":
             row.pop()
         if row and line >= (dialect.header_row or 0):
             cells.rows.append(row)
             cells.lines.append(line)
+            cells.widths.append(width)
     if not cells.rows:
         raise ValueError(f"{path} holds no table{' from --header-row on' if dialect.header_row else ''}.")
+    if dialect.header_row == 0:
+        _name_columns_by_number(cells)
+    elif _lacks_its_corner(cells):
+        cells.rows[0].insert(0, "")
+        cells.widths[0] += 1
     return cells
 
 
-def _decode(cells: Cells, data: bytes) -> str:
-    marks = [
-        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-        ((codecs.BOM_UTF8,), "utf-8"),
-    ]
-    encoding = next((name for mark, name in marks if data.startswith(mark)), cells.dialect.encoding)
-    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if encoding is None and max(even, odd) > min(len(data), 2000) / 8:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known encoding; try utf-8 or cp1252.") from None
-    except UnicodeError:
-        text = _code_page(cells, data, encoding)
-    if "\0" in text:
-        raise ValueError(f"{cells.name} is not a text table; use CSV, TSV or xlsx.")
-    return _tidy(text.replace("\ufeff", "").rstrip("\x1a"))
+def _name_columns_by_number(cells: Cells) -> None:
+    width = max(map(len, cells.rows))
+    cells.rows.insert(0, [str(j) for j in range(width)])
+    cells.lines.insert(0, 0)
+    cells.widths.insert(0, max(cells.widths))
 
 
-def _tidy(text: str) -> str:
-    """One spelling for text that looks the same: composed accents, and plain spaces."""
-    return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\u202f", " ")
-
-
-def _code_page(cells: Cells, data: bytes, failed: str | None) -> str:
-    """Windows-1252, if the text reads as Western European in it: accents are letters, seldom in runs."""
-    if b"\0" in data and failed is None:
-        return "\0"
-    text = data.decode("cp1252", errors="replace")
-    if failed is None and re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
-        raise ValueError(f"{cells.name} mixes UTF-8 with another encoding; save it again, or use --encoding.")
-    odd = re.search(r"\ufffd|[^\x00-\x7f]{4}|[A-Za-z][\x80-\x9f£¥³¹¿ˆ‚„†‡‰‹›˜][A-Za-z]|[a-z][ŠŽŸ]", text)
-    if failed is not None or odd:
-        raise ValueError(
-            f"{cells.name} is not in {failed or 'UTF-8 or Windows-1252'}; name its encoding with --encoding, "
-            "such as cp1250, cp1251, shift_jis or mac_roman."
-        )
-    cells.notes.append(
-        f"{cells.name} is not UTF-8 and was read as Windows-1252; if labels look wrong, use --encoding."
+def _lacks_its_corner(cells: Cells) -> bool:
+    """R writes no header above its row names. After commas, the extra cell could be half of a decimal."""
+    names = cells.column(0, 1)
+    return (
+        (cells.delimiter not in (None, ",") or cells.quoted)
+        and len(cells.rows[0]) == cells.widths[0] > 1
+        and set(cells.widths[1:]) == {cells.widths[0] + 1}
+        and any(len(row) > cells.widths[0] for row in cells.rows)
+        and len(set(names)) == len(names)
     )
-    return text
 
 
 def _delimited(cells: Cells, text: str) -> Any:
@@ -173,7 +126,7 @@ def _delimited(cells: Cells, text: str) -> Any:
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(\r\n?|\n)', text, re.IGNORECASE):
         delimiter, text, skipped = delimiter or declared[1], text[declared.end() :], 1
     cells.delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _guess_delimiter(text[: 2**18])
-    reader, line = _reader(text, cells.delimiter), 0
+    reader, line, cells.quoted = _reader(text, cells.delimiter), 0, text.startswith('"')
     try:
         for row in reader:
             if reader.line_num > line + 1 and any(c.count(cells.delimiter) > 1 and "\n" in c for c in row):
@@ -210,40 +163,6 @@ def _guess_delimiter(text: str) -> str:
 
     best = max("\t;,|", key=score)
     return best if score(best)[1] else " " if score(" ")[0] else ","
-
-
-def _workbook(cells: Cells, data: bytes) -> list[tuple[int, list[Cell]]]:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in book.worksheets:
-                wanted = cells.dialect.sheet
-                if sheet.sheet_state == "visible" if wanted is None else key(sheet.title) == key(wanted):
-                    sheet.reset_dimensions()  # some writers record a wrong extent
-                    rows = [[_from_workbook(cell) for cell in row] for row in sheet.iter_rows()]
-                    if any(cell != "" for row in rows for cell in row):
-                        sheets[sheet.title] = rows
-    except Exception:  # openpyxl lets the errors of its zip and XML readers through
-        raise ValueError(
-            f"{cells.name} is not a readable xlsx workbook; save it again as xlsx or CSV."
-        ) from None
-    if len(sheets) > 1 or (not sheets and cells.dialect.sheet):
-        raise ValueError(
-            f"{cells.name} has the sheets {', '.join(book.sheetnames)}; choose one with --sheet."
-        )
-    return list(enumerate(next(iter(sheets.values()), []), 1))
-
-
-def _from_workbook(cell: Any) -> Cell:
-    value = cell.value
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return "" if value is None else _tidy(str(value)).strip()
-    if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))  # the label 007, as the sheet shows it
-    return str(value) if isinstance(value, int) else value
 
 
 def key(header: Cell) -> str:

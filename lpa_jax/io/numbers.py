@@ -6,49 +6,85 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lpa_jax.io.cells import Cell, Cells, looks_numeric
+from lpa_jax.io.cells import Cell, Cells, key, looks_numeric
+from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.workbook import Uncomputed
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null"}
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_MOST_BLANKS = 8
+CENSORED = re.compile(r"[<>≤≥]=? ?[-−]?[\d.,]+.{0,8}")
+WITH_UNIT = re.compile(r"[-+−~$€£ (]*[\d.,]*\d\)? ?(\D{1,5}|(±|\+/-) ?[\d.,]+|\([\d.,]+\))?")
+MISSING = re.compile(
+    r"(?i)[-–—.?*x]+|n[./]? ?[adqrt]\.?|bdl|[<>]? ?lo[dq]|trace|missing|failed|none|-?inf|#[a-z/0]+[!?]"
+)
 
 
 def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in _BLANKS
 
 
+def stands_for_a_value(cell: Cell) -> bool:
+    """Whether a cell is a number, or what people write in place of one."""
+    forms = CENSORED, WITH_UNIT, MISSING
+    return (
+        looks_numeric(cell)
+        or isinstance(cell, Uncomputed)
+        or any(form.fullmatch(str(cell)) for form in forms)
+    )
+
+
 def parse_numbers(cells: Cells, values: list[Cell], place: Callable[[int], str]) -> np.ndarray:
     """`values` as floats, with NaN for blanks. `place(i)` says where value i stands, for messages."""
-    distinct = list(dict.fromkeys(values))
+    distinct, declared = list(dict.fromkeys(values)), set(map(key, cells.dialect.blank))
+    blanks = {cell for cell in distinct if is_blank(cell) or (declared and key(cell) in declared)}
+    distinct = [cell for cell in distinct if cell not in blanks]
 
-    def refuse(cell: Cell, why: str) -> ValueError:
-        return ValueError(f"{cells.name}, {place(values.index(cell))}: {str(cell)[:60]!r} {why}")
+    def about(cell: Cell) -> str:
+        return f"{cells.name}, {place(values.index(cell))}: {str(cell)[:60]!r}"
 
-    decimal = cells.dialect.decimal or _decimal_mark(distinct, cells.delimiter, refuse)
+    if words := [cell for cell in distinct if isinstance(cell, str) and not looks_numeric(cell)]:
+        raise _not_numbers(words, about)
+    decimal = cells.dialect.decimal or _decimal_mark(distinct, cells.delimiter, about)
     mark, group = re.escape(decimal), "[ '’" + ("," if decimal == "." else ".") + "]"
     form = re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?")
     ungroup = str.maketrans({decimal: ".", **dict.fromkeys(group[1:-1])})
 
     def number(cell: Cell) -> float:
-        if not isinstance(cell, str) or is_blank(cell):
-            return math.nan if isinstance(cell, str) else cell
-        text = cell.replace("−", "-")
-        if not form.fullmatch(text):
-            if looks_numeric(cell):
-                raise refuse(
-                    cell, f"is not a number with the decimal mark {decimal!r}; mend it, or use --decimal."
-                )
-            raise refuse(cell, "is not a number; mend it or leave it blank.")
+        if not isinstance(cell, str):
+            return cell
+        if not form.fullmatch(text := cell.replace("−", "-")):
+            raise ValueError(
+                f"{about(cell)} is not a number with the decimal mark {decimal!r}; mend it, or use --decimal."
+            )
         if math.isinf(value := float(text.translate(ungroup))):
-            raise refuse(cell, "is too large a number; rescale the values.")
+            raise ValueError(f"{about(cell)} is too large a number; rescale the values.")
         return value
 
-    known = {cell: number(cell) for cell in distinct}
+    known = {cell: number(cell) for cell in distinct} | dict.fromkeys(blanks, math.nan)
     return np.fromiter(map(known.__getitem__, values), float, len(values))
 
 
-def _decimal_mark(
-    distinct: list[Cell], delimiter: str | None, refuse: Callable[[Cell, str], ValueError]
-) -> str:
+def _not_numbers(words: list[str], about: Callable[[Cell], str]) -> ValueError:
+    if formulas := [word for word in words if isinstance(word, Uncomputed)]:
+        return ValueError(
+            f"{about(formulas[0])} is a formula with no stored result; open the workbook and save it."
+        )
+    if bounds := [word for word in words if CENSORED.fullmatch(word)]:
+        cause = (
+            f"{about(bounds[0])} is not a number but a bound. Leaving such cells out biases the estimate, "
+            "so best write the bound alone."
+        )
+    elif units := [word for word in words if WITH_UNIT.fullmatch(word)]:
+        return ValueError(f"{about(units[0])} is not a number; write it with no unit or sign around it.")
+    else:
+        cause = f"{about(words[0])} is not a number; mend it or leave it blank."
+    if len(words) > _MOST_BLANKS:
+        return ValueError(cause)
+    return Doubt(cause, {"To count it as blank, add": {"blank": tuple(words)}})
+
+
+def _decimal_mark(distinct: list[Cell], delimiter: str | None, about: Callable[[Cell], str]) -> str:
     votes, doubtful = {".": 0, ",": 0}, []
     for cell in distinct:
         if (
@@ -65,7 +101,18 @@ def _decimal_mark(
     usual = "," if delimiter == ";" else "."
     for cell in doubtful:
         if usual not in cell:
-            raise refuse(
-                cell, "could hold a decimal mark or a thousands separator; say which with --decimal."
-            )
+            marks = {f"If the decimal mark is {mark!r}, add": {"decimal": mark} for mark in ".,"}
+            raise Doubt(f"{about(cell)} could hold a decimal mark or a thousands separator.", marks)
     return usual
+
+
+def roughly(cells: list[Cell]) -> np.ndarray:
+    """Numbers to judge a layout by, with NaN for anything doubtful. They are never data."""
+
+    def number(cell: Cell) -> float:
+        try:
+            return float(str(cell).replace(",", "."))
+        except ValueError:
+            return math.nan
+
+    return np.array(list(map(number, cells)))

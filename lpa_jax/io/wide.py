@@ -6,13 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from lpa_jax._files import PathLike
-from lpa_jax.io.cells import Cell, Cells, Dialect, key, label, looks_numeric, read_cells
-from lpa_jax.io.numbers import is_blank, parse_numbers
+from lpa_jax.io import layout
+from lpa_jax.io.cells import Cell, Cells, key, label, looks_numeric, read_cells
+from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.header import Headerless, header_and_body
+from lpa_jax.io.margins import refuse_margins
+from lpa_jax.io.numbers import CENSORED, is_blank, parse_numbers, stands_for_a_value
+from lpa_jax.io.workbook import Uncomputed
 
 MAX_CELLS = 50_000_000
+JOINT = "|"
+"""Stands between the levels in a label that is made of several factors."""
+_FIRST = "first"
+"""For `--labels`, the first column, unless a header has that name."""
 _LABEL_HEADERS = ("label", "name", "id", "arm", "row", "column", "index")
-_LONG_HINT = "If each line is one measurement, name its headers with --columns."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +30,7 @@ class Table:
         values: Shape (rows, columns), with NaN for blanks.
         rows: The row labels.
         columns: The column labels.
-        notes: What the reader assumed or left out.
+        notes: How the file was read, and what was assumed or left out.
     """
 
     values: np.ndarray
@@ -32,12 +39,22 @@ class Table:
     notes: tuple[str, ...]
 
 
-def read_table(path: PathLike, dialect: Dialect | None = None, *, blanks: bool = True) -> Table:
-    """A wide CSV, TSV or xlsx table. Columns without any number are left out, with a note.
+@dataclasses.dataclass
+class _Sheet:
+    """The cells under a header, by the position of their column."""
 
-    With `blanks=False`, a blank cell is an error.
-    """
-    return wide_table(read_cells(path, dialect), blanks)
+    cells: Cells
+    header_line: int
+    names: list[str]
+    columns: dict[int, list[Cell]]
+    lines: list[int]
+
+    def described(self) -> list[layout.Column]:
+        return [layout.described(self.names[j], column) for j, column in self.columns.items()]
+
+    def as_long(self) -> dict[str, dict[str, Any]]:
+        headers = layout.long_headers(self.described())
+        return {"If each line is one measurement, add": {"columns": headers}} if headers else {}
 
 
 def check_cells(name: str, rows: int, columns: int) -> None:
@@ -48,140 +65,197 @@ def check_cells(name: str, rows: int, columns: int) -> None:
         )
 
 
-def wide_table(cells: Cells, blanks: bool) -> Table:
-    at = _header(cells)
-    header, lines, notes = cells.rows[at], cells.lines[at + 1 :], list(cells.notes)
-    if not lines:
-        raise ValueError(f"{cells.name} has a header and no rows below it.")
-    width = max(map(len, cells.rows[at:]))
-    check_cells(cells.name, len(lines), width - 1)
-    names = [label(cell) for cell in header] + [""] * (width - len(header))
-    ignored = {key(name) for name in cells.dialect.ignore}
-    columns = {j: cells.column(j, at + 1) for j in range(width) if key(names[j]) not in ignored}
-    columns = {j: column for j, column in columns.items() if names[j] or any(c != "" for c in column)}
-    named = _label_column(cells, names, columns)
-    rows = [str(i) for i in range(len(lines))] if named is None else [label(c) for c in columns.pop(named)]
-
-    if left_out := {i for i, row in enumerate(rows) if key(row) in ignored}:
-        rows, lines = _without(rows, left_out), _without(lines, left_out)
-        columns = {j: _without(column, left_out) for j, column in columns.items()}
-    for j, column in list(columns.items()):
-        if _is_text(column):
-            notes.append(f"{cells.name}: the column {names[j] or j + 1!r} holds no numbers and was left out.")
-            del columns[j]
-        elif not names[j]:
-            line = lines[next(i for i, cell in enumerate(column) if cell != "")]
-            raise ValueError(
-                f"{cells.name}, line {line}: column {j + 1} has a value but no header "
-                f"on line {cells.lines[at]}; add one, or use --header-row or --delimiter."
-            )
-    if not columns:
-        raise ValueError(f"{cells.name} has no column of numbers; check --delimiter. {_LONG_HINT}")
-    kept = [names[j] for j in columns]
-    _check_labels(cells, "row", rows, lines)
-    _check_labels(cells, "column", kept, [cells.lines[at]] * len(kept))
+def wide_table(cells: Cells, blanks: bool, features: bool = False) -> Table:
+    """`features` may be any columns, so nothing in them suggests another layout or a total."""
+    sheet = _sheet(cells)
+    cells, named = sheet.cells, _label_columns(sheet, features)
+    if not features and not cells.dialect.labels:
+        _refuse_another_layout(sheet, named)
+    rows = [JOINT.join(map(label, parts)) for parts in zip(*(sheet.columns[j] for j in named), strict=True)]
+    rows = _without_ignored_rows(sheet, rows or [str(i) for i in range(len(sheet.lines))])
+    _refuse_repeats(sheet, rows)
+    data = _data_columns(sheet, named, features)
+    columns = [sheet.names[j] for j in data]
 
     def place(i: int) -> str:
-        row, column = divmod(i, len(kept))
-        return f"line {lines[row]}, row {rows[row]!r}, column {kept[column]!r}"
+        row, column = divmod(i, len(columns))
+        return f"line {sheet.lines[row]}, row {rows[row]!r}, column {columns[column]!r}"
 
-    values = parse_numbers(cells, [c for row in zip(*columns.values(), strict=True) for c in row], place)
+    by_row = zip(*(sheet.columns[j] for j in data), strict=True)
+    values = parse_numbers(cells, [cell for row in by_row for cell in row], place)
     if not blanks and np.isnan(values).any():
         raise ValueError(
             f"{cells.name}, {place(int(np.isnan(values).argmax()))}: a number is missing; fill it in."
         )
-    values = values.reshape(len(rows), len(kept))
-    for labels, lines_of in ((rows, values), (kept, values.T)):
-        if labels and "total" in key(labels[-1]) and _sums_the_rest(lines_of):
-            raise ValueError(
-                f"{cells.name}: {labels[-1]!r} is a total and not data; leave it out with --ignore."
-            )
-    return Table(values, tuple(rows), tuple(kept), tuple(notes))
-
-
-def _without(items: list[Any], positions: set[int]) -> list[Any]:
-    return [item for i, item in enumerate(items) if i not in positions]
-
-
-def _sums_the_rest(values: np.ndarray) -> bool:
-    return bool(np.allclose(np.nan_to_num(values[-1]), np.nansum(values[:-1], axis=0), rtol=1e-2))
-
-
-def _is_text(column: list[Cell]) -> bool:
-    """Whether a column is prose. Values with units or percent signs are not, and must not be dropped."""
-    filled = [cell for cell in column if not is_blank(cell)]
-    valued = re.compile(r"[-+−<>~$€£ (]*[\d.,]+\)? ?\D{0,3}")
-    return (
-        bool(filled)
-        and not any(map(looks_numeric, filled))
-        and not all(valued.fullmatch(str(c)) for c in filled)
+    values = values.reshape(len(rows), len(columns))
+    if not features:
+        refuse_margins(cells.name, values, (rows, columns), cells.dialect)
+    source = "+".join(repr(sheet.names[j]) if sheet.names[j] else f"column {j + 1}" for j in named)
+    header = f"line {sheet.header_line}" if sheet.header_line else "number"
+    reading = (
+        f"{cells.name} was read as a wide table: {len(rows):,} rows labelled by {source or 'number'} "
+        f"({span_of(rows)}), and {len(columns):,} columns of values labelled by {header} "
+        f"({span_of(columns)})."
     )
+    return Table(values, tuple(rows), tuple(columns), (reading, *cells.notes))
 
 
-def _header(cells: Cells) -> int:
-    """The fullest row above the first numbers or, if the labels are numbers too, the first full row."""
-    if cells.dialect.header_row:
-        return 0
-    rows = cells.rows[:200]
-    filled = [sum(cell != "" for cell in row[1:]) for row in rows]
-    numeric = next((i for i, row in enumerate(rows) if i and any(map(looks_numeric, row[1:]))), None)
-
-    def likelihood(i: int) -> tuple[int, bool, int, int]:
-        # Among equals: a blank corner, then real words, then the row nearest to the numbers.
-        return filled[i], rows[i][0] == "", -sum(map(is_blank, rows[i][1:])), i if numeric else -i
-
-    at = max(range(numeric or len(rows)), key=likelihood)
-    if not filled[at] or (numeric and filled[at] < filled[numeric] - 1):
-        at = next(i for i, count in enumerate(filled) if count >= max(filled) - (max(filled) > 2))
-    header = rows[at]
-    numbers = [cell for cell in header if looks_numeric(cell)]
-    measured = (
-        len(numbers) == len(header) - 1 and header[0] != "" and any(not label(c).isdigit() for c in numbers)
-    )
-    if len(numbers) == len(header) or measured:
-        raise ValueError(
-            f"{cells.name}, line {cells.lines[at]}: expected a header and found numbers; add a header, or "
-            f"confirm this one with --header-row {cells.lines[at]}."
-        )
-    return at
+def span_of(labels: Any) -> str:
+    return ", ".join(labels) if len(labels) <= 3 else f"{labels[0]} … {labels[-1]}"
 
 
-def _label_column(cells: Cells, names: list[str], columns: dict[int, list[Cell]]) -> int | None:
-    """The column of row labels, or `None` if the rows have none."""
-    asked = [key(name) for name in cells.dialect.labels]
-    if given := [j for j in columns if key(names[j]) in asked]:
-        return given[0]
-    if "none" in asked or not columns:
-        return None
+def _sheet(cells: Cells) -> _Sheet:
+    try:
+        at, body = header_and_body(cells)
+    except Headerless:
+        return _sheet(read_cells(cells.name, dataclasses.replace(cells.dialect, header_row=0)))
+    if not body:
+        raise ValueError(f"{cells.name} has a header and no rows below it.")
+    width = max(len(cells.rows[i]) for i in (at, *body))
+    check_cells(cells.name, len(body), width - 1)
+    names = [label(cell) for cell in cells.rows[at]] + [""] * (width - len(cells.rows[at]))
+    ignored = set(map(key, cells.dialect.ignore))
+    columns = {
+        j: cells.column(j, body.start)[: len(body)] for j in range(width) if key(names[j]) not in ignored
+    }
+    empty = [j for j, column in columns.items() if not names[j] and all(cell == "" for cell in column)]
+    ends = [j for j in empty if j >= len(cells.rows[at])]
+    ends += [j for j in columns if j >= len(cells.rows[at]) and j not in empty and _is_prose(columns[j])]
+    if ends and any(j >= min(ends) and j not in empty for j in columns):
+        cells.notes.append(f"{cells.name}: the notes beside the table were left out.")
+    columns = {j: column for j, column in columns.items() if j not in empty and j < min(ends, default=width)}
+    return _Sheet(cells, cells.lines[at], names, columns, cells.lines[body.start : body.stop])
+
+
+def _is_prose(column: list[Cell]) -> bool:
+    """Bounds, values with units and marks of a missing value are not, and must not be dropped."""
+    filled = [cell for cell in dict.fromkeys(column) if not is_blank(cell)]
+    valued = any(looks_numeric(c) or isinstance(c, Uncomputed) or CENSORED.fullmatch(str(c)) for c in filled)
+    return not valued and not all(map(stands_for_a_value, filled))
+
+
+def _label_columns(sheet: _Sheet, features: bool) -> list[int]:
+    """Empty if the rows have no labels."""
+    cells, names, columns = sheet.cells, sheet.names, sheet.columns
+    asked = cells.dialect.labels
+    for wanted in asked:
+        if (given := layout.positions_of(wanted, names)) and columns.keys() >= set(given):
+            return given
+    if _FIRST in map(key, asked):
+        return list(columns)[:1]
+    if "none" in map(key, asked) or not columns:
+        return []
     if asked:
         raise ValueError(f"{cells.name} has no column {' or '.join(asked)!r} for --labels; check the header.")
     first = min(columns)
     texts = [j for j, column in columns.items() if not all(looks_numeric(c) or is_blank(c) for c in column)]
-    for j in columns:
-        if not names[j] and (j == first or (j in texts and first not in texts)):  # the blank corner
-            return j
-    if usual := [j for j in columns if key(names[j]) in _LABEL_HEADERS]:
-        return usual[0]
-    unique = [j for j in columns if "" not in columns[j] and len(set(columns[j])) == len(columns[j])]
-    if first in texts and (first in unique or not _is_text(columns[first])):
-        return first
-    if first in unique and all(label(cell).isdigit() for cell in columns[first]):
-        if any(re.match(r"0\d", label(cell)) for cell in columns[first]):
-            return first
-        raise ValueError(
-            f"{cells.name}: the column {names[first]!r} could hold labels or numbers; "
-            f"use --labels {names[first]!r}, another header, or --labels none."
+    unique = [j for j, column in columns.items() if "" not in column and len(set(column)) == len(column)]
+    corner = [j for j in columns if not names[j] and (j == first or (j in texts and first not in texts))]
+    if usual := corner or [j for j in columns if key(names[j]) in _LABEL_HEADERS]:
+        return usual[:1]
+    if first in texts and (first in unique or not _is_prose(columns[first])):
+        return [first]
+    whole = first in unique and all(label(cell).isdigit() for cell in columns[first])
+    if whole and any(re.match(r"0\d", label(cell)) for cell in columns[first]):
+        return [first]
+    prose = [j for j in texts if j in unique and _is_prose(columns[j])]
+    setting = first in unique and (layout.is_ordered(columns[first]) or layout.names_a_factor(names[first]))
+    if sheet.header_line and (whole or (setting and not features and not prose)):
+        readings = {"For labels, add": {"labels": (names[first],)}, "For numbers, add": {"labels": ("none",)}}
+        long = sheet.as_long() if not features and layout.seems_long(sheet.described(), "numbers") else {}
+        raise Doubt(
+            f"{cells.name}: the column {names[first]!r} could hold labels or numbers.", long | readings
         )
-    if first in texts and len(columns) <= 4 and len(texts) > 1:  # more likely a list of measurements
-        return first
-    prose = [j for j in texts if j in unique and _is_text(columns[j])]
-    return prose[0] if prose else first if first in texts else None
+    if first in texts and len(columns) <= 4:  # more likely a list of measurements than a table with notes
+        return [first]
+    return prose[:1] or [first] * (first in texts)
 
 
-def _check_labels(cells: Cells, kind: str, labels: list[str], lines: list[int]) -> None:
-    seen = set()
-    for text, line in zip(labels, lines, strict=True):
-        if not text or text in seen:
-            problem = f"the {kind} label {text!r} stands twice" if text else f"a {kind} has no label"
-            raise ValueError(f"{cells.name}, line {line}: {problem}; give each its own. {_LONG_HINT}")
-        seen.add(text)
+def _refuse_another_layout(sheet: _Sheet, named: list[int]) -> None:
+    numbered = named and all(map(looks_numeric, sheet.columns[named[0]]))
+    described = dict(zip(sheet.columns, sheet.described(), strict=True))
+    others = [column for j, column in described.items() if j not in named]
+    if named and described[named[0]].levels < len(sheet.lines):
+        return  # the repeated label is the plainer cause
+    if layout.seems_long(others, "numbers" if numbered else "words" if named else "nothing"):
+        labels = "+".join(sheet.names[j] for j in named) or "none"
+        wide = {"If it is a wide table, add": {"labels": (_FIRST if labels == "none" and named else labels,)}}
+        raise Doubt(
+            f"{sheet.cells.name} has columns that look like labels, and not values.", sheet.as_long() | wide
+        )
+
+
+def _without_ignored_rows(sheet: _Sheet, rows: list[str]) -> list[str]:
+    ignored, skip = set(map(key, sheet.cells.dialect.ignore)), sheet.cells.dialect.skip_unlabelled
+    unlabelled = [i for i, row in enumerate(rows) if not row.strip(JOINT)]
+    if unlabelled and not skip:
+        cause = f"{sheet.cells.name}, line {sheet.lines[unlabelled[0]]}: a row has no label."
+        raise Doubt(cause, {"To leave such lines out, add": {"skip_unlabelled": True}})
+    if unlabelled:
+        sheet.cells.notes.append(
+            f"{sheet.cells.name}: {len(unlabelled):,} lines with no label were left out."
+        )
+    kept = sorted({i for i, row in enumerate(rows) if key(row) not in ignored} - set(unlabelled))
+    if not kept:
+        raise ValueError(f"{sheet.cells.name} has no row left; check --ignore.")
+    sheet.lines = [sheet.lines[i] for i in kept]
+    sheet.columns = {j: [column[i] for i in kept] for j, column in sheet.columns.items()}
+    return [rows[i] for i in kept]
+
+
+def _refuse_repeats(sheet: _Sheet, rows: list[str]) -> None:
+    if (twice := _first_repeat(rows)) is None:
+        return
+    cause = f"{sheet.cells.name}, line {sheet.lines[twice]}: the row label {rows[twice]!r} stands twice."
+    texts = [column.name for column in sheet.described() if column.text and column.name]
+    readings = {} if sheet.cells.dialect.columns else sheet.as_long()
+    if len(texts) > 1 and not sheet.cells.dialect.labels:
+        readings["If a row's label is made of several columns, add"] = {"labels": ("+".join(texts),)}
+    raise Doubt(cause, readings) if readings else ValueError(f"{cause} Give each row its own.")
+
+
+def _first_repeat(labels: list[str]) -> int | None:
+    first: dict[str, int] = {}
+    return next((i for i, text in enumerate(labels) if first.setdefault(text, i) != i), None)
+
+
+def _data_columns(sheet: _Sheet, named: list[int], features: bool) -> list[int]:
+    cells, data = sheet.cells, []
+    for j, column in sheet.columns.items():
+        name, declared = sheet.names[j], set(map(key, cells.dialect.blank))
+        if j in named:
+            continue
+        if _is_prose([cell for cell in column if key(cell) not in declared] if declared else column):
+            cells.notes.append(
+                f"{cells.name}: the column {name or j + 1!r} holds no numbers and was left out."
+            )
+        elif not name and j > 0:
+            line = sheet.lines[next((i for i, cell in enumerate(column) if cell != ""), 0)]
+            raise ValueError(
+                f"{cells.name}, line {line}: column {j + 1} has a value but no header on line "
+                f"{sheet.header_line}; add one, or check --delimiter."
+            )
+        elif name:
+            data.append(j)
+    if not data:
+        raise ValueError(f"{cells.name} has no column of numbers; check --delimiter.")
+    names, kept = [sheet.names[j] for j in data], set(map(key, cells.dialect.keep))
+    if (twice := _first_repeat(names)) is not None:
+        raise ValueError(
+            f"{cells.name}, line {sheet.header_line}: the column label {names[twice]!r} stands twice; "
+            "give each its own."
+        )
+    identifiers = tuple(
+        name
+        for name, j in zip(names, data, strict=True)
+        if layout.names_an_identifier(name)
+        and key(name) not in kept
+        and layout.described(name, sheet.columns[j]).whole
+    )
+    if identifiers and not features and len(identifiers) < len(names):
+        readings = {
+            "To leave that out, add": {"ignore": identifiers},
+            "If it is data, add": {"keep": identifiers},
+        }
+        raise Doubt(f"{cells.name}: the column {identifiers[0]!r} looks like identifiers.", readings)
+    return data

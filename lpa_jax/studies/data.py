@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpa_jax.io.arms import read_matrix
-from lpa_jax.io.cells import Dialect
+from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.measurements import read_measurements
+from lpa_jax.io.tables import read_table
 from lpa_jax.studies.description import Problem
 
 NEEDS = {
+    "screen": "This study needs your filled table: pass --data FILE, and --columns if it is a long one.",
     "table": "This study needs your table: pass --data FILE, with labelled rows and columns and no blanks.",
     "movielens": "This study needs the MovieLens ratings, which may not be redistributed. Get ml-100k from "
     "https://grouplens.org/datasets/movielens/ and pass its u.data, or a ratings.csv, with --data FILE.",
@@ -49,7 +50,7 @@ def load(problem: Problem, path: Path, dialect: Dialect | None) -> Source:
 
 
 def _table(path: Path, dialect: Dialect | None) -> tuple[np.ndarray, tuple[str, ...]]:
-    table = read_matrix(path, dialect, blanks=False)
+    table = read_table(path, dialect, blanks=False)
     return table.values, table.notes
 
 

@@ -44,6 +44,7 @@ ARMS = (
     "bilinear",
     "table",
     "movielens",
+    "screen",
 )
 MEASURES = ("nuclear", "frobenius", "operator", "rank")
 """What a study of estimators can record. It always records the first."""
@@ -74,6 +75,9 @@ class Problem(_Section):
     horizon: PositiveInt | None = None
     checkpoints: PositiveInt = 20
     options: dict[str, Any] = {}
+    budget: PositiveInt | None = None
+    batches: Annotated[int, Field(ge=2)] = 6
+    lowest: bool = False
 
     @property
     def generator(self) -> str | None:
@@ -101,7 +105,7 @@ class Problem(_Section):
 
     @property
     def needs_data(self) -> bool:
-        return self.arms in ("table", "movielens")
+        return self.arms in ("table", "movielens", "screen")
 
 
 def _check_axis(name: str, values: list[Any]) -> None:
@@ -118,6 +122,7 @@ class Method(_Section):
     design: Literal["B", "E", "A", "D", "uniform"] = "B"
     estimator: str | None = None
     policy: str | None = None
+    search: Literal["best", "map", "random"] | None = None
     options: dict[str, Any] = {}
     grid: dict[str, list[int | float | bool | str]] = {}
     slope: float | None = None
@@ -194,7 +199,10 @@ class Study(_Section):
     @property
     def axis(self) -> str:
         """The quantity on the x axis."""
-        return next(iter(self.grid), {"recovery": "samples", "bandit": "round"}.get(self.task, "dimension"))
+        return next(
+            iter(self.grid),
+            {"recovery": "samples", "bandit": "round", "search": "cells"}.get(self.task, "dimension"),
+        )
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
@@ -212,6 +220,14 @@ class Study(_Section):
             raise ValueError("two methods have the same name; rename one")
         if any(_task(m) != self.task or (m.estimator and m.policy) for m in self.methods):
             raise ValueError("every method must have an estimator, or every one a policy, or all neither")
+        if (self.problem.arms == "screen") != (self.task == "search"):
+            raise ValueError('methods with a search need arms = "screen", and those arms need such methods')
+        if self.task == "search":
+            if self.grid or any(m.grid or m.options or m.estimator or m.policy for m in self.methods):
+                raise ValueError("a search has no grid, options, estimator or policy; remove them")
+            return self
+        if {"budget", "batches", "lowest"} & self.problem.model_dump(exclude_defaults=True).keys():
+            raise ValueError('budget, batches and lowest are for arms = "screen"; remove them')
         if self.task == "design" and any(method.design == "uniform" for method in self.methods):
             raise ValueError('the design "uniform" needs an estimator')
         for key, task in (("samples", "recovery"), ("horizon", "bandit")):
@@ -249,6 +265,8 @@ class Study(_Section):
 
 
 def _task(method: Method) -> str:
+    if method.search:
+        return "search"
     return "recovery" if method.estimator else "bandit" if method.policy else "design"
 
 

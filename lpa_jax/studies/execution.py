@@ -16,7 +16,7 @@ from lpa_jax.studies.schedule import Launch, Schedule
 from lpa_jax.studies.store import Chunk
 from lpa_jax.sweeps.batches import by_lane, even_width, from_first_host, key_words, to_all
 
-_CPU_LANES = {"bandit": 16, "recovery": 256, "design": 32}
+_CPU_LANES = {"bandit": 16, "recovery": 256, "design": 32, "search": 1}
 """The widest useful batch on a CPU core: beyond it, the seeds' states fall out of the cache."""
 _CPU_WORK = 2 * 10**8
 """The rounds or samples in a batch on a CPU core: a few minutes' work at most."""
@@ -84,7 +84,11 @@ def _options(study: Study, launches: list[Launch]) -> dict[str, Any]:
     runs = study.seeds * sum(max(1, len(launch.cells)) for launch in launches)
     plays = isinstance(first.stage, trials.Play | trials.Finish)
     samples = 0 if isinstance(first.stage, trials.Opening) else _work(first)
-    brief = not plays and runs * (first.program.lane_bytes + _SAMPLE_BYTES * samples) < _LITTLE_WORK
+    brief = (
+        not plays
+        and study.task != "search"
+        and runs * (first.program.lane_bytes + _SAMPLE_BYTES * samples) < _LITTLE_WORK
+    )
     # The programs are compiled side by side, so nothing is gained by splitting each.
     options = {
         "xla_backend_optimization_level": int(study.optimize > 0 and not brief),

@@ -23,9 +23,11 @@ from lpa_jax.estimators.samples import Samples, count
 from lpa_jax.fitting.fit import fit
 from lpa_jax.linalg.kernels import eigh, svd
 from lpa_jax.studies.description import nearest
+from lpa_jax.tables.posterior import posterior
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
-    function.__name__: function for function in (fit, lowpopart, warm_lowpopart, nuclear_least_squares)
+    function.__name__: function
+    for function in (fit, posterior, lowpopart, warm_lowpopart, nuclear_least_squares)
 }
 
 
@@ -90,8 +92,12 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
     return as_policy(call(factory, options, **known))
 
 
-def estimate(estimator: Callable[..., Any], options: dict[str, Any], samples: Samples, known: Known) -> Any:
+def estimate(
+    key: Array, estimator: Callable[..., Any], options: dict[str, Any], samples: Samples, known: Known
+) -> Any:
     """Run an estimator. It gets `noise`, `reward_bound` and `pilot_error` if it has those parameters."""
+    if estimator is posterior:
+        return call(estimator, options, key, samples)
     (_, d1, d2), n = samples.arms.shape, count(samples)
     defaults = {**known._asdict(), "pilot_error": known.reward_bound}
     if estimator is nuclear_least_squares:

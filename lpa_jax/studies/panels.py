@@ -12,8 +12,14 @@ _X_LABELS = {
     "horizon": "horizon T",
     "dimension": "dimension d",
     "noise": "noise σ",
+    "cells": "cells measured",
 }
-_Y_LABELS = {"recovery": "nuclear-norm error", "bandit": "cumulative regret", "design": "optimal criterion"}
+_Y_LABELS = {
+    "recovery": "nuclear-norm error",
+    "bandit": "cumulative regret",
+    "design": "optimal criterion",
+    "search": "share of the best 5% found",
+}
 _MEASURES = {"frobenius": "Frobenius error", "operator": "operator-norm error", "rank": "estimated rank"}
 _MOST_CURVES = 8
 

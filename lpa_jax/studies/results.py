@@ -32,7 +32,7 @@ class Results(NamedTuple):
 
     @property
     def main_measure(self) -> str:
-        return {"recovery": "nuclear", "bandit": "regret"}.get(self.study.task, "value")
+        return {"recovery": "nuclear", "bandit": "regret", "search": "found"}.get(self.study.task, "value")
 
     def measure(self, name: str | None = None) -> np.ndarray:
         """One recorded quantity, by default the main one, with NaN where a seed failed."""

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from lpa_jax.io.arms import read_arms
-from lpa_jax.io.cells import Dialect
-from lpa_jax.studies import data, description, execution, methods, store
+from lpa_jax.io.dialect import Dialect
+from lpa_jax.studies import data, description, execution, methods, screen, store
 from lpa_jax.studies.description import Study, locate, read_study
 from lpa_jax.studies.instances import Origin
 from lpa_jax.studies.schedule import Schedule
@@ -127,14 +127,18 @@ def _gathered(batches: Iterator[store.Chunk]) -> Iterator[store.Chunk]:
         yield store.join(held)
 
 
-def _origin(study: Study, beside: Path, request: Request, is_part: bool) -> tuple[Origin, dict[str, str]]:
+def _origin(
+    study: Study, beside: Path, request: Request, is_part: bool
+) -> tuple[Origin | screen.Screen, dict[str, str]]:
     """What the problem has from outside, and the digest of any data in it."""
     problem = study.problem
     assert problem is not None
     if problem.needs_data:
         if request.data is None:
             raise ValueError(data.NEEDS[str(problem.arms)])
-        source = data.load(problem, request.data, request.dialect)
+        source = (screen.load if problem.arms == "screen" else data.load)(
+            problem, request.data, request.dialect
+        )
         for note in source.notes:
             request.note(note)
         return source, {"data": source.digest}

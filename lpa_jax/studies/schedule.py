@@ -14,6 +14,7 @@ from lpa_jax.bandits.simulation import checkpoint_steps
 from lpa_jax.studies import layout, methods, trials
 from lpa_jax.studies.description import Method, Problem, Study
 from lpa_jax.studies.instances import NUMBERS, Origin
+from lpa_jax.studies.screen import Screen, Search
 from lpa_jax.sweeps.batches import Program
 
 _NEEDS_A_VALUE = (
@@ -44,10 +45,11 @@ def _program(stage: Any, structure: Any, shapes: tuple[Any, ...], gather: bool, 
 class Schedule:
     """`launches` holds each launch after those that it needs."""
 
-    def __init__(self, study: Study, folder: Path, origin: Origin, digest: str) -> None:
+    def __init__(self, study: Study, folder: Path, origin: Origin | Screen, digest: str) -> None:
         assert study.problem is not None
         self._study, self._problem, self._folder = study, study.problem, folder
-        self._origin, self._digest = origin, digest
+        self._origin: Any = origin
+        self._digest = digest
         self._made: dict[tuple[Any, ...], Launch] = {}
         self._sizes = study.grid.get("samples", [study.problem.samples])
         curves = layout.curves(study)
@@ -64,6 +66,8 @@ class Schedule:
         study, problem = self._study, self._problem
         if study.grid:
             return [layout.coordinate(value) for value in study.grid[study.axis]]
+        if study.task == "search":
+            return [self._origin.batch(problem) * (i + 1) for i in range(problem.batches)]
         if problem.horizon is not None:
             return checkpoint_steps(problem.horizon, min(problem.checkpoints, problem.horizon)).tolist()
         return [problem.samples or max(self.launches[0].program.result.theta.shape)]
@@ -72,6 +76,13 @@ class Schedule:
         self, curve: layout.Curve, setting: dict[str, Any], first: dict[str, Any], row: int, column: int
     ) -> None:
         study, method, problem = self._study, curve.method, _problem_at(self._problem, setting)
+        if method.search:
+            sizes = self._origin.batch(problem), problem.batches
+            launch = self._launch(
+                Search(method.search, self._origin, self._digest, *sizes, study.dtype), (), {}, True
+            )
+            launch.cells += [(i, row, i) for i in range(problem.batches)]
+            return
         with (
             _blamed_on(f"The generator {problem.generator!r}")
             if problem.generator

@@ -112,7 +112,7 @@ class Estimation(_Method):
         known = methods.Known(bandit.noise, jnp.abs(bandit.arms.values(bandit.theta)).max())
 
         def scored(samples: Samples) -> Scores:
-            result = methods.estimate(self.function, options, samples, known)
+            result = methods.estimate(jax.random.fold_in(key, 2), self.function, options, samples, known)
             matrix = methods.matrix_of(result, bandit.theta.shape)
             error = svd(matrix - bandit.theta)[1]
             values = [error.sum(), jnp.linalg.norm(error), error[0], _rank(result, matrix)]

@@ -1,0 +1,109 @@
+"""What to assume where a file is ambiguous, and refusals that say which flags settle it."""
+
+import csv
+import dataclasses
+import io
+import shlex
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+_GATHERED = ("ignore", "keep", "blank")
+"""The fields to which advice adds. It replaces the others."""
+_MOST_FLAGS = 4
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Dialect:
+    """What to assume where a file is ambiguous. Each field is the command's flag of the same name.
+
+    Attributes:
+        encoding: A Python codec name, such as "cp1251".
+        delimiter: One character, or "tab".
+        decimal: "." or ",".
+        sheet: The name of a workbook's sheet.
+        header_row: The line of the header, counting from 1. With 0 there is none, and the columns
+            are named by their numbers from 0.
+        columns: The headers that stand for `arm,value` or `row,column,value`. A side made of
+            several factors joins their headers with "+".
+        labels: Headers that may name a wide table's label column, or "first" or "none". Several
+            join with "+".
+        ignore: Labels of columns or rows to leave out.
+        keep: Labels of columns or rows that are data, though they look like a total or like identifiers.
+        blank: Further texts that stand for a missing value, such as "nd".
+        skip_unlabelled: Leave out lines on which a label is blank, such as controls.
+        variable: The array to take from an `.npz` or `.mat` file.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    header_row: int | None = None
+    columns: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    variable: str | None = None
+    keep: tuple[str, ...] = ()
+    blank: tuple[str, ...] = ()
+    skip_unlabelled: bool = False
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'--decimal must be "." or ",", not {self.decimal!r}.')
+        if self.delimiter not in (None, "tab", "\\t") and len(self.delimiter or "") != 1:
+            raise ValueError(f'--delimiter must be one character or "tab", not {self.delimiter!r}.')
+        if len(self.columns) not in (0, 2, 3):
+            raise ValueError("--columns takes two headers (arm,value) or three (row,column,value).")
+
+
+class Doubt(ValueError):
+    """A refusal that flags can settle. Each reading maps the words that lead up to it to its fields."""
+
+    def __init__(self, cause: str, readings: Mapping[str, dict[str, Any]]) -> None:
+        advice = [f"{words} {_flags(fields)}" for words, fields in readings.items()]
+        super().__init__(f"{cause} {' — '.join(advice)}")
+        self.cause, self.readings = cause, readings
+
+
+def _flags(fields: dict[str, Any]) -> str:
+    return " ".join(
+        f"--{name.replace('_', '-')}" + ("" if value is True else f" {shlex.quote(_typed(value))}")
+        for name, value in fields.items()
+    )
+
+
+def _typed(value: Any) -> str:
+    if not isinstance(value, tuple):
+        return str(value)
+    csv.writer(text := io.StringIO(), lineterminator="").writerow(value)
+    return text.getvalue()
+
+
+def with_tried_advice(read: Callable[[Dialect], T], dialect: Dialect | None) -> T:
+    """`read(dialect)`. Each reading that a refusal offers is tried, and gains the flags that it lacks."""
+    dialect = dialect or Dialect()
+    try:
+        return read(dialect)
+    except Doubt as doubt:
+        tried = {words: _completed(read, dialect, fields) for words, fields in doubt.readings.items()}
+        working = {words: fields for words, (fields, works) in tried.items() if works}
+        raise Doubt(doubt.cause, working or {words: fields for words, (fields, _) in tried.items()}) from None
+
+
+def _completed(
+    read: Callable[[Dialect], Any], dialect: Dialect, more: dict[str, Any]
+) -> tuple[dict[str, Any], bool]:
+    fields: dict[str, Any] = {}
+    for _ in range(_MOST_FLAGS):
+        fields |= {k: (*getattr(dialect, k), *v) if k in _GATHERED else v for k, v in more.items()}
+        dialect = dataclasses.replace(dialect, **fields)
+        try:
+            read(dialect)
+        except Doubt as doubt:
+            more = next(iter(doubt.readings.values()))
+        except ValueError:
+            break
+        else:
+            return fields, True
+    return fields, False

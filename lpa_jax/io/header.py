@@ -1,0 +1,101 @@
+"""Which line of a wide table is its header, and which lines under it are not data."""
+
+import re
+
+import numpy as np
+
+from lpa_jax.io.cells import Cell, Cells, key, label, looks_numeric
+from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
+
+_SIMPLE = r"[kcmµμunp]?(g|l|m|mol|s|v|pa|j|w|hz)[23²³]?|t|ha|h|d|min|days?|kcal|°[cfk]|%|pp[mb]|eq(uiv)?"
+_UNIT = re.compile(rf"(?i)[(\[].*[)\]]|({_SIMPLE})( ?(/|per) ?\w+)*")
+
+
+def header_and_body(cells: Cells) -> tuple[int, range]:
+    """Positions in `cells.rows`. A line of units, and notes set off below the table, are left out."""
+    at = 0 if cells.dialect.header_row is not None else _header(cells)
+    start, end = at + 1, len(cells.rows)
+    if start < end and is_units(cells.rows[start], strictly=cells.dialect.header_row is None):
+        cells.notes.append(f"{cells.name}: line {cells.lines[start]} was taken for units, and left out.")
+        start += 1
+    last = next((i for i in reversed(range(start, end)) if len(cells.rows[i]) > 1), end - 1)
+    unbroken = start <= last and cells.lines[last] - cells.lines[start] == last - start
+    gap = next((i for i in range(last + 1, end) if cells.lines[i] > cells.lines[i - 1] + 1), None)
+    if unbroken and gap is not None:
+        cells.notes.append(f"{cells.name}: the notes from line {cells.lines[gap]} on were left out.")
+        end = gap
+    return at, range(start, end)
+
+
+def is_units(row: list[Cell], strictly: bool = True) -> bool:
+    words = [str(cell) for cell in row[1:] if cell != ""]
+    if not words or any(map(looks_numeric, words)) or all(map(is_blank, words)):
+        return False
+    if key(row[0]).strip("()[]:") in ("unit", "units"):
+        return True
+    all_units = all(_UNIT.fullmatch(word) for word in words)
+    return all_units or (row[0] == "" and not any(map(stands_for_a_value, words)) and not strictly)
+
+
+def _is_data(row: list[Cell]) -> bool:
+    """Whether it holds a number, or only what stands in for one."""
+    rest = [cell for cell in row[1:] if not is_blank(cell)]
+    return any(map(looks_numeric, rest)) or (
+        bool(rest) and row[0] != "" and all(map(stands_for_a_value, rest))
+    )
+
+
+def _header(cells: Cells) -> int:
+    """The fullest row above the data or, if the labels are numbers too, the first full row."""
+    rows = cells.rows[:200]
+    filled = [sum(cell != "" for cell in row[1:]) for row in rows]
+    if not any(filled):
+        return 0
+    data = next((i for i, row in enumerate(rows) if any(filled[:i]) and _is_data(row)), len(rows))
+    fullest = max(filled[:data])
+    if data < len(rows) and fullest < filled[data] - 1:
+        tied = [next(i for i, count in enumerate(filled) if count >= max(filled) - (max(filled) > 2))]
+    else:
+        tied = [i for i in range(data) if filled[i] == fullest]
+    if len(tied) > 1:
+        tied = [i for i in tied if not (i - 1 in tied and is_units(rows[i]))]
+        tied = [i for i in tied if not all(map(is_blank, rows[i][1:]))] or tied
+        tied = [i for i in tied if i == tied[-1] or not _is_title(cells, i)]
+    if len(tied) > 1:
+        readings = {f"For line {cells.lines[i]}, add": {"header_row": cells.lines[i]} for i in tied[:3]}
+        raise Doubt(f"{cells.name}: more than one line could be the header.", readings)
+    _refuse_numbers(cells, tied[0])
+    return tied[0]
+
+
+def _is_title(cells: Cells, at: int) -> bool:
+    first = str(cells.rows[at][0])
+    return cells.lines[at + 1] > cells.lines[at] + 1 or first.startswith("#") or first.endswith(":")
+
+
+def _refuse_numbers(cells: Cells, at: int) -> None:
+    header = cells.rows[at]
+    if header[0] == "" or not all(looks_numeric(cell) or is_blank(cell) for cell in header[1:]):
+        return
+    numbers = roughly(header if looks_numeric(header[0]) else header[1:])
+    steps = np.diff(numbers)
+    ordered = bool(np.all(steps > 0) or np.all(steps < 0))
+    if looks_numeric(header[0]) and not ordered and at == 0:
+        raise Headerless
+    below = roughly([cell for row in cells.rows[at + 1 : at + 200] for cell in row[1:]])
+    apart = not np.any((below >= numbers.min()) & (below <= numbers.max()))
+    regular = len(steps) > 1 and np.all(steps == steps[0])
+    whole = all(label(cell).isdigit() for cell in header[1:])
+    if looks_numeric(header[0]) or not (whole and (apart or (ordered and regular))):
+        raise Doubt(
+            f"{cells.name}, line {cells.lines[at]}: expected a header and found numbers.",
+            {
+                "If it is the header, add": {"header_row": cells.lines[at]},
+                "If it is data, add": {"header_row": 0},
+            },
+        )
+
+
+class Headerless(Exception):
+    """The first line is numbers in no order, which no header is."""

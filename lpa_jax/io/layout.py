@@ -1,0 +1,133 @@
+"""Whether a table that could be read as wide has one measurement to a line, and under which headers."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtr
+
+from lpa_jax.io.cells import Cell, key, label, looks_numeric
+from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
+
+_REPLICATE = "rep|replicate|repeat|block|run|trial|plot|plate|well"
+_IDENTIFIER = "id|cid|no|nr|number|code|index|entry"
+_SETTING = "year|dose|conc|concentration|time|day|week|temp|temperature|level|treatment|trt|user|item|row|col"
+_VALUE = "value|yield|score|rating|response|result|viability|conversion|outcome"
+_MOST_FACTORS, _FEW_COLUMNS = 12, 6
+
+
+class Column(NamedTuple):
+    name: str
+    codes: np.ndarray
+    """The number of each cell's level."""
+    levels: int
+    text: bool
+    whole: bool
+
+    @property
+    def repeats(self) -> bool:
+        return 1 < self.levels <= (len(self.codes) - 1 if self.text or self.named else 0.75 * len(self.codes))
+
+    @property
+    def named(self) -> bool:
+        return names_a_factor(self.name)
+
+
+def _has_word(name: str, words: str) -> bool:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+    return re.search(rf"(^|[\W_])({words})\W*($|[(\[]|_[a-zµμ]+$)", spaced) is not None
+
+
+def names_a_factor(name: str) -> bool:
+    return _has_word(name, f"{_REPLICATE}|{_IDENTIFIER}|{_SETTING}")
+
+
+def names_an_identifier(name: str) -> bool:
+    return _has_word(name, _IDENTIFIER)
+
+
+def described(name: str, cells: list[Cell]) -> Column:
+    """Each blank is a level of its own, so that an emptyish column does not seem to repeat."""
+    levels: dict[object, int] = {}
+    codes = np.array(
+        [levels.setdefault((i,) if is_blank(c) else c, len(levels)) for i, c in enumerate(cells)]
+    )
+    filled = [cell for cell in levels if isinstance(cell, str | float)]
+    text = 2 * sum(map(stands_for_a_value, filled)) < len(filled) or (
+        len(filled) < len(cells) and not any(map(looks_numeric, filled)) and bool(filled)
+    )
+    return Column(name, codes, len(levels), text, bool(filled) and all(label(c).isdigit() for c in filled))
+
+
+def seems_long(columns: list[Column], labels: str) -> bool:
+    """`labels` says what the rows would be labelled by: "words", "numbers" or "nothing"."""
+    factors = [column for column in columns if column.repeats]
+    texts = sum(column.text for column in factors)
+    measures = sum(not column.text and not (column.repeats and column.named) for column in columns)
+    if any(column.named and not column.text for column in factors):
+        return True
+    if (texts >= 2 and measures <= _FEW_COLUMNS) or (texts and measures == 1):
+        return True
+    if labels != "words" and texts and (labels == "nothing" or len(factors) > 1):
+        return True
+    if labels == "nothing" and sum(column.whole for column in factors) >= 2 and len(columns) <= _FEW_COLUMNS:
+        return True
+    factors.sort(key=lambda column: not column.text)
+    return any(_crossed(*pair) for pair in itertools.combinations(factors[:_MOST_FACTORS], 2))
+
+
+def _crossed(one: Column, other: Column) -> bool:
+    """Whether the pairs of levels are more even than chance allows: they were planned, and not measured."""
+    n, cells, degrees = len(one.codes), one.levels * other.levels, (one.levels - 1) * (other.levels - 1)
+    if cells > 4 * n or degrees < 2:
+        return False
+    seen = np.bincount(one.codes * other.levels + other.codes, minlength=cells).reshape(one.levels, -1)
+    expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / n
+    return bool(chdtr(degrees, np.sum((seen - expected) ** 2 / expected)) < 1e-6)
+
+
+def long_headers(columns: list[Column]) -> tuple[str, ...] | None:
+    """A guess at `--columns`: the first factor, the other factors, and the value."""
+    columns = [column for column in columns if column.name]
+    numeric = [column for column in columns if not column.text]
+    if not numeric or len(columns) < 3:
+        return None
+    value = max(reversed(numeric), key=lambda c: (_has_word(c.name, _VALUE), not c.named, not c.repeats))
+    others = [column for column in columns if column is not value]
+    repeating = [column for column in others if column.repeats]
+    factors = [
+        column
+        for column in repeating
+        if column.text
+        or column.named
+        or any(_crossed(column, other) for other in repeating if other is not column)
+    ]
+    for column in reversed(factors.copy()):
+        rest = [other for other in factors if other is not column]
+        if len(rest) > 1 and (_has_word(column.name, _REPLICATE) or any(_fixes(o, column) for o in rest)):
+            factors = rest
+    spare = sorted(others, key=lambda column: (not column.repeats, not column.text))
+    chosen = list(dict.fromkeys(column.name for column in factors + spare))[: max(2, len(factors))]
+    chosen.sort(key=[column.name for column in others].index)
+    return (chosen[0], "+".join(chosen[1:]), value.name) if len(chosen) > 1 else None
+
+
+def _fixes(one: Column, other: Column) -> bool:
+    return len(np.unique(one.codes * other.levels + other.codes)) == one.levels
+
+
+def is_ordered(cells: list[Cell]) -> bool:
+    steps = np.diff(roughly(cells))
+    return len(steps) > 1 and bool(np.all(steps > 0) or np.all(steps < 0))
+
+
+def positions_of(wanted: str, headers: list[str]) -> list[int] | None:
+    """The columns that `a+b` names. A header may itself hold a plus sign."""
+    keys, pieces = list(map(key, headers)), wanted.split("+")
+    for cut in range(len(pieces), 0, -1):
+        if (name := key("+".join(pieces[:cut]))) in keys:
+            rest = positions_of("+".join(pieces[cut:]), headers) if cut < len(pieces) else []
+            if rest is not None:
+                return [keys.index(name), *rest]
+    return None

@@ -1,0 +1,70 @@
+"""Rows and columns that summarise the others. They show in their numbers, whatever they are called."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from lpa_jax.io.cells import key
+from lpa_jax.io.dialect import Dialect, Doubt
+
+_NAMES = re.compile(r"(?i)total|\b(sum|mean|average|avg|median|all|overall|sd|st\.? ?dev|std|min|max)\b")
+_CENTRES = np.nansum, np.nanmean, np.nanmedian
+_OTHERS = np.nanmin, np.nanmax, np.nanstd, lambda values, axis: np.nanstd(values, axis, ddof=1)
+_DEEPEST = 4
+"""How many lines from an edge a margin with any name may stand."""
+
+
+def refuse_margins(name: str, values: np.ndarray, labels: Sequence[Sequence[str]], dialect: Dialect) -> None:
+    kept = set(map(key, dialect.keep))
+    with warnings.catch_warnings(action="ignore"):  # lines with no values give NaN, as they should
+        found = [
+            side[i]
+            for side, lines in zip(labels, (values, values.T), strict=True)
+            for i in _margins(lines, side)
+            if key(side[i]) not in kept
+        ]
+    if names := tuple(dict.fromkeys(found)):
+        raise Doubt(
+            f"{name}: the numbers under {', '.join(map(repr, names))} are a total or an average of "
+            "the others.",
+            {"To leave that out, add": {"ignore": names}, "If it is data, add": {"keep": names}},
+        )
+
+
+def _margins(lines: np.ndarray, labels: Sequence[str]) -> list[int]:
+    named, n = [i for i, text in enumerate(labels) if _NAMES.search(text)], len(lines)
+    found = {0} if _summarises(lines[0], lines[1:], 0 in named) else set()
+    for cut in range(max(2, n - _DEEPEST), n):
+        if _summarises(lines[cut], lines[:cut], cut in named):
+            block = [i for i in range(cut + 1, n) if i in named or _summarises(lines[i], lines[:cut], True)]
+            if cut + len(block) == n - 1 or cut in named:
+                found |= {cut, *block}
+    for before, i in zip([-1, *named], named[:20], strict=False):  # subtotals, and their total
+        if any(
+            _summarises(lines[i], rest, True) for rest in (lines[before + 1 : i], np.delete(lines, named, 0))
+        ):
+            found.add(i)
+    return sorted(found)
+
+
+def _summarises(line: np.ndarray, others: np.ndarray, suspected: bool) -> bool:
+    """Whether `line` is a statistic of the others, to its last digit. Unless suspected, beyond chance too."""
+    known = ~np.isnan(line) & (np.sum(~np.isnan(others), axis=0) >= 2)
+    if known.sum() < (1 if suspected else 2):
+        return False
+    line, others = line[known], others[:, known]
+    digit = next((10.0**-n for n in range(9) if np.allclose(np.round(line, n), line, 0, 1e-11)), 0)
+    extent = np.nanmax(others, axis=0) - np.nanmin(others, axis=0)
+    if not suspected and len(others) == 2 and np.allclose(others[1], 2 * others[0]):
+        return False  # 1, 2, 3
+    for statistic in _CENTRES + _OTHERS * suspected:
+        error = np.abs(statistic(others, axis=0) - line)
+        slack = digit * (len(others) ** 0.5 if statistic is np.nansum else 1) + 1e-6 * np.abs(line)
+        if np.all(error <= np.maximum(slack, 0.01 * suspected * np.abs(line))):
+            exact = statistic is not np.nanmedian and np.all(error <= 1e-9 * np.abs(line))
+            chance = np.prod(np.minimum(1, 2 * slack / (extent + slack + 1e-300)))
+            if (suspected and extent.any()) or chance < 1e-4 or (exact and np.count_nonzero(extent) > 1):
+                return True
+    return False

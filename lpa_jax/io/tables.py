@@ -1,0 +1,73 @@
+"""A file of either layout, or an array, as a labelled matrix or as a list of cells."""
+
+import functools
+
+import numpy as np
+
+from lpa_jax._files import PathLike
+from lpa_jax.io.arrays import is_array_file, read_array
+from lpa_jax.io.cells import read_cells
+from lpa_jax.io.dialect import Dialect, with_tried_advice
+from lpa_jax.io.listing import Listing, long_listing, melted, pivoted
+from lpa_jax.io.wide import Table, check_cells, wide_table
+
+
+def read_table(path: PathLike, dialect: Dialect | None = None, *, blanks: bool = True) -> Table:
+    """A wide CSV, TSV or xlsx table. Columns without any number are left out, with a note.
+
+    With `Dialect(columns=...)`, a table of one measurement to a line, in which repeats are averaged.
+    With `blanks=False`, a blank cell is an error.
+    """
+    return with_tried_advice(functools.partial(_table, path, blanks), dialect)
+
+
+def _table(path: PathLike, blanks: bool, dialect: Dialect) -> Table:
+    if is_array_file(path):
+        return _array_table(path, dialect, blanks)
+    cells = read_cells(path, dialect)
+    if len(dialect.columns) != 3 or (listing := long_listing(cells)) is None:
+        return wide_table(cells, blanks)
+    rows, columns = (side.names for side in listing.sides)
+    check_cells(listing.name, len(rows), len(columns))
+    values = pivoted(listing)
+    if not blanks and len(missing := np.argwhere(np.isnan(values))):
+        i, j = missing[0]
+        raise ValueError(f"{path} has no value for {rows[i]!r} with {columns[j]!r}; every pair needs one.")
+    repeats = np.sum(~np.isnan(listing.values)) - np.sum(~np.isnan(values))
+    return Table(
+        values, rows, columns, listing.notes + (f"{path}: repeats were averaged.",) * int(repeats > 0)
+    )
+
+
+def read_features(path: PathLike, dialect: Dialect | None, blanks: bool = False) -> Table:
+    if is_array_file(path):
+        return _array_table(path, dialect, blanks)
+    return with_tried_advice(
+        lambda tried: wide_table(read_cells(path, tried), blanks, features=True), dialect
+    )
+
+
+def read_listing(path: PathLike, dialect: Dialect | None) -> Listing:
+    return with_tried_advice(functools.partial(_listing, path), dialect)
+
+
+def _listing(path: PathLike, dialect: Dialect) -> Listing:
+    if is_array_file(path):
+        return melted(str(path), _array_table(path, dialect, blanks=True))
+    cells = read_cells(path, dialect)
+    return long_listing(cells) or melted(cells.name, wide_table(cells, blanks=True))
+
+
+def _array_table(path: PathLike, dialect: Dialect | None, blanks: bool) -> Table:
+    array = read_array(path, dialect)
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"{path} has shape {array.shape}; a table needs rows and columns.")
+    bad = np.argwhere(np.isinf(array) if blanks else ~np.isfinite(array))
+    if len(bad):
+        raise ValueError(f"{path}, row {bad[0][0]}, column {bad[0][1]}: not a finite number; mend it.")
+    reading = f"{path} was read as a {array.shape[0]:,} × {array.shape[1]:,} array, numbered from 0."
+    return Table(array, numbered(array.shape[0]), numbered(array.shape[1]), (reading,))
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))

@@ -1,0 +1,1 @@
+"""Partly filled tables: a Bayesian low-rank model of them, and which cells to measure next."""

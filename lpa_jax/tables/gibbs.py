@@ -1,0 +1,168 @@
+"""One sweep of the Gibbs sampler for `y = a_i + b_j + <u_i, v_j> + kernel term + noise`.
+
+A side's parameters are its effect and then its factors, one to a row, with the table's lines on the last
+axis. Each row is Gaussian around a function of the features, and every variance is sampled too.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpa_jax.tables.cells import Cells
+from lpa_jax.tables.features import Span
+from lpa_jax.tables.kernel import Term
+
+_EFFECT_PRIOR, _FACTOR_PRIOR, _NOISE_PRIOR = 0.02, 0.25, 1e-3
+"""Each variance is a priori this over a χ² with one degree of freedom."""
+_AMPLITUDES = np.geomspace(1e-4, 4, 24)
+"""The variances that the features' share may take, all equally likely."""
+
+
+class Model(NamedTuple):
+    cells: Cells
+    spans: tuple[Span, Span]
+    term: Term | None
+
+
+class Side(NamedTuple):
+    parameters: Array
+    """Shape (1 + width, lines)."""
+    mean: Array
+    """Their prior mean, of the same shape."""
+    variance: Array
+    """Their prior variance, shape (1 + width,)."""
+
+
+class State(NamedTuple):
+    rows: Side
+    columns: Side
+    coefficients: Array
+    """Of the kernel term."""
+    noise: Array
+    """σ²."""
+
+
+def start(key: Array, model: Model, width: int) -> State:
+    dtype = model.cells.counts.dtype
+
+    def side(key: Array, lines: int) -> Side:
+        parameters = 0.1 * jax.random.normal(key, (1 + width, lines), dtype)
+        return Side(parameters, jnp.zeros_like(parameters), jnp.full(1 + width, 0.2, dtype))
+
+    rows, columns = map(side, jax.random.split(key), model.cells.counts.shape)
+    functions = 0 if model.term is None else len(model.term.information)
+    return State(rows, columns, jnp.zeros(functions, dtype), jnp.full((), 0.5, dtype))
+
+
+def sweep(key: Array, model: Model, state: State) -> State:
+    (counts, sums, _, _, squares), keys = model.cells, jax.random.split(key, 6)
+    coefficients = state.coefficients
+    if model.term is not None:
+        left, right = factors(state)
+        coefficients = _kernel_coefficients(
+            keys[0], model.term, sums - counts * (left.T @ right), state.noise
+        )
+        table = model.term.table(coefficients)
+        sums, squares = sums - counts * table, squares + jnp.sum(table * (counts * table - 2 * sums))
+    rows, _ = _given_the_other(keys[1], state.rows, state.columns.parameters, counts.T, sums.T, state.noise)
+    columns, explained = _given_the_other(keys[2], state.columns, rows, counts, sums, state.noise)
+    residual = jnp.maximum(squares - explained, 8 * jnp.finfo(squares.dtype).eps * squares)
+    return State(
+        _with_new_prior(keys[3], rows, state.rows.variance, model.spans[0]),
+        _with_new_prior(keys[4], columns, state.columns.variance, model.spans[1]),
+        coefficients,
+        (_NOISE_PRIOR + residual) / _chi_square(keys[5], 1 + counts.sum()),
+    )
+
+
+def factors(state: State) -> tuple[Array, Array]:
+    """`left.T @ right` is the effects and the low-rank part. Shapes (2 + width, d1) and (2 + width, d2)."""
+    rows, columns = state.rows.parameters, state.columns.parameters
+    return jnp.concatenate([rows, jnp.ones_like(rows[:1])]), _as_covariates(columns)
+
+
+def _as_covariates(parameters: Array) -> Array:
+    """What multiplies the other side's effect and factors, and last the offset."""
+    return jnp.concatenate([jnp.ones_like(parameters[:1]), parameters[1:], parameters[:1]])
+
+
+def _given_the_other(
+    key: Array, side: Side, other: Array, counts: Array, sums: Array, noise: Array
+) -> tuple[Array, Array]:
+    """New parameters, and by how much the fit lowers the sum of squares. The tables are (other, own)."""
+    covariates, size = _as_covariates(other), len(other)
+    first, second = np.triu_indices(size + 1)
+    position = np.zeros((size + 1, size + 1), int)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    gram, pull = ((covariates[first] * covariates[second]) @ counts)[position], covariates @ sums
+    precision = gram[:-1, :-1] / noise + jnp.diag(1 / side.variance)[..., None]
+    parameters = _gaussian(
+        key, precision, (pull[:-1] - gram[:-1, -1]) / noise + side.mean / side.variance[:, None]
+    )
+    extended = jnp.concatenate([parameters, jnp.ones_like(parameters[:1])])
+    return parameters, jnp.sum(extended * (2 * pull - jnp.sum(gram * extended, axis=1)))
+
+
+def _gaussian(key: Array, precision: Array, shift: Array) -> Array:
+    """A draw from `N(precision⁻¹ shift, precision⁻¹)` for each index of the last axis.
+
+    This is Cholesky's method with that axis vectorised. LAPACK would take a call for each small matrix.
+    """
+    order = jnp.arange(len(shift))
+    least = 16 * jnp.finfo(shift.dtype).eps * precision[order, order]
+
+    def eliminate(
+        rest: tuple[Array, Array], k: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+        matrix, vector = rest
+        pivot = jnp.maximum(matrix[k, k], least[k])
+        column = matrix[k] * (order > k)[:, None] / pivot
+        return (matrix - column[:, None] * matrix[k], vector - column * vector[k]), (column, vector[k], pivot)
+
+    lower, solved, pivots = lax.scan(eliminate, (precision, shift), order)[1]
+    independent = solved / pivots + jax.random.normal(key, shift.shape, shift.dtype) * lax.rsqrt(pivots)
+
+    def substitute(draw: Array, k: Array) -> tuple[Array, None]:
+        return draw.at[k].add(-jnp.sum(lower[k] * draw, axis=0)), None
+
+    return lax.scan(substitute, independent, order, reverse=True)[0]
+
+
+def _with_new_prior(key: Array, parameters: Array, variance: Array, span: Span) -> Side:
+    (size, lines), keys = parameters.shape, jax.random.split(key, 3)
+    precision = lines / variance + 1
+    level = parameters.sum(axis=1) / variance / precision
+    level += jax.random.normal(keys[0], (size,), level.dtype) * lax.rsqrt(precision)
+    mean = jnp.broadcast_to(level[:, None], parameters.shape)
+    if span.spectrum.size:  # the features are centred, so the level and their share are independent
+        root = span.basis * jnp.sqrt(span.spectrum)
+        pull, information = parameters @ root / variance[:, None], span.spectrum / variance[:, None]
+        mean += jax.vmap(_shrunk)(jax.random.split(keys[1], size), pull, information) @ root.T
+    prior = np.array([_EFFECT_PRIOR] + [_FACTOR_PRIOR] * (size - 1), parameters.dtype)
+    chi_square = jnp.sum(jax.random.normal(keys[2], (size, lines + 1), level.dtype) ** 2, axis=1)
+    return Side(parameters, mean, (prior + jnp.sum((parameters - mean) ** 2, axis=1)) / chi_square)
+
+
+def _kernel_coefficients(key: Array, term: Term, residual_sums: Array, noise: Array) -> Array:
+    pull = term.project(residual_sums) @ term.rotation / noise
+    return term.rotation @ _shrunk(key, pull, term.information / noise)
+
+
+def _shrunk(key: Array, pull: Array, information: Array) -> Array:
+    """Independent coefficients with one unknown prior variance. That is drawn first, with them summed out."""
+    for_amplitude, for_coefficients = jax.random.split(key)
+    amplitudes = jnp.asarray(_AMPLITUDES, pull.dtype)[:, None]
+    gain = 1 + amplitudes * information
+    evidence = jnp.sum(amplitudes * pull**2 / gain - jnp.log(gain), axis=1) / 2
+    variance = (amplitudes / gain)[jax.random.categorical(for_amplitude, evidence)]
+    return variance * pull + jnp.sqrt(variance) * jax.random.normal(for_coefficients, pull.shape, pull.dtype)
+
+
+def _chi_square(key: Array, degrees: Array) -> Array:
+    """By Wilson and Hilferty's cube, which needs no loop and is close from a few degrees on."""
+    variance = 2 / (9 * degrees)
+    root = 1 - variance + jnp.sqrt(variance) * jax.random.normal(key, (), degrees.dtype)
+    return degrees * jnp.maximum(root, 0.2) ** 3
