@@ -19,11 +19,14 @@ from lpa_jax import _checks as check
 from lpa_jax import _host, policies
 from lpa_jax._files import PathLike, check_format, read_archive, write_archive
 from lpa_jax._jax import typed_key
+from lpa_jax.arms.growing import with_arms, with_lines
 from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, bilinear, entries, same_arms
-from lpa_jax.bandits.phases import origin_of
+from lpa_jax.bandits.phases import family_of, origin_of
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.bandits.stepping import BATCH, Stepper
 from lpa_jax.estimators.samples import Samples, check_samples, count
+from lpa_jax.families import possible_responses
+from lpa_jax.fitting.fit import fit
 
 FORMAT = 2
 _NOT_CONVERGED = (
@@ -45,13 +48,23 @@ class Live:
         policy: Any policy.
         arms: The arm set.
         horizon: The number of rounds that the policy should plan for. Play may go on past it.
+        random_ties: Choose at random among arms that the policy rates alike, and not the first.
+
+    Example:
+        >>> live = lpa.Live(key, lpa.policies.oful(), lpa.arms.entries(1, 2), horizon=100)
+        >>> live.tell(live.ask(), -5.0)
+        >>> live.ask(), live.estimates()[0].round(1).tolist()
+        (1, [-2.5, 0.0])
     """
 
-    def __init__(self, key: Array, policy: Policy, arms: Arms, horizon: int) -> None:
+    def __init__(
+        self, key: Array, policy: Policy, arms: Arms, horizon: int, *, random_ties: bool = False
+    ) -> None:
         self._policy, self._arms = as_policy(policy), as_arms(arms)
         self._horizon = check.whole("horizon", horizon)
         self._key = typed_key(key)
-        self._stepper = Stepper(self._key, self._policy, self._arms, self._horizon)
+        self._family, self._random_ties = family_of(self._policy), bool(random_ties)
+        self._stepper = Stepper(self._key, self._policy, self._arms, self._horizon, self._random_ties)
         self._asked = self._learnt = 0
         self._pending: collections.Counter[int] = collections.Counter()
         self._log = array.array("q"), array.array("d")
@@ -78,7 +91,61 @@ class Live:
 
     def samples(self) -> Samples:
         """Everything told so far, ready for an estimator."""
-        return Samples(self._arms, np.array(self._log[0]), np.array(self._log[1], self._arms.dtype))
+        return Samples(
+            self._arms, np.array(self._log[0]), np.array(self._log[1], self._arms.dtype), family=self._family
+        )
+
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each arm's estimated mean reward and its standard error, from every reward told so far.
+
+        They are the policy's own. While it has no model, as when it explores, they are those of `fit`, and an
+        error that cannot be known yet is infinite. Asking changes no later choice.
+        """
+        self._advance(self._asked)
+        if (found := self._stepper.assess()) is not None:
+            return np.asarray(found[0]), np.asarray(found[1])
+        if self.rounds < 2:
+            return np.full(len(self._arms), sum(self._log[1]), float), np.full(len(self._arms), np.inf)
+        fitted = fit(self.samples())
+        errors = np.asarray(fitted.standard_error(self._arms))
+        return np.asarray(fitted.predict(self._arms)), np.where(errors > 0, errors, np.inf)
+
+    def add_arms(self, arms: Arms) -> range:
+        """Add arms of the same shape, and give their numbers. The set becomes dense, and others keep theirs.
+
+        As after `add_rows`, the policy starts again from the whole log, as it would after `warm_start`.
+        """
+        before = len(self._arms)
+        self._move_to(with_arms(self._arms, arms), np.arange(before))
+        return range(before, len(self._arms))
+
+    def add_rows(self, rows: ArrayLike | int) -> None:
+        """Add rows: their features (m, d1) for bilinear arms, or how many for entries. Arms keep their
+        numbers.
+        """
+        self._move_to(with_lines(self._arms, 0, rows), np.arange(len(self._arms)))
+
+    def add_columns(self, columns: ArrayLike | int) -> np.ndarray:
+        """Likewise for columns. This changes the arms' numbers: the result holds each old arm's new one.
+
+        The log and `pending` follow. Tell any reward still to come under its new number.
+        """
+        arms = with_lines(self._arms, 1, columns)
+        assert isinstance(self._arms, PairArms)
+        i, j = np.divmod(np.arange(len(self._arms)), self._arms.grid[1])
+        self._move_to(arms, numbers := i * arms.grid[1] + j)
+        return numbers
+
+    def _move_to(self, arms: ArmSet, numbers: np.ndarray) -> None:
+        """Nothing changes unless the policy accepts the new arms."""
+        self._stepper = Stepper(self._key, self._policy, arms, self._horizon, self._random_ties)
+        self._arms, self._learnt, self._left_design = arms, 0, None
+        self._log = array.array("q", numbers[np.array(self._log[0], int)].tolist()), self._log[1]
+        self._pending = collections.Counter(numbers[np.array(self.pending, int)].tolist())
+        self._decided = array.array("b", bytes(self.rounds + 1))
+        if self.rounds or self._pending:
+            self._stepper.leave_design()
+            self._left_design = 0
 
     def ask(self, available: ArrayLike | None = None) -> int:
         """The next arm to pull, among those where the (K,) boolean mask `available` is true."""
@@ -133,6 +200,7 @@ class Live:
                 raise ValueError(
                     f"The reward of arm {a} is {r!r}; tell only finite numbers of ordinary size."
                 )
+        possible_responses(self._family, "reward", rewards)
         for a, r in zip(arms, rewards, strict=True):
             if (waiting := self._pending.pop(a, 0)) > 1:
                 self._pending[a] = waiting - 1
@@ -192,6 +260,7 @@ class Live:
             "dtype": str(self._arms.dtype),
             "generator": str(jax.random.key_impl(self._key)),
             "horizon": self._horizon,
+            "random_ties": self._random_ties,
             "asked": self._asked,
             "left_design": self._left_design,
             "pending": self.pending,
@@ -228,7 +297,7 @@ class Live:
         else:
             arms = as_arms(arrays["arms"]) if "arms" in arrays else entries(d1, d2, header["dtype"])
         key = jax.random.wrap_key_data(jnp.asarray(arrays["key"]), impl=header["generator"])
-        live = cls(key, policy, arms, header["horizon"])
+        live = cls(key, policy, arms, header["horizon"], random_ties=header.get("random_ties", False))
         pulled, rewards, left = arrays["arm"].tolist(), arrays["reward"].tolist(), header["left_design"]
         # Version 1 acted on every reward as it came.
         decided = arrays.get("decided", np.full(len(pulled) + 1, header["asked"] > 0)).tolist()

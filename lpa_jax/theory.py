@@ -73,7 +73,12 @@ def lowpopart_threshold(
     pilot_error: Scalar = 1.0,
     delta: Scalar = 0.05,
 ) -> Array:
-    """`2(σ + R₀)·√(B·log(2d/δ)/n)`. With probability 1 − δ it bounds `‖unthresholded − Θ*‖op`."""
+    """`2(σ + R₀)·√(B·log(2d/δ)/n)`. With probability 1 − δ it bounds `‖unthresholded − Θ*‖op`.
+
+    Example:
+        >>> round(float(lpa.theory.lowpopart_threshold(18, n=10_000, d=3)), 2)
+        0.37
+    """
     return 2 * (noise + pilot_error) * jnp.sqrt(hardness * jnp.log(2 * d / delta) / n)
 
 
@@ -92,6 +97,10 @@ def lowpopart_error_bound(
     """LowPopArt's error with probability 1 − δ, in the "operator", "frobenius" or "nuclear" norm.
 
     The operator-norm bound is twice the threshold. The others use that the error has rank at most 2r.
+
+    Example:
+        >>> round(float(lpa.theory.lowpopart_error_bound(18, n=10_000, d=3)), 2)
+        0.74
     """
     powers = {"operator": 0.0, "frobenius": 0.5, "nuclear": 1.0}
     if norm not in powers:
@@ -115,6 +124,10 @@ def warm_lowpopart_error_bound(
     """The same for Warm-LowPopArt: LowPopArt's bound for `n/2` and `δ/2`, with R₀ = σ.
 
     The theorem needs n so large that the pilot's nuclear error is below σ. Until then R₀ is that error.
+
+    Example:
+        >>> round(float(lpa.theory.warm_lowpopart_error_bound(18, n=10**6, d=3)), 2)
+        0.11
     """
     half = {"noise": noise, "delta": delta / 2}
     pilot = lowpopart_error_bound(hardness, n / 2, d, rank, pilot_error=reward_bound, norm="nuclear", **half)
@@ -127,7 +140,12 @@ def warm_lowpopart_error_bound(
 def nuclear_penalty(
     n: Scalar, d1: Scalar, d2: Scalar, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0
 ) -> Array:
-    """`½(σ + R_max)·√(n·log(d1 + d2))`, the penalty of the published nuclear-norm baseline."""
+    """`½(σ + R_max)·√(n·log(d1 + d2))`, the penalty of the published nuclear-norm baseline.
+
+    Example:
+        >>> round(float(lpa.theory.nuclear_penalty(1000, 2, 3)), 1)
+        40.1
+    """
     return (noise + reward_bound) / 2 * jnp.sqrt(n * jnp.log(d1 + d2))
 
 
@@ -135,7 +153,12 @@ def nuclear_penalty(
 def lpa_etc_exploration(
     hardness: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0
 ) -> Array:
-    """`n₀ = (σ²·r²·B·T² / R_max²)^(1/3)`."""
+    """`n₀ = (σ²·r²·B·T² / R_max²)^(1/3)`.
+
+    Example:
+        >>> round(float(lpa.theory.lpa_etc_exploration(27, horizon=1000)))
+        300
+    """
     return jnp.cbrt(hardness) * (noise * rank * horizon / reward_bound) ** (2 / 3)
 
 
@@ -143,7 +166,12 @@ def lpa_etc_exploration(
 def nuc_etc_exploration(
     c_min: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar = 1.0, norm_bound: Scalar = 1.0
 ) -> Array:
-    """`n₀ = (σ²·r²·T² / (C_min²·S*²))^(1/3)`."""
+    """`n₀ = (σ²·r²·T² / (C_min²·S*²))^(1/3)`.
+
+    Example:
+        >>> round(float(lpa.theory.nuc_etc_exploration(0.125, horizon=1000)))
+        400
+    """
     return jnp.cbrt(noise * rank * horizon / (c_min * norm_bound)) ** 2
 
 
@@ -151,7 +179,12 @@ def nuc_etc_exploration(
 def lpa_estr_exploration(
     hardness: Scalar, horizon: Scalar, d: Scalar, *, singular_bound: Scalar = 1.0
 ) -> Array:
-    """`n₀ = √(√d·B·T) / S_r`."""
+    """`n₀ = √(√d·B·T) / S_r`.
+
+    Example:
+        >>> round(float(lpa.theory.lpa_estr_exploration(50, horizon=10_000, d=4)))
+        1000
+    """
     return jnp.sqrt(d**0.5 * hardness * horizon) / singular_bound
 
 
@@ -166,7 +199,12 @@ def low_estr_exploration(
     norm_bound: Scalar = 1.0,
     singular_bound: Scalar = 1.0,
 ) -> Array:
-    """`n₀ = √(r·d^1.5·λmax(Q)·T)·S* / (C_min·S_r)`, with `c_max` for λmax(Q)."""
+    """`n₀ = √(r·d^1.5·λmax(Q)·T)·S* / (C_min·S_r)`, with `c_max` for λmax(Q).
+
+    Example:
+        >>> round(float(lpa.theory.low_estr_exploration(0.1, 0.5, horizon=10_000, d=4)))
+        2000
+    """
     return jnp.sqrt(rank * d**1.5 * c_max * horizon) * norm_bound / (c_min * singular_bound)
 
 
@@ -181,7 +219,12 @@ def estr_exploration(
     norm_bound: Scalar = 1.0,
     singular_bound: Scalar = 1.0,
 ) -> Array:
-    """`n₀ = ‖X₀⁻¹‖·‖Z₀⁻¹‖·σ·d^1.5·√(rT)·S*² / S_r³`, with `conditioning` for the product of the norms."""
+    """`n₀ = ‖X₀⁻¹‖·‖Z₀⁻¹‖·σ·d^1.5·√(rT)·S*² / S_r³`, with `conditioning` for the product of the norms.
+
+    Example:
+        >>> round(float(lpa.theory.estr_exploration(2, horizon=10_000, d=4)))
+        1600
+    """
     return (
         conditioning
         * d**1.5
@@ -205,6 +248,10 @@ def lpa_etc_regret_bound(
     """The regret of `lpa_etc` with probability 1 − δ, for the n₀ that it uses, floor included.
 
     Each exploring round costs at most 2·R_max, and each later one twice the nuclear error.
+
+    Example:
+        >>> round(float(lpa.theory.lpa_etc_regret_bound(18, horizon=10**8, d=3) / 10**8), 2)
+        0.61
     """
     told = {"noise": noise, "reward_bound": reward_bound}
     printed = lpa_etc_exploration(hardness, horizon, rank, **told)
@@ -232,6 +279,10 @@ def lpa_estr_regret_rate(
     """`σ·(S*/S_r)·√(√d·B·T)`: the regret bound of `lpa_estr(printed=True)`, stated without its constant.
 
     Its n₀ does not shrink with the noise, and neither does the cost of it: a σ below one counts as one.
+
+    Example:
+        >>> round(float(lpa.theory.lpa_estr_regret_rate(50, horizon=10_000, d=4)))
+        1000
     """
     length = lpa_estr_exploration(hardness, horizon, d, singular_bound=singular_bound)
     return jnp.maximum(noise, 1) * norm_bound * length
@@ -251,6 +302,10 @@ def regret_lower_bound(
 
     The proof needs `rε ≤ R_max/24`. A horizon too short for that gives `R_max·T/1600`. It also needs
     `d ≥ 4000·r` and `400·r/d² ≤ C ≤ 1/(10d)`: pass `d` to have them checked, and get zero where they fail.
+
+    Example:
+        >>> round(float(lpa.theory.regret_lower_bound(0.001, horizon=10**9) / 1000))
+        156
     """
     printed = jnp.cbrt(reward_bound * rank / c_min) * (noise * horizon) ** (2 / 3) / 64
     applies = d is None or (d >= 4000 * rank) & (c_min >= 400 * rank / d**2) & (c_min <= 1 / (10 * d))
@@ -274,6 +329,10 @@ def regret_rates(
 
     `stein_constant` is G-ESTT's M; the default, d, gives the table's rate on the operator-norm ball. ESTR's
     λ₁ is taken as `norm_bound`.
+
+    Example:
+        >>> round(float(lpa.theory.regret_rates(50, 0.05, horizon=10_000, d=4)["OFUL"]))
+        1600
     """
     root, spread = jnp.sqrt(horizon), norm_bound / singular_bound
     stein = d if stein_constant is None else stein_constant

@@ -1,5 +1,8 @@
 """The manual's code, the notebooks and the examples, run as a reader would."""
 
+import doctest
+import inspect
+import operator
 import re
 import runpy
 import shlex
@@ -70,3 +73,23 @@ def test_the_manual_builds_and_lists_every_public_name(tmp_path):
     modules = [getattr(lpa, name) for name in ("arms", "policies", "theory", "io")]
     names = [name for module in (lpa, *modules) for name in module.__all__]
     assert [name for name in names if not re.search(rf'id="[\w.]*\b{name}"', page)] == []
+
+
+PUBLIC = [
+    f"{module}.{name}"
+    for module in ("arms", "io", "policies", "theory")
+    for name in getattr(lpa, module).__all__
+]
+PUBLIC += [name for name in lpa.__all__ if not inspect.ismodule(getattr(lpa, name))]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_in_a_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"jax": jax, "np": np, "lpa": lpa, "key": jax.random.key(0), "Path": Path}
+    example = doctest.DocTestParser().get_doctest(
+        inspect.getdoc(operator.attrgetter(name)(lpa)), names, name, None, 0
+    )
+    with jax.enable_x64(False):
+        failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

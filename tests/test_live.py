@@ -150,3 +150,44 @@ def test_a_solver_that_stops_short_is_reported():
     with pytest.warns(RuntimeWarning, match="stopped short"):
         live.ask()
     assert not live.converged
+
+
+def test_estimates_are_ridge_regression_and_change_no_choice():
+    rng = np.random.default_rng(0)
+    arms, index, rewards = rng.normal(size=(7, 2, 3)), rng.integers(7, size=30), rng.normal(size=30)
+    flat, runs = arms.reshape(7, 6), []
+    inverse = np.linalg.inv(flat[index].T @ flat[index] + 2 * np.eye(6))
+    wanted = flat @ inverse @ flat[index].T @ rewards, 0.5 * np.sqrt(np.diag(flat @ inverse @ flat.T))
+    for policy in (
+        lpa.policies.oful(noise=0.5, ridge=2),
+        *[lpa.policies.linear_thompson(noise=0.5, norm_bound=0.75**0.5)] * 2,
+    ):
+        runs.append(live := lpa.Live(jax.random.key(0), policy, arms, 100))
+        live.tell(index, rewards)
+        if len(runs) < 3:
+            np.testing.assert_allclose(live.estimates(), wanted, rtol=1e-6)
+    assert runs[1].ask_batch(20) == runs[2].ask_batch(20)
+
+
+def test_added_rows_columns_and_arms_keep_the_log(tmp_path):
+    live = lpa.Live(jax.random.key(0), lpa.policies.oful(), lpa.arms.entries(2, 2), 100)
+    live.tell([3, 3, 0], [9.0, 9.0, 1.0])
+    assert live.ask() == 3
+    assert live.add_columns(1).tolist() == [0, 1, 3, 4]
+    assert (live.pending, live.samples().index.tolist()) == ([4], [4, 4, 0])
+    live.add_rows(1)
+    assert live.add_arms(np.full((1, 3, 3), 2.0)) == range(9, 10)
+    np.testing.assert_allclose(live.estimates()[0], [0.5, 0, 0, 0, 6, 0, 0, 0, 0, 13], atol=1e-9)
+    with pytest.raises(ValueError, match="use add_arms"):
+        live.add_rows(1)
+    live.save(tmp_path / "run.npz")
+    assert lpa.Live.restore(tmp_path / "run.npz").ask() == live.ask() == 9
+
+
+def test_ties_are_broken_at_random_on_request(tmp_path):
+    live = lpa.Live(jax.random.key(0), lpa.policies.oful(), lpa.arms.entries(2, 2), 100, random_ties=True)
+    live.tell(0, -9.0)
+    live.save(tmp_path / "run.npz")
+    chosen = live.ask_batch(300, np.arange(4) != 2)
+    assert set(chosen) == {1, 3} and 120 < chosen.count(1) < 180
+    assert lpa.Live.restore(tmp_path / "run.npz").ask_batch(300, np.arange(4) != 2) == chosen

@@ -23,7 +23,9 @@ def test_the_wheel_is_whole_and_works_away_from_the_checkout(wheel, tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path)
     wanted = {
-        p.relative_to(ROOT) for p in ROOT.glob("lpa_jax/**/*") if p.suffix in (".py", ".toml", ".typed")
+        p.relative_to(ROOT)
+        for p in ROOT.glob("lpa_jax/**/*")
+        if p.suffix in (".py", ".pyi", ".toml", ".typed")
     }
     assert {p.relative_to(tmp_path) for p in tmp_path.glob("lpa_jax/**/*.*")} == wanted
     assert "lpa = lpa_jax.cli:main" in next(tmp_path.glob("*.dist-info/entry_points.txt")).read_text()

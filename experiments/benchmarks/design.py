@@ -3,10 +3,10 @@
 import json
 from pathlib import Path
 
-import cvxpy as cp
 import jax
 import numpy as np
 from design_cases import CASES, arm_sets, timed
+from design_peer import design_program, solver_seconds
 from harness import process, race, report
 
 import lpa_jax as lpa
@@ -14,19 +14,15 @@ import lpa_jax as lpa
 
 def scs(arms):
     """Seconds inside SCS, at the loosest eps whose weights are within 1e-4 of the optimum."""
-    dense, optimum = np.asarray(arms), float(lpa.optimal_design(arms, tol=1e-8).value)
-    k, d, _ = dense.shape
-    a, p = d * dense.mT.reshape(k, -1), d * d  # with Q near the identity, SCS needs the fewest iterations
-    weights, inverse = cp.Variable(k, nonneg=True), cp.Variable((p, p), symmetric=True)
-    q = cp.reshape(np.einsum("ki,kj->ijk", a, a).reshape(p * p, k) @ weights, (p, p), order="C")
-    tops = [cp.lambda_max(cp.partial_trace(inverse, (d, d), axis)) for axis in (0, 1)]
-    schur = cp.bmat([[inverse, np.eye(p)], [np.eye(p), q]]) >> 0
-    problem = cp.Problem(cp.Minimize(cp.maximum(*tops)), [cp.sum(weights) == 1, schur])
+    (problem, weights), optimum = (
+        design_program(np.asarray(arms)),
+        float(lpa.optimal_design(arms, tol=1e-8).value),
+    )
     for eps in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
         problem.solve(solver="SCS", eps=eps, warm_start=False)
         found = np.maximum(weights.value, 0)
         if lpa.hardness(arms, found / found.sum()) <= optimum * (1 + 1e-4):
-            return problem.solver_stats.solve_time + problem.solver_stats.setup_time
+            return solver_seconds(problem)
     raise RuntimeError("SCS did not reach the accuracy")
 
 

@@ -32,7 +32,7 @@ def race(*functions, repeats=5):
 
 
 def report(work, figure, unit, *, at_least=None, at_most=None, detail=""):
-    target = f"≥ {at_least:g}" if at_least else f"≤ {at_most:g}" if at_most else ""
+    target = ", ".join(f"{sign} {bound:g}" for sign, bound in (("≥", at_least), ("≤", at_most)) if bound)
     met = (at_least is None or figure >= at_least) and (at_most is None or figure <= at_most)
     row = {
         "work": work,

@@ -1,5 +1,6 @@
 """Arm sets, and generators for the paper's problems. A (K, d1, d2) array is an arm set too."""
 
+from lpa_jax.arms.fisher import linearised
 from lpa_jax.arms.generators import (
     frobenius_ball,
     frobenius_sphere,
@@ -19,6 +20,7 @@ __all__ = [
     "frobenius_ball",
     "frobenius_sphere",
     "hard",
+    "linearised",
     "lower_bound_instance",
     "operator_ball",
     "random_bilinear",

@@ -36,13 +36,23 @@ def _unit_rows(points: Array) -> Array:
 
 
 def frobenius_sphere(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
-    """Arms uniform on the unit Frobenius sphere, shape (count, d1, d2). The paper's figures use these."""
+    """Arms uniform on the unit Frobenius sphere, shape (count, d1, d2). The paper's figures use these.
+
+    Example:
+        >>> round(float(np.linalg.norm(lpa.arms.frobenius_sphere(key, 10, 2, 3)[0])), 1)
+        1.0
+    """
     shape = _shape(count, d1, d2, dtype)
     return _unit_rows(jax.random.normal(key, (shape[0], shape[1] * shape[2]), dtype)).reshape(shape)
 
 
 def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
-    """Arms uniform in the unit Frobenius ball, shape (count, d1, d2)."""
+    """Arms uniform in the unit Frobenius ball, shape (count, d1, d2).
+
+    Example:
+        >>> bool(np.linalg.norm(lpa.arms.frobenius_ball(key, 10, 2, 3)[0]) < 1)
+        True
+    """
     direction, radius = jax.random.split(key)
     arms = frobenius_sphere(direction, count, d1, d2, dtype)
     return arms * jax.random.uniform(radius, (len(arms), 1, 1), dtype) ** (1 / (d1 * d2))
@@ -50,7 +60,12 @@ def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = 
 
 @precise
 def operator_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
-    """Haar frames, shape (count, d1, d2): the extreme points of the unit operator-norm ball."""
+    """Haar frames, shape (count, d1, d2): the extreme points of the unit operator-norm ball.
+
+    Example:
+        >>> round(float(np.linalg.norm(lpa.arms.operator_ball(key, 10, 2, 3)[0], 2)), 1)
+        1.0
+    """
     return _polar(jax.random.normal(key, _shape(count, d1, d2, dtype), dtype))
 
 
@@ -58,6 +73,10 @@ def hard(d: int, l: float | None = None, m: float = 1.0, dtype: DTypeLike = floa
     """The hard set `a_1 = l·e_1`, `a_i = e_1 + m·e_i`, shape (d², d, d).
 
     The defaults, `l = 1/√d` and `m = 1`, are those of the paper's lemma.
+
+    Example:
+        >>> lpa.arms.hard(2, l=0.5)[1].tolist()
+        [[1.0, 0.0], [1.0, 0.0]]
     """
     shape = _shape(check.whole("d", d) ** 2, d, d, dtype)
     first = check.number("l", d**-0.5 if l is None else l, positive=True)
@@ -68,7 +87,12 @@ def hard(d: int, l: float | None = None, m: float = 1.0, dtype: DTypeLike = floa
 def random_bilinear(
     key: Array, rows: int, columns: int, d1: int, d2: int, dtype: DTypeLike = float
 ) -> ArmSet:
-    """Bilinear arms from `rows` and `columns` features, uniform on the unit spheres of d1 and d2."""
+    """Bilinear arms from `rows` and `columns` features, uniform on the unit spheres of d1 and d2.
+
+    Example:
+        >>> lpa.arms.random_bilinear(key, 4, 5, 2, 3).shape
+        (20, 2, 3)
+    """
     shapes = (
         (check.whole("rows", rows), check.whole("d1", d1)),
         (check.whole("columns", columns), check.whole("d2", d2)),
@@ -89,6 +113,10 @@ def random_theta(
     """A d1×d2 matrix with uniformly random singular vectors.
 
     Its `rank` singular values are equal, with unit Frobenius norm, unless `singular_values` gives them.
+
+    Example:
+        >>> int(np.linalg.matrix_rank(lpa.arms.random_theta(key, 2, 3, rank=1)))
+        1
     """
     rank = check.rank(rank, (check.whole("d1", d1), check.whole("d2", d2)))
     given = np.full(rank, rank**-0.5) if singular_values is None else singular_values
@@ -129,6 +157,11 @@ def lower_bound_instance(
 
     Returns:
         The arms (2·count, d, d), the null hypothesis, and an alternative drawn at random from its family.
+
+    Example:
+        >>> arms, null, other = lpa.arms.lower_bound_instance(key, 4, d=4, rank=2, horizon=1000)
+        >>> arms.shape, int(np.linalg.matrix_rank(null)), int(np.linalg.matrix_rank(other))
+        ((8, 4, 4), 2, 3)
     """
     count, rank = check.whole("count", count, 2), check.whole("rank", rank, 2)
     d, horizon = check.whole("d", d, 2 * rank), check.whole("horizon", horizon)

@@ -21,7 +21,13 @@ _UNROLLED = 12
 
 
 class ArmSet:
-    """K arms of shape d1×d2. `len(arms)` is K, and `vec` stacks an arm's columns."""
+    """K arms of shape d1×d2. `len(arms)` is K, and `vec` stacks an arm's columns.
+
+    Example:
+        >>> arms = lpa.arms.entries(1, 2)
+        >>> len(arms), arms.values(np.array([[3.0, 4.0]])).tolist()
+        (2, [3.0, 4.0])
+    """
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -261,7 +267,12 @@ Arms: TypeAlias = ArmSet | ArrayLike
 
 
 def as_arms(arms: Arms) -> ArmSet:
-    """An `ArmSet` as it is, or a (K, d1, d2) array checked and wrapped as one."""
+    """An `ArmSet` as it is, or a (K, d1, d2) array checked and wrapped as one.
+
+    Example:
+        >>> lpa.arms.as_arms(np.ones((5, 2, 3))).dimension
+        6
+    """
     if isinstance(arms, ArmSet):
         return arms
     if len(shape := getattr(arms, "shape", ())) == 3:
@@ -275,6 +286,10 @@ def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
     Args:
         x: Row features, shape (m, d1).
         z: Column features, shape (n, d2).
+
+    Example:
+        >>> lpa.arms.bilinear([[1, 2]], [[3], [4]]).take(1).tolist()
+        [[4.0], [8.0]]
     """
     x = check.floats("x", x, ("m", "d1"), _host.check_features)
     z = check.floats("z", z, ("n", "d2"), _host.check_features)
@@ -284,7 +299,12 @@ def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
 
 
 def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
-    """One arm for each entry of a d1×d2 matrix: arm `i·d2 + j` measures `theta[i, j]`."""
+    """One arm for each entry of a d1×d2 matrix: arm `i·d2 + j` measures `theta[i, j]`.
+
+    Example:
+        >>> lpa.arms.entries(2, 2).dense()[1].tolist()
+        [[0.0, 1.0], [0.0, 0.0]]
+    """
     d1, d2 = check.whole("d1", d1), check.whole("d2", d2)
     _check_numbering(d1, d2)
     return EntryArms(d1, d2, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))

@@ -26,6 +26,10 @@ class ProductWeights:
     Attributes:
         rows: Weights of the row features, shape (m,).
         columns: Weights of the column features, shape (n,).
+
+    Example:
+        >>> np.asarray(lpa.ProductWeights(np.array([0.5, 0.5]), np.array([0.25, 0.75]))).tolist()
+        [0.125, 0.375, 0.125, 0.375]
     """
 
     rows: Array

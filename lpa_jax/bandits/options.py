@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from lpa_jax import _checks as check
+from lpa_jax.families import as_family
 
 Rule: TypeAlias = Callable[[str, Any], Any]
 """`(name, value) -> checked value`."""
@@ -27,6 +28,7 @@ def _flag(name: str, value: Any) -> bool | None:
 
 _RULES: dict[str, Rule] = {
     "rank": check.whole,
+    "family": lambda _, value: as_family(value),
     "delta": lambda _, value: check.failure_rate(value),
     "refit_until": functools.partial(check.counter, minimum=0),
     **dict.fromkeys(["batch", "refit_every", "sweeps"], check.counter),
@@ -34,7 +36,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["norm_bound", "reward_bound", "singular_bound", "spread", "tol"], positive),
     **dict.fromkeys(["exploration", "ridge", "complement_ridge"], check.optional),
     **dict.fromkeys(["offset", "penalty", "radius"], functools.partial(check.optional, positive=False)),
-    **dict.fromkeys(["printed", "replay", "warm"], _flag),
+    **dict.fromkeys(["printed", "replay", "warm", "learn"], _flag),
 }
 
 

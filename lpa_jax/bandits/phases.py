@@ -18,6 +18,7 @@ from lpa_jax._jax import blank, compiled, precise, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.bandits.options import Options, Rule, checked
 from lpa_jax.bandits.protocol import Policy, Start
+from lpa_jax.families import Family, as_family
 
 NEVER = 2**30
 
@@ -28,7 +29,8 @@ class Phase:
     """A stretch of play, divided into epochs. Rounds count from the start of the phase."""
 
     choose: Callable[[Array, Any, Array, Array | None], Array]
-    """`(key, state, rounds, available) -> arms`, of the shape of `rounds`. `None` means all are available."""
+    """`(key, state, rounds, available) -> arms`, of the shape of `rounds`. `None` means all are available.
+    It may hold whole numbers in place of booleans: then the highest wins a tie."""
     react: Callable[[Any, Array, Array], Any] | None = None
     """`(state, arm, reward) -> state`, after every round. Without it, a block is chosen at once."""
     absorb: Callable[[Any, Array, Array, Array], Any] = lambda state, arms, rewards, live: state
@@ -39,6 +41,8 @@ class Phase:
     """The length of the epoch that starts after this many rounds."""
     block: int = 256
     converged: Callable[[Any], Any] = lambda state: state.converged
+    assess: Callable[[Any], tuple[Array, Array]] | None = None
+    """Each arm's estimated mean reward and its standard error, if the phase has a model of its own."""
 
     def epoch_end(self, state: Any, played: Array) -> Array:
         """At least one round later, even if a bad traced number has made the length NaN."""
@@ -142,6 +146,11 @@ class Phased:
         later = [state.states[1].converged | ~state.states[0].over] if self.switch else []
         return jnp.all(jnp.stack([state.valid, state.states[0].converged, *later]))
 
+    def assess(self, state: Progress) -> tuple[Array, Array] | None:
+        """`Phase.assess` for a concrete state, or `None` if its phase has no model."""
+        i = int(self.switch is not None and bool(state.states) and bool(state.states[0].over))
+        return _assessed(self.phases[i], state.states[i]) if state.states and self.phases[i].assess else None
+
     def _end_epoch(self, state: Progress, i: int) -> Progress:
         phase, played = self.phases[i], self._local(state, i)
         refreshed = phase.refresh(state.states[i], played)
@@ -169,6 +178,12 @@ def _with(state: Progress, i: int, phase_state: Any) -> Progress:
     return replace(state, states=(*state.states[:i], phase_state, *state.states[i + 1 :]))
 
 
+@compiled(quick=True)
+def _assessed(phase: Phase, state: Any) -> tuple[Array, Array]:
+    assert phase.assess is not None
+    return phase.assess(state)
+
+
 @compiled("kind", quick=True)
 def _begin(kind: Phased, options: Options, key: Array, arms: ArmSet, horizon: Any) -> Progress:
     zero, options = jnp.int32(0), options.astype(arms.dtype)
@@ -192,3 +207,9 @@ def origin_of(policy: Policy) -> tuple[str, dict[str, Any]] | None:
     if kind is None or not isinstance(policy.init, Start) or policy.init.function != kind.init:
         return None
     return kind.name, policy.init.options.as_dict()
+
+
+def family_of(policy: Policy) -> Family:
+    """The family of the rewards that a policy expects."""
+    origin = origin_of(policy)
+    return as_family(origin[1].get("family", "gaussian") if origin else "gaussian")

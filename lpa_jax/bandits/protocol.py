@@ -23,6 +23,12 @@ class Policy:
         select: `select(key, state, available) -> arm`. `available` is a (K,) mask, and the chosen index
             must be one where it is true.
         update: `update(state, arm, reward) -> state`. In live use rewards may come late or out of order.
+
+    Example:
+        >>> first = lpa.Policy(lambda key, arms, horizon: 0, lambda key, t, mask: 0, lambda t, a, r: t + 1)
+        >>> bandit = lpa.Bandit(lpa.arms.entries(1, 2), [[0, 1]])
+        >>> float(lpa.simulate(key, first, bandit, 10).regret[-1])
+        10.0
     """
 
     init: Callable[[Array, ArmSet, int], Any]

@@ -1,5 +1,6 @@
 """Play a policy against a bandit, in memory that does not grow with the horizon."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, largest_lane, precise, record, repeat, replace
-from lpa_jax.bandits.environment import Bandit
-from lpa_jax.bandits.phases import NEVER, Phase, origin_of, phases_of
+from lpa_jax.bandits.environment import Bandit, luck_of, mean_rewards
+from lpa_jax.bandits.phases import NEVER, Phase, family_of, origin_of, phases_of
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.estimators.samples import value_rounding
 
@@ -31,6 +32,11 @@ class Trace:
             cannot resolve the features or the rewards. Then centre them, or use float64.
         arm: The arm of every round, shape (T,), with `history=True`; otherwise `None`.
         reward: The reward of every round, likewise.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> lpa.simulate(key, lpa.policies.uniform(), bandit, 5000).step[-2:].tolist()
+        [4950, 5000]
     """
 
     step: Array
@@ -62,10 +68,17 @@ def simulate(
             it.
         checkpoints: How many evenly spaced rounds to record the regret at.
         history: Also keep the arm and the reward of every round.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> trace = lpa.simulate(key, lpa.policies.oful(), bandit, horizon=5000)
+        >>> int(trace.counts.argmax()), bool(trace.regret[-1] < 500)
+        (5, True)
     """
     policy, checkpoints = as_policy(policy), check.whole("checkpoints", checkpoints)
     if not isinstance(bandit, Bandit):
         raise ValueError(f"bandit is a {type(bandit).__name__}; build it with lpa.Bandit(arms, theta).")
+    check_family(policy, bandit)
     longest = _LONG
     if check.concrete(horizon) or history or origin_of(policy) is None:
         horizon = check.whole("horizon", horizon)
@@ -82,6 +95,14 @@ def simulate(
             "check what select returns, or centre the features, or use float64."
         )
     return trace
+
+
+def check_family(policy: Policy, bandit: Bandit) -> None:
+    """A Gaussian policy takes any rewards as numbers. The others need their own family."""
+    if (family := family_of(policy)) not in ("gaussian", bandit.family):
+        raise ValueError(
+            f"policy expects the {family} family, and bandit has the {bandit.family}; make them agree."
+        )
 
 
 def checkpoint_steps(horizon: Any, checkpoints: int) -> Any:
@@ -177,7 +198,7 @@ def _play(
     key: Array, phase: Phase, state: Any, tape: _Tape, bandit: Bandit, start: Any, length: Any, longest: int
 ) -> tuple[Any, _Tape]:
     """Play `length` rounds of a phase from round `start`: epochs, in them blocks, and in those rounds."""
-    means = bandit.arms.values(bandit.theta)
+    means = mean_rewards(bandit)
     gaps = jnp.where(jnp.isnan(bandit.noise), jnp.nan, means.max() - means)
     offsets = jnp.arange(min(phase.block, longest), dtype=jnp.int32)
     length = jnp.asarray(length, jnp.int32)
@@ -189,17 +210,22 @@ def _play(
         # The random numbers of a sequential phase belong to the round, wherever the epochs end.
         used = 0 if phase.react is None else played % phase.block
         choice, error = jax.random.split(jax.random.fold_in(key, start + played - used))
-        noise = bandit.noise * bandit.distribution(error, offsets.shape, means.dtype)
+        luck = luck_of(bandit, error, offsets.shape)
         rounds = jnp.minimum(len(offsets) - used, end - played)
         if phase.react is None:
             arms = phase.choose(choice, state, played + offsets, None)
         else:
-            keys, noise = (
-                jax.random.split(choice, len(offsets))[(offsets + used) % len(offsets)],
-                jnp.roll(noise, -used),
-            )
-            state, arms = _one_by_one(keys, phase, state, means, noise, played, rounds)
-        rewards, live = means[arms] + noise, offsets < jnp.minimum(rounds, length - played)
+            order = (offsets + used) % len(offsets)
+            keys, luck = jax.random.split(choice, len(offsets))[order], luck[order]
+
+            def reward(i: Array, arm: Array) -> Array:
+                return bandit.family.respond(luck[i], means.at[arm].get(mode="clip"))
+
+            state, arms = _one_by_one(keys, phase, state, reward, played, rounds)
+        rewards, live = (
+            bandit.family.respond(luck, means[arms]),
+            offsets < jnp.minimum(rounds, length - played),
+        )
         tape = _record(tape, gaps, start + played, arms, rewards, live)
         return phase.absorb(state, arms, rewards, live), tape, played + rounds, end
 
@@ -213,7 +239,12 @@ def _play(
 
 
 def _one_by_one(
-    keys: Array, phase: Phase, state: Any, means: Array, noise: Array, played: Array, rounds: Array
+    keys: Array,
+    phase: Phase,
+    state: Any,
+    reward: Callable[[Array, Array], Array],
+    played: Array,
+    rounds: Array,
 ) -> tuple[Any, Array]:
     def one_round(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         assert phase.react is not None
@@ -222,10 +253,10 @@ def _one_by_one(
         if arm.shape != () or not jnp.issubdtype(arm.dtype, jnp.integer):
             raise ValueError(f"policy.select must return one integer, not {arm.dtype} of shape {arm.shape}.")
         arm = arm.astype(jnp.int32)
-        state = phase.react(state, arm, means.at[arm].get(mode="clip") + noise[i])
+        state = phase.react(state, arm, reward(i, arm))
         return state, lax.dynamic_update_index_in_dim(arms, arm, i, 0)
 
-    return repeat(one_round, rounds, (state, jnp.zeros(len(noise), jnp.int32)))
+    return repeat(one_round, rounds, (state, jnp.zeros(len(keys), jnp.int32)))
 
 
 def _record(tape: _Tape, gaps: Array, played: Array, arms: Array, rewards: Array, live: Array) -> _Tape:

@@ -44,6 +44,9 @@ class _Plain:
     def converged(self, state: Any) -> Array:
         return jnp.bool_(True)
 
+    def assess(self, state: Any) -> None:
+        return None
+
 
 class Stepper:
     """A policy and its current state."""
@@ -52,9 +55,14 @@ class Stepper:
     _leaves: list[Array]
     _step: Callable[..., tuple[list[Array], Array]]
 
-    def __init__(self, key: Array, policy: Policy, arms: ArmSet, horizon: int) -> None:
+    def __init__(self, key: Array, policy: Policy, arms: ArmSet, horizon: int, random_ties: bool) -> None:
         first, rest = jax.random.split(key)
         self._kind = phases_of(policy) or _Plain(policy.select, policy.update)
+        if random_ties and isinstance(self._kind, _Plain):
+            raise ValueError(
+                "random_ties needs a built-in policy; yours can break ties with the key that it gets."
+            )
+        self._random_ties = random_ties
         self._dtype, self._everything = arms.dtype, jnp.ones(len(arms), bool)
         self._generator = jax.random.key_impl(rest)
         self._hold(jax.random.key_data(rest), policy.init(first, arms, horizon))
@@ -79,6 +87,9 @@ class Stepper:
         arm, converged = np.asarray(answer).tolist()
         return arm, bool(converged)
 
+    def assess(self) -> tuple[Array, Array] | None:
+        return self._kind.assess(self._structure.unflatten(self._leaves)[1])
+
     def leave_design(self) -> None:
         key, state = self._structure.unflatten(self._leaves)
         self._hold(key, self._kind.leave_design(state))
@@ -86,11 +97,15 @@ class Stepper:
     def _hold(self, key: Array, state: Any) -> None:
         leaves, self._structure = jax.tree.flatten((key, state))
         self._leaves = [jnp.copy(leaf) for leaf in leaves]  # each step donates them
-        self._step = _compiled_step(self._kind, self._structure, self._dtype, self._generator)
+        self._step = _compiled_step(
+            self._kind, self._structure, self._dtype, self._generator, self._random_ties
+        )
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled_step(kind: Phased | _Plain, structure: Any, dtype: np.dtype, generator: Any) -> Any:
+def _compiled_step(
+    kind: Phased | _Plain, structure: Any, dtype: np.dtype, generator: Any, random_ties: bool
+) -> Any:
     @precise
     def step(leaves: list[Array], message: Array, available: Array) -> tuple[list[Array], Array]:
         (number, told, ahead), rewards = message[:_ARMS], message[_REWARDS:].view(dtype)
@@ -104,6 +119,8 @@ def _compiled_step(kind: Phased | _Plain, structure: Any, dtype: np.dtype, gener
 
         state = lax.fori_loop(0, told + 1, advance, state)
         key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), number)
+        if random_ties:
+            available *= jax.random.randint(jax.random.fold_in(key, 0), available.shape, 1, 2**30, jnp.int32)
         arm = jnp.reshape(kind.select(key, state, available, ahead), ())
         return jax.tree.leaves((key_data, state)), jnp.stack([arm, kind.converged(state)])
 

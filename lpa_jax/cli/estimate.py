@@ -1,8 +1,9 @@
 """`lpa estimate`: the matrix, its rank and the best arms."""
 
+import dataclasses
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
@@ -20,6 +21,32 @@ _PRINTED = 12, 8
 _UNCONVERGED = "The estimator stopped before it converged, or at its highest rank; try --rank."
 
 
+class Request(NamedTuple):
+    arms: list[Path]
+    standardise: bool
+    estimator: str | None
+    family: str
+    options: dict[str, Any]
+    noise: float | None
+    seed: int
+
+    @property
+    def plain(self) -> bool:
+        return not self.options and self.noise is None and self.family == "gaussian"
+
+    def check(self) -> None:
+        if self.family not in ("gaussian", "bernoulli", "poisson"):
+            raise ValueError(f"--family must be gaussian, bernoulli or poisson, not {self.family!r}.")
+        if self.estimator == "posterior" and not self.plain:
+            raise ValueError(
+                "--rank, --robust, --noise and --family do not apply to posterior; leave them out."
+            )
+        if self.family != "gaussian" and ("robust" in self.options or self.noise is not None):
+            raise ValueError(f"--robust and --noise do not apply to --family {self.family}; leave them out.")
+        if self.standardise and not self.arms:
+            raise ValueError("--standardise needs the feature tables; give each with --arms.")
+
+
 @reads_files
 def estimate(
     measurements: Annotated[list[Path], Argument(help="One or more tables, long or wide.")],
@@ -31,6 +58,9 @@ def estimate(
         str | None,
         Option(help="A built-in estimator's name, or module:function. By default posterior or fit."),
     ] = None,
+    family: Annotated[
+        str, Option(help="gaussian, bernoulli for clicks, or poisson for counts.")
+    ] = "gaussian",
     rank: Annotated[int | None, Option(min=1, help="The rank, if you know it.")] = None,
     robust: Annotated[bool, Option("--robust", help="Resist outliers and heavy tails.")] = False,
     noise: Annotated[
@@ -50,40 +80,17 @@ def estimate(
     for path, flag in ((out, "--out"), (plot, "--plot")):
         check_output(path, force, flag, [*measurements, *arms], is_matrix=True)
     options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
-    asks_more = bool(options) or noise is not None
-    if estimator == "posterior" and asks_more:
-        raise ValueError("--rank, --robust and --noise do not apply to posterior; leave them out.")
-    if standardise and not arms:
-        raise ValueError("--standardise needs the feature tables; give each with --arms.")
+    request = Request(arms, standardise, estimator, family.lower(), options, noise, seed)
+    request.check()
     runtime.start_jax()
     import numpy as np
 
-    from lpa_jax.cli import estimators, inputs
     from lpa_jax.io import Dialect
-    from lpa_jax.io.measurements import measurements_in
     from lpa_jax.io.sheets import read_sheets
 
-    dialect = Dialect(**reading)
     with runtime.in_float64():
-        listing, remarks = read_sheets(measurements, dialect), []
-        if estimator == "posterior" or not (estimator or arms or asks_more):
-            screen = inputs.screen_from(listing, arms, dialect)
-            read = measurements_in(listing, screen.arms)
-            found = (estimators.from_posterior if estimator else estimators.for_a_table)(
-                screen, read.samples, seed
-            )
-        else:
-            known = (
-                inputs.arms_from(arms, dialect, standardise, len(listing.values), must_span=False)
-                if arms
-                else None
-            )
-            read = measurements_in(listing, known)
-            found = estimators.by_name(estimator or "fit", read.samples, options, noise)
-        fitted, measured = found.values[np.asarray(read.samples.index)], np.asarray(read.samples.response)
-        if found.estimator == "fit":
-            remarks = inputs.check_level(arms, read.arms, measured - fitted, measured)
-    remarks += [DISAGREEMENT if found.estimator == "posterior" else _UNCONVERGED] * (not found.converged)
+        listing = read_sheets(measurements, dialect := Dialect(**reading))
+        read, found, remarks = _estimated(request, listing, dialect)
     note(*dict.fromkeys([*read.notes, *read.arms.notes, *remarks]))
 
     best = np.argsort(found.values if lowest else -found.values, kind="stable")[:top]
@@ -96,6 +103,7 @@ def estimate(
             ["+".join(side.headers) for side in listing.sides] if own else ["row feature", "column feature"]
         )
         labels = plots.Labels((rows, columns), titles, listing.value_header if own else "value")
+        fitted, measured = found.values[np.asarray(read.samples.index)], np.asarray(read.samples.response)
         plots.save(plots.diagnostics(found.matrix, labels, found.rank, fitted, measured), plot)
     if out is not None:
         write_csv(
@@ -108,25 +116,71 @@ def estimate(
         _show_best(found, read, listing, best)
 
 
+def _estimated(
+    request: Request, listing: "Listing", dialect: Any
+) -> tuple["Measurements", "Found", list[str]]:
+    import numpy as np
+
+    from lpa_jax.cli import estimators, inputs
+    from lpa_jax.families import as_family
+    from lpa_jax.io.measurements import in_family, measurements_in
+
+    arms, standardise, estimator, family, options, noise, seed = request
+    if (
+        family == "gaussian"
+        and listing.trials is not None
+        and (dialect.trials or listing.value_header.lower() == "successes")
+    ):
+        raise ValueError(f"{listing.name} holds successes out of trials; add --family bernoulli")
+    if estimator == "posterior" or (request.plain and not estimator and not arms):
+        screen = inputs.screen_from(listing, arms, dialect)
+        read = measurements_in(listing, screen.arms)
+        found = (estimators.from_posterior if estimator else estimators.for_a_table)(
+            screen, read.samples, seed
+        )
+        return (
+            read,
+            found,
+            [DISAGREEMENT if found.estimator == "posterior" else _UNCONVERGED] * (not found.converged),
+        )
+    known = (
+        inputs.arms_from(arms, dialect, standardise, len(listing.values), must_span=False) if arms else None
+    )
+    read = measurements_in(listing, known)
+    if family == "gaussian":
+        found, measured = (
+            estimators.by_name(estimator or "fit", read.samples, options, noise),
+            np.asarray(read.samples.response),
+        )
+        residuals = measured - found.values[np.asarray(read.samples.index)]
+        remarks = inputs.check_level(arms, read.arms, residuals, measured) if found.estimator == "fit" else []
+    else:
+        samples, trials = in_family(listing, read, as_family(family))
+        read, found = (
+            dataclasses.replace(read, samples=samples),
+            estimators.for_a_family(estimator or "fit", samples, trials, options),
+        )
+        measured = np.asarray(samples.response)
+        remarks = estimators.dispersion_notes(found, samples, trials)
+        remarks += inputs.check_level(
+            arms, read.arms, measured - found.values[np.asarray(samples.index)], measured
+        )
+    return read, found, remarks + [_UNCONVERGED] * (not found.converged)
+
+
 def _as_json(found: "Found", read: "Measurements", best: Any) -> dict[str, Any]:
     result: dict[str, Any] = {"matrix": found.matrix.tolist(), "rank": found.rank}
     result |= dict(zip(("rows", "columns"), read.arms.axes or (), strict=False))
     result |= {"measurements": len(read.samples.index), "skipped": read.skipped}
-    result |= {"estimator": found.estimator, "converged": found.converged}
+    result |= {"estimator": found.estimator, "converged": found.converged, "family": read.samples.family}
     result |= {} if found.noise is None else {"noise": found.noise, "shrunk": found.shrunk}
     names = [dict(zip(read.arms.headers, read.arms.name(k), strict=True)) for k in best]
     return result | {"best": [name | _numbers(found, k) for name, k in zip(names, best, strict=True)]}
 
 
 def _numbers(found: "Found", arm: int) -> dict[str, float]:
-    value = float(found.values[arm])
-    if found.half_widths is None:
-        return {"value": value}
-    return {
-        "value": value,
-        "low": value - float(found.half_widths[arm]),
-        "high": value + float(found.half_widths[arm]),
-    }
+    ends = dict(zip(("low", "high"), found.ends or (), strict=False))
+    return {name: float(numbers[arm]) for name, numbers in {"value": found.values, **ends}.items()}
 
 
 def _show_matrix(
@@ -137,7 +191,10 @@ def _show_matrix(
         f"{len(rows):,}×{len(columns):,} matrix from {len(index):,} measurements{skipped}, by "
         f"{found.estimator}."
     )
-    print(f"Rank {found.rank}" + ("." if found.noise is None else f", noise {number(found.noise)}."))
+    if scale := {"bernoulli": "log-odds", "poisson": "log rates"}.get(read.samples.family):
+        print(f"Rank {found.rank}. The matrix gives {scale}, and the arms below have their rates.")
+    else:
+        print(f"Rank {found.rank}" + ("." if found.noise is None else f", noise {number(found.noise)}."))
     if found.shrunk and found.estimator == "fit" and len(set(index)) < len(read.samples.arms):
         print("Few measurements for this size: the estimate is shrunk, and its intervals are approximate.")
     print()
@@ -155,7 +212,7 @@ def _show_best(found: "Found", read: "Measurements", listing: "Listing", best: A
         print("\nThe estimate is zero: nothing stands out from the noise, so no arm is best.")
         return
     (*headers, _), lines = sheet_lines(listing, read.arms, best)
-    intervals = [] if found.half_widths is None else ["95% interval for the mean"]
+    intervals = [] if found.ends is None else ["95% interval for the mean"]
     rows = [
         [*line, number(arm["value"]), *(f"{number(arm['low'])} to {number(arm['high'])}" for _ in intervals)]
         for line, arm in zip(lines, (_numbers(found, k) for k in best), strict=True)

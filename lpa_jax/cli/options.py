@@ -20,6 +20,7 @@ _READING = {
     "variable": (str, "The array to take from an .npz or .mat file."),
     "keep": (str, "Labels of columns or rows that are data, though they look like totals."),
     "blank": (str, "Texts that stand for a missing value, as in nd,failed."),
+    "trials": (str, "With --family: the header of the number of trials behind each value."),
     "skip_unlabelled": (bool, "Leave out lines with a blank label, such as controls."),
 }
 _LISTS = ("columns", "labels", "ignore", "keep", "blank")

@@ -24,6 +24,10 @@ def covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
     """`Q = Σ weights[k]·vec(A_k) vec(A_k)ᵀ` with columns stacked, shape (d1·d2, d1·d2). Equation 1.
 
     The weights are used as given, so counts give the information matrix.
+
+    Example:
+        >>> lpa.covariance(lpa.arms.entries(1, 2), [0.25, 0.75]).tolist()
+        [[0.25, 0.0], [0.0, 0.75]]
     """
     arms, weights = as_design(arms, weights)
     check_dense_fits(arms)
@@ -36,7 +40,12 @@ def _covariance(arms: ArmSet, weights: Weights) -> Array:
 
 
 def inverse_covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> InverseCovariance:
-    """The inverse of `covariance(arms, weights)`, without forming it where the arms have structure."""
+    """The inverse of `covariance(arms, weights)`, without forming it where the arms have structure.
+
+    Example:
+        >>> lpa.inverse_covariance(lpa.arms.entries(1, 2), [0.5, 0.25]).solve([[1, 1]]).tolist()
+        [[2.0, 4.0]]
+    """
     arms, weights = as_design(arms, weights)
     inverse = _invert(arms, weights)
     if any(map(check.failed, jax.tree.leaves(inverse))):
@@ -54,6 +63,10 @@ def hardness(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
 
     LowPopArt's error from n samples scales as `√(B/n)`. The weights are used as given. Differentiable once
     in both arguments; where the top eigenvalue is multiple, the gradient is the mean over its eigenspace.
+
+    Example:
+        >>> round(float(lpa.hardness(lpa.arms.entries(2, 3), np.full(6, 1 / 6))), 1)
+        18.0
     """
     return _evaluate(arms, weights, None)
 
@@ -63,6 +76,10 @@ def smooth_hardness(arms: Arms, weights: ArrayLike | ProductWeights, order: int 
 
     It is the `order`-norm of the eigenvalues whose maximum is B, so it lies between B and
     `(d1 + d2)^(1/order)·B`.
+
+    Example:
+        >>> round(float(lpa.smooth_hardness(lpa.arms.entries(2, 3), np.full(6, 1 / 6))), 1)
+        18.2
     """
     return _evaluate(arms, weights, check.whole("order", order))
 

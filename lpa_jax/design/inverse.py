@@ -14,7 +14,13 @@ from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
 
 class InverseCovariance:
-    """Q⁻¹ in its cheapest form: a diagonal for entry arms, two factors for a product design, else dense."""
+    """Q⁻¹ in its cheapest form: a diagonal for entry arms, two factors for a product design, else dense.
+
+    Example:
+        >>> samples = lpa.Samples(lpa.arms.entries(1, 2), [0, 1, 1, 1], [0, 0, 0, 0])
+        >>> samples.inverse_covariance().solve([[1, 0]]).tolist()
+        [[4.0, 0.0]]
+    """
 
     def solve(self, matrices: Array) -> Array:
         """`unvec(Q⁻¹ vec(M))` for each M in an array of shape (..., d1, d2)."""

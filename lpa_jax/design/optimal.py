@@ -33,6 +33,11 @@ class Design:
         optimal_overall: Whether `gap ≤ tol`. A converged product design without it is optimal among
             product designs only.
         steps: Steps taken, of mirror descent and of Newton's method together.
+
+    Example:
+        >>> design = lpa.optimal_design(lpa.arms.entries(2, 3))
+        >>> bool(design.converged), bool(design.gap <= 1e-4), design.weights.shape
+        (True, True, (6,))
     """
 
     weights: Weights
@@ -69,6 +74,10 @@ def optimal_design(
             do so when p = d1·d2 exceeds 1,024. For E, A and D this loses nothing.
         method: "mirror" for mirror descent alone, or "newton" for the finish too. "auto" leaves the finish
             out where its system would have over 4,096 unknowns, or 256 for entry arms.
+
+    Example:
+        >>> round(float(lpa.optimal_design(lpa.arms.entries(2, 3)).value), 1)
+        18.0
     """
     arms, tol = as_arms(arms), check.number("tol", tol, positive=True)
     max_steps = check.whole("max_steps", MAX_STEPS if max_steps is None else max_steps)

@@ -43,6 +43,11 @@ class Plan:
         value: The criterion of all measurements, old and new, with Q divided by their total cost.
         efficiency: A certified lower bound on how `value` compares with the best fractional plan; at most 1.
         design: That fractional plan. Its weights are shares of the budget.
+
+    Example:
+        >>> plan = lpa.plan(lpa.arms.entries(2, 3), 12)
+        >>> int(plan.counts.sum()), round(float(plan.efficiency), 2)
+        (12, 1.0)
     """
 
     counts: Array
@@ -74,6 +79,10 @@ def plan(
         cost: The positive cost of measuring each arm once, shape (K,).
         tol: The gap to which the fractional design is solved.
         method: As in `optimal_design`.
+
+    Example:
+        >>> lpa.plan(lpa.arms.entries(2, 3), 10, taken=[2, 0, 0, 0, 0, 0]).counts.tolist()
+        [0, 2, 2, 2, 2, 2]
     """
     arms, budget = as_arms(arms), check.number("budget", budget, positive=True)
     check_criterion(criterion)

@@ -22,6 +22,7 @@ from lpa_jax.estimators.samples import (
     inverse_covariance,
     sum_by_arm,
 )
+from lpa_jax.families import require_gaussian
 from lpa_jax.linalg.spectral import spectral_map
 
 
@@ -36,6 +37,10 @@ def catoni(matrices: ArrayLike) -> Array:
 
     This is the off-diagonal block of the paper's ψ of the dilation. It takes any batch (..., d1, d2), and its
     derivatives are finite at repeated and zero singular values.
+
+    Example:
+        >>> round(float(lpa.catoni([[2]])[0, 0]), 3)  # log 5
+        1.609
     """
     matrices = check.floats("matrices", matrices)
     if matrices.ndim < 2:
@@ -52,8 +57,14 @@ def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Ar
     """`(y_i − <pilot, A_i>)·unvec(Q⁻¹ vec(A_i))` for each sample, shape (n, d1, d2). Equation 2.
 
     Each is an unbiased estimate of `Θ* − pilot`. Those past `samples.size` are zero.
+
+    Example:
+        >>> samples = lpa.Samples(lpa.arms.entries(1, 2), [0], [3], weights=[0.5, 0.5])
+        >>> lpa.one_sample_estimates(samples).tolist()
+        [[[6.0, 0.0]]]
     """
     check_samples(samples)
+    require_gaussian(samples.family, "one_sample_estimates", "gl_lowpopart")
     n, arms = len(samples.index), samples.arms
     check.fits(f"An array of {n:,} one-sample estimates", 3 * n * arms.dimension, arms.dtype, "use lowpopart")
     estimates = _one_sample_estimates(samples, as_pilot(samples, pilot))

@@ -17,6 +17,11 @@ class Estimate:
     Attributes:
         matrix: Shape (d1, d2).
         rank: Its rank.
+
+    Example:
+        >>> found = lpa.threshold_singular_values(np.diag([3, 1]), rank=1)
+        >>> int(found.rank), found.matrix.shape
+        (1, (2, 2))
     """
 
     matrix: Array
@@ -29,6 +34,10 @@ def threshold_singular_values(
     """Zero the singular values that are at most `threshold`, and all but the largest `rank`.
 
     Its derivatives are finite at repeated and zero singular values.
+
+    Example:
+        >>> np.abs(lpa.threshold_singular_values(np.diag([3, 1]), 2).matrix).tolist()
+        [[3.0, 0.0], [0.0, 0.0]]
     """
     matrix = check.floats("matrix", matrix, ("d1", "d2"))
     rank = None if rank is None else check.rank(rank, matrix.shape, 0)

@@ -21,6 +21,7 @@ from lpa_jax.estimators.samples import (
     inverse_covariance,
     padded,
 )
+from lpa_jax.families import require_gaussian
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import top_eigenvalue
 
@@ -35,6 +36,13 @@ class LowPopArtEstimate(Estimate):
     Attributes:
         unthresholded: The matrix before thresholding, the paper's Θ₁.
         threshold: The level at or below which singular values were zeroed.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
+        >>> found = lpa.lowpopart(samples, noise=0.1, pilot_error=4, rank=1)
+        >>> int(found.rank), int(np.linalg.matrix_rank(found.unthresholded))
+        (1, 2)
     """
 
     unthresholded: Array
@@ -64,8 +72,16 @@ def lowpopart(
         delta: δ, the probability that the error bound may fail.
         threshold: Replaces the printed threshold.
         rank: Keeps at most this many directions, and makes the default threshold zero.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
+        >>> found = lpa.lowpopart(samples, noise=0.1, pilot_error=4, rank=1)
+        >>> round(float(found.matrix[1, 2]))
+        4
     """
-    threshold, rank = _thresholding(samples, threshold, rank)
+    threshold, rank = thresholding(samples, threshold, rank)
+    require_gaussian(samples.family, "lowpopart", "gl_lowpopart or fit")
     spread = check.number("noise", noise) + check.number("pilot_error", pilot_error)
     spread = check.number("noise + pilot_error", spread, positive=True)
     estimate = _lowpopart(
@@ -93,8 +109,15 @@ def warm_lowpopart(
       reward_bound`.
     - Each half must be a sample from the design. In a log with no `weights` or `covariance`, and in samples
       that are plainly sorted or grouped, both stages use all samples, and their order does not matter.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
+        >>> round(float(lpa.warm_lowpopart(samples, noise=0.1, reward_bound=4, rank=1).matrix[1, 2]))
+        4
     """
-    threshold, rank = _thresholding(samples, threshold, rank)
+    threshold, rank = thresholding(samples, threshold, rank)
+    require_gaussian(samples.family, "warm_lowpopart", "gl_lowpopart or fit")
     if len(samples.index) < 2:
         raise ValueError("samples holds one measurement, and warm_lowpopart splits them in two; add more.")
     noise, bound = check.number("noise", noise), check.number("reward_bound", reward_bound)
@@ -104,7 +127,7 @@ def warm_lowpopart(
     )
 
 
-def _thresholding(samples: Samples, threshold: Scalar | None, rank: int | None) -> tuple[Any, int | None]:
+def thresholding(samples: Samples, threshold: Scalar | None, rank: int | None) -> tuple[Any, int | None]:
     check_samples(samples)
     if rank is not None:
         rank, threshold = check.rank(rank, samples.arms.shape, 0), 0.0 if threshold is None else threshold

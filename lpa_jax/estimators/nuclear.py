@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, record, replace
+from lpa_jax._jax import Scalar, blank, compiled, record, replace
 from lpa_jax.arms.sets import EntryArms, unit_scale
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.duality import Metric, duality_gap, metric_of
 from lpa_jax.estimators.estimate import Estimate
+from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.samples import Samples, check_samples, padded, tally
 from lpa_jax.estimators.tangent import Tallied, stationary
+from lpa_jax.families import GAUSSIAN
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
@@ -23,6 +25,7 @@ from lpa_jax.linalg.vec import unvec, vec
 
 MAX_STEPS = 20_000
 _CERTIFY_EVERY = 200
+_MOST_SCORINGS = 60
 
 
 @record
@@ -37,6 +40,13 @@ class NuclearEstimate(Estimate):
         steps: Proximal steps taken.
         gap: The duality gap: no matrix lowers the objective by more than this share, rounding error aside.
             The objective is counted without the scatter within each arm, which no matrix can explain.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
+        >>> found = lpa.nuclear_least_squares(samples, penalty=20)
+        >>> int(found.rank), bool(found.converged)
+        (1, True)
     """
 
     residual: Array
@@ -50,6 +60,8 @@ def nuclear_least_squares(
 ) -> NuclearEstimate:
     """Minimise `½·Σ (y_i − <A_i, Θ>)² + penalty·‖Θ‖*`. The samples need not span.
 
+    For clicks and counts, the first term is the negative log-likelihood. That is GL-LowPopArt's pilot.
+
     `matrix` is differentiable once in the responses, the arms and the penalty, at its rank. The derivative is
     NaN where the minimum is not unique.
 
@@ -59,6 +71,12 @@ def nuclear_least_squares(
             paper's choice.
         tol: The `residual` at which to stop: by default 1e-10 in float64 and 2e-6 in float32.
         max_steps: The most steps to take.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
+        >>> round(float(lpa.nuclear_least_squares(samples, penalty=20).matrix[1, 2]), 1)
+        4.0
     """
     check_samples(samples)
     penalty, tol = check.number("penalty", penalty), check.optional("tol", tol)
@@ -67,11 +85,41 @@ def nuclear_least_squares(
 
 @compiled(quick=True)
 def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: int) -> NuclearEstimate:
-    return solve_nuclear(Tallied(samples.arms, *tally(samples)), penalty, tol, max_steps)
+    if samples.family is GAUSSIAN:
+        return solve_nuclear(Tallied(samples.arms, *tally(samples)), penalty, tol, max_steps)
+    data = Likelihood(samples.arms, *tally(samples), samples.family)
+    penalty = jnp.asarray(penalty, data.sums.dtype)
+    found = _by_scoring(*lax.stop_gradient((data, penalty, tol)), max_steps)
+    matrix = stationary(found.matrix, found.rank, data.linearised(data.values(found.matrix)), penalty)
+    return replace(found, matrix=matrix)
+
+
+def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: int) -> NuclearEstimate:
+    """Proximal Newton. It converges quadratically, so after a step of √tol in η, the error is about tol."""
+    enough = (_default_tol(penalty.dtype) if tol is None else tol) ** 0.5
+
+    def score(carry: tuple[NuclearEstimate, Array, int]) -> tuple[NuclearEstimate, Array, int]:
+        last, _, rounds = carry
+        eta = data.values(last.matrix)
+        aim = solve_nuclear(data.linearised(eta), penalty, tol, max_steps - last.steps)
+        step, norms = data.values(aim.matrix) - eta, svd(jnp.stack([aim.matrix, last.matrix]))[1].sum(axis=1)
+        share = data.step_length(eta, step, penalty * (norms[0] - norms[1]))
+        matrix = jnp.where(share == 1, aim.matrix, last.matrix + share * (aim.matrix - last.matrix))
+        return replace(aim, matrix=matrix, steps=last.steps + aim.steps), jnp.abs(step).max(), rounds + 1
+
+    start = blank(solve_nuclear, data.linearised(data.sums), penalty), jnp.full_like(penalty, jnp.inf), 0
+    found, moved, _ = lax.while_loop(
+        lambda c: (c[1] > enough) & (c[2] < _MOST_SCORINGS) & (c[0].steps < max_steps), score, start
+    )
+    return replace(found, converged=found.converged & (moved <= enough))
+
+
+def _default_tol(dtype: Any) -> float:
+    return 1e-10 if dtype == jnp.float64 else 2e-6
 
 
 def solve_nuclear(
-    data: Tallied, penalty: Scalar, tol: float | None = None, max_steps: int = MAX_STEPS
+    data: Tallied, penalty: Scalar, tol: float | None = None, max_steps: Any = MAX_STEPS
 ) -> NuclearEstimate:
     """Solve in units where arms and sums are near one, so that no square overflows."""
     (arms, arm_unit), unit = unit_scale(data.arms), unit_of(data.sums)
@@ -80,7 +128,7 @@ def solve_nuclear(
         (penalty / unit / arm_unit).astype(unit.dtype),
     )
     if tol is None:
-        tol = 1e-10 if arms.dtype == jnp.float64 else 2e-6
+        tol = _default_tol(arms.dtype)
     found = _minimise(*lax.stop_gradient((data, penalty, tol)), max_steps)
     return replace(found, matrix=stationary(found.matrix, found.rank, data, penalty) * (unit / arm_unit))
 

@@ -17,6 +17,7 @@ from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, normalised
 from lpa_jax.arms.whitening import CLEARANCE, span_error
 from lpa_jax.design.inverse import Inverse, InverseCovariance, dense_inverse, invert
+from lpa_jax.families import GAUSSIAN, Family, as_family, possible_responses, refuse_noise
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated
 
@@ -38,6 +39,13 @@ class Samples:
             covariance.
         size: Only the first `size` measurements count. It may be traced, so one compiled program can serve
             many sample sizes. The built-in estimators honour it.
+        family: "gaussian"; "bernoulli" for responses of 0 or 1, with the mean `sigmoid(<A, Θ*>)`; or
+            "poisson" for counts, with the mean `exp(<A, Θ*>)`.
+
+    Example:
+        >>> counts, sums = lpa.Samples(lpa.arms.entries(1, 2), [0, 1, 1], [5, 1, 2]).tally()
+        >>> counts.tolist(), sums.tolist()
+        ([1.0, 2.0], [5.0, 3.0])
     """
 
     arms: ArmSet
@@ -46,6 +54,7 @@ class Samples:
     weights: Weights | None
     covariance: Array | None
     size: Array | None
+    family: Family
 
     def __init__(
         self,
@@ -56,8 +65,9 @@ class Samples:
         covariance: ArrayLike | None = None,
         *,
         size: int | Array | None = None,
+        family: str = "gaussian",
     ) -> None:
-        arms = as_arms(arms)
+        arms, family, given = as_arms(arms), as_family(family), response
         if getattr(response, "size", None) == 0 or (isinstance(response, list | tuple) and not response):
             raise ValueError("response holds no samples; pass at least one measurement.")
         response = check.floats(
@@ -65,6 +75,7 @@ class Samples:
         )
         n, dtype = len(response), jnp.result_type(arms.dtype, response.dtype)
         index, valid = (jnp.arange(n), True) if index is None else arm_indices(index, n, len(arms))
+        valid &= possible_responses(family, "response", given)
         if weights is not None and covariance is not None:
             raise ValueError("weights and covariance both describe Q; pass only one of them.")
         if weights is not None:
@@ -82,6 +93,7 @@ class Samples:
             weights=weights,
             covariance=covariance,
             size=size,
+            family=family,
         )
 
     def tally(self) -> tuple[Array, Array]:
@@ -132,6 +144,7 @@ def sample(
     noise: Scalar = 1.0,
     *,
     distribution: Callable[..., Array] = jax.random.normal,
+    family: str = "gaussian",
 ) -> Samples:
     """Draw n arms from `weights` and measure each with noise.
 
@@ -143,31 +156,50 @@ def sample(
         n: The number of measurements.
         noise: σ, the scale of the noise.
         distribution: Draws unit noise as `distribution(key, shape, dtype)`.
+        family: As in `Samples`. Only "gaussian" takes `noise` and `distribution`.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> lpa.sample(key, arms, [0, 0, 0, 0, 0, 1], theta, n=2, noise=0).response.tolist()
+        [4.0, 4.0]
     """
-    arms = as_arms(arms)
+    arms, family = as_arms(arms), as_family(family)
+    refuse_noise(family, noise, distribution)
     theta = check.floats("theta", theta, arms.shape[1:], _host.check_spread)
     if check.concrete(n) and n == 0:
         raise ValueError("n is 0, which gives no samples; ask for at least one.")
     weights, noise = as_weights(arms, weights), check.number("noise", noise)
-    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), as_pytree(distribution))
+    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), as_pytree(distribution), family)
     if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
         raise ValueError(
             f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
             "resolve; centre the features, or use float64."
+            + " Or a mean count exceeds 2^30."
+            * (family == "poisson")
         )
     return samples
 
 
 @compiled("n", quick=True)
 def _sample(
-    key: Array, arms: ArmSet, weights: Weights, theta: Array, noise: Array, n: int, distribution: Any
+    key: Array,
+    arms: ArmSet,
+    weights: Weights,
+    theta: Array,
+    noise: Array,
+    n: int,
+    distribution: Any,
+    family: Family,
 ) -> Samples:
     which, error = jax.random.split(key)
     index, means = draw(which, weights, n), arms.values(theta)
-    response = means[index] + (noise * distribution(error, (n,), means.dtype)).astype(means.dtype)
+    if family is GAUSSIAN:
+        response = means[index] + (noise * distribution(error, (n,), means.dtype)).astype(means.dtype)
+    else:
+        response = family.respond(family.luck(error, (n,), means.dtype), family.mean(means)[index])
     valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
     valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(means).max(), noise)
-    return Samples(arms, index, jnp.where(valid, response, jnp.nan), weights)
+    return Samples(arms, index, jnp.where(valid, response, jnp.nan), weights, family=family)
 
 
 def value_rounding(arms: ArmSet, theta: Array) -> Array:

@@ -10,6 +10,7 @@ from lpa_jax._jax import precise, replace
 from lpa_jax.arms.balance import Balance
 from lpa_jax.estimators.samples import Samples, counted, tally
 from lpa_jax.estimators.tangent import Tallied, stationary
+from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.result import Fit
 from lpa_jax.linalg.refusals import refuse_derivative
 
@@ -18,8 +19,9 @@ _NOT_OFFERED = "A {} fit has no derivative; use {}, or hold the samples fixed wi
 
 def differentiable(found: Fit, samples: Samples, balanced: Balance, robust: bool, spans: bool | None) -> Fit:
     """`found`, which has no derivative, tied to the `samples` on balanced arms that it came from."""
-    if robust or spans is False:
-        words = ("robust", "lowpopart") if robust else ("shrunk", "nuclear_least_squares")
+    if robust or spans is False or samples.family is not GAUSSIAN:
+        kind = "shrunk" if samples.family is GAUSSIAN else samples.family
+        words = ("robust", "lowpopart") if robust else (kind, "nuclear_least_squares")
         one = refuse_derivative((samples.response, samples.arms), _NOT_OFFERED.format(*words))
         return jax.tree.map(lambda leaf: leaf * one if leaf.dtype == one.dtype else leaf, found)
     return _tied(found, samples, replace(balanced, arms=jax.lax.stop_gradient(balanced.arms)))

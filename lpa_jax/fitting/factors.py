@@ -78,12 +78,12 @@ def sweep_factors(
 
     `ridge` is a pair of matrices, which add `‖ridge[0] @ Θ @ ridge[1].T‖²` to the squared error.
     """
-    left, right = _solve_factor(problem, 0, left, right, active, ridge)
-    right, left = _solve_factor(problem, 1, right, left, active, ridge)
+    left, right = solve_factor(problem, 0, left, right, active, ridge)
+    right, left = solve_factor(problem, 1, right, left, active, ridge)
     return left, right
 
 
-def _solve_factor(
+def solve_factor(
     problem: LeastSquares,
     side: int,
     own: Array,

@@ -11,12 +11,15 @@ from lpa_jax._jax import compiled, replace
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import PairArms
 from lpa_jax.arms.whitening import check_dense_fits
-from lpa_jax.estimators.samples import Samples, check_samples, counted, padded
+from lpa_jax.estimators.likelihood import Likelihood
+from lpa_jax.estimators.samples import Samples, check_samples, counted, padded, tally
+from lpa_jax.families import GAUSSIAN, require_gaussian
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import at_a_minimum, responses_resolved
 from lpa_jax.fitting.derivatives import differentiable
 from lpa_jax.fitting.result import Fit, in_user_units
 from lpa_jax.fitting.routes import Search, coverage, weighted_fit
+from lpa_jax.fitting.scoring import scored_fit
 from lpa_jax.fitting.uncertainty import uncertainty
 
 _MAX_RANK = 16
@@ -32,8 +35,11 @@ def fit(
     learnt from the samples. The predictions depend neither on the units of the responses, nor on any
     invertible linear change of the row or the column features.
 
-    The least-squares fit is differentiable once in the responses and the arms, at its chosen rank. A robust
-    or a shrunk one is not: that raises or, if the route is known only at run time, gives NaN.
+    For clicks and counts it maximises their likelihood in the same way, with a trace of shrinkage that keeps
+    it finite. `matrix` is then on the link scale, and the predictions on that of the mean.
+
+    The least-squares fit is differentiable once in the responses and the arms, at its chosen rank. The others
+    are not: that raises or, if the route is known only at run time, gives NaN.
 
     Args:
         samples: The measurements. Their `weights` and `covariance` are not needed.
@@ -42,20 +48,37 @@ def fit(
             pile up at one end, such as clicks and sparse counts, are refused. It costs about eight plain
             fits.
         max_rank: The highest rank to consider: by default min(d1, d2, 16).
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
+        >>> found = lpa.fit(samples)
+        >>> int(found.rank), round(float(found.noise), 2)
+        (1, 0.1)
     """
     check_samples(samples)
+    if robust:
+        require_gaussian(samples.family, "A robust fit", "the plain one")
+    return fit_trials(padded(samples), None, rank, robust, max_rank)
+
+
+def fit_trials(
+    samples: Samples, trials: Array | None, rank: int | None, robust: bool, max_rank: int | None
+) -> Fit:
+    """`fit`, where each response of a family may be the mean of several `trials`."""
     arms, full = samples.arms, min(samples.arms.shape[1:])
     if rank is not None:
         width = check.rank(rank, arms.shape)
     else:
         width = min(full, _MAX_RANK if max_rank is None else check.whole("max_rank", max_rank))
     _check_memory(samples)
-    samples = padded(samples)
     if robust:
         reweighting.check_suitable(samples)
-    search = Search(width, rank_known=rank is not None, spans=None)
+    search = Search(
+        width, rank_known=rank is not None, spans=None, noise_known=samples.family is not GAUSSIAN
+    )
     capped = rank is None and max_rank is None and width < full
-    found = _fit(samples, _Settings(search._replace(spans=_spans(samples, search)), robust, capped))
+    found = _fit(samples, trials, _Settings(search._replace(spans=_spans(samples, search)), robust, capped))
     if check.failed(found.matrix):
         raise ValueError(f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64.")
     return found
@@ -95,23 +118,28 @@ def _balanced_spans(samples: Samples, spare: int) -> Array:
 
 
 @compiled("settings", quick=True)
-def _fit(samples: Samples, settings: _Settings) -> Fit:
+def _fit(samples: Samples, trials: Array | None, settings: _Settings) -> Fit:
     balanced, search = balance(samples.arms), settings.search
     samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)
     fixed = lax.stop_gradient(samples)
     covered = None if search.spans is False else coverage(fixed, search.spare)
     solve = functools.partial(weighted_fit, fixed, covered, search)
-    if settings.robust:
+    if search.noise_known:
+        outcome = scored_fit(Likelihood(fixed.arms, *tally(fixed, trials), fixed.family), covered, search)
+    elif settings.robust:
         outcome = reweighting.iterate(solve, fixed)
     else:
         outcome = solve(fixed.response, jnp.ones_like(fixed.response))
 
     spread = uncertainty(outcome.problem, outcome.solution)
     converged = outcome.solution.converged & balanced.resolved
-    converged &= responses_resolved(fixed.response, counted(fixed), outcome.shrunk)
+    converged &= search.noise_known or responses_resolved(fixed.response, counted(fixed), outcome.shrunk)
     if covered is not None:
         converged &= outcome.shrunk | (covered.resolved & at_a_minimum(outcome, spread))
     if settings.capped:
         converged &= outcome.solution.rank < search.width
-    found = in_user_units(outcome, spread, balanced, converged)
+    found = in_user_units(outcome, spread, balanced, converged, samples.family)
+    if search.noise_known:
+        variances = samples.family.slope(fixed.arms.values(outcome.unit * outcome.matrix))[fixed.index]
+        found = replace(found, noise=jnp.sqrt(jnp.mean(variances, where=counted(fixed))))
     return differentiable(found, samples, balanced, settings.robust, search.spans)

@@ -1,7 +1,7 @@
-"""`fit` where the samples span: least squares at each rank, and the rank that pays for its parameters."""
+"""`fit` where the samples span: the best fit at each rank, and the rank that pays for its parameters."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,6 @@ from jax import Array, lax
 from lpa_jax.fitting.factors import Factor, LeastSquares, Solution, inverted, sweep_factors
 from lpa_jax.linalg.kernels import svd
 
-_PRICE = 2.5
-"""What a parameter must gain, in units of σ². Noise alone gains up to about 2 in the next direction."""
 _NEGLIGIBLE = 1e-4
 """The gain from a sweep, in units of σ², at which a rank counts as fitted."""
 _POLISHED = 1e-12
@@ -21,19 +19,60 @@ _ALWAYS_TRIED = 8
 """Past this rank, the search stops after two ranks that do not pay."""
 
 
-class _Data(NamedTuple):
+class Loss(Protocol):
+    """What the search over ranks needs of the samples."""
+
+    def misfit(self, matrix: Array) -> tuple[Array, Array]:
+        """The squared error or the deviance, and minus half its gradient."""
+
+    def sweep(self, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
+        """Better factors, in the `active` columns."""
+
+    def gain(self, before: Array, after: Array) -> Array:
+        """A fall in the misfit, in units of σ²."""
+
+    def variance(self, misfit: Array, parameters: Array) -> Array:
+        """σ²."""
+
+    def near(self, matrix: Array) -> LeastSquares:
+        """The least-squares problem with the same curvature there."""
+
+    def price(self) -> float:
+        """What a parameter must gain, in units of σ². Noise alone gains about 2 in the next direction."""
+
+    def rounding(self) -> Array:
+        """A gain this small is evidence of nothing."""
+
+
+class SquaredError(NamedTuple):
+    """For n responses of unit mean square."""
+
     problem: LeastSquares
     within: Array
     """The squared error within arms, which no matrix changes."""
     n: Array
 
-    def parameters(self, rank: Array) -> Array:
-        _, d1, d2 = self.problem.arms.shape
-        return rank * (d1 + d2 - rank)
+    def misfit(self, matrix: Array) -> tuple[Array, Array]:
+        return self.problem.misfit(matrix)
 
-    def variance(self, misfit: Array, rank: Array) -> Array:
-        free = self.n - self.parameters(rank)
+    def sweep(self, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
+        return sweep_factors(self.problem, left, right, active)
+
+    def gain(self, before: Array, after: Array) -> Array:
+        return jnp.where(after == 0, 0, (before - after) * self.n / (self.within + after))
+
+    def variance(self, misfit: Array, parameters: Array) -> Array:
+        free = self.n - parameters
         return (self.within + misfit) / jnp.where(free > 0, free, jnp.nan).astype(misfit.dtype)
+
+    def near(self, matrix: Array) -> LeastSquares:
+        return self.problem
+
+    def price(self) -> float:
+        return 2.5
+
+    def rounding(self) -> Array:
+        return self.n * (8 * jnp.finfo(self.within.dtype).eps) ** 2
 
 
 class _Fitted(NamedTuple):
@@ -44,49 +83,48 @@ class _Fitted(NamedTuple):
     """From the last sweep, in units of σ²."""
 
 
-def refine(problem: LeastSquares, within: Array, n: Array, start: Array, width: int, known: bool) -> Solution:
-    """Fit ranks up to `width` from the matrix `start`, and keep the best; `width` itself if it is `known`.
-
-    `within` is the within-arm squared error of the n samples. Responses have unit mean square.
-    """
-    data = _Data(problem, within, n)
+def refine(data: Loss, start: Array, width: int, known: bool) -> Solution:
+    """Fit ranks up to `width` from the matrix `start`, and keep the best; `width` itself if it is `known`."""
     fits, tried = _fit_each_rank(data, start, width, known)
-    rank = (tried if known else _best_rank(data, fits.misfit, tried)).astype(jnp.int32)
+    rank = (tried if known else _best_rank(data, fits, tried)).astype(jnp.int32)
     shown = jnp.maximum(rank, 1)  # the zero matrix is as uncertain as the rank-one fit that it replaced
     active = jnp.arange(width) < shown
     best = _descend(data, fits.left[shown], fits.right[shown], active, _POLISHED)
-    variance = data.variance(jnp.where(rank > 0, best.misfit, fits.misfit[0]), rank)
+    variance = data.variance(jnp.where(rank > 0, best.misfit, fits.misfit[0]), _parameters(fits, rank))
+    problem = data.near(best.left @ best.right.T)
     left = _belief(problem, 0, best.left, best.right, active, variance)
     right = _belief(problem, 1, best.right, best.left, active, variance)
     settled = (rank == 0) | (best.gain <= _NEGLIGIBLE)
-    return Solution(left, right, rank, variance, data.parameters(shown).astype(jnp.int32), settled)
+    return Solution(left, right, rank, variance, _parameters(fits, shown).astype(jnp.int32), settled)
 
 
-def _fit_each_rank(data: _Data, start: Array, width: int, known: bool) -> tuple[_Fitted, Array]:
+def _parameters(fits: _Fitted, rank: Array) -> Array:
+    return rank * (fits.left.shape[1] + fits.right.shape[1] - rank)
+
+
+def _fit_each_rank(data: Loss, start: Array, width: int, known: bool) -> tuple[_Fitted, Array]:
     """The fits stacked by rank from 0, and the last rank tried."""
     (d1, d2), (u, s, vt) = start.shape, svd(start)
     leading = (u * s)[:, :width], vt[:width].T
 
     def unfinished(carry: tuple[_Fitted, Array]) -> Array:
         fits, last = carry
-        promising = last < _best_rank(data, fits.misfit, last) + 2
+        promising = last < _best_rank(data, fits, last) + 2
         return (last < width) & (known | (last < _ALWAYS_TRIED) | promising)
 
     empty = _Fitted(
         jnp.zeros((width + 1, d1, width), start.dtype),
         jnp.zeros((width + 1, d2, width), start.dtype),
-        jnp.full(width + 1, data.problem.misfit(jnp.zeros_like(start))[0]),
+        jnp.full(width + 1, data.misfit(jnp.zeros_like(start))[0]),
         jnp.zeros(width + 1, start.dtype),
     )
     return lax.while_loop(unfinished, lambda carry: _next_rank(data, leading, *carry), (empty, jnp.int32(0)))
 
 
-def _next_rank(
-    data: _Data, leading: tuple[Array, Array], fits: _Fitted, last: Array
-) -> tuple[_Fitted, Array]:
+def _next_rank(data: Loss, leading: tuple[Array, Array], fits: _Fitted, last: Array) -> tuple[_Fitted, Array]:
     """A second start guards against local minima: the last fit, and the steepest direction that it leaves."""
     left, right = fits.left[last], fits.right[last]
-    steepest = svd(data.problem.misfit(left @ right.T)[1])[2][0]
+    steepest = svd(data.misfit(left @ right.T)[1])[2][0]
     starts = jnp.stack([leading[0], left]), jnp.stack([leading[1], right.at[:, last].set(steepest)])
     active = jnp.arange(left.shape[1]) <= last
     both = jax.vmap(functools.partial(_descend, data, active=active, negligible=_NEGLIGIBLE))(*starts)
@@ -94,26 +132,26 @@ def _next_rank(
     return jax.tree.map(lambda stack, pair: stack.at[last + 1].set(pair[winner]), fits, both), last + 1
 
 
-def _descend(data: _Data, left: Array, right: Array, active: Array, negligible: float) -> _Fitted:
+def _descend(data: Loss, left: Array, right: Array, active: Array, negligible: float) -> _Fitted:
     """Alternating least squares in the `active` columns."""
 
     def sweep(carry: tuple[_Fitted, Array]) -> tuple[_Fitted, Array]:
         last, sweeps = carry
-        left, right = sweep_factors(data.problem, last.left, last.right, active)
-        misfit = data.problem.misfit(left @ right.T)[0]
-        gain = jnp.where(misfit == 0, 0, (last.misfit - misfit) * data.n / (data.within + misfit))
-        return _Fitted(left, right, misfit, gain.astype(misfit.dtype)), sweeps + 1
+        left, right = data.sweep(last.left, last.right, active)
+        misfit = data.misfit(left @ right.T)[0]
+        return _Fitted(left, right, misfit, data.gain(last.misfit, misfit).astype(misfit.dtype)), sweeps + 1
 
     far = jnp.asarray(jnp.inf, left.dtype)
     begin = _Fitted(left * active, right, far, far), jnp.int32(0)
     return lax.while_loop(lambda c: (c[0].gain > negligible) & (c[1] < _MAX_SWEEPS), sweep, begin)[0]
 
 
-def _best_rank(data: _Data, misfits: Array, tried: Array) -> Array:
-    ranks = jnp.arange(len(misfits))
-    rounding = data.n * (8 * jnp.finfo(misfits.dtype).eps) ** 2  # a gain this small is evidence of nothing
-    unit = jnp.maximum(data.variance(misfits[tried], tried), rounding)
-    return jnp.argmin(jnp.where(ranks <= tried, misfits / unit + _PRICE * data.parameters(ranks), jnp.inf))
+def _best_rank(data: Loss, fits: _Fitted, tried: Array) -> Array:
+    ranks = jnp.arange(len(fits.misfit))
+    unit = jnp.maximum(data.variance(fits.misfit[tried], _parameters(fits, tried)), data.rounding())
+    return jnp.argmin(
+        jnp.where(ranks <= tried, fits.misfit / unit + data.price() * _parameters(fits, ranks), jnp.inf)
+    )
 
 
 def _belief(

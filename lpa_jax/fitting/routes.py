@@ -14,7 +14,7 @@ from lpa_jax.design.inverse import DenseInverse, Inverse, invert
 from lpa_jax.estimators.lowpopart import lowpopart_stage
 from lpa_jax.estimators.samples import Samples, count, counted, tally
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets
-from lpa_jax.fitting.refine import refine
+from lpa_jax.fitting.refine import SquaredError, refine
 from lpa_jax.fitting.shrink import shrink
 from lpa_jax.linalg.scaling import unit_of
 
@@ -29,11 +29,12 @@ class Search(NamedTuple):
     rank_known: bool
     spans: bool | None
     """`None` if it is known only at run time."""
+    noise_known: bool
 
     @property
     def spare(self) -> int:
         """Samples beyond d1·d2 that least squares needs to estimate the noise, and from it the rank."""
-        return 0 if self.rank_known else _SPARE
+        return 0 if self.rank_known or self.noise_known else _SPARE
 
 
 class Coverage(NamedTuple):
@@ -117,7 +118,7 @@ def _solve(
 
     def refined() -> Solution:
         start = lowpopart_stage(samples, covered.inverse, (0, n), None, 1.0, 0.05, 0.0, None).unthresholded
-        return refine(problem, within, n, start, search.width, search.rank_known)
+        return refine(SquaredError(problem, within, n), start, search.width, search.rank_known)
 
     if search.spans:
         return refined()

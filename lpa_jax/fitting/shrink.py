@@ -28,6 +28,8 @@ class _Data(NamedTuple):
     within: Array
     """The squared error within arms, which no matrix changes."""
     n: Array
+    known: Array | None
+    """σ², if it need not be learnt."""
 
     def mean_square(self, matrix: Array) -> Array:
         return ((self.within + self.problem.misfit(matrix)[0]) / self.n).astype(matrix.dtype)
@@ -47,9 +49,11 @@ class _State(NamedTuple):
     sweeps: Array
 
 
-def shrink(problem: LeastSquares, within: Array, n: Array, width: int) -> Solution:
+def shrink(
+    problem: LeastSquares, within: Array, n: Array, width: int, variance: Array | None = None
+) -> Solution:
     """Fit a matrix of rank at most `width`. Responses and arms have unit mean square."""
-    data, (_, d1, d2) = _Data(problem, within, n), problem.arms.shape
+    data, (_, d1, d2) = _Data(problem, within, n, variance), problem.arms.shape
     base = _base(data)
     spread, eps = data.mean_square(base), jnp.finfo(base.dtype).eps
     least_variance = (64 * eps) ** 2
@@ -103,6 +107,7 @@ def _sweep(data: _Data, state: _State, least_variance: Array, exact: Array) -> _
     blur = jnp.sum(curvature * right.covariance)
     blur += jnp.sum(problem.curvature(1, left.covariance, width) * problem.square(right.mean))
     variance = jnp.maximum(data.mean_square(matrix) + (blur / data.n).astype(blur.dtype), least_variance)
+    variance = variance if data.known is None else data.known
 
     change = jnp.sqrt(jnp.mean((matrix - state.left.mean @ state.right.mean.T) ** 2))
     rounding = 4 * jnp.finfo(matrix.dtype).eps

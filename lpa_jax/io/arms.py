@@ -15,13 +15,18 @@ from lpa_jax.io.wide import Table
 
 @dataclasses.dataclass(frozen=True)
 class LabelledArms:
-    """An arm set and its names.
+    r"""An arm set and its names.
 
     Attributes:
         arms: The arm set.
         labels: One tuple of labels for dense arms, which are numbered from 0. Two for pairs: rows, columns.
         axes: The labels of the rows and the columns of Θ, if it has any.
         notes: How the files were read, and what was assumed or left out.
+
+    Example:
+        >>> _ = Path("x.csv").write_text("name,mass\nred,1.5\nblue,2\n")
+        >>> lpa.io.read_arms("x.csv", "x.csv").name(1)
+        ('red', 'blue')
     """
 
     arms: ArmSet
@@ -41,10 +46,15 @@ class LabelledArms:
 
 
 def read_arms(*paths: PathLike, dialect: Dialect | None = None) -> LabelledArms:
-    """One array file of shape (K, d1, d2), or two feature tables: rows, then columns.
+    r"""One array file of shape (K, d1, d2), or two feature tables: rows, then columns.
 
     Or with `Dialect(columns=...)`, one table of a measurement to a line. The arms are then all pairs of its
     rows and columns, and the levels of their factors are the features.
+
+    Example:
+        >>> _ = Path("x.csv").write_text("name,mass\nred,1.5\nblue,2\n")
+        >>> lpa.io.read_arms("x.csv", "x.csv").arms.shape
+        (4, 1, 1)
     """
     if len(paths) == 2:
         return paired(*(read_features(path, dialect) for path in paths))

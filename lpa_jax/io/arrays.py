@@ -19,7 +19,13 @@ def is_array_file(path: PathLike) -> bool:
 
 
 def read_array(path: PathLike, dialect: Dialect | None = None) -> np.ndarray:
-    """The real array in a file, as float64. `Dialect(variable=...)` chooses among several."""
+    """The real array in a file, as float64. `Dialect(variable=...)` chooses among several.
+
+    Example:
+        >>> np.savez("a.npz", arms=np.ones((4, 2, 3)), other=[1])
+        >>> lpa.io.read_array("a.npz", lpa.io.Dialect(variable="arms")).shape
+        (4, 2, 3)
+    """
     path, variable = Path(path), (dialect or Dialect()).variable
     check_size(path, ARRAY_LIMIT)
     mat = path.suffix.lower() == ".mat"

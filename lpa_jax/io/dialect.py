@@ -15,7 +15,7 @@ _MOST_FLAGS = 4
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dialect:
-    """What to assume where a file is ambiguous. Each field is the command's flag of the same name.
+    r"""What to assume where a file is ambiguous. Each field is the command's flag of the same name.
 
     Attributes:
         encoding: A Python codec name, such as "cp1251".
@@ -32,7 +32,13 @@ class Dialect:
         keep: Labels of columns or rows that are data, though they look like a total or like identifiers.
         blank: Further texts that stand for a missing value, such as "nd".
         skip_unlabelled: Leave out lines on which a label is blank, such as controls.
+        trials: The header of a column that says over how many trials each value was counted.
         variable: The array to take from an `.npz` or `.mat` file.
+
+    Example:
+        >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
+        >>> lpa.io.read_table("t.csv", lpa.io.Dialect(ignore=("south",))).columns
+        ('north',)
     """
 
     encoding: str | None = None
@@ -47,6 +53,7 @@ class Dialect:
     keep: tuple[str, ...] = ()
     blank: tuple[str, ...] = ()
     skip_unlabelled: bool = False
+    trials: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -16,6 +16,8 @@ from lpa_jax.io.wide import JOINT, Table, span_of
 _LAYOUTS = [
     ("row", "column", "value"),
     ("arm", "value"),
+    ("row", "column", "successes"),
+    ("arm", "successes"),
     ("row", "column", "cost"),
     ("arm", "cost"),
     ("userid", "movieid", "rating"),
@@ -51,6 +53,8 @@ class Listing:
     notes: tuple[str, ...]
     lists_candidates: bool
     """Whether the first file had a cell with no value."""
+    trials: np.ndarray | None = None
+    """For each value, over how many trials it was counted."""
 
 
 def melted(name: str, table: Table) -> Listing:
@@ -87,6 +91,9 @@ def long_listing(cells: Cells) -> Listing | None:
         return [row[j] if j < len(row) else "" for row in map(cells.rows.__getitem__, rows)]
 
     values = parse_numbers(cells, column(value), lambda i: f"{place(i)}, column {headers[value]!r}")
+    counted, trials = _trials_column(cells, headers), None
+    if counted is not None:
+        trials = parse_numbers(cells, column(counted), lambda i: f"{place(i)}, column {headers[counted]!r}")
     made, positions = [], []
     for side in sides:
         numbers: dict[Label, int] = {}
@@ -96,15 +103,35 @@ def long_listing(cells: Cells) -> Listing | None:
         )
         made.append(Side(tuple(headers[j] for j in side), list(numbers)))
     unused = [
-        name for j, name in enumerate(headers) if name and j != value and all(j not in s for s in sides)
+        name
+        for j, name in enumerate(headers)
+        if name and j not in (value, counted) and all(j not in s for s in sides)
     ]
     notes = _reading(cells.name, made, headers[value], unused), *cells.notes, *_lookalikes(cells.name, made)
     listing = Listing(
-        cells.name, made, positions, values, headers[value], place, notes, bool(np.isnan(values).any())
+        cells.name,
+        made,
+        positions,
+        values,
+        headers[value],
+        place,
+        notes,
+        bool(np.isnan(values).any()),
+        trials,
     )
     if len(made) == 2 and 0 < len(made[0].labels) * len(made[1].labels) <= _CHECKED_FOR_MARGINS:
         refuse_margins(cells.name, pivoted(listing), [side.names for side in made], cells.dialect)
     return listing
+
+
+def _trials_column(cells: Cells, headers: list[str]) -> int | None:
+    keys, named = list(map(key, headers)), cells.dialect.trials
+    if named is not None and key(named) not in keys:
+        raise ValueError(
+            f"{cells.name} has no column {named!r} for --trials; it has {', '.join(headers[:12])}."
+        )
+    wanted = key(named or "trials")
+    return keys.index(wanted) if wanted in keys else None
 
 
 def pivoted(listing: Listing) -> np.ndarray:

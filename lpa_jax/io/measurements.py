@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpa_jax._files import PathLike
+from lpa_jax._jax import replace
 from lpa_jax.arms.sets import entries
 from lpa_jax.estimators.samples import Samples
+from lpa_jax.families import Family
 from lpa_jax.io.arms import LabelledArms
 from lpa_jax.io.cells import key
 from lpa_jax.io.dialect import Dialect
@@ -19,13 +21,18 @@ from lpa_jax.io.wide import check_cells
 
 @dataclasses.dataclass(frozen=True)
 class Measurements:
-    """What a file of measurements holds.
+    r"""What a file of measurements holds.
 
     Attributes:
         samples: The measurements that are not blank.
         arms: Their arms with labels: those given, or else the entries of the table.
         skipped: How many were blank.
         notes: How the file was read, and what was assumed or left out.
+
+    Example:
+        >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
+        >>> lpa.io.read_measurements("t.csv").skipped
+        1
     """
 
     samples: Samples
@@ -37,9 +44,14 @@ class Measurements:
 def read_measurements(
     path: PathLike, arms: LabelledArms | None = None, dialect: Dialect | None = None
 ) -> Measurements:
-    """A table of `arm,value` or `row,column,value`, a wide table with blanks, or MovieLens ratings.
+    r"""A table of `arm,value` or `row,column,value`, a wide table with blanks, or MovieLens ratings.
 
     Without `arms`, the rows and columns are those of the matrix itself, in order of first appearance.
+
+    Example:
+        >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
+        >>> lpa.io.read_measurements("t.csv").samples.response.tolist()
+        [1.5, 2.0, 4.0]
     """
     return measurements_in(read_listing(path, dialect), arms)
 
@@ -95,3 +107,32 @@ def _unknown(kind: str, name: str, known: Sequence[str]) -> str:
         name, known
     )
     return f"the {kind} {name!r} is not among the arms" + (f"; the nearest is {near[0]!r}." if near else ".")
+
+
+def in_family(listing: Listing, read: Measurements, family: Family) -> tuple[Samples, np.ndarray]:
+    """The samples with each line's mean as its response, and each line's number of trials."""
+    lines = np.flatnonzero(~np.isnan(listing.values))
+    values, trials = (
+        listing.values[lines],
+        np.ones(len(lines)) if listing.trials is None else listing.trials[lines],
+    )
+    whole = (values >= 0) & (values % 1 == 0)
+    fits = (
+        (values <= trials) & (trials % 1 == 0)
+        if family == "bernoulli"
+        else (trials > 0) | (values + trials == 0)
+    )
+    if not np.all(whole & fits):
+        at = int(np.argmin(whole & fits))
+        given = f"{values[at]:g}" + f" in {trials[at]:g} trials" * (listing.trials is not None)
+        advice = "; for successes out of trials, name their column with --trials." * (
+            listing.trials is None and family == "bernoulli"
+        )
+        raise ValueError(
+            f"{listing.name}, {listing.place(lines[at])}: --family {family} cannot give "
+            f"{given}{advice or '; mend it.'}"
+        )
+    if not (tried := trials > 0).any():
+        raise ValueError(f"{listing.name} holds no trials; fill in its values first.")
+    samples = Samples(read.samples.arms, np.asarray(read.samples.index)[tried], values[tried] / trials[tried])
+    return replace(samples, family=family), trials[tried]

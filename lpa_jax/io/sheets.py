@@ -45,6 +45,7 @@ def _joined(first: Listing, later: Listing) -> Listing:
         raise ValueError(
             f"{later.name} must name its cells as {first.name} does; give both the same headers."
         )
+    trials = [np.ones(len(each.values)) if each.trials is None else each.trials for each in (first, later)]
     sides, positions, notes = [], [], [*first.notes, *later.notes]
     for side, own, other, theirs in zip(
         first.sides, first.positions, later.sides, later.positions, strict=True
@@ -76,6 +77,7 @@ def _joined(first: Listing, later: Listing) -> Listing:
         positions=[p[used] for p in positions],
         values=values[used],
         place=place,
+        trials=None if first.trials is None and later.trials is None else np.concatenate(trials)[used],
         notes=tuple(notes),
     )
 

@@ -13,10 +13,15 @@ from lpa_jax.io.wide import Table, check_cells, wide_table
 
 
 def read_table(path: PathLike, dialect: Dialect | None = None, *, blanks: bool = True) -> Table:
-    """A wide CSV, TSV or xlsx table. Columns without any number are left out, with a note.
+    r"""A wide CSV, TSV or xlsx table. Columns without any number are left out, with a note.
 
     With `Dialect(columns=...)`, a table of one measurement to a line, in which repeats are averaged.
     With `blanks=False`, a blank cell is an error.
+
+    Example:
+        >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
+        >>> lpa.io.read_table("t.csv").rows
+        ('pea', 'oat')
     """
     return with_tried_advice(functools.partial(_table, path, blanks), dialect)
 

@@ -24,13 +24,18 @@ _LABEL_HEADERS = ("label", "name", "id", "arm", "row", "column", "index")
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A labelled matrix.
+    r"""A labelled matrix.
 
     Attributes:
         values: Shape (rows, columns), with NaN for blanks.
         rows: The row labels.
         columns: The column labels.
         notes: How the file was read, and what was assumed or left out.
+
+    Example:
+        >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
+        >>> lpa.io.read_table("t.csv").values.tolist()
+        [[1.5, 2.0], [4.0, nan]]
     """
 
     values: np.ndarray

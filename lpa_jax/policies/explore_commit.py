@@ -70,6 +70,11 @@ def lpa_etc(
         exploration: n₀: by default `theory.lpa_etc_exploration`, and at least 10·r²·B_min.
         warm: Use Warm-LowPopArt, as printed, and not plain LowPopArt.
         tol: The gap to which the design is solved.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> int(lpa.simulate(key, lpa.policies.lpa_etc(), bandit, 5000).counts.argmax())
+        5
     """
     return _LPA_ETC.policy(locals(), warm=lambda _, value: bool(value))
 
@@ -96,5 +101,10 @@ def nuc_etc(
         exploration: n₀: by default `theory.nuc_etc_exploration`, and at least 10·r²/C_min.
         penalty: By default `theory.nuclear_penalty`.
         tol: The gap to which the design is solved.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> int(lpa.simulate(key, lpa.policies.nuc_etc(), bandit, 5000).counts.argmax())
+        5
     """
     return _NUC_ETC.policy(locals())

@@ -155,6 +155,11 @@ def lpa_estr(
         replay: Give LowOFUL the exploration samples. By default it gets them.
         warm: Use Warm-LowPopArt. By default it is plain LowPopArt.
         tol: The gap to which the design is solved.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> int(lpa.simulate(key, lpa.policies.lpa_estr(), bandit, 5000).counts.argmax())
+        5
     """
     if printed and ridge is None and check.concrete(noise) and noise == 0:
         raise ValueError("With printed=True and noise=0 the ridge is zero; pass a positive ridge.")
@@ -181,6 +186,11 @@ def low_estr(
     The arguments are those of `lpa_estr`. By default n₀ is `theory.low_estr_exploration`, `penalty` is
     `theory.nuclear_penalty`, and the offset is `√λ·S* + d·r·λmax(Q)·σ²·S*²/(C_min²·n₀·S_r²)`. As published,
     that second term takes rewards to be of unit size; in other units, pass `offset`.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> int(lpa.simulate(key, lpa.policies.low_estr(), bandit, 5000).counts.argmax())
+        5
     """
     return _LOW_ESTR.policy(locals())
 
@@ -208,5 +218,10 @@ def estr(
     `bases` picks d1 row and d2 column features. "pivoted" is greedy pivoting. "published" is the rule behind
     the paper's figure: the best conditioned of the heaviest features of the E-optimal design, and of 20
     random subsets. Its bases are worse, so it explores for longer.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> int(lpa.simulate(key, lpa.policies.estr(), bandit, 5000).counts.argmax())
+        5
     """
     return _ESTR.policy(locals(), bases=_rule_for_bases)

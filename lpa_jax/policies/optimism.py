@@ -150,7 +150,13 @@ def _epoch(state: Optimist, played: Array) -> Array:
     return jnp.minimum(jnp.clip(played, 256, REFRESH), -largest_lane(-state.trusted))
 
 
-OPTIMISM = Phase(_choose, react, absorb_into_tally, lambda state, played: solve(state), _epoch)
+def _assess(state: Optimist) -> tuple[Array, Array]:
+    return state.means, state.noise * jnp.sqrt(state.squared_widths)
+
+
+OPTIMISM = Phase(
+    _choose, react, absorb_into_tally, lambda state, played: solve(state), _epoch, assess=_assess
+)
 
 
 def _start_oful(key: Array, arms: ArmSet, horizon: Array, options: Options) -> Optimist:
@@ -186,6 +192,11 @@ def oful(
         ridge: λ, with Λ = λI. It is in the units of a squared arm.
         norm_bound: S*, a bound on the norm of Θ*.
         offset: By default `√λ·S*`.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> int(lpa.simulate(key, lpa.policies.oful(), bandit, 5000).counts.argmax())
+        5
     """
     return _OFUL.policy(locals(), ridge=positive, norm_bound=check.number)
 
@@ -212,6 +223,12 @@ def low_oful(
         delta: δ.
         ridge: λ, the ridge elsewhere.
         norm_bound: S*.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> policy = lpa.policies.low_oful(bandit.theta, complement_ridge=100)
+        >>> int(lpa.simulate(key, policy, bandit, 5000).counts.argmax())
+        5
     """
     estimate = check.floats("estimate", estimate, ("d1", "d2"))
     check.rank(rank, estimate.shape)

@@ -16,13 +16,16 @@ def first_best(scores: Array, available: Array | None = None) -> Array:
     """The lowest index whose score is within rounding of the highest; K, out of range, if there is a NaN.
 
     Two plain reductions vectorise well, where `argmax` does not. Allowing for rounding makes the choice among
-    tied arms the same however the scores were batched.
+    tied arms the same however the scores were batched. If `available` holds whole numbers, the highest wins
+    a tie.
     """
     k = scores.shape[-1]
     if available is not None:
         scores = jnp.where(available, scores, -jnp.inf)
     top = scores.max(axis=-1, keepdims=True)
     tied = scores >= top - 8 * jnp.finfo(scores.dtype).eps * jnp.abs(top)
+    if available is not None and available.dtype != bool:
+        tied &= available == jnp.where(tied, available, 0).max(axis=-1, keepdims=True)
     countdown = k - jnp.arange(k, dtype=jnp.float32 if k < 2**24 else jnp.int32)
     return k - (tied * countdown).max(axis=-1).astype(jnp.int32)  # a product fuses with the reduction
 

@@ -21,7 +21,7 @@ class _Arms:
 def _choose(key: Array, state: _Arms, rounds: Array, available: Array | None) -> Array:
     if available is None:
         return jax.random.randint(key, rounds.shape, 0, len(state.arms), jnp.int32)
-    return draw(key, jnp.asarray(available, state.arms.dtype), rounds.size).reshape(rounds.shape)
+    return draw(key, jnp.asarray(available > 0, state.arms.dtype), rounds.size).reshape(rounds.shape)
 
 
 _UNIFORM = Phased(
@@ -33,5 +33,10 @@ def uniform(*, noise: float = 1.0, delta: float = 0.05) -> Policy:
     """Pull arms uniformly at random: the floor that any policy should beat.
 
     `noise` and `delta` have no effect; they let it stand in for any other policy.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> bool(lpa.simulate(key, lpa.policies.uniform(), bandit, 5000).counts.min() > 700)
+        True
     """
     return _UNIFORM.policy(locals(), noise=as_given, delta=as_given)

@@ -93,7 +93,14 @@ def _refit(state: _Ranked, optimist: Optimist) -> tuple[Array, Array]:
     return arms.values(jnp.where(sound, fitted, start)), sound
 
 
-_RO_UCB = Phased("ro_ucb", _start, (Phase(_choose, _react, _absorb, _refresh, _epoch, block=100),))
+def _assess(state: _Ranked) -> tuple[Array, Array]:
+    means = _refit(state, state.optimist)[0]
+    return means, state.options.noise * jnp.sqrt(state.optimist.squared_widths)
+
+
+_RO_UCB = Phased(
+    "ro_ucb", _start, (Phase(_choose, _react, _absorb, _refresh, _epoch, block=100, assess=_assess),)
+)
 
 
 def ro_ucb(
@@ -123,5 +130,10 @@ def ro_ucb(
         refit_every: After that, refit at this interval.
         sweeps: Alternating sweeps for each fit, from the ridge estimate. They stand in for the exact rank-r
             oracle that the algorithm assumes.
+
+    Example:
+        >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
+        >>> int(lpa.simulate(key, lpa.policies.ro_ucb(), bandit, 5000).counts.argmax())
+        5
     """
     return _RO_UCB.policy(locals(), ridge=positive)

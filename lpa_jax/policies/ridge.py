@@ -4,6 +4,8 @@ A prior is stated in the user's coordinates, where features may differ in size b
 offsets. Only its root is carried over, so no sum of squares ever mixes those sizes.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +19,17 @@ from lpa_jax.linalg.vec import equilibrated, unvec, vec
 from lpa_jax.policies.parts import Tally
 
 
+class Evidence(NamedTuple):
+    """A `Tally` with weights for counts."""
+
+    counts: Array
+    means: Array
+
+    @property
+    def sums(self) -> Array:
+        return self.counts * self.means
+
+
 def quick_inverse_root(arms: ArmSet, counts: Array, prior: Array) -> tuple[Array, Array]:
     """`floored_inverse_root`, by one Cholesky factor wherever that is accurate to a percent."""
     precision = arms.gram(counts) + prior.T @ prior
@@ -27,7 +40,7 @@ def quick_inverse_root(arms: ArmSet, counts: Array, prior: Array) -> tuple[Array
     return only_if(~accurate, lambda: floored_inverse_root(arms, counts, prior), quick)
 
 
-def ridge_mean(arms: ArmSet, tally: Tally, prior: Array, root: Array, start: Array) -> Array:
+def ridge_mean(arms: ArmSet, tally: Tally | Evidence, prior: Array, root: Array, start: Array) -> Array:
     """The ridge estimate of `vec(Θ)`, for `V⁻¹ = root rootᵀ`. Steps from true residuals keep its digits."""
 
     def improve(_: Array, theta: Array) -> Array:
@@ -38,7 +51,12 @@ def ridge_mean(arms: ArmSet, tally: Tally, prior: Array, root: Array, start: Arr
 
 
 def low_rank_fit(
-    balanced: Balance, tally: Tally, start: Array, rank: int, ridge_root: Array, sweeps: Array | int
+    balanced: Balance,
+    tally: Tally | Evidence,
+    start: Array,
+    rank: int,
+    ridge_root: Array,
+    sweeps: Array | int,
 ) -> Array:
     """A rank-r fit by alternating sweeps from `start`, with the ridge `ridge_root²` on the user's Θ."""
     problem, active = least_squares(balanced.arms, tally.counts, tally.sums), jnp.ones(rank, start.dtype)

@@ -75,6 +75,7 @@ class Problem(_Section):
     horizon: PositiveInt | None = None
     checkpoints: PositiveInt = 20
     options: dict[str, Any] = {}
+    family: Literal["gaussian", "bernoulli", "poisson"] = "gaussian"
     budget: PositiveInt | None = None
     batches: Annotated[int, Field(ge=2)] = 6
     lowest: bool = False
@@ -99,6 +100,8 @@ class Problem(_Section):
                     f"there are no arms {name!r}; the nearest are {nearest(name, ARMS)!r}. Name your own as "
                     "module:function, or give a file"
                 )
+        if self.family != "gaussian" and (self.noise is not None or self.degrees_of_freedom):
+            raise ValueError(f"the mean sets the noise of the {self.family} family; leave out the noise")
         if self.options and not self.generator:
             raise ValueError("options are for a generator of your own; remove them")
         return self
@@ -223,8 +226,12 @@ class Study(_Section):
         if (self.problem.arms == "screen") != (self.task == "search"):
             raise ValueError('methods with a search need arms = "screen", and those arms need such methods')
         if self.task == "search":
-            if self.grid or any(m.grid or m.options or m.estimator or m.policy for m in self.methods):
-                raise ValueError("a search has no grid, options, estimator or policy; remove them")
+            if (
+                self.grid
+                or self.problem.family != "gaussian"
+                or any(m.grid or m.options or m.estimator or m.policy for m in self.methods)
+            ):
+                raise ValueError("a search has no family, grid, options, estimator or policy; remove them")
             return self
         if {"budget", "batches", "lowest"} & self.problem.model_dump(exclude_defaults=True).keys():
             raise ValueError('budget, batches and lowest are for arms = "screen"; remove them')
@@ -250,6 +257,8 @@ class Study(_Section):
                 )
             if any(name in method.grid for method in self.methods):
                 raise ValueError(f"{name} is in both the study's grid and a method's; keep one")
+        if problem.family != "gaussian" and {"noise", "degrees_of_freedom"} & self.grid.keys():
+            raise ValueError(f"the mean sets the noise of the {problem.family} family, so it cannot vary")
         if self.task == "design" and any(method.grid for method in self.methods):
             raise ValueError(
                 "a method with no estimator and no policy has no options to vary; remove its grid"

@@ -14,6 +14,7 @@ from lpa_jax import arms as generators
 from lpa_jax._jax import replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.bandits.environment import Bandit
+from lpa_jax.families import as_family
 from lpa_jax.studies.data import Source, table_instance
 from lpa_jax.studies.description import Problem
 from lpa_jax.studies.methods import call
@@ -45,6 +46,7 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
         arms=drawn.arms.astype(dtype),
         theta=drawn.theta.astype(dtype),
         noise=jnp.asarray(noise, dtype),
+        family=drawn.family if problem.family == "gaussian" else as_family(problem.family),
         distribution=drawn.distribution
         if degrees is None
         else Partial(_student, jnp.asarray(degrees, dtype)),

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import inspect
+import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -16,10 +17,13 @@ from lpa_jax import policies, theory
 from lpa_jax._jax import Scalar
 from lpa_jax.bandits.environment import Bandit
 from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.bandits.simulation import check_family
 from lpa_jax.design.criteria import covariance, hardness
+from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count
+from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit
 from lpa_jax.linalg.kernels import eigh, svd
 from lpa_jax.studies.description import nearest
@@ -27,11 +31,11 @@ from lpa_jax.tables.posterior import posterior
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
     function.__name__: function
-    for function in (fit, posterior, lowpopart, warm_lowpopart, nuclear_least_squares)
+    for function in (fit, posterior, gl_lowpopart, lowpopart, warm_lowpopart, nuclear_least_squares)
 }
 
 
-_STATIC = ("rank", "max_rank", "max_steps", "robust", "printed", "warm", "replay")
+_STATIC = ("rank", "max_rank", "max_steps", "robust", "printed", "warm", "replay", "learn")
 """The options of built-in methods that shape the program, and so are not traced."""
 
 
@@ -82,14 +86,36 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
     if hasattr(factory, "select"):
         return as_policy(factory)
     spectrum = svd(bandit.theta)[1]
-    known = {
+    known: dict[str, Any] = {
         "rank": rank,
         "noise": bandit.noise,
         "norm_bound": spectrum.sum(),
         "singular_bound": spectrum[rank - 1],
         "reward_bound": jnp.maximum(spectrum.sum(), jnp.abs(bandit.arms.values(bandit.theta)).max()),
     }
-    return as_policy(call(factory, options, **known))
+    takes_family = "family" in inspect.signature(factory).parameters
+    known["family"] = options.get("family", bandit.family) if takes_family else GAUSSIAN
+    if known["family"] != bandit.family:  # it takes clicks or counts for plain numbers
+        known |= known_of(bandit)._asdict()
+    if options.get("learn") and factory in (policies.linear_thompson, policies.lowrank_thompson):
+        known = {"rank": rank}
+    policy = as_policy(call(factory, options, **known))
+    check_family(policy, bandit)
+    return policy
+
+
+def known_of(bandit: Bandit) -> Known:
+    eta = bandit.arms.values(bandit.theta)
+    noise = bandit.noise if bandit.family is GAUSSIAN else jnp.sqrt(bandit.family.slope(eta).max())
+    return Known(noise, jnp.abs(bandit.family.mean(eta)).max())
+
+
+def default_penalty(samples: Samples, known: Known) -> Array:
+    """The published one. A likelihood's gradient at the truth has no term from the mean rewards."""
+    (_, d1, d2), n = samples.arms.shape, count(samples)
+    if samples.family is GAUSSIAN:
+        return theory.nuclear_penalty(n, d1, d2, **known._asdict())
+    return known.noise / 2 * jnp.sqrt(n * math.log(d1 + d2))
 
 
 def estimate(
@@ -98,10 +124,9 @@ def estimate(
     """Run an estimator. It gets `noise`, `reward_bound` and `pilot_error` if it has those parameters."""
     if estimator is posterior:
         return call(estimator, options, key, samples)
-    (_, d1, d2), n = samples.arms.shape, count(samples)
     defaults = {**known._asdict(), "pilot_error": known.reward_bound}
     if estimator is nuclear_least_squares:
-        defaults["penalty"] = theory.nuclear_penalty(n, d1, d2, **known._asdict())
+        defaults["penalty"] = default_penalty(samples, known)
     if estimator in (lowpopart, warm_lowpopart) and isinstance(rule := options.get("threshold"), str):
         options = {**options, "threshold": _figure_threshold(rule, samples, options.get("delta", 0.05))}
     return call(estimator, options, samples, **defaults)

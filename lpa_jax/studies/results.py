@@ -62,7 +62,7 @@ def read_results(folder: Path) -> Results:
 
 
 def load_results(folder: PathLike) -> xarray.Dataset:
-    """The per-seed results that `lpa run` stored in `folder`, finished or not.
+    r"""The per-seed results that `lpa run` stored in `folder`, finished or not.
 
     `value`, `failed` and whatever else the study records have the dimensions (seed, method, x), and then
     every further axis by its name. The first axis of a grid is x, and is a coordinate under its own name too.
@@ -72,6 +72,17 @@ def load_results(folder: PathLike) -> xarray.Dataset:
     A failed value is NaN, or comes from a solver that did not converge. Select by name with
     `.sel({"method": name})`, since `method=` means something else to xarray. The attributes give the seeds
     `planned` and the number of `damaged` chunks.
+
+    Example:
+        >>> from lpa_jax.cli import main
+        >>> study = 'problem = {arms = "entries", shape = [2, 3]}\nmethods = [{name = "B"}]'
+        >>> _ = Path("s.toml").write_text(study)
+        >>> main(["run", "s.toml", "--out", "out"])  # doctest: +ELLIPSIS
+        out
+        ...
+        0
+        >>> round(float(lpa.load_results("out").value.mean()))
+        18
     """
     return as_dataset(read_results(Path(folder)))
 

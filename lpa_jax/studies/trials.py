@@ -13,11 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import replace
+from lpa_jax.arms.fisher import linearised
 from lpa_jax.arms.weights import Weights
 from lpa_jax.bandits.environment import Bandit
 from lpa_jax.bandits.simulation import Opened, Trace, checkpoint_steps, finish_run, open_run, simulate
 from lpa_jax.design.optimal import optimal_design, oriented
-from lpa_jax.estimators.samples import Samples, head, sample
+from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
+from lpa_jax.estimators.nuclear import nuclear_least_squares
+from lpa_jax.estimators.samples import Samples, count, head, sample
+from lpa_jax.families import GAUSSIAN
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.studies import methods, notebook_lengths
 from lpa_jax.studies.description import Problem
@@ -86,9 +90,28 @@ class Sampling:
             design.weights,
             bandit.theta,
             n,
-            bandit.noise,
-            distribution=bandit.distribution,
+            **_responses(bandit),
         )
+
+
+def _responses(bandit: Bandit) -> dict[str, Any]:
+    if bandit.family is GAUSSIAN:
+        return {"noise": bandit.noise, "distribution": bandit.distribution}
+    return {"family": bandit.family}
+
+
+def _in_two_stages(key: Array, samples: Samples, bandit: Bandit, options: dict[str, Any]) -> tuple[Any, Any]:
+    """GL-LowPopArt: a pilot from the first half, and a second half drawn anew from its design."""
+    n, options = count(samples), dict(options)
+    first = replace(samples, size=n // 2)
+    penalty = options.pop("penalty", methods.default_penalty(first, methods.known_of(bandit)))
+    pilot = nuclear_least_squares(first, penalty)
+    design = optimal_design(linearised(bandit.arms, pilot.matrix, bandit.family), tol=1e-3)
+    drawn = sample(
+        key, bandit.arms, design.weights, bandit.theta, -(-len(samples.index) // 2), **_responses(bandit)
+    )
+    found = methods.call(gl_lowpopart, options, replace(drawn, size=n - n // 2), pilot.matrix)
+    return found, pilot.converged & design.converged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,14 +132,18 @@ class Estimation(_Method):
 
     def __call__(self, key: Array, earlier: tuple[Bandit, Designed, Samples], numbers: Numbers) -> Scores:
         (bandit, design, samples), options = earlier, {**self.fixed, **numbers["options"]}
-        known = methods.Known(bandit.noise, jnp.abs(bandit.arms.values(bandit.theta)).max())
+        known, own_key = methods.known_of(bandit), jax.random.fold_in(key, 2)
 
         def scored(samples: Samples) -> Scores:
-            result = methods.estimate(jax.random.fold_in(key, 2), self.function, options, samples, known)
+            if self.function is gl_lowpopart:
+                result, solved = _in_two_stages(own_key, samples, bandit, options)
+            else:
+                result = methods.estimate(own_key, self.function, options, samples, known)
+                solved = getattr(result, "converged", True)
             matrix = methods.matrix_of(result, bandit.theta.shape)
             error = svd(matrix - bandit.theta)[1]
             values = [error.sum(), jnp.linalg.norm(error), error[0], _rank(result, matrix)]
-            converged = design.scores.converged[0] & getattr(result, "converged", True)
+            converged = design.scores.converged[0] & solved
             return Scores(jnp.stack(values).astype(bandit.theta.dtype), converged)
 
         if self.sizes is None:

@@ -34,6 +34,10 @@ def to_xarray(results: Any, grid: Mapping[str, ArrayLike] | None = None) -> "xar
     """What `sweep` returned, with one variable for each array. Pass the `grid` that the sweep had.
 
     The dimensions are `seed`, the grid's names, and for each further axis of length n, `axis{i}_{n}`.
+
+    Example:
+        >>> lpa.to_xarray({"error": np.ones((5, 2))}, {"noise": [0.1, 1]}).error.dims
+        ('seed', 'noise')
     """
     import xarray
 
@@ -49,7 +53,12 @@ def to_xarray(results: Any, grid: Mapping[str, ArrayLike] | None = None) -> "xar
 
 
 def to_pandas(results: Any, grid: Mapping[str, ArrayLike] | None = None) -> "pandas.DataFrame":
-    """The same as a table: a row for each seed and grid point, and a column for each number, as `name[i]`."""
+    """The same as a table: a row for each seed and grid point, and a column for each number, as `name[i]`.
+
+    Example:
+        >>> lpa.to_pandas({"error": np.ones((5, 2))}, {"noise": [0.1, 1]}).shape
+        (10, 1)
+    """
     import pandas
 
     data, names = to_xarray(results, grid), ["seed", *(grid or {})]

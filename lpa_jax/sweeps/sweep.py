@@ -51,6 +51,11 @@ def sweep(
 
     Returns:
         The pytree that `trial` returns, of NumPy arrays with the leading axes (seeds, *grid).
+
+    Example:
+        >>> results = lpa.sweep(lambda key, s: s * jax.random.normal(key), key, 100, grid={"s": [0, 1]})
+        >>> results.shape
+        (100, 2)
     """
     seeds, axes = check.whole("seeds", seeds), grid_axes(grid)
     memory = None if memory is None else check.whole("memory", memory)

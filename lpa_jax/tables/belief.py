@@ -53,6 +53,14 @@ class Posterior:
         converged: Whether the chains agree: the split R̂ is below 1.1 for the typical cell. It is also false
             if the dtype cannot resolve the responses. The intervals of chains that disagree span them all.
         counts: How many measurements each cell has, shape (d1, d2).
+
+    Example:
+        >>> arms, seen = lpa.arms.entries(4, 5), np.arange(18)  # all but the last two cells
+        >>> table = np.add.outer([0, 10, 20, 30], [0, 1, 2, 3, 9])
+        >>> belief = lpa.posterior(key, lpa.Samples(arms, seen, table.ravel()[seen]))
+        >>> low, high = belief.interval(measurement=True)
+        >>> bool(low[3, 3] < 33 < high[3, 3]), belief.draw(key, 7).shape
+        (True, (7, 4, 5))
     """
 
     matrix: Array

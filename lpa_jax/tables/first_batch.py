@@ -18,11 +18,17 @@ def balanced_batch(seed: int, factors: Sequence[np.ndarray], size: int) -> np.nd
         for a, b in itertools.combinations(factors, 2)
     ]
     rng = np.random.default_rng(seed)
-    attempts = (_greedy(rng, factors, pairs, size) for _ in range(max(1, min(16, _WORK // (size * len(factors[0]))))))
-    return min(attempts, key=lambda chosen: sum(np.sum(np.bincount(factor[chosen]) ** 2) for factor in factors))
+    attempts = (
+        _greedy(rng, factors, pairs, size) for _ in range(max(1, min(16, _WORK // (size * len(factors[0])))))
+    )
+    return min(
+        attempts, key=lambda chosen: sum(np.sum(np.bincount(factor[chosen]) ** 2) for factor in factors)
+    )
 
 
-def _greedy(rng: np.random.Generator, factors: Sequence[np.ndarray], pairs: list[np.ndarray], size: int) -> np.ndarray:
+def _greedy(
+    rng: np.random.Generator, factors: Sequence[np.ndarray], pairs: list[np.ndarray], size: int
+) -> np.ndarray:
     pair_weight = 1 / (1 + size * len(pairs))
     crowding, chosen = pair_weight * rng.random(len(factors[0])) / 2, []
     for _ in range(size):

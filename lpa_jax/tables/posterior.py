@@ -9,6 +9,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, typed_key
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples, check_samples
+from lpa_jax.families import require_gaussian
 from lpa_jax.linalg.refusals import refuse_derivative
 from lpa_jax.tables import gibbs, kernel
 from lpa_jax.tables.belief import Draws, Posterior
@@ -41,8 +42,16 @@ def posterior(
         row_features: Shape (d1, q), in any units, however many and however collinear. Give a factor as
             neighbouring columns of 0 and 1, one for each level.
         column_features: Shape (d2, q), likewise.
+
+    Example:
+        >>> arms, seen = lpa.arms.entries(4, 5), np.arange(18)  # all but the last two cells
+        >>> table = np.add.outer([0, 10, 20, 30], [0, 1, 2, 3, 9])
+        >>> belief = lpa.posterior(key, lpa.Samples(arms, seen, table.ravel()[seen]))
+        >>> int(belief.matrix[:, 3].argmax()), belief.matrix.shape
+        (3, (4, 5))
     """
     check_samples(samples)
+    require_gaussian(samples.family, "posterior", "fit")
     if not isinstance(samples.arms, EntryArms):
         raise ValueError(
             "samples must be on lpa.arms.entries(d1, d2), the cells of a table; pass any features as "

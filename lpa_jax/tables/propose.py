@@ -13,7 +13,7 @@ from lpa_jax import _host
 from lpa_jax._jax import compiled, typed_key
 from lpa_jax.tables.belief import Draws, Posterior, draws_of, some_draws
 
-_DARING = 0.6
+_DARING = 0.3
 """The share of a draw's distance from the mean that a search follows. All of it explores too much for a
 budget of a few batches."""
 _POOL = 4096
@@ -42,6 +42,13 @@ def propose(
         available: Booleans of shape (d1, d2) or (d1·d2,). By default the cells not yet measured, and the
             others only once those run out.
         lowest: Make "best" look for the lowest cells.
+
+    Example:
+        >>> arms, seen = lpa.arms.entries(4, 5), np.arange(18)  # all but the last two cells
+        >>> table = np.add.outer([0, 10, 20, 30], [0, 1, 2, 3, 9])
+        >>> belief = lpa.posterior(key, lpa.Samples(arms, seen, table.ravel()[seen]))
+        >>> lpa.propose(key, belief, 1).tolist()
+        [19]
     """
     if not isinstance(belief, Posterior):
         raise ValueError(f"belief is a {type(belief).__name__}; get it from lpa.posterior.")

@@ -1,0 +1,85 @@
+"""GL-LowPopArt: LowPopArt on the arms as a pilot's likelihood sees them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import Scalar, compiled
+from lpa_jax.arms.weights import flat, normalised
+from lpa_jax.arms.whitening import span_error
+from lpa_jax.design.inverse import invert
+from lpa_jax.estimators.catoni import Residuals, catoni_sum
+from lpa_jax.estimators.estimate import truncate
+from lpa_jax.estimators.lowpopart import LowPopArtEstimate, thresholding
+from lpa_jax.estimators.samples import Samples, count, padded, tally
+from lpa_jax.linalg.spectral import top_eigenvalue
+
+_VARIANCE_ROOM = 5
+"""The authors' bound on a residual's second moment, in units of the pilot's variance."""
+
+
+def gl_lowpopart(
+    samples: Samples,
+    pilot: ArrayLike,
+    delta: Scalar = 0.05,
+    *,
+    threshold: Scalar | None = None,
+    rank: int | None = None,
+) -> LowPopArtEstimate:
+    """GL-LowPopArt (Lee, Jang, Jun, Vojnović and Yun, AISTATS 2026), for clicks and counts.
+
+    It adds to the pilot a Catoni mean of `(y − m(<A, pilot>))·H⁻¹ vec(A)`, where H is the Q of
+    `arms.linearised`. With B their hardness and `L = log(4(d1 + d2)/δ)`, its scale is `ν = √(2L/(5Bn))`.
+    Differentiable in the responses, the arms and the pilot.
+
+    Args:
+        samples: Drawn after the pilot was made, best from `optimal_design(arms.linearised(...))`. Gaussian
+            ones are taken to have unit noise.
+        pilot: A first estimate on the link scale, as from `nuclear_least_squares`. The step is Newton's, so
+            the pilot's values must be within about one of the truth's.
+        delta: δ.
+        threshold: By default the Catoni bound, `√(10·B·L/n)`. The authors' code uses `4·√(L/n)`.
+        rank: Keeps at most this many directions, and makes the default threshold zero.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [0.5, 0, 0.5])
+        >>> pilot = 0.7 * theta
+        >>> design = lpa.optimal_design(lpa.arms.linearised(arms, pilot, "bernoulli"))
+        >>> clicks = lpa.sample(key, arms, design.weights, theta, n=100_000, family="bernoulli")
+        >>> round(float(lpa.gl_lowpopart(clicks, pilot, rank=1).matrix[1, 2]), 1)
+        1.0
+    """
+    threshold, rank = thresholding(samples, threshold, rank)
+    if samples.covariance is not None:
+        raise ValueError("gl_lowpopart weighs each arm anew; give samples their weights, and no covariance.")
+    pilot = check.floats("pilot", pilot, samples.arms.shape[1:]).astype(samples.arms.dtype)
+    found = _gl_lowpopart(padded(samples), pilot, check.failure_rate(delta), threshold, rank)
+    if check.failed(found.unthresholded):
+        weights = _design(samples) * samples.family.slope(samples.arms.values(pilot))
+        raise span_error(
+            samples.arms, weights, "Measure more kinds of arm, use a less extreme pilot, or use fit."
+        )
+    return found
+
+
+def _design(samples: Samples) -> Array:
+    return flat(normalised(tally(samples)[0]) if samples.weights is None else samples.weights)
+
+
+@compiled("rank")
+def _gl_lowpopart(
+    samples: Samples, pilot: Array, delta: Array, threshold: Any, rank: int | None
+) -> LowPopArtEstimate:
+    arms, family, n = samples.arms, samples.family, count(samples)
+    eta = arms.values(pilot)
+    inverse = invert(arms, _design(samples) * family.slope(eta))
+    hardness, log = top_eigenvalue(inverse.traces(arms.shape)), jnp.log(4 * sum(pilot.shape) / delta)
+    scale = jnp.sqrt(2 * log / (_VARIANCE_ROOM * hardness * n)).astype(arms.dtype)
+    errors = Residuals(samples.index, samples.response, family.mean(eta), scale, (0, n))
+    unthresholded = pilot + catoni_sum(arms, inverse, errors) / (n * scale)
+    threshold = jnp.asarray(2 * log / (n * scale) if threshold is None else threshold, arms.dtype)
+    kept = truncate(unthresholded, threshold, rank)
+    return LowPopArtEstimate(kept.matrix, kept.rank, unthresholded, threshold)

@@ -1,0 +1,124 @@
+"""Response families. A response has the mean `m(η)`, where `η = <A, Θ*>`, and the variance `m'(η)`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpa_jax import _checks as check
+from lpa_jax import _host
+
+
+@jax.tree_util.register_static
+class Family(str):
+    """A family's name, with what the rest of the package needs to know of it."""
+
+    mean: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    """m'."""
+    link: Callable[[Array], Array]
+    """The inverse of m."""
+    divergence: Callable[[Array, Array], Array]
+    """`(η, step)`: the expected log-likelihood that one response loses, if its η is taken for `η + step`."""
+    luck: Callable[[Array, tuple[int, ...], Any], Array]
+    """`(key, shape, dtype)`: the randomness of so many responses, drawn before their means are known."""
+    respond: Callable[[Array, Array], Array]
+    """`(luck, mean) -> response`."""
+    possible: Callable[[Any], Any]
+    """Whether it can give each response."""
+    responses: str
+    """The same in words."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_family, (str(self),)
+
+
+def _family(name: str, **parts: Any) -> Family:
+    family = Family(name)
+    vars(family).update(parts)
+    return family
+
+
+def _logistic_divergence(eta: Array, step: Array) -> Array:
+    """From the side of the rarer outcome, so that no digit is lost near one."""
+    rare, step = jax.nn.sigmoid(-jnp.abs(eta)), jnp.where(eta > 0, -step, step)
+    far = jax.nn.softplus(step - jnp.abs(eta)) - jax.nn.softplus(-jnp.abs(eta))
+    return jnp.where(step < 1, jnp.log1p(rare * jnp.expm1(jnp.minimum(step, 1))), far) - rare * step
+
+
+def _count(keys: Array, mean: Array) -> Array:
+    return jax.vmap(jax.random.poisson)(keys.reshape(-1), mean.ravel()).reshape(mean.shape).astype(mean.dtype)
+
+
+GAUSSIAN = _family(
+    "gaussian",
+    mean=lambda eta: eta,
+    slope=jnp.ones_like,
+    link=lambda mean: mean,
+    divergence=lambda eta, step: step**2 / 2,
+    luck=jax.random.normal,
+    respond=lambda noise, mean: mean + noise,
+    possible=lambda y: y == y,
+    responses="numbers",
+)
+BERNOULLI = _family(
+    "bernoulli",
+    mean=jax.nn.sigmoid,
+    slope=lambda eta: jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta),
+    link=jax.scipy.special.logit,
+    divergence=_logistic_divergence,
+    luck=jax.random.uniform,
+    respond=lambda uniform, mean: (uniform < mean) + 0 * mean,
+    possible=lambda y: (y == 0) | (y == 1),
+    responses="0 or 1",
+)
+POISSON = _family(
+    "poisson",
+    mean=jnp.exp,
+    slope=jnp.exp,
+    link=jnp.log,
+    divergence=lambda eta, step: jnp.exp(eta) * (jnp.expm1(step) - step),
+    luck=lambda key, shape, dtype: jax.random.split(key, shape),
+    respond=lambda keys, mean: jnp.where(mean < 2**30, _count(keys, mean), jnp.nan),
+    possible=lambda y: (y >= 0) & (y % 1 == 0),
+    responses="whole numbers from 0",
+)
+_FAMILIES = {str(family): family for family in (GAUSSIAN, BERNOULLI, POISSON)}
+
+
+def as_family(name: str) -> Family:
+    if not isinstance(name, str) or name not in _FAMILIES:
+        raise ValueError(f'family must be "gaussian", "bernoulli" or "poisson", not {name!r}.')
+    return _FAMILIES[name]
+
+
+def possible_responses(family: Family, name: str, values: Any) -> Any:
+    """Whether the family can give them all. Concrete ones that it cannot give are refused."""
+    if family is GAUSSIAN:
+        return True
+    if not check.concrete(values):
+        return jnp.all(family.possible(jnp.asarray(values)))
+    values = _host.array(name, values).astype(float).ravel()
+    if not (good := family.possible(values)).all():
+        at = int(np.argmin(good))
+        raise ValueError(
+            f"{name}[{at}] is {values[at]:g}, but the {family} family gives only {family.responses}; "
+            "mend it, "
+            "or choose another family."
+        )
+    return True
+
+
+def refuse_noise(family: Family, noise: Any, distribution: Any = jax.random.normal) -> None:
+    if family is not GAUSSIAN and (
+        (check.concrete(noise) and noise != 1) or distribution is not jax.random.normal
+    ):
+        raise ValueError(f"The mean sets the noise of the {family} family; leave out noise and distribution.")
+
+
+def require_gaussian(family: Family, method: str, alternative: str) -> None:
+    if family is not GAUSSIAN:
+        raise ValueError(f"{method} does not support the {family} family; use {alternative}.")

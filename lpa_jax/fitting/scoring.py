@@ -1,0 +1,131 @@
+"""`fit` for clicks and counts: each of its least-squares steps becomes a step of Fisher scoring.
+
+Separated data have no maximum-likelihood estimate. So `(d1 + d2)/4` imaginary events at the pooled rate are
+spread over the measured arms, which keeps every estimate finite and fades as real events come in.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax._jax import blank, only_if, replace
+from lpa_jax.estimators.likelihood import Likelihood
+from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets, solve_factor
+from lpa_jax.fitting.refine import refine
+from lpa_jax.fitting.routes import Coverage, Outcome, Search
+from lpa_jax.fitting.shrink import shrink
+
+_MOST_ROUNDS, _SETTLED, _LONGEST_STEP = 20, 0.1, 2.0
+"""For shrinkage: the most reweightings, the move in standard errors that ends them, and the most in η."""
+
+
+class _Deviance(NamedTuple):
+    data: Likelihood
+    saturated: Array
+    """The η of each arm's own mean."""
+
+    def misfit(self, matrix: Array) -> tuple[Array, Array]:
+        data, eta = self.data, self.data.values(matrix)
+        deviance = 2 * data.counts @ data.family.divergence(self.saturated, eta - self.saturated)
+        return deviance, data.arms.combine(data.excess(eta))
+
+    def sweep(self, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
+        left, right = self._improved(0, left, right, active)
+        right, left = self._improved(1, right, left, active)
+        return left, right
+
+    def _improved(self, side: int, own: Array, other: Array, active: Array) -> tuple[Array, Array]:
+        def whole(own: Array, other: Array) -> Array:
+            return other @ own.T if side else own @ other.T
+
+        aim, basis = solve_factor(self.near(whole(own, other)), side, own, other, active, None)
+        own = own @ (other.T @ basis)
+        step = self.data.values(whole(aim - own, basis))
+        return own + self.data.step_length(self.data.values(whole(own, basis)), step) * (aim - own), basis
+
+    def gain(self, before: Array, after: Array) -> Array:
+        return before - after
+
+    def variance(self, misfit: Array, parameters: Array) -> Array:
+        return jnp.ones_like(misfit)
+
+    def near(self, matrix: Array) -> LeastSquares:
+        working = self.data.linearised(self.data.values(matrix))
+        return least_squares(working.arms, working.counts, working.sums)
+
+    def price(self) -> float:
+        return 3.0  # unequal information lets noise gain more, and makes a false direction cost more
+
+    def rounding(self) -> Array:
+        return jnp.zeros((), self.saturated.dtype)
+
+
+def scored_fit(data: Likelihood, covered: Coverage | None, search: Search) -> Outcome:
+    """On balanced arms."""
+
+    def shrunk() -> tuple[LeastSquares, Solution, Array]:
+        return _shrunk(data, search.width)
+
+    def refined() -> tuple[LeastSquares, Solution, Array]:
+        return _refined(data, search)
+
+    if covered is None or search.spans:
+        problem, solution, unit = shrunk() if covered is None else refined()
+    else:
+        problem, solution, unit = only_if(
+            ~covered.spans, shrunk, only_if(covered.spans, refined, blank(refined))
+        )
+    u, s, v = singular_triplets(solution.left.mean, solution.right.mean, solution.rank)
+    return Outcome(
+        problem, solution, (u * s, v), unit, jnp.bool_(True) if covered is None else ~covered.spans
+    )
+
+
+def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
+    """With so many imaginary events on each measured arm, and then the η of each arm's own mean."""
+    family, measured = data.family, data.counts > 0
+    pooled = (data.sums.sum() + 0.5) / (data.counts.sum() + 1)
+    pooled = jnp.where(
+        jnp.isfinite(family.link(pooled)), pooled, pooled * (1 - 4 * jnp.finfo(pooled.dtype).eps)
+    )
+    trials = measured * events / family.slope(family.link(pooled))
+    data = replace(data, counts=data.counts + trials, sums=data.sums + trials * pooled)
+    means = data.sums / jnp.where(measured, data.counts, 1) * (1 - 2 * jnp.finfo(pooled.dtype).eps)
+    return data, jnp.where(measured, family.link(means), 0)
+
+
+def _refined(data: Likelihood, search: Search) -> tuple[LeastSquares, Solution, Array]:
+    events = (sum(data.arms.shape[1:]) / 4 / jnp.sum(data.counts > 0)).astype(data.sums.dtype)
+    loss = _Deviance(*_with_events(data, events))
+    # Only the directions of the start matter. At nearly zero, no mean overflows.
+    start = data.arms.combine(_with_events(data, jnp.ones_like(events))[1])
+    solution = refine(loss, 1e-3 * start / (jnp.linalg.norm(start) + 1), search.width, search.rank_known)
+    return loss.near(solution.left.mean @ solution.right.mean.T), solution, jnp.ones_like(events)
+
+
+def _shrunk(data: Likelihood, width: int) -> tuple[LeastSquares, Solution, Array]:
+    """Shrinkage on the linearised problem, over and over."""
+    n = jnp.sum(data.counts > 0)
+    start = _with_events(data, jnp.ones_like(data.sums[0]))[1]
+    data = _with_events(data, (sum(data.arms.shape[1:]) / 4 / n).astype(start.dtype))[0]
+
+    def solve(eta: Array) -> tuple[LeastSquares, Solution, Array]:
+        working = data.linearised(eta)
+        weight = working.counts.sum() / n
+        unit = jnp.sqrt(working.misfit(jnp.zeros(data.arms.shape[1:], eta.dtype))[0] / (weight * n) + 0.01)
+        problem = least_squares(data.arms, working.counts / weight, working.sums / (weight * unit))
+        return problem, shrink(problem, 0 * unit, n, width, 1 / (weight * unit**2)), unit
+
+    def reweight(carry: tuple[tuple[LeastSquares, Solution, Array], Array, Array, int]) -> tuple:
+        _, eta, _, rounds = carry
+        _, solution, unit = found = solve(eta)
+        step = data.values(unit * solution.left.mean @ solution.right.mean.T) - eta
+        moved = jnp.sqrt(data.information(eta) @ step**2 / n)
+        return found, eta + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP), moved, rounds + 1
+
+    first = blank(solve, start), start, jnp.inf + start[0], 0
+    (problem, solution, unit), _, moved, _ = lax.while_loop(
+        lambda c: (c[2] > _SETTLED / 4) & (c[3] < _MOST_ROUNDS), reweight, first
+    )
+    return problem, solution._replace(converged=solution.converged & (moved <= _SETTLED)), unit
