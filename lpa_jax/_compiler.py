@@ -1,14 +1,16 @@
 """XLA's options. They come and go, so each is tried before it is used."""
 
 import functools
+import math
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-QUICK = {"xla_cpu_use_fusion_emitters": False}
-"""Halves the time to compile a program of many small operations, and leaves its speed as it is."""
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+"""Halves the time to compile a program of many small operations. It slows only tight vector loops."""
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -19,11 +21,15 @@ def on_cpu() -> bool:
 
 
 def supported(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the options that this XLA knows, and that apply to the default device."""
+    """Those of the options that this XLA knows, that suit the default device, and that XLA_FLAGS leaves
+    open.
+    """
     foreign = "xla_gpu" if on_cpu() else "xla_cpu"
-    return {
-        name: value for name, value in options.items() if not name.startswith(foreign) and _known(name, value)
+    users = os.environ.get("XLA_FLAGS", "")
+    open_ones = {
+        name: value for name, value in options.items() if not name.startswith(foreign) and name not in users
     }
+    return {name: value for name, value in open_ones.items() if _known(name, value)}
 
 
 @functools.cache
@@ -39,16 +45,34 @@ def untraced() -> bool:
     return get_opaque_trace_state() == _UNTRACED
 
 
-def quickly_jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
-    """`jax.jit`, with `QUICK` when it is called directly. JAX allows no options inside another program."""
+def quickly_jitted(
+    function: Callable[..., Any], static: tuple[str, ...], plain_below: int
+) -> Callable[..., Any]:
+    """`jax.jit`, with `QUICK` when it is called directly. JAX allows no options inside another program.
+
+    On arguments of fewer than `plain_below` numbers in all, its code is not optimised either.
+    """
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def direct() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, compiler_options=supported(QUICK))
+    def direct(optimised: bool) -> Callable[..., Any]:
+        level = {"xla_backend_optimization_level": int(optimised)} if on_cpu() else {}
+        return jax.jit(function, static_argnames=static, compiler_options=supported(QUICK | level))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (direct() if untraced() else nested)(*args, **kwargs)
+        if not untraced():
+            return nested(*args, **kwargs)
+        large = not plain_below or sum(map(_size, jax.tree.leaves(args, _has_shape))) >= plain_below
+        return direct(large)(*args, **kwargs)
 
     return call
+
+
+def _has_shape(value: Any) -> bool:
+    """True for arrays, and for arm sets, whose work goes with their dense size."""
+    return hasattr(value, "shape")
+
+
+def _size(value: Any) -> int:
+    return math.prod(getattr(value, "shape", ()))

@@ -51,13 +51,14 @@ class _Decorator(Protocol):
     def __call__(self, function: F, /) -> F: ...
 
 
-def compiled(*static: str, quick: bool = False) -> _Decorator:
+def compiled(*static: str, quick: bool = False, plain_below: int = 0) -> _Decorator:
     """`jax.jit` with full-precision products and the named static arguments.
 
-    `quick` suits a program of many small operations, whose first call is mostly compiling.
+    `quick` suits a program of many small operations, whose first call is mostly compiling. See
+    `quickly_jitted`.
     """
     if quick:
-        return cast(_Decorator, lambda function: quickly_jitted(precise(function), static))
+        return cast(_Decorator, lambda function: quickly_jitted(precise(function), static, plain_below))
     return cast(_Decorator, lambda function: jax.jit(precise(function), static_argnames=static))
 
 

@@ -114,6 +114,7 @@ def test_strides_take_exactly_the_steps_asked_for(times):
     assert found == (times, sum(range(times)))
 
 
-def test_one_unknown_compiler_option_leaves_the_others():
+def test_one_unknown_compiler_option_leaves_the_others(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
     known = {"xla_backend_optimization_level": 1}
     assert _compiler.supported({"xla_cpu_no_such_option": True, **known}) == known

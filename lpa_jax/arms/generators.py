@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import precise
+from lpa_jax._jax import compiled, precise
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.vec import unvec
@@ -20,9 +20,14 @@ def _shape(count: int, d1: int, d2: int, dtype: DTypeLike) -> tuple[int, int, in
     return count, d1, d2
 
 
+@compiled("shape", "dtype", quick=True)
+def _normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    return jax.random.normal(key, shape, dtype)
+
+
 def _two_normals(key: Array, a: tuple[int, int], b: tuple[int, int], dtype: DTypeLike) -> tuple[Array, Array]:
     """Two Gaussian matrices from one draw: every draw and split is a loop of its own to compile."""
-    numbers = jax.random.normal(key, (a[0] * a[1] + b[0] * b[1],), dtype)
+    numbers = _normal(key, (a[0] * a[1] + b[0] * b[1],), dtype)
     return numbers[: a[0] * a[1]].reshape(a), numbers[a[0] * a[1] :].reshape(b)
 
 
@@ -43,7 +48,7 @@ def frobenius_sphere(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike 
         1.0
     """
     shape = _shape(count, d1, d2, dtype)
-    return _unit_rows(jax.random.normal(key, (shape[0], shape[1] * shape[2]), dtype)).reshape(shape)
+    return _unit_rows(_normal(key, (shape[0], shape[1] * shape[2]), dtype)).reshape(shape)
 
 
 def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
@@ -66,7 +71,7 @@ def operator_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = f
         >>> round(float(np.linalg.norm(lpa.arms.operator_ball(key, 10, 2, 3)[0], 2)), 1)
         1.0
     """
-    return _polar(jax.random.normal(key, _shape(count, d1, d2, dtype), dtype))
+    return _polar(_normal(key, _shape(count, d1, d2, dtype), dtype))
 
 
 def hard(d: int, l: float | None = None, m: float = 1.0, dtype: DTypeLike = float) -> Array:  # noqa: E741

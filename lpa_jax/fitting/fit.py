@@ -23,6 +23,8 @@ from lpa_jax.fitting.scoring import scored_fit
 from lpa_jax.fitting.uncertainty import uncertainty
 
 _MAX_RANK = 16
+_SMALL = 2**13
+"""With fewer numbers in the arms and samples, optimising takes seconds and saves milliseconds a call."""
 
 
 def fit(
@@ -112,12 +114,12 @@ def _spans(samples: Samples, search: Search) -> bool | None:
     return bool(spans) if check.concrete(spans) else None
 
 
-@compiled("spare", quick=True)
+@compiled("spare", quick=True, plain_below=_SMALL)
 def _balanced_spans(samples: Samples, spare: int) -> Array:
     return coverage(replace(samples, arms=balance(samples.arms).arms), spare).spans
 
 
-@compiled("settings", quick=True)
+@compiled("settings", quick=True, plain_below=_SMALL)
 def _fit(samples: Samples, trials: Array | None, settings: _Settings) -> Fit:
     balanced, search = balance(samples.arms), settings.search
     samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)

@@ -40,8 +40,6 @@ class _Learning:
     within: Array
     """The squared error within arms."""
     reach: Array
-    lift: Array
-    """The level under the policy's own prior, less that under the isotropic one."""
     spread: Array
     """The level's standard deviation. The last column of the posterior's root moves against it."""
 
@@ -70,7 +68,7 @@ def _start(key: Array, arms: ArmSet, horizon: Array, options: Options) -> _Belie
     scales, learning = Scales(zero, options.noise, options.norm_bound), None
     if options.learn:
         reach = jnp.sqrt(jax.tree.map(jnp.square, arms).values(jnp.ones(arms.shape[1:], arms.dtype)).mean())
-        scales, learning = scales._replace(norm=p**0.5 / reach), _Learning(zero, reach, zero, zero + jnp.inf)
+        scales, learning = scales._replace(norm=p**0.5 / reach), _Learning(zero, reach, zero + jnp.inf)
         back = jnp.pad(back, ((0, 0), (0, 1)))
     prior = Gaussian(jnp.zeros(p, arms.dtype), scales.norm / p**0.5 * back, balanced.resolved)
     return _Belief(
@@ -144,7 +142,7 @@ def _with_plain(state: _Belief) -> tuple[_Belief, Gaussian, Array]:
         scales = posteriors.learn_scales(
             state.arms, tally, learning.within, state.balanced.change, learning.reach, state.scales
         )
-        state = replace(state, scales=scales._replace(level=scales.level + learning.lift))
+        state = replace(state, scales=scales)
     isotropic = state.arms.dimension**0.5 * jnp.eye(state.arms.dimension, dtype=state.arms.dtype)
     plain = _posterior(state, isotropic)
     return replace(state, plain=plain.mean, converged=state.converged & plain.resolved), plain, isotropic
@@ -161,7 +159,7 @@ def _believing(state: _Belief, posterior: Gaussian, precision_root: Array, sprea
         state = replace(
             state,
             scales=state.scales._replace(level=state.scales.level + level.mean),
-            learning=replace(learning, lift=learning.lift + level.mean, spread=noise * level.spread),
+            learning=replace(learning, spread=noise * level.spread),
         )
     return replace(
         state, posterior=Gaussian(mean, spread * root, resolved), converged=state.converged & resolved
