@@ -2,7 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-full bench docs
+# The newest JAX needs a later Python than the package does.
+NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)
+TESTS ?= -n auto --dist loadfile
+
+.PHONY: run test test-full test-lowest test-newest bench docs
 
 run: $(VENV)/.run
 	$(BIN)/lpa run recovery --out results/recovery
@@ -13,8 +17,19 @@ test: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/pytest -n auto --dist loadfile
 
-test-full: $(VENV)/.dev
+test-full: $(VENV)/.dev test-lowest test-newest
 	$(BIN)/pytest -m full
+
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
+	$(VENV)-lowest/bin/pytest $(TESTS)
+
+test-newest:
+	$(or $(NEWEST_PYTHON),$(error set NEWEST_PYTHON to Python 3.12 or later)) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/pip install --quiet --upgrade jax jaxlib --editable ".[dev]"
+	$(VENV)-newest/bin/pytest $(TESTS)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"

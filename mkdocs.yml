@@ -3,7 +3,9 @@ theme: readthedocs
 nav:
   - Getting started: index.md
   - Choosing a method: choosing.md
-  - Planning an experiment: walkthrough.md
+  - Running a screen: walkthrough.md
+  - Clicks and counts: clicks.md
+  - Gradients and your own criteria: gradients.md
   - Live use: live.md
   - Study files: studies.md
   - The command: command.md

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import itertools
 import operator
 import re
 import runpy
@@ -30,9 +31,9 @@ PAGES = [
 def test_code_in_the_manual(page, command):
     """Python blocks and `$ lpa` lines run, and titled blocks become files. `sh` blocks are full-size."""
     rng, names = np.random.default_rng(0), {}
-    labels = [f"{a}|{b}" for a in "pqrs" for b in "xyz"]
-    yields = 40 + 10 * np.outer(rng.normal(size=3), np.add.outer(rng.normal(size=4), rng.normal(size=3)))
-    pandas.DataFrame(yields + rng.normal(size=(3, 12)), list("abc"), labels).to_csv("yields.csv")
+    levels = itertools.product("abcde", "pqr", "xy", "uv")
+    screen = pandas.DataFrame(levels, columns=["amine", "activator", "base", "solvent"])
+    screen.assign(**{"yield": rng.uniform(0, 100, len(screen))}).to_csv("screen.csv", index=False)
     for language, title, code in BLOCK.findall(page.read_text()):
         if title:
             Path(title).write_text(code)
@@ -43,7 +44,14 @@ def test_code_in_the_manual(page, command):
                 assert command(*shlex.split(line))
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, marks=[pytest.mark.full] * ("paper" in p.name))
+        for p in sorted(ROOT.glob("notebooks/*.ipynb"))
+    ],
+    ids=lambda path: path.stem,
+)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)

@@ -26,9 +26,8 @@ EXPECTED = {  # method: (mean at the last x, relative tolerance)
 @pytest.mark.parametrize(
     "study",
     [
-        "recovery-hard",
         "etc",
-        *(pytest.param(name, marks=pytest.mark.full) for name in ("estr", "etc-notebook")),
+        *(pytest.param(name, marks=pytest.mark.full) for name in ("recovery-hard", "estr", "etc-notebook")),
     ],
 )
 def test_study_lands_on_its_values(study, command):

@@ -65,11 +65,16 @@ def hidden_cells(screen, share):
     for seed in range(SPLITS):
         seen = screen.order(seed)[: int(share * screen.values.size)]
         belief, given = screen.believe(seen), (screen.levels, seen, screen.values[seen])
-        peers = gaussian_process(*given)[0], myfm(*given)(np.arange(screen.values.size))
+        by_lines = myfm(np.indices(screen.table.shape).reshape(2, -1).T, *given[1:])
+        peers = (
+            gaussian_process(*given)[0],
+            *(model(np.arange(screen.values.size)) for model in (myfm(*given), by_lines)),
+        )
         low, high = belief.interval(measurement=True)
         covered = np.delete((low <= screen.table) & (screen.table <= high), seen).mean()
         rows.append([*(screen.error(each, seen) for each in (belief.matrix, *peers)), covered])
-    ours, process, machine, covered = np.mean(rows, axis=0)
+    ours, process, *machines, covered = np.mean(rows, axis=0)
+    machine = min(machines)  # with the factors as features, or the rows and columns
     work, detail = (
         f"{screen.name}, {share:.0%} seen",
         f"{ours:.1f}; Gaussian process {process:.1f}, myFM {machine:.1f}",

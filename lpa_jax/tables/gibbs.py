@@ -15,7 +15,7 @@ from lpa_jax.tables.cells import Cells
 from lpa_jax.tables.features import Span
 from lpa_jax.tables.kernel import Term
 
-_EFFECT_PRIOR, _FACTOR_PRIOR, _NOISE_PRIOR = 0.02, 0.25, 1e-3
+_EFFECT_PRIOR, _FACTOR_PRIOR, _NOISE_PRIOR = 0.02, 0.25, 0.05
 """Each variance is a priori this over a χ² with one degree of freedom."""
 _AMPLITUDES = np.geomspace(1e-4, 4, 24)
 """The variances that the features' share may take, all equally likely."""
