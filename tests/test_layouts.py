@@ -47,6 +47,14 @@ def read_as_advised(path):
 
 NAN = np.nan
 CASES = {
+    "a long table with no header": ("a,x,5\na,y,3\nb,x,4\nb,y,1", "a b", "x y", [[5, 3], [4, 1]]),
+    "two header lines": (",A,A,B,B\n,x,y,x,y\np,1,7,2,9", "p", "A|x A|y B|x B|y", [[1, 7, 2, 9]]),
+    "settings in no order": (
+        "mg,x,y\n3,1.52,2.11\n0.1,4.37,9.05\n1,2.28,7.19",
+        "3 0.1 1",
+        "x y",
+        [[1.52, 2.11], [4.37, 9.05], [2.28, 7.19]],
+    ),
     "numbers as labels": (
         "Judge ID,Wine ID,Mark\n7,1,2\n7,2,3\n7,3,9\n8,1,3\n8,2,5\n8,3,2",
         "7 8",

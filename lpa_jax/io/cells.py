@@ -18,6 +18,9 @@ from lpa_jax.io.workbook import read_sheet
 TABLE_LIMIT = 200 * 10**6
 """The most bytes in a table, after unpacking."""
 
+JOINT = "|"
+"""Stands between the levels in a label that is made of several factors."""
+
 Cell: TypeAlias = str | float
 """Text, or a number from a workbook, which no decimal mark can change."""
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lpa_jax.io.cells import JOINT
 from lpa_jax.io.listing import Side
-from lpa_jax.io.wide import JOINT, Table
+from lpa_jax.io.wide import Table
 
 _MOST_UNKNOWNS = 400
 """Beyond this many, a design takes minutes."""

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
-from lpa_jax.io.cells import Cell, Cells, key, label, looks_numeric
+from lpa_jax.io.cells import JOINT, Cell, Cells, key, label, looks_numeric
 from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.layout import is_ordered
 from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
 
 _SIMPLE = r"[kcmµμunp]?(g|l|m|mol|s|v|pa|j|w|hz)[23²³]?|t|ha|h|d|min|days?|kcal|°[cfk]|%|pp[mb]|eq(uiv)?"
@@ -62,11 +63,28 @@ def _header(cells: Cells) -> int:
         tied = [i for i in tied if not (i - 1 in tied and is_units(rows[i]))]
         tied = [i for i in tied if not all(map(is_blank, rows[i][1:]))] or tied
         tied = [i for i in tied if i == tied[-1] or not _is_title(cells, i)]
+    if len(tied) == 2 and _joins_two_lines(cells, *tied):
+        return tied[1]
     if len(tied) > 1:
         readings = {f"For line {cells.lines[i]}, add": {"header_row": cells.lines[i]} for i in tied[:3]}
         raise Doubt(f"{cells.name}: more than one line could be the header.", readings)
     _refuse_numbers(cells, tied[0])
     return tied[0]
+
+
+def _joins_two_lines(cells: Cells, upper: int, lower: int) -> bool:
+    """Make one header of a group's line and its members', if only together they tell the columns apart."""
+    groups, members = cells.rows[upper][1:], cells.rows[lower][1:]
+    joined = [f"{label(a)}{JOINT}{label(b)}" for a, b in zip(groups, members, strict=False)]
+    if len(groups) != len(members) or not max(len(set(groups)), len(set(members))) < len(set(joined)) == len(
+        joined
+    ):
+        return False
+    cells.rows[lower][1:] = joined
+    cells.notes.append(
+        f"{cells.name}: lines {cells.lines[upper]} and {cells.lines[lower]} together are the header."
+    )
+    return True
 
 
 def _is_title(cells: Cells, at: int) -> bool:
@@ -76,6 +94,18 @@ def _is_title(cells: Cells, at: int) -> bool:
 
 def _refuse_numbers(cells: Cells, at: int) -> None:
     header = cells.rows[at]
+    readings = {
+        "If it is the header, add": {"header_row": cells.lines[at]},
+        "If it is data, add": {"header_row": 0},
+    }
+    doubt = Doubt(f"{cells.name}, line {cells.lines[at]}: expected a header and found numbers.", readings)
+    if (
+        header[0] != ""
+        and looks_numeric(header[-1])
+        and not looks_numeric(header[0])
+        and header[0] in cells.column(0, at + 1)
+    ):
+        raise Doubt(doubt.cause, {"To read it as data, add": {"header_row": 0}})
     if header[0] == "" or not all(looks_numeric(cell) or is_blank(cell) for cell in header[1:]):
         return
     numbers = roughly(header if looks_numeric(header[0]) else header[1:])
@@ -85,16 +115,12 @@ def _refuse_numbers(cells: Cells, at: int) -> None:
         raise Headerless
     below = roughly([cell for row in cells.rows[at + 1 : at + 200] for cell in row[1:]])
     apart = not np.any((below >= numbers.min()) & (below <= numbers.max()))
-    regular = len(steps) > 1 and np.all(steps == steps[0])
+    growths = np.diff(np.log(np.maximum(numbers, 1e-9)))
+    regular = len(steps) > 1 and (np.all(steps == steps[0]) or np.allclose(growths, growths[0]))
+    by_chance = len(steps) < 3 or all(is_ordered(row[1:]) for row in cells.rows[at + 1 : at + 4])
     whole = all(label(cell).isdigit() for cell in header[1:])
-    if looks_numeric(header[0]) or not (whole and (apart or (ordered and regular))):
-        raise Doubt(
-            f"{cells.name}, line {cells.lines[at]}: expected a header and found numbers.",
-            {
-                "If it is the header, add": {"header_row": cells.lines[at]},
-                "If it is data, add": {"header_row": 0},
-            },
-        )
+    if looks_numeric(header[0]) or not (whole and (apart or (ordered and (regular or not by_chance)))):
+        raise doubt
 
 
 class Headerless(Exception):

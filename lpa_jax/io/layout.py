@@ -13,7 +13,7 @@ from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
 _REPLICATE = "rep|replicate|repeat|block|run|trial|plot|plate|well"
 _IDENTIFIER = "id|cid|no|nr|number|code|index|entry"
 _SETTING = "year|dose|conc|concentration|time|day|week|temp|temperature|level|treatment|trt|user|item|row|col"
-_VALUE = "value|yield|score|rating|response|result|viability|conversion|outcome"
+_VALUE = "y|value|yield|score|rating|response|result|viability|conversion|outcome"
 _MOST_FACTORS, _FEW_COLUMNS = 12, 6
 
 
@@ -73,8 +73,26 @@ def seems_long(columns: list[Column], labels: str) -> bool:
         return True
     if labels == "nothing" and sum(column.whole for column in factors) >= 2 and len(columns) <= _FEW_COLUMNS:
         return True
+    if labels != "words" and len(columns) <= _FEW_COLUMNS and _unlike(columns):
+        return True
     factors.sort(key=lambda column: not column.text)
     return any(_crossed(*pair) for pair in itertools.combinations(factors[:_MOST_FACTORS], 2))
+
+
+def _unlike(columns: list[Column]) -> bool:
+    """A wide table holds one kind of number. Few levels beside all distinct decimals are two."""
+    few = any(1 < column.levels <= len(column.codes) / 2 for column in columns)
+    return few and any(not (c.text or c.whole) and c.levels > 0.9 * len(c.codes) for c in columns)
+
+
+def is_rounder(first: list[Cell], others: list[list[Cell]]) -> bool:
+    """Whether a column has the round numbers of a setting, and the others the digits of measurements."""
+
+    def digits(cells: list[Cell]) -> list[int]:
+        return [len(re.sub(r"\D", "", label(cell)).strip("0")) for cell in cells if not is_blank(cell)]
+
+    rest = [n for column in others for n in digits(column)]
+    return len(first) > 2 and bool(rest) and max(digits(first), default=0) <= min(2, np.median(rest) - 1)
 
 
 def _crossed(one: Column, other: Column) -> bool:
@@ -93,7 +111,7 @@ def long_headers(columns: list[Column]) -> tuple[str, ...] | None:
     numeric = [column for column in columns if not column.text]
     if not numeric or len(columns) < 3:
         return None
-    value = max(reversed(numeric), key=lambda c: (_has_word(c.name, _VALUE), not c.named, not c.repeats))
+    value = max(reversed(numeric), key=lambda c: (_has_word(c.name, _VALUE), not c.named))
     others = [column for column in columns if column is not value]
     repeating = [column for column in others if column.repeats]
     factors = [

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from lpa_jax.io import layout
-from lpa_jax.io.cells import Cells, key, label, looks_numeric
+from lpa_jax.io.cells import JOINT, Cells, key, label, looks_numeric
 from lpa_jax.io.dialect import Doubt
 from lpa_jax.io.header import is_units
 from lpa_jax.io.margins import refuse_margins
 from lpa_jax.io.numbers import is_blank, parse_numbers
-from lpa_jax.io.wide import JOINT, Table, span_of
+from lpa_jax.io.wide import Table, span_of
 
 _LAYOUTS = [
     ("row", "column", "value"),

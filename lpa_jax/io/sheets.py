@@ -9,11 +9,11 @@ import numpy as np
 
 from lpa_jax._files import PathLike
 from lpa_jax.io.arrays import is_array_file
-from lpa_jax.io.cells import read_cells
+from lpa_jax.io.cells import JOINT, read_cells
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.listing import Label, Listing, Side, long_listing, usual_form
 from lpa_jax.io.tables import read_listing
-from lpa_jax.io.wide import JOINT, span_of
+from lpa_jax.io.wide import span_of
 
 
 def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None) -> Listing:

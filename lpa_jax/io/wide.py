@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpa_jax.io import layout
-from lpa_jax.io.cells import Cell, Cells, key, label, looks_numeric, read_cells
+from lpa_jax.io.cells import JOINT, Cell, Cells, key, label, looks_numeric, read_cells
 from lpa_jax.io.dialect import Doubt
 from lpa_jax.io.header import Headerless, header_and_body
 from lpa_jax.io.margins import refuse_margins
@@ -15,8 +15,6 @@ from lpa_jax.io.numbers import CENSORED, is_blank, parse_numbers, stands_for_a_v
 from lpa_jax.io.workbook import Uncomputed
 
 MAX_CELLS = 50_000_000
-JOINT = "|"
-"""Stands between the levels in a label that is made of several factors."""
 _FIRST = "first"
 """For `--labels`, the first column, unless a header has that name."""
 _LABEL_HEADERS = ("label", "name", "id", "arm", "row", "column", "index")
@@ -59,7 +57,8 @@ class _Sheet:
 
     def as_long(self) -> dict[str, dict[str, Any]]:
         headers = layout.long_headers(self.described())
-        return {"If each line is one measurement, add": {"columns": headers}} if headers else {}
+        nameless = {} if self.header_line else {"header_row": 0}
+        return {"If each line is one measurement, add": {**nameless, "columns": headers}} if headers else {}
 
 
 def check_cells(name: str, rows: int, columns: int) -> None:
@@ -164,7 +163,11 @@ def _label_columns(sheet: _Sheet, features: bool) -> list[int]:
     if whole and any(re.match(r"0\d", label(cell)) for cell in columns[first]):
         return [first]
     prose = [j for j in texts if j in unique and _is_prose(columns[j])]
-    setting = first in unique and (layout.is_ordered(columns[first]) or layout.names_a_factor(names[first]))
+    setting = first in unique and (
+        layout.is_ordered(columns[first])
+        or layout.names_a_factor(names[first])
+        or layout.is_rounder(columns[first], list(columns.values())[1:])
+    )
     if sheet.header_line and (whole or (setting and not features and not prose)):
         readings = {"For labels, add": {"labels": (names[first],)}, "For numbers, add": {"labels": ("none",)}}
         long = sheet.as_long() if not features and layout.seems_long(sheet.described(), "numbers") else {}
