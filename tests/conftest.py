@@ -42,7 +42,7 @@ def command(capsys, tmp_path, monkeypatch):
         out, run.notes = capsys.readouterr()
         assert bool(status) == fails, run.notes
         if fails:
-            assert len(run.notes.splitlines()) <= 2
+            assert len(list(filter(None, run.notes.splitlines()))) <= 2
             assert "LPA_TRACEBACK" not in run.notes, "the error was not a foreseen one"
         return run.notes if fails else out
 

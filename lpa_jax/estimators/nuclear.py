@@ -25,7 +25,7 @@ from lpa_jax.linalg.vec import unvec, vec
 
 MAX_STEPS = 20_000
 _CERTIFY_EVERY = 200
-_MOST_SCORINGS = 60
+_MOST_SCORINGS, _LONG_STEP = 60, 0.05
 
 
 @record
@@ -95,17 +95,25 @@ def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: in
 
 
 def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: int) -> NuclearEstimate:
-    """Proximal Newton. It converges quadratically, so after a step of √tol in η, the error is about tol."""
+    """Proximal Newton. It converges quadratically, so after a step of √tol in η, the error is about tol.
+
+    While the steps are long, a rough solution of each serves.
+    """
     enough = (_default_tol(penalty.dtype) if tol is None else tol) ** 0.5
 
     def score(carry: tuple[NuclearEstimate, Array, int]) -> tuple[NuclearEstimate, Array, int]:
-        last, _, rounds = carry
+        last, moved, rounds = carry
+        allowed = jnp.minimum(
+            max_steps - last.steps, jnp.where(moved > _LONG_STEP, _CERTIFY_EVERY, max_steps)
+        )
         eta = data.values(last.matrix)
-        aim = solve_nuclear(data.linearised(eta), penalty, tol, max_steps - last.steps)
+        aim = solve_nuclear(data.linearised(eta), penalty, tol, allowed)
         step, norms = data.values(aim.matrix) - eta, svd(jnp.stack([aim.matrix, last.matrix]))[1].sum(axis=1)
         share = data.step_length(eta, step, penalty * (norms[0] - norms[1]))
         matrix = jnp.where(share == 1, aim.matrix, last.matrix + share * (aim.matrix - last.matrix))
-        return replace(aim, matrix=matrix, steps=last.steps + aim.steps), jnp.abs(step).max(), rounds + 1
+        unfinished = ~aim.converged & (moved > _LONG_STEP)  # a short step then shows nothing
+        moved = jnp.maximum(jnp.abs(step).max(), _LONG_STEP / 2 * unfinished).astype(step.dtype)
+        return replace(aim, matrix=matrix, steps=last.steps + aim.steps), moved, rounds + 1
 
     start = blank(solve_nuclear, data.linearised(data.sums), penalty), jnp.full_like(penalty, jnp.inf), 0
     found, moved, _ = lax.while_loop(
