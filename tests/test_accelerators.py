@@ -36,6 +36,18 @@ def estimate(name):
     return lambda *given: getattr(lpa, name)(samples(*given)).matrix
 
 
+def search(key, x, z):
+    belief = lpa.posterior(key, lpa.Samples(lpa.arms.entries(5, 6), [0, 7], x[0]), x, z)
+    return lpa.propose(key, belief, 2), lpa.propose(key, belief, 2, "map"), belief.interval()
+
+
+def clicks(key, x, z):
+    found = lpa.sample(
+        key, lpa.arms.bilinear(x, z), jnp.ones(30), x.T[:, :3] @ z[:3], 100, family="bernoulli"
+    )
+    return lpa.gl_lowpopart(found, lpa.nuclear_least_squares(found).matrix).matrix, lpa.fit(found).matrix
+
+
 WORK = {
     "design": lambda key, x, z: [
         lpa.optimal_design(lpa.arms.bilinear(x, z).dense(), c).value for c in "BEAD"
@@ -44,10 +56,24 @@ WORK = {
     "gradient": lambda key, x, z: jax.grad(lambda x: lpa.optimal_design(lpa.arms.bilinear(x, z)).value)(x),
     **{name: estimate(name) for name in ("lowpopart", "warm_lowpopart", "nuclear_least_squares", "fit")},
     **{name: play(name) for name in policies.__all__},
+    "table": search,
+    "clicks": clicks,
 }
+BUILT_FROM_THE_REST = (
+    "warm_lowpopart",
+    "low_oful",
+    "lpa_etc",
+    "nuc_etc",
+    "low_estr",
+    "linear_thompson",
+    "uniform",
+    "oful",
+)
 
 
-@pytest.mark.parametrize("name", WORK)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.full] * (n in BUILT_FROM_THE_REST)) for n in WORK]
+)
 def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name):
     with jax.enable_x64(False):
         inputs = (
@@ -77,6 +103,7 @@ def test_large_bilinear_problems_never_need_their_dense_arms(name):
     assert peak_bytes(traced.jaxpr) < 10**9  # the dense arms would take 40 GB
 
 
+@pytest.mark.full
 def test_kronecker_route_recovers_a_matrix_past_the_dense_limit():
     key = jax.random.key(0)
     arms, theta = lpa.arms.random_bilinear(key, 90, 100, 32, 33), lpa.arms.random_theta(key, 32, 33, 2)

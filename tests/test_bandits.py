@@ -29,6 +29,7 @@ def test_rewards_and_regret_are_those_of_the_arms_pulled():
     assert_allclose(trace.regret, np.cumsum(GAPS[trace.arm])[np.asarray(trace.step) - 1])
 
 
+@pytest.mark.full
 def test_float32_regret_keeps_its_digits_over_fifty_million_rounds():
     bandit = lpa.Bandit(lpa.arms.entries(1, 2, "float32"), np.float32([[0, 0.1]]))
     trace = lpa.simulate(KEY, policies.uniform(), bandit, 50_000_000)
@@ -57,6 +58,7 @@ def test_lpa_etc_commits_to_warm_lowpopart_in_blocks_and_round_by_round():
     assert_allclose(state.states[0].estimate, expected, atol=1e-9)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ALL)
 def test_every_policy_learns_rank_two_with_and_without_noise(name):
     arms, theta = (
@@ -95,6 +97,7 @@ def test_tied_arms_give_the_lowest_index():
     assert (trace.counts[:42].sum(), trace.counts[42:].sum()) == (1000, 0)
 
 
+@pytest.mark.full
 def test_float32_widths_after_a_million_rounds():
     arms, policy = lpa.arms.random_bilinear(KEY, 8, 8, 3, 4, "float32"), policies.oful(noise=0.1)
     means, everything = arms.values(THETA.astype("float32")), jnp.ones(64, bool)

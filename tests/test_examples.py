@@ -44,14 +44,8 @@ def test_code_in_the_manual(page, command):
                 assert command(*shlex.split(line))
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(p, marks=[pytest.mark.full] * ("paper" in p.name))
-        for p in sorted(ROOT.glob("notebooks/*.ipynb"))
-    ],
-    ids=lambda path: path.stem,
-)
+@pytest.mark.full
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)

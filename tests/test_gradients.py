@@ -77,11 +77,13 @@ def test_optimal_weights(criterion):
     check_design(lambda arms, tol: score(lpa.optimal_design(arms, criterion, tol).weights), ARMS)
 
 
+@pytest.mark.full
 def test_optimal_weights_from_a_working_set():
     many = np.random.default_rng(3).normal(size=(600, 2, 3))
     check_design(lambda arms, tol: score(lpa.optimal_design(arms, "A", tol).weights), many)
 
 
+@pytest.mark.full
 def test_product_weights_in_both_sides():
     def function(features, tol):
         arms = lpa.arms.bilinear(features[:6, :2], features[6:])

@@ -192,7 +192,7 @@ def test_policy_follows_its_statement(statement):
     assert error <= instance("plain")[-1]
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.full)])
 @pytest.mark.parametrize("statement", ANY_UNITS)
 def test_on_raw_features_it_does_so_or_says_that_it_cannot(statement, dtype):
     outcomes = [statement((dtype, seed)) for seed in range(4)]
@@ -200,7 +200,7 @@ def test_on_raw_features_it_does_so_or_says_that_it_cannot(statement, dtype):
     assert sum(bool(converged) for _, converged in outcomes) >= (4 if dtype == "float64" else 1)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.full)])
 @pytest.mark.parametrize("name", ["low_estr", "nuc_etc"])
 def test_the_nuclear_policies_report_their_solver_on_raw_features(name, dtype):
     for seed in range(4):

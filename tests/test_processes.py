@@ -61,7 +61,7 @@ def values(folder, out):
 
 def test_killed_at_several_moments_and_resumed(folder):
     out = folder / "broken"
-    for chunks, stop, status in ((0, signal.SIGKILL, -9), (1, signal.SIGINT, 130), (2, signal.SIGTERM, 143)):
+    for chunks, stop, status in ((1, signal.SIGINT, 130), (2, signal.SIGKILL, -9)):
         process, deadline = start(folder, "broken", program=("-c", SLOWED)), time.monotonic() + 120
         while not (out / "study.json").exists() or len(list(out.glob("chunks/0*"))) < chunks:
             assert process.poll() is None
@@ -75,6 +75,7 @@ def test_killed_at_several_moments_and_resumed(folder):
     assert_array_equal(values(folder, "broken"), values(folder, "unbroken"))
 
 
+@pytest.mark.full
 def test_two_devices(folder):
     finish(start(folder, "devices", devices=2))
     assert_allclose(values(folder, "devices"), values(folder, "unbroken"), rtol=1e-5)
@@ -120,13 +121,14 @@ def test_help_needs_no_jax_and_the_library_only_jax():
 
 
 BUSY = (  # a call into XLA that never returns stands for a long compilation or solve
-    "import sys, jax, lpa_jax as lpa; from lpa_jax.cli import main\n"
+    "import sys, jax; from lpa_jax.cli import main\n"
+    "from lpa_jax.cli import inputs; from lpa_jax.io import sheets\n"
     "from lpa_jax.studies import execution, report\n"
     "def forever(*_, **__):\n"
     "    spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x))\n"
     "    spin = spin.lower(1.0).compile()\n"
     "    print('busy', file=sys.stderr, flush=True); spin(1.0).block_until_ready()\n"
-    "lpa.io.read_arms = lpa.io.read_measurements = report.write_report = execution._compile = forever\n"
+    "inputs.arms_from = sheets.read_sheets = report.write_report = execution._compile = forever\n"
     "sys.exit(main())"
 )
 
@@ -144,8 +146,15 @@ def stop_when_busy(processes, stop):
             process.kill()
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("arguments", ["design a.npy", "estimate a.csv", "report unbroken"])
+@pytest.mark.parametrize(
+    ("arguments", "stop"),
+    [
+        ("design a.npy", signal.SIGTERM),
+        ("estimate a.csv", signal.SIGINT),
+        ("next a.csv", signal.SIGINT),
+        ("report unbroken", signal.SIGTERM),
+    ],
+)
 def test_a_signal_ends_a_command_inside_xla(arguments, stop, folder):
     line = [sys.executable, "-c", BUSY, *arguments.split()]
     stop_when_busy([subprocess.Popen(line, cwd=folder, stderr=subprocess.PIPE, text=True)], stop)

@@ -23,13 +23,8 @@ EXPECTED = {  # method: (mean at the last x, relative tolerance)
 }
 
 
-@pytest.mark.parametrize(
-    "study",
-    [
-        "etc",
-        *(pytest.param(name, marks=pytest.mark.full) for name in ("recovery-hard", "estr", "etc-notebook")),
-    ],
-)
+@pytest.mark.full
+@pytest.mark.parametrize("study", EXPECTED)
 def test_study_lands_on_its_values(study, command):
     command("run", study, "--out", "out")
     results = lpa.load_results("out")

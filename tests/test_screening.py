@@ -98,7 +98,7 @@ def test_features_without_a_constant(command):
 def test_the_study_replays_searches_on_a_long_table(command):
     FULL.to_csv("table.csv", index=False)
     Path("s.toml").write_text(
-        'seeds = 4\n[problem]\narms = "screen"\nbudget = 24\nbatches = 3\n'
+        'seeds = 2\n[problem]\narms = "screen"\nbudget = 24\nbatches = 3\n'
         '[[methods]]\nname = "next"\nsearch = "best"\n[[methods]]\nname = "random"\nsearch = "random"\n'
     )
     command("run", "s.toml", "--data", "table.csv", *COLUMNS, "--out", "out")

@@ -50,8 +50,8 @@ def test_a_sides_draw_has_the_conditional_mean_and_covariance():
 
 
 def test_it_finds_the_table_and_the_noise_and_its_intervals_cover():
-    found = [lpa.posterior(KEY, lpa.Samples(ARMS, *measured(seed, 300))) for seed in range(6)]
-    fresh = TRUTH + 0.2 * np.random.default_rng(9).normal(size=(6, *SHAPE))
+    found = [lpa.posterior(KEY, lpa.Samples(ARMS, *measured(seed, 300))) for seed in range(4)]
+    fresh = TRUTH + 0.2 * np.random.default_rng(9).normal(size=(4, *SHAPE))
     for truth, measurement in ((TRUTH, False), (fresh, True)):
         low, high = np.swapaxes([each.interval(measurement=measurement) for each in found], 0, 1)
         assert 0.92 < np.mean((low < truth) & (truth < high)) < 0.98

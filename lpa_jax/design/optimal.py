@@ -19,6 +19,9 @@ from lpa_jax.design.problems import FullProblem, OwnProblem, Problem, ProductPro
 from lpa_jax.design.solver import MAX_STEPS, check_method, solve, system_size
 from lpa_jax.linalg.spectral import top_eigenvalue
 
+_SMALL = 1024
+"""With fewer numbers in the arms, optimising takes a second and saves a millisecond or two a call."""
+
 
 @record
 class Design:
@@ -139,7 +142,7 @@ def minimum(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[De
     return Design(shaped, value * valid, found.best.gap * valid, reached, reached, found.steps), found
 
 
-@compiled("criterion", "product", "method", quick=True)
+@compiled("criterion", "product", "method", quick=True, plain_below=_SMALL)
 def _built_in_design(
     arms: ArmSet, criterion: str, tol: Any, max_steps: Any, product: bool, method: str
 ) -> Design:
