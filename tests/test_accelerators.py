@@ -43,7 +43,7 @@ def search(key, x, z):
 
 def clicks(key, x, z):
     found = lpa.sample(
-        key, lpa.arms.bilinear(x, z), jnp.ones(30), x.T[:, :3] @ z[:3], 100, family="bernoulli"
+        key, lpa.arms.bilinear(x, z), jnp.ones(30), jnp.outer(x[0], z[0]), 100, family="bernoulli"
     )
     return lpa.gl_lowpopart(found, lpa.nuclear_least_squares(found).matrix).matrix, lpa.fit(found).matrix
 
@@ -67,6 +67,11 @@ BUILT_FROM_THE_REST = (
     "low_estr",
     "linear_thompson",
     "uniform",
+    "estr",
+    "lowpopart",
+    "nuclear_least_squares",
+    "gradient",
+    "ro_ucb",
     "oful",
 )
 

@@ -100,6 +100,7 @@ def test_own_criterion_with_a_prior_needs_no_span():
         lpa.optimal_design(arms * [1, 1, 0], lambda q: -jnp.linalg.slogdet(q)[1])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("k", [20, 2000])
 @pytest.mark.parametrize("name", ["distance", "soft maximum", "log det"])
 def test_own_criteria_of_other_shapes(name, k):
@@ -196,6 +197,7 @@ def test_rounded_plans_are_efficient_and_nonsingular(criterion):
         assert plan.efficiency >= 0.9
 
 
+@pytest.mark.full
 def test_plans_on_structured_arms():
     assert lpa.plan(lpa.arms.hard(3, 1 / 3, 1 / 3), 90).efficiency >= 0.9
     assert lpa.plan(lpa.arms.random_bilinear(jax.random.key(0), 12, 16, 3, 4), 120).efficiency >= 0.9

@@ -89,7 +89,8 @@ def test_catoni_is_the_dilation_and_never_stretches(seed, size):
     assert np.linalg.norm(lpa.catoni(matrix), 2) <= np.linalg.norm(matrix, 2) * (1 + 1e-12)
 
 
-@pytest.mark.parametrize("degrees", [pytest.param(200.0, marks=pytest.mark.full), 2.1])
+@pytest.mark.full
+@pytest.mark.parametrize("degrees", [200.0, 2.1])
 def test_operator_norm_bound_holds_at_its_rate(degrees):
     arms, theta = lpa.arms.operator_ball(KEY, 30, 3, 4), THETA / oracles.nuclear_norm(THETA)
 

@@ -22,12 +22,17 @@ from oracles import ROOT
 import lpa_jax as lpa
 
 BLOCK = re.compile(r'^```(python|console|toml|csv)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+SLOW_PAGES = "index", "clicks", "command", "gradients", "walkthrough"
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[pytest.mark.full] * (p.stem in SLOW_PAGES)) for p in PAGES],
+    ids=lambda page: page.name,
+)
 def test_code_in_the_manual(page, command):
     """Python blocks and `$ lpa` lines run, and titled blocks become files. `sh` blocks are full-size."""
     rng, names = np.random.default_rng(0), {}
@@ -52,6 +57,7 @@ def test_notebook(path, tmp_path):
     assert notebook.cells[-1].outputs
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("name", "lines"), [("own_estimator", 15), ("own_policy", 30)])
 def test_a_users_method_is_short_and_beats_its_baseline(name, lines, command):
     assert len((ROOT / f"experiments/{name}.py").read_text().splitlines()) <= lines
@@ -60,6 +66,7 @@ def test_a_users_method_is_short_and_beats_its_baseline(name, lines, command):
     assert own < baseline
 
 
+@pytest.mark.full
 def test_shaping_the_arms_nears_the_least_possible_hardness():
     shape = runpy.run_path(str(ROOT / "experiments/shape_arms.py"))["shape"]
     arms, values = shape(lpa.arms.frobenius_sphere(jax.random.key(0), 10, 2, 3), steps=80)

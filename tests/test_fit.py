@@ -36,6 +36,7 @@ def test_fit_is_least_squares_at_the_rank_it_finds():
     assert lpa.fit(lpa.Samples(arms, index, y), rank=1).rank == 1
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("spectrum", "noise"), [((1.0,), 0.3), ((1.0, 0.3), 0.1), ((1.0, 0.04), 0.1)])
 def test_accuracy_and_coverage_over_many_seeds(spectrum, noise):
     errors, covered = [], []
@@ -76,6 +77,7 @@ def test_exact_and_empty_signals():
         assert (empty.rank, np.any(empty.matrix)) == (0, False)
 
 
+@pytest.mark.full
 def test_under_vmap_each_lane_takes_its_own_route():
     arms, _, index, y = problem(3)
     indices = np.stack([index, index % 12])
@@ -88,6 +90,7 @@ def test_under_vmap_each_lane_takes_its_own_route():
         )
 
 
+@pytest.mark.full
 def test_robust_fit_wins_under_heavy_tails_and_survives_a_wild_value():
     errors = []
     for seed in range(100):

@@ -40,6 +40,7 @@ def test_optimal_value_at_a_multiple_top_eigenvalue(criterion):
     check(lambda arms: lpa.optimal_design(arms, criterion, 1e-10).value, ARMS, 1e-4, 1e-3)
 
 
+@pytest.mark.full
 def test_product_design_in_its_features():
     x, z = RNG.normal(size=(5, 2)), RNG.normal(size=(6, 3))
     check(lambda x: lpa.optimal_design(lpa.arms.bilinear(x, z), tol=1e-10, product=True).value, x, 1e-4, 1e-3)

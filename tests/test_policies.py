@@ -200,6 +200,7 @@ def test_on_raw_features_it_does_so_or_says_that_it_cannot(statement, dtype):
     assert sum(bool(converged) for _, converged in outcomes) >= (4 if dtype == "float64" else 1)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.full)])
 @pytest.mark.parametrize("name", ["low_estr", "nuc_etc"])
 def test_the_nuclear_policies_report_their_solver_on_raw_features(name, dtype):
@@ -272,6 +273,7 @@ RAW = (
 )
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("problem", [PRICES, RAW], ids=["offset rewards", "raw features"])
 def test_thompson_in_float32_has_the_regret_of_a_float64_sampler(problem):
     x, z, theta, noise = problem
@@ -306,7 +308,7 @@ def in_units(name, unit):
     return getattr(policies, name)(**options.get(name, refining))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.full)])
 @pytest.mark.parametrize("name", policies.__all__)
 def test_play_is_the_same_in_any_unit_of_reward(name, dtype):
     arms, traces = lpa.arms.bilinear(X.astype(dtype), Z.astype(dtype)), []

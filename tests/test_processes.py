@@ -87,6 +87,7 @@ def loopback_job():
         return "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2
 
 
+@pytest.mark.full
 def test_two_processes_on_loopback_with_different_numbers_of_devices(folder):
     job = loopback_job()
     finish(*(start(folder, "hosts", *job, "--process-id", i, devices=1 + i) for i in range(2)))

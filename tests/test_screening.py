@@ -95,6 +95,7 @@ def test_features_without_a_constant(command):
     assert (best["row"], best["column"], best["value"]) == ("3", "2", pytest.approx(58, abs=1e-3))
 
 
+@pytest.mark.full
 def test_the_study_replays_searches_on_a_long_table(command):
     FULL.to_csv("table.csv", index=False)
     Path("s.toml").write_text(

@@ -174,6 +174,7 @@ def test_the_table_simulator_reproduces_the_tables_leading_part(tmp_path):
     assert unit * noise == pytest.approx(np.linalg.norm(table - leading) / np.sqrt(4 * 7))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", description.built_in())
 def test_every_built_in_study_is_listed_and_traces(name, command):
     assert name in command("list")
