@@ -1,6 +1,7 @@
 """Run a study into a folder, going on from whatever is already there."""
 
 import contextlib
+import ctypes
 import dataclasses
 import gc
 import hashlib
@@ -21,7 +22,6 @@ from lpa_jax.studies.description import Study, locate, read_study
 from lpa_jax.studies.instances import Origin
 from lpa_jax.studies.schedule import Schedule
 from lpa_jax.sweeps.batches import from_first_host
-from lpa_jax.sweeps.footprint import return_freed_memory
 
 _STORE_EVERY = 1.0
 """Seconds of work that a kill may lose, beyond the batch in progress."""
@@ -53,8 +53,7 @@ def run(path: Path, folder: Path, request: Request, is_part: bool = False) -> No
             store.write_manifest(folder, {"study": study.model_dump(mode="json"), "inputs": {}, **_setting()})
         for part, name in zip(parts, store.part_names(study), strict=True):
             run(part, folder / name, request, is_part=True)
-            gc.collect()
-            return_freed_memory()
+            _release_memory()
         if _leader():
             request.finished(folder)
 
@@ -70,6 +69,13 @@ def _as_begun(study: Study, path: Path, folder: Path) -> Study:
     manifest, stored = store.read_manifest(folder)
     older = manifest["packages"]["lpa-jax"] != _setting()["packages"]["lpa-jax"]
     return stored if older and stored.title == study.title and not stored.parts else study
+
+
+def _release_memory() -> None:
+    """The C library keeps the compiler's freed memory unless it is asked."""
+    gc.collect()
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part: bool) -> None:

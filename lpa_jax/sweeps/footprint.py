@@ -1,7 +1,5 @@
 """What a function needs, read off its jaxpr without compiling it."""
 
-import contextlib
-import ctypes
 import math
 from typing import Any
 
@@ -43,9 +41,3 @@ def decomposition_work(jaxpr: core.Jaxpr) -> int:
         elif equation.primitive is not grouped_p:
             work += map(decomposition_work, core.jaxprs_in_params(equation.params))
     return max(work)
-
-
-def return_freed_memory() -> None:
-    """The GNU C library keeps what each thread frees, such as a batch's scratch space, unless it is asked."""
-    with contextlib.suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)

@@ -14,10 +14,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax.sweeps.batches import Program, by_lane, even_width, from_first_host, key_words, to_all
-from lpa_jax.sweeps.footprint import return_freed_memory
 from lpa_jax.sweeps.labelled import grid_axes, named_leaves
-
-_TRIM_EVERY = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,8 +77,6 @@ def sweep(
     results, running = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result), launch(0)
     for start in range(0, lanes, step):
         finished = running
-        if start // step % _TRIM_EVERY == _TRIM_EVERY - 1:
-            return_freed_memory()
         if start + step < lanes:  # keep the devices busy while the host copies
             running = launch(start + step)
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(finished), strict=True):
