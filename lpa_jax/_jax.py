@@ -19,7 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 BLOCK_ELEMENTS = 2**22
 """The most elements in a temporary that grows with the number of arms or samples."""
-_STRIDE = 64
+_STRIDES = 32, 4, 1
 
 
 @dataclass_transform(frozen_default=True)
@@ -80,6 +80,11 @@ def where(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def look_up(table: Array, index: Array) -> Array:
+    """`table[index]`, without the test for a negative index, which doubles the cost of a gather."""
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
 def blank(function: Callable[..., T], *args: Any) -> T:
     """Zeros in the shape of `function(*args)`, which is not computed."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
@@ -133,24 +138,37 @@ def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(largest_lane(needed), lambda: where(needed, compute(), otherwise), lambda: otherwise)
 
 
-def repeat(step: Callable[[Array, T], T], times: Array, start: T) -> T:
+def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, but under `vmap` a branch is skipped when no lane takes it."""
+    if_true = jax.jit(if_true)  # traced once, for its shapes and for its value
+    return only_if(~condition, if_false, only_if(condition, if_true, blank(if_true)))
+
+
+def repeat(step: Callable[[Array, T], T], times: Array, start: T, unroll: int = 1) -> T:
     """`lax.fori_loop(0, times, step, start)`, for a traced `times` and a short step.
 
     An accelerator's host waits for the condition of every iteration unless XLA knows the trip count. So there
-    the steps go in strides of a fixed length, and the surplus of the last stride is discarded.
+    the steps go in strides of fixed lengths: long ones while they fit, and then shorter ones. In the long
+    ones, `unroll` steps are compiled together, which lets the end of one fuse with the start of the next.
     """
-    step = jax.jit(step)  # traced once, for both loops
+    step = jax.jit(step)  # traced once, for all the loops
     return lax.platform_dependent(
         cpu=lambda: lax.fori_loop(jnp.int32(0), times, step, start),
-        default=lambda: in_strides(step, times, start),
+        default=lambda: in_strides(step, times, start, unroll),
     )
 
 
-def in_strides(step: Callable[[Array, T], T], times: Array, start: T) -> T:
-    def masked(carry: T, i: Array) -> tuple[T, None]:
-        return where(i < times, step(i, carry), carry), None
+def in_strides(step: Callable[[Array, T], T], times: Array, start: T, unroll: int = 1) -> T:
+    def stride(length: int, state: tuple[Array, T]) -> tuple[Array, T]:
+        def one_step(state: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
+            return (state[0] + 1, step(*state)), None
 
-    def stride(number: Array, carry: T) -> T:
-        return lax.scan(masked, carry, number * _STRIDE + jnp.arange(_STRIDE, dtype=jnp.int32))[0]
+        return lax.scan(one_step, state, length=length, unroll=unroll if length == _STRIDES[0] else 1)[0]
 
-    return lax.fori_loop(jnp.int32(0), -(-times // _STRIDE), stride, start)
+    def fits(length: int, state: tuple[Array, T]) -> Array:
+        return state[0] + length <= times
+
+    state = jnp.int32(0), start
+    for length in _STRIDES:
+        state = lax.while_loop(functools.partial(fits, length), functools.partial(stride, length), state)
+    return state[1]

@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record
+from lpa_jax._fusion import materialised
+from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, look_up, record
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.samples import (
@@ -23,13 +24,18 @@ from lpa_jax.estimators.samples import (
     sum_by_arm,
 )
 from lpa_jax.families import require_gaussian
-from lpa_jax.linalg.spectral import spectral_map
+from lpa_jax.linalg.grouping import one_by_one
+from lpa_jax.linalg.spectral import spectral_map, spectral_sum
 
 
 def psi(x: Array) -> Array:
     """`sign(x)·log(1 + |x| + x²/2)`, written so that its derivative at zero is one."""
     sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
     return sign * jnp.log1p(x * (sign + x / 2))
+
+
+def _psi_of_values(values: Array, _: None) -> Array:
+    return psi(values)
 
 
 def catoni(matrices: ArrayLike) -> Array:
@@ -50,7 +56,7 @@ def catoni(matrices: ArrayLike) -> Array:
 
 @compiled()
 def _catoni(matrices: Array) -> Array:
-    return spectral_map(lambda s, _: psi(s), matrices, None)
+    return spectral_map(_psi_of_values, matrices, None)[0]
 
 
 def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Array:
@@ -100,7 +106,7 @@ class Residuals:
     window: tuple[Any, Any]
 
     def of(self, index: Array, response: Array) -> Array:
-        return self.scale * (response if self.expected is None else response - self.expected[index])
+        return self.scale * (response if self.expected is None else response - look_up(self.expected, index))
 
 
 def residuals(samples: Samples, pilot: Array | None, scale: Any, window: tuple[Any, Any]) -> Residuals:
@@ -116,18 +122,25 @@ def catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
         assert isinstance(arms, PairArms)
         return _rank_one_sum(arms.x @ inverse.rows, arms.z @ inverse.columns, errors)
     if len(arms) < len(errors.index) and len(arms) * arms.dimension <= BLOCK_ELEMENTS:
-        return spectral_map(_per_arm, inverse.solve(arms.dense()), errors).sum(axis=0)
+        return spectral_sum(_per_arm, inverse.solve(arms.dense()), errors)
 
     def term(live: Array, index: Array, response: Array) -> Array:
         scaled = live * errors.of(index, response)
-        return _catoni(scaled[:, None, None] * inverse.solve(arms.take(index))).sum(axis=0)
+        return spectral_sum(_psi_of_values, scaled[:, None, None] * inverse.solve(arms.take(index)), None)
 
     return chunked_sum(term, [errors.index, errors.response], 8 * arms.dimension, errors.window)
 
 
 def _per_arm(values: Array, errors: Residuals) -> Array:
+    """For each arm, `Σ ψ(error·values[arm])` over its samples. `values` has the shape (K, r)."""
+    return one_by_one(_per_arm_in_one_lane, values, errors)  # a lane's table and block then stay in cache
+
+
+def _per_arm_in_one_lane(values: Array, errors: Residuals) -> Array:
     def term(index: Array, response: Array) -> Array:
-        return psi(errors.of(index, response)[:, None] * values[index])
+        # Gathering and scattering are scalar loops. Kept apart from them, the logarithms are vectorised.
+        scaled = materialised(errors.of(index, response)[:, None] * look_up(values, index))
+        return materialised(psi(scaled.ravel())).reshape(scaled.shape)
 
     return sum_by_arm(term, [errors.response], arms=len(values), index=errors.index, window=errors.window)
 
@@ -140,6 +153,10 @@ def _rank_one_sum(left: Array, right: Array, errors: Residuals) -> Array:
         return jnp.sqrt(jnp.where(squares > 0, squares, 1))
 
     left_lengths, right_lengths = lengths(left), lengths(right)
+
+    if len(left) * len(right) <= len(errors.index):
+        sizes = jnp.outer(left_lengths, right_lengths)
+        return left.T @ (_per_arm(sizes.reshape(-1, 1), errors).reshape(sizes.shape) / sizes) @ right
 
     def term(live: Array, index: Array, response: Array) -> Array:
         i, j = jnp.divmod(index, len(right))

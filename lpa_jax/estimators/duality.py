@@ -9,7 +9,7 @@ from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT, floored_inverse_root
 from lpa_jax.design.inverse import DenseInverse, DiagonalInverse, dense_inverse
 from lpa_jax.estimators.tangent import Tallied
-from lpa_jax.linalg.kernels import svd
+from lpa_jax.linalg.kernels import partial_svd
 from lpa_jax.linalg.spectral import compose
 
 _ROUNDING = 16
@@ -41,7 +41,7 @@ def duality_gap(data: Tallied, metric: Metric, penalty: Array, u: Array, s: Arra
     matrix, kept = compose(u, s, vt), s > 0
     (squares, pull), u, vt = data.misfit(matrix), u * kept, vt * kept[:, None]
     outside = pull - u @ (u.T @ pull)
-    left, values, right = svd(jnp.stack([pull, outside - (outside @ vt.T) @ vt]))
+    left, values, right = partial_svd(jnp.stack([pull, outside - (outside @ vt.T) @ vt]))
 
     # The residuals, shrunk until they are feasible.
     share = jnp.where(values[0, 0] > penalty, penalty / values[0, 0], 1)

@@ -1,12 +1,11 @@
 """What every estimator returns, and the thresholding step that gives it a rank."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record
-from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.spectral import spectral_map
 
 
@@ -46,7 +45,9 @@ def threshold_singular_values(
 
 @compiled("rank")
 def truncate(matrix: Array, threshold: Scalar, rank: int | None) -> Estimate:
-    values = svd(lax.stop_gradient(matrix))[1]
-    keep = (values > threshold) & (jnp.arange(len(values)) < (len(values) if rank is None else rank))
-    scale = jnp.where(jnp.isnan(threshold), jnp.nan, keep).astype(matrix.dtype)
-    return Estimate(spectral_map(jnp.multiply, matrix, scale), keep.sum(dtype=jnp.int32))
+    def kept(values: Array, threshold: Scalar) -> Array:
+        keep = (values > threshold) & (jnp.arange(len(values)) < (len(values) if rank is None else rank))
+        return values * jnp.where(jnp.isnan(threshold), jnp.nan, keep).astype(values.dtype)
+
+    matrix, values = spectral_map(kept, matrix, threshold)
+    return Estimate(matrix, jnp.sum(values > 0, dtype=jnp.int32))

@@ -18,7 +18,7 @@ from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.samples import Samples, check_samples, padded, tally
 from lpa_jax.estimators.tangent import Tallied, stationary
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.linalg.kernels import svd
+from lpa_jax.linalg.kernels import partial_svd, singular_values
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
 from lpa_jax.linalg.vec import unvec, vec
@@ -108,7 +108,8 @@ def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: 
         )
         eta = data.values(last.matrix)
         aim = solve_nuclear(data.linearised(eta), penalty, tol, allowed)
-        step, norms = data.values(aim.matrix) - eta, svd(jnp.stack([aim.matrix, last.matrix]))[1].sum(axis=1)
+        step = data.values(aim.matrix) - eta
+        norms = singular_values(jnp.stack([aim.matrix, last.matrix])).sum(axis=1)
         share = data.step_length(eta, step, penalty * (norms[0] - norms[1]))
         matrix = jnp.where(share == 1, aim.matrix, last.matrix + share * (aim.matrix - last.matrix))
         unfinished = ~aim.converged & (moved > _LONG_STEP)  # a short step then shows nothing
@@ -160,7 +161,7 @@ def _minimise(data: Tallied, penalty: Array, tol: Any, max_steps: int) -> Nuclea
     size = jnp.maximum(jnp.linalg.norm(data.arms.combine(data.sums)), jnp.finfo(penalty.dtype).tiny)
 
     def step(last: _Iterate, anchor: Array, pull: Array) -> _Iterate:
-        u, s, vt = svd(last.ahead + (pull - hessian(last.ahead - anchor)) / lipschitz)
+        u, s, vt = partial_svd(last.ahead + (pull - hessian(last.ahead - anchor)) / lipschitz)
         s = jnp.maximum(s - penalty / lipschitz, 0)
         matrix = compose(u, s, vt)
         back, moved = last.ahead - matrix, matrix - last.matrix
@@ -184,7 +185,7 @@ def _minimise(data: Tallied, penalty: Array, tol: Any, max_steps: int) -> Nuclea
         return (last.residual <= tol) & (gap <= tol**0.5)
 
     start, far = _start(data, metric, penalty), jnp.full_like(size, jnp.inf)
-    factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(svd, start))
+    factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial_svd, start))
     last, gap = lax.while_loop(
         lambda c: ~converged(*c) & (c[0].steps < max_steps) & ~jnp.isnan(c[0].residual + tol),
         one_round,

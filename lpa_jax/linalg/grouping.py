@@ -1,12 +1,13 @@
-"""A batched call that an accelerator runs at once, and a CPU in groups of a given size.
+"""A batched call whose way of running is chosen only when the platform and the whole batch are known.
 
-It is a primitive, so that every enclosing `vmap` joins the same batch, and the platform is chosen only when
-the program is lowered.
+It is a primitive, so that every enclosing `vmap` joins the same batch, and the choice waits until the program
+is lowered. An operand whose leading axis has length one is shared by the whole batch, and is never copied.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,69 +15,111 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+Route: TypeAlias = Callable[[str, Callable[..., Any], Sequence[Array]], Any]
+"""`(platform, function, batch)` gives the value of `vmap(function)(*batch)`. It must be hashable."""
+
 grouped_p = core.Primitive("lpa_grouped")
 grouped_p.multiple_results = True
 
 
-def in_groups(function: Callable[..., Any], size: int, *batch: Any) -> Any:
-    """`vmap(function)(*batch)`, on a CPU `size` at a time. `function` must close over no traced value."""
+def routed(function: Callable[..., Any], route: Route, *batch: Any) -> Any:
+    """`vmap(function)(*batch)`, computed by `route`. `function` must close over no traced value."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     return jax.tree.unflatten(
-        jax.tree.structure(shapes), grouped_p.bind(*jax.tree.leaves(batch), jaxpr=jaxpr, size=size)
+        jax.tree.structure(shapes), grouped_p.bind(*jax.tree.leaves(batch), jaxpr=jaxpr, route=route)
     )
 
 
-def one_by_one(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which under `vmap` a CPU runs lane by lane: no lane waits for another."""
+@dataclasses.dataclass(frozen=True)
+class _CpuGroups:
+    size: int
+
+    def __call__(self, platform: str, function: Callable[..., Any], batch: Sequence[Array]) -> Any:
+        whole = functools.partial(at_once, function)
+        return in_groups(whole, self.size, *batch) if platform == "cpu" else whole(*batch)
+
+
+def one_by_one(function: Callable[..., Any], *arguments: Any, lanes: int = 1) -> Any:
+    """`function(*arguments)`, which under `vmap` a CPU runs for so many lanes at a time.
+
+    No lane then waits for another's loops, and the temporaries stay in cache.
+    """
     batch = jax.tree.map(lambda x: jnp.asarray(x)[None], arguments)
-    return jax.tree.map(lambda x: x[0], in_groups(function, 1, *batch))
+    return jax.tree.map(lambda x: x[0], routed(function, _CpuGroups(lanes), *batch))
 
 
-def _at_once(*batch: Array, jaxpr: core.ClosedJaxpr, size: int) -> Sequence[Array]:
-    function = core.jaxpr_as_fun(jaxpr)
-    if len(batch[0]) == 1:
-        return [x[None] for x in function(*(x[0] for x in batch))]
-    return jax.vmap(function)(*batch)
+def batch_size(batch: Sequence[Any]) -> int:
+    return next((x.shape[0] for x in batch if x.shape[0] != 1), 1)
 
 
-def _by_groups(*batch: Array, jaxpr: core.ClosedJaxpr, size: int) -> Sequence[Array]:
-    n, at_once = len(batch[0]), functools.partial(_at_once, jaxpr=jaxpr, size=size)
-    if n <= size:
-        return at_once(*batch)
+def at_once(function: Callable[..., Any], *batch: Array) -> Any:
+    """`vmap(function)(*batch)`. A batch of one keeps its conditions and loops as they are."""
+    arguments = [x[0] if len(x) == 1 else x for x in batch]
+    if batch_size(batch) == 1:
+        return jax.tree.map(lambda x: x[None], function(*arguments))
+    return jax.vmap(function, [None if len(x) == 1 else 0 for x in batch])(*arguments)
+
+
+def in_groups(batched: Callable[..., Any], size: int, *batch: Array, multiple: int = 1) -> Any:
+    """`batched(*batch)`, on equal groups of about `size` at most, whose length is a `multiple`."""
+    n = batch_size(batch)
     groups = -(-n // size)
-    spare = -n % groups
-    padded = [jnp.concatenate([x, x[:spare]]).reshape(groups, -1, *x.shape[1:]) for x in batch]
-    return [x.reshape(-1, *x.shape[2:])[:n] for x in lax.map(lambda group: at_once(*group), padded)]
+    length = -(-n // (groups * multiple)) * multiple if groups else 0
+    if groups <= 1 and length == n:
+        return batched(*batch)
+
+    def grouped(x: Array) -> Array:
+        return jnp.concatenate([x, x[: groups * length - n]]).reshape(groups, length, *x.shape[1:])
+
+    def one_group(group: list[Array | None]) -> Any:
+        return batched(*(shared if own is None else own for shared, own in zip(batch, group, strict=True)))
+
+    found = lax.map(one_group, [None if len(x) == 1 else grouped(x) for x in batch])
+    return jax.tree.map(lambda x: x.reshape(groups * length, *x.shape[2:])[:n], found)
 
 
-def _shapes(*batch: Any, jaxpr: core.ClosedJaxpr, size: int) -> list[Any]:
-    return [jax.core.ShapedArray((batch[0].shape[0], *one.shape), one.dtype) for one in jaxpr.out_avals]
+def _run(platform: str, *batch: Array, jaxpr: core.ClosedJaxpr, route: Route) -> Sequence[Array]:
+    return jax.tree.leaves(route(platform, core.jaxpr_as_fun(jaxpr), batch))
+
+
+def _plainly(*batch: Array, jaxpr: core.ClosedJaxpr, route: Route) -> Sequence[Array]:
+    return at_once(core.jaxpr_as_fun(jaxpr), *batch)
+
+
+def _shapes(*batch: Any, jaxpr: core.ClosedJaxpr, route: Route) -> list[Any]:
+    return [jax.core.ShapedArray((batch_size(batch), *one.shape), one.dtype) for one in jaxpr.out_avals]
 
 
 def _join(mapped: Any, batch: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Any, Any]:
     if all(axis is None for axis in axes):
         found = grouped_p.bind(*batch, **params)
         return found, [None] * len(found)
-    lanes = mapped.size
     fronted = [
-        jnp.broadcast_to(x, (lanes, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(batch, axes, strict=True)
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(batch, axes, strict=True)
     ]
-    found = grouped_p.bind(*(x.reshape(-1, *x.shape[2:]) for x in fronted), **params)
-    return [x.reshape(lanes, -1, *x.shape[1:]) for x in found], [0] * len(found)
+    lanes, n = mapped.size, next((x.shape[1] for x in fronted if x.shape[1] != 1), 1)
+
+    def joined(x: Array) -> Array:
+        if x.shape[:2] == (1, 1):
+            return x[0]
+        return jnp.broadcast_to(x, (lanes, n, *x.shape[2:])).reshape(lanes * n, *x.shape[2:])
+
+    found = grouped_p.bind(*map(joined, fronted), **params)
+    return [x.reshape(lanes, n, *x.shape[1:]) for x in found], [0] * len(found)
 
 
 def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
-    """JAX's own rule, for the higher derivatives that the callers' rules leave to it."""
+    """JAX's own rule for the function, whatever the route, for the derivatives that callers leave to it."""
     return jax.jvp(
-        functools.partial(_at_once, **params), tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
+        functools.partial(_plainly, **params), tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
     )
 
 
-grouped_p.def_impl(_at_once)
+grouped_p.def_impl(_plainly)
 grouped_p.def_abstract_eval(_shapes)
 batching.fancy_primitive_batchers[grouped_p] = _join
 ad.primitive_jvps[grouped_p] = _differentiate
-mlir.register_lowering(grouped_p, mlir.lower_fun(_at_once))
-mlir.register_lowering(grouped_p, mlir.lower_fun(_by_groups), platform="cpu")
+mlir.register_lowering(grouped_p, mlir.lower_fun(functools.partial(_run, "gpu")))
+for _platform in ("cpu", "tpu"):
+    mlir.register_lowering(grouped_p, mlir.lower_fun(functools.partial(_run, _platform)), platform=_platform)

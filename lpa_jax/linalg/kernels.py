@@ -1,8 +1,7 @@
-"""The matrix decompositions, batched so that they cannot deadlock on a CPU.
+"""The matrix decompositions, for any batch. `routes` says which code computes each.
 
-jaxlib's LAPACK kernels hand a large batch to the thread pool that they are running on, and then wait for it.
-When every thread of the pool does so, as with one device for each core, none is left to do the work. Small
-batches run in place, so on a CPU these functions cut theirs up. Accelerators get the whole batch.
+The functions here call the platform's library, and define the derivatives for both routes. Singular vectors
+and eigenvectors may differ between the routes in their signs, and within a repeated value.
 """
 
 import functools
@@ -16,23 +15,28 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from lpa_jax._jax import precise
-from lpa_jax.linalg.grouping import in_groups
+from lpa_jax.linalg import columnwise, jacobi
+from lpa_jax.linalg.grouping import routed
+from lpa_jax.linalg.routes import Decomposition
+from lpa_jax.linalg.scaling import unit_of
 
-IN_PLACE = 200_000
-"""jaxlib's estimate of the operations in a batch, from which on it uses the pool."""
+_ANY_SIZE = 2**31
+_svd_by = functools.partial(Decomposition, cost=32, small=8, many=256, gpu_batches_to=32)
+_eigh_by = functools.partial(Decomposition, cost=16, small=10, many=256, gpu_batches_to=32)
+_cholesky_by = functools.partial(Decomposition, cost=2, small=10, many=1024, gpu_batches_to=_ANY_SIZE)
+_qr_by = functools.partial(Decomposition, cost=4, small=12, many=1024, gpu_batches_to=0)
 
 
-def _kernel(cost: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Extend a function of matrices to any batch. `cost·long²·short` must bound jaxlib's estimate for it."""
+def _kernel(route: Decomposition) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Extend a function of single matrices to any batch."""
 
     def extend(function: Callable[..., Any]) -> Callable[..., Any]:
         @jax.jit
         @precise
         @functools.wraps(function)
         def batched(*matrices: Array) -> Any:
-            lead, (short, long) = matrices[0].shape[:-2], sorted(matrices[0].shape[-2:])
-            flat = [m.reshape(math.prod(lead), *m.shape[-2:]) for m in matrices]
-            found = in_groups(function, max(1, (IN_PLACE - 1) // (cost * long * long * short)), *flat)
+            lead = matrices[0].shape[:-2]
+            found = routed(function, route, *(m.reshape(math.prod(lead), *m.shape[-2:]) for m in matrices))
             return jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), found)
 
         return batched
@@ -40,37 +44,62 @@ def _kernel(cost: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return extend
 
 
-def _decomposed(matrix: Array, full: bool) -> tuple[Array, Array, Array]:
-    finite = jnp.isfinite(matrix).all()  # LAPACK may never return on an infinity
-    u, s, vt = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=full)
-    return u, jnp.where(finite, s, jnp.nan), vt
+def _unit(matrix: Array, axis: int | None = None) -> Array:
+    """What to divide a matrix by. A TPU's routines square the entries as they are. LAPACK scales them."""
+    ones = jnp.ones(() if axis is None else matrix.shape[1 - axis], matrix.dtype)
+    return lax.platform_dependent(cpu=lambda: ones, default=lambda: unit_of(matrix, axis))
 
 
-@_kernel(32)
+def _finite_and_scaled(matrix: Array) -> tuple[Array, Array]:
+    """LAPACK's SVD may never return on an infinity, so such a matrix becomes zero, and its unit NaN."""
+    finite, unit = jnp.isfinite(matrix).all(), _unit(matrix)
+    return jnp.where(finite, matrix / unit, 0), jnp.where(finite, unit, jnp.nan)
+
+
+def _library_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:
+    scaled, unit = _finite_and_scaled(matrix)
+    # The batched GPU kernel serves only full decompositions.
+    u, s, vt = jnp.linalg.svd(scaled, full_matrices=full or max(matrix.shape) <= 32)
+    return (u, s * unit, vt) if full else (u[:, : len(s)], s * unit, vt[: len(s)])
+
+
+@_kernel(_svd_by(jacobi.svd))
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD `U, s, Vᵀ`, with NaN in s for a matrix that is not finite."""
-    # The batched GPU kernel serves only full decompositions of matrices up to 32×32.
-    u, s, vt = _decomposed(matrix, max(matrix.shape) <= 32)
-    return u[:, : len(s)], s, vt[: len(s)]
+    return _library_svd(matrix)
 
 
-@_kernel(32)
+@_kernel(_svd_by(functools.partial(jacobi.svd, full=True)))
 def full_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return _decomposed(matrix, True)
+    return _library_svd(matrix, full=True)
 
 
-@_kernel(16)
+@_kernel(_svd_by(jacobi.partial_svd))
+def partial_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """A cheaper `svd`, for a caller that has no use for the vectors of values within rounding of zero."""
+    return _library_svd(matrix)
+
+
+@_kernel(_svd_by(jacobi.singular_values))
+def singular_values(matrix: Array) -> Array:
+    scaled, unit = _finite_and_scaled(matrix)
+    return jnp.linalg.svd(scaled, compute_uv=False) * unit
+
+
+@_kernel(_eigh_by(jacobi.eigh))
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
+    unit = _unit(matrix)
+    values, vectors = jnp.linalg.eigh(matrix / unit)
+    return values * unit, vectors
 
 
-@_kernel(16)
+@_kernel(_eigh_by(lambda matrices: jacobi.eigh(matrices)[0]))
 def eigvalsh(matrix: Array) -> Array:
-    return jnp.linalg.eigvalsh(matrix)
+    unit = _unit(matrix)
+    return jnp.linalg.eigvalsh(matrix / unit) * unit
 
 
-@_kernel(2)
+@_kernel(_cholesky_by(columnwise.cholesky))
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix; NaN if that is not positive definite."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK stores by columns
@@ -81,24 +110,25 @@ def solve_factored(factor: Array, vector: Array) -> Array:
     return cho_solve((factor, True), vector)
 
 
-@_kernel(4)
+@_kernel(_qr_by(columnwise.qr))
 def qr(matrix: Array) -> tuple[Array, Array]:
-    q, r = jnp.linalg.qr(matrix)
-    return q, r
+    units = _unit(matrix, axis=0)
+    q, r = jnp.linalg.qr(matrix / units)
+    return q, r * units
 
 
-@_kernel(2)
+@_kernel(_cholesky_by(columnwise.solve_definite))
 def solve_definite(matrix: Array, right: Array) -> Array:
     """`matrix⁻¹ right`, for a `right` no wider than `matrix`."""
     return cho_solve((jnp.linalg.cholesky(matrix), True), right)
 
 
-@_kernel(4)
+@_kernel(Decomposition(None, cost=4))
 def invert_small(matrix: Array) -> Array:
     return jnp.linalg.inv(matrix)
 
 
-@_kernel(2)
+@_kernel(_cholesky_by(columnwise.inverse_root))
 def _inverse_root(matrix: Array) -> Array:
     return solve_triangular(
         jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True

@@ -12,29 +12,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
-from lpa_jax.linalg.kernels import eigh, svd
+from lpa_jax.linalg.columnwise import total
+from lpa_jax.linalg.kernels import eigh, eigvalsh, partial_svd, svd
 from lpa_jax.linalg.refusals import refuse_derivative
 
+_WRITTEN_OUT = 8
 NOT_SMOOTH = "hardness is not smooth, so it has first derivatives only; use smooth_hardness for second ones."
 
 
 def compose(u: Array, s: Array, vt: Array) -> Array:
-    """`U diag(s) Vᵀ`."""
-    return (u * s[..., None, :]) @ vt
+    """`U diag(s) Vᵀ`. Written out, tiny products fuse into one loop."""
+    scaled = u * s[..., None, :]
+    if max(u.shape[-2], vt.shape[-1]) > _WRITTEN_OUT:
+        return scaled @ vt
+    return total(scaled[..., None] * vt[..., None, :, :], axis=-2)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @precise
-def spectral_map(function: Callable[[Array, Any], Array], matrices: Array, parameters: Any) -> Array:
-    """`U diag(function(s, parameters)) Vᵀ`, for a function that acts on each value and maps 0 to 0."""
-    u, s, vt = svd(matrices)
-    return compose(u, function(s, parameters), vt)
+def spectral_map(
+    function: Callable[[Array, Any], Array], matrices: Array, parameters: Any
+) -> tuple[Array, Array]:
+    """`U diag(f) Vᵀ` and `f = function(s, parameters)`, for a function of each value that maps 0 to 0."""
+    u, s, vt = partial_svd(matrices)
+    f = materialised(function(s, parameters))
+    return compose(u, f, vt), f
 
 
 @spectral_map.defjvp
 @precise
-def _spectral_map_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spectral_map_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> Any:
     (matrices, parameters), (d_matrices, d_parameters) = primals, tangents
     u, s, vt = svd(matrices)
     f, slope = jax.jvp(lambda s: function(s, parameters), (s,), (jnp.ones_like(s),))
@@ -60,7 +69,24 @@ def _spectral_map_jvp(function: Callable[..., Array], primals: Any, tangents: An
         + compose(d_left - u @ inner, outside, vt)
         + compose(u, outside, d_right - inner @ vt)
     )
-    return compose(u, f, vt), tangent
+    return (compose(u, f, vt), f), (tangent, d_f + slope * jnp.diagonal(inner, axis1=-2, axis2=-1))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@precise
+def spectral_sum(function: Callable[[Array, Any], Array], matrices: Array, parameters: Any) -> Array:
+    """The sum of `spectral_map` over a batch (K, d1, d2), as one matrix product."""
+    u, s, vt = partial_svd(matrices)
+    left = (
+        materialised(u.swapaxes(0, 1).reshape(u.shape[1], -1)) * materialised(function(s, parameters)).ravel()
+    )
+    return left @ vt.reshape(s.size, -1)
+
+
+@spectral_sum.defjvp
+def _spectral_sum_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (mapped, _), (change, _) = _spectral_map_jvp(function, primals, tangents)
+    return mapped.sum(axis=0), change.sum(axis=0)
 
 
 def _ratio(top: Array, bottom: Array, near: Array, limit: Array) -> Array:
@@ -70,7 +96,7 @@ def _ratio(top: Array, bottom: Array, near: Array, limit: Array) -> Array:
 
 def eigenvalues(block: Array) -> Array:
     """The eigenvalues of a symmetric matrix. Here and below, a vector stands for a diagonal matrix."""
-    return block if block.ndim == 1 else eigh(block)[0]
+    return block if block.ndim == 1 else eigvalsh(block)
 
 
 def eigen_map(

@@ -16,7 +16,7 @@ from lpa_jax.bandits.options import Options
 from lpa_jax.bandits.phases import Phased
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.design.optimal import Design
-from lpa_jax.linalg.kernels import eigh
+from lpa_jax.linalg.kernels import eigvalsh
 from lpa_jax.policies.exploration import LOWPOPART, NUCLEAR, Explorer, Exploring, Length
 from lpa_jax.policies.optimism import OPTIMISM, Confidence, Optimist, begin_low_rank
 from lpa_jax.policies.parts import empty_tally
@@ -77,7 +77,7 @@ def _lpa_excess(state: Exploring, outside: Array) -> Array:
 
 
 def _c_max(arms: ArmSet, weights: Weights) -> Array:
-    return eigh(arms.gram(flat(weights)))[0][-1]
+    return eigvalsh(arms.gram(flat(weights)))[-1]
 
 
 def _low_length(arms: ArmSet, horizon: Array, design: Design, options: Options) -> Array:

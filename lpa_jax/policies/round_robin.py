@@ -14,7 +14,7 @@ from lpa_jax.bandits.options import Options
 from lpa_jax.bandits.phases import Phase
 from lpa_jax.design.optimal import Design, optimal_design
 from lpa_jax.estimators.estimate import truncate
-from lpa_jax.linalg.kernels import invert_small, svd
+from lpa_jax.linalg.kernels import invert_small, singular_values
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.policies.exploration import (
     BLOCK,
@@ -44,7 +44,9 @@ def _basis(features: Array, rows: Array) -> _Basis:
     units, eps = unit_of(features, axis=0), jnp.finfo(features.dtype).eps
     scaled_inverse = invert_small(features[rows] / units)
     inverse, error = scaled_inverse / units[:, None], eps * jnp.linalg.norm(scaled_inverse)
-    return _Basis(rows, inverse, jnp.where(error < 1 / 16, svd(inverse)[1][0], jnp.nan), error < 0.01)
+    return _Basis(
+        rows, inverse, jnp.where(error < 1 / 16, singular_values(inverse)[0], jnp.nan), error < 0.01
+    )
 
 
 def _pivoted(features: Array) -> Array:
@@ -66,7 +68,7 @@ def _published(key: Array, side: ArmSet, features: Array) -> Array:
         [weights[None], jax.random.uniform(key, (_RANDOM_SUBSETS, m), weights.dtype)]
     )
     subsets = lax.top_k(priorities, d)[1]
-    return subsets[jnp.argmax(svd(features[subsets])[1][:, -1])]
+    return subsets[jnp.argmax(singular_values(features[subsets])[:, -1])]
 
 
 def _start(rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options) -> Exploring:

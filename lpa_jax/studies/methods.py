@@ -25,7 +25,7 @@ from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit
-from lpa_jax.linalg.kernels import eigh, svd
+from lpa_jax.linalg.kernels import eigvalsh, singular_values
 from lpa_jax.studies.description import nearest
 from lpa_jax.tables.posterior import posterior
 
@@ -85,7 +85,7 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
     """A factory gets what the paper assumes known, if it has a parameter for it. A policy stands as it is."""
     if hasattr(factory, "select"):
         return as_policy(factory)
-    spectrum = svd(bandit.theta)[1]
+    spectrum = singular_values(bandit.theta)
     known: dict[str, Any] = {
         "rank": rank,
         "noise": bandit.noise,
@@ -140,7 +140,7 @@ def _figure_threshold(rule: str, samples: Samples, delta: float) -> Array:
     if rule == "figure":
         level = hardness(arms, weights)
     elif rule == "figure-cmin":
-        level = (d1 + d2) / eigh(covariance(arms, weights))[0][0]
+        level = (d1 + d2) / eigvalsh(covariance(arms, weights))[0]
     else:
         raise ValueError(f'threshold must be a number, "figure" or "figure-cmin", not {rule!r}.')
     return jnp.sqrt(2 * level * jnp.log((d1 + d2) / delta) / count(samples))

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lpa_jax import _checks as check
 from lpa_jax._compiler import on_cpu
 from lpa_jax._jax import typed_key
-from lpa_jax.linalg.kernels import IN_PLACE
+from lpa_jax.linalg.routes import IN_PLACE
 from lpa_jax.sweeps.footprint import decomposition_work, peak_bytes
 
 _CPU_MEMORY = 2**26
@@ -95,7 +95,7 @@ class Program:
             memory = _CPU_MEMORY if on_cpu() else check.device_memory() // 2
         lanes = memory // self.lane_bytes
         if self._lane_work and on_cpu() and jax.local_device_count() > 1:
-            lanes = min(lanes, (IN_PLACE - 1) // self._lane_work)  # see `linalg.kernels` for the deadlock
+            lanes = min(lanes, (IN_PLACE - 1) // self._lane_work)  # see `linalg.routes` for the deadlock
         return max(1, lanes)
 
     def prepare(self, width: int, options: dict[str, Any]) -> Callable[[], None]:

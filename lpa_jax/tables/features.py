@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
+from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.kernels import svd
 
 
@@ -62,5 +63,5 @@ def grouped(values: Array) -> Features:
 def linear_span(features: Features) -> Span:
     if not features.values.size:
         return Span(features.values, jnp.zeros(0, features.values.dtype))
-    basis, sizes, _ = svd(features.values)
+    basis, sizes, _ = one_by_one(svd, features.values)  # draws use the basis, so no batch may change it
     return Span(basis, sizes**2)

@@ -14,6 +14,7 @@ import optax
 from jax import Array, lax
 
 from lpa_jax._jax import chunked_sum
+from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh
 from lpa_jax.tables.cells import Cells
 from lpa_jax.tables.features import Features, Span
@@ -57,7 +58,9 @@ def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[T
         smooth = _similarity(side.values, by_feature)
         centred = smooth - smooth.mean(axis=0) - smooth.mean(axis=1)[:, None] + smooth.mean()
         lines = jnp.arange(len(smooth))
-        values, vectors = eigh(jnp.stack([centred, smooth * jnp.exp(-own * (lines != lines[:, None]))]))
+        values, vectors = _eigenbasis(
+            jnp.stack([centred, smooth * jnp.exp(-own * (lines != lines[:, None]))])
+        )
         values = jnp.maximum(values, 0)
         spans.append(Span(vectors[0], values[0] / jnp.maximum(values[0].mean(), 1e-3)))
         spectra.append(values[1])
@@ -71,8 +74,13 @@ def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[T
         return lax.optimization_barrier(functions.T * (counts * live)) @ functions
 
     counts = cells.counts.ravel()
-    information, rotation = eigh(chunked_sum(gram, [jnp.arange(len(counts)), counts], len(strength)))
+    information, rotation = _eigenbasis(chunked_sum(gram, [jnp.arange(len(counts)), counts], len(strength)))
     return Term(rows, columns, jnp.maximum(information, 0), rotation), (spans[0], spans[1])
+
+
+def _eigenbasis(matrices: Array) -> tuple[Array, Array]:
+    """`eigh`, with the same vectors in a batch of any size, since the draws are made along them."""
+    return one_by_one(eigh, matrices)
 
 
 def _similarity(values: Array, scales: Array) -> Array:
