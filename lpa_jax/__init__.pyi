@@ -27,7 +27,7 @@ from .estimators.lowpopart import warm_lowpopart as warm_lowpopart
 from .estimators.nuclear import NuclearEstimate as NuclearEstimate
 from .estimators.nuclear import nuclear_least_squares as nuclear_least_squares
 from .estimators.samples import Samples as Samples
-from .estimators.samples import sample as sample
+from .estimators.sampling import sample as sample
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
 from .live import Live as Live

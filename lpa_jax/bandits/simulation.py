@@ -13,7 +13,7 @@ from lpa_jax._jax import compiled, largest_lane, precise, record, repeat, replac
 from lpa_jax.bandits.environment import Bandit, luck_of, mean_rewards
 from lpa_jax.bandits.phases import NEVER, Phase, family_of, origin_of, phases_of
 from lpa_jax.bandits.protocol import Policy, as_policy
-from lpa_jax.estimators.samples import value_rounding
+from lpa_jax.estimators.sampling import value_rounding
 
 _SHORT, _LONG = 256, 4096
 """The widest block of rounds, for a short and for any other horizon. Nothing else compiles anew."""

@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, as_pytree, chunked_sum, compiled, record, replace
+from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, normalised
+from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, normalised
 from lpa_jax.arms.whitening import CLEARANCE, span_error
 from lpa_jax.design.inverse import Inverse, InverseCovariance, dense_inverse, invert
-from lpa_jax.families import GAUSSIAN, Family, as_family, possible_responses, refuse_noise
+from lpa_jax.families import Family, as_family, possible_responses
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated
 
@@ -133,78 +133,6 @@ def _covariance(covariance: ArrayLike, p: int) -> Array:
         if np.abs(host - host.T).max() > 1e-4 * np.abs(host).max():
             raise ValueError("covariance is not symmetric; pass Q = E[vec(A) vec(A)ᵀ].")
     return checked
-
-
-def sample(
-    key: Array,
-    arms: Arms,
-    weights: ArrayLike | ProductWeights,
-    theta: ArrayLike,
-    n: int,
-    noise: Scalar = 1.0,
-    *,
-    distribution: Callable[..., Array] = jax.random.normal,
-    family: str = "gaussian",
-) -> Samples:
-    """Draw n arms from `weights` and measure each with noise.
-
-    Args:
-        key: Random key.
-        arms: The arm set.
-        weights: The design to draw from.
-        theta: The true matrix, shape (d1, d2).
-        n: The number of measurements.
-        noise: σ, the scale of the noise.
-        distribution: Draws unit noise as `distribution(key, shape, dtype)`.
-        family: As in `Samples`. Only "gaussian" takes `noise` and `distribution`.
-
-    Example:
-        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
-        >>> lpa.sample(key, arms, [0, 0, 0, 0, 0, 1], theta, n=2, noise=0).response.tolist()
-        [4.0, 4.0]
-    """
-    arms, family = as_arms(arms), as_family(family)
-    refuse_noise(family, noise, distribution)
-    theta = check.floats("theta", theta, arms.shape[1:], _host.check_spread)
-    if check.concrete(n) and n == 0:
-        raise ValueError("n is 0, which gives no samples; ask for at least one.")
-    weights, noise = as_weights(arms, weights), check.number("noise", noise)
-    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), as_pytree(distribution), family)
-    if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
-        raise ValueError(
-            f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
-            "resolve; centre the features, or use float64."
-            + " Or a mean count exceeds 2^30."
-            * (family == "poisson")
-        )
-    return samples
-
-
-@compiled("n", quick=True)
-def _sample(
-    key: Array,
-    arms: ArmSet,
-    weights: Weights,
-    theta: Array,
-    noise: Array,
-    n: int,
-    distribution: Any,
-    family: Family,
-) -> Samples:
-    which, error = jax.random.split(key)
-    index, means = draw(which, weights, n), arms.values(theta)
-    if family is GAUSSIAN:
-        response = means[index] + (noise * distribution(error, (n,), means.dtype)).astype(means.dtype)
-    else:
-        response = family.respond(family.luck(error, (n,), means.dtype), family.mean(means)[index])
-    valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
-    valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(means).max(), noise)
-    return Samples(arms, index, jnp.where(valid, response, jnp.nan), weights, family=family)
-
-
-def value_rounding(arms: ArmSet, theta: Array) -> Array:
-    """The largest rounding error to expect in `arms.values(theta)`."""
-    return jnp.finfo(arms.dtype).eps * jax.tree.map(jnp.abs, arms).values(jnp.abs(theta)).max()
 
 
 def check_samples(samples: Samples) -> None:

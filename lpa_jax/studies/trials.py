@@ -20,9 +20,10 @@ from lpa_jax.bandits.simulation import Opened, Trace, checkpoint_steps, finish_r
 from lpa_jax.design.optimal import optimal_design, oriented
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
-from lpa_jax.estimators.samples import Samples, count, head, sample
+from lpa_jax.estimators.samples import Samples, count, head
+from lpa_jax.estimators.sampling import sample
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.linalg.kernels import svd
+from lpa_jax.linalg.kernels import singular_values
 from lpa_jax.studies import methods, notebook_lengths
 from lpa_jax.studies.description import Problem
 from lpa_jax.studies.instances import Origin, draw_instance
@@ -141,7 +142,7 @@ class Estimation(_Method):
                 result = methods.estimate(own_key, self.function, options, samples, known)
                 solved = getattr(result, "converged", True)
             matrix = methods.matrix_of(result, bandit.theta.shape)
-            error = svd(matrix - bandit.theta)[1]
+            error = singular_values(matrix - bandit.theta)
             values = [error.sum(), jnp.linalg.norm(error), error[0], _rank(result, matrix)]
             converged = design.scores.converged[0] & solved
             return Scores(jnp.stack(values).astype(bandit.theta.dtype), converged)
@@ -154,7 +155,7 @@ class Estimation(_Method):
 def _rank(result: Any, matrix: Array) -> Array:
     if hasattr(result, "rank"):
         return jnp.asarray(result.rank)
-    values = svd(matrix)[1]
+    values = singular_values(matrix)
     return jnp.sum(values > 4 * max(matrix.shape) * jnp.finfo(values.dtype).eps * values[0])
 
 

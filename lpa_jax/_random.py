@@ -1,0 +1,65 @@
+"""Random words for long streams of samples: Threefry-2x32, as in JAX, with its rounds written out.
+
+On a CPU, JAX runs the rounds as a loop over whole arrays, and throws away half of each result. Written out,
+they fuse into one vectorised loop, and both words of a result are used.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from lpa_jax._fusion import materialised
+from lpa_jax._jax import typed_key
+
+THREEFRY = "threefry2x32"
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_FIRST_STREAM = 2**31
+"""JAX's own counters stay far below this, so a stream shares no word with the keys split from its key."""
+
+
+def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """The 20 rounds of Salmon, Moraes, Dror and Shaw (2011), for a key of two words and a counter."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    a, b = jnp.broadcast_arrays(high + keys[0], low + keys[1])
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = lax.add(a, b)
+            turned = lax.shift_left(b, np.uint32(bits)), lax.shift_right_logical(b, np.uint32(32 - bits))
+            b = lax.bitwise_xor(a, lax.bitwise_or(*turned))
+        a, b = lax.add(a, keys[group % 3]), lax.add(b, keys[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def stream_key(key: Array) -> Array:
+    """The two words that seed the streams of a JAX key of any generator."""
+    key = typed_key(key)
+    is_threefry = str(jax.random.key_impl(key)) == THREEFRY
+    return jax.random.key_data(key) if is_threefry else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def words(key: Array, count: int, n: int) -> list[Array]:
+    """`count` arrays of n random words, for a `stream_key`. A longer array starts with a shorter one."""
+    streams = [np.uint32(_FIRST_STREAM + i) for i in range(-(-count // 2))]
+    return materialised([word for stream in streams for word in _stream(key, stream, n)][:count])
+
+
+@jax.jit(static_argnums=2)
+def _stream(key: Array, number: Array, n: int) -> tuple[Array, Array]:
+    return threefry(key, number, jnp.arange(n, dtype=jnp.uint32))
+
+
+def words_for_a_normal(dtype: DTypeLike) -> int:
+    return np.dtype(dtype).itemsize // 4
+
+
+def normal(parts: list[Array], dtype: DTypeLike) -> Array:
+    """Standard normal numbers from random words, by the inverse distribution function."""
+    digits = jnp.finfo(dtype).nmant
+    cell = (parts[0] >> max(0, 32 - digits)).astype(jnp.int32 if digits < 32 else dtype).astype(dtype)
+    if digits > 32:
+        cell = cell * 2.0 ** (digits - 32) + (parts[1] >> (64 - digits)).astype(dtype)
+    # The midpoints of equal cells are exact and symmetric about zero, and none is ±1.
+    return 2**0.5 * lax.erf_inv((cell + (0.5 - 2.0 ** (digits - 1))) * 2.0 ** (1 - digits))

@@ -1,0 +1,130 @@
+"""Simulated measurements: arms drawn from a design, and their noisy responses."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpa_jax import _checks as check
+from lpa_jax import _host, _random
+from lpa_jax._fusion import materialised
+from lpa_jax._jax import Scalar, as_pytree, compiled, look_up, replace
+from lpa_jax.arms.alias import alias_tables, drawn_by
+from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
+from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw
+from lpa_jax.estimators.samples import Samples
+from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise
+from lpa_jax.linalg.grouping import one_by_one
+
+_CACHED = 8192
+"""The samples that a CPU draws at a time, if one seed has fewer."""
+
+
+def sample(
+    key: Array,
+    arms: Arms,
+    weights: ArrayLike | ProductWeights,
+    theta: ArrayLike,
+    n: int,
+    noise: Scalar = 1.0,
+    *,
+    distribution: Callable[..., Array] = jax.random.normal,
+    family: str = "gaussian",
+) -> Samples:
+    """Draw n arms from `weights` and measure each with noise.
+
+    Args:
+        key: Random key.
+        arms: The arm set.
+        weights: The design to draw from.
+        theta: The true matrix, shape (d1, d2).
+        n: The number of measurements.
+        noise: σ, the scale of the noise.
+        distribution: Draws unit noise as `distribution(key, shape, dtype)`.
+        family: As in `Samples`. Only "gaussian" takes `noise` and `distribution`.
+
+    Example:
+        >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
+        >>> lpa.sample(key, arms, [0, 0, 0, 0, 0, 1], theta, n=2, noise=0).response.tolist()
+        [4.0, 4.0]
+    """
+    arms, family = as_arms(arms), as_family(family)
+    refuse_noise(family, noise, distribution)
+    theta = check.floats("theta", theta, arms.shape[1:], _host.check_spread)
+    if check.concrete(n) and n == 0:
+        raise ValueError("n is 0, which gives no samples; ask for at least one.")
+    weights, noise = as_weights(arms, weights), check.number("noise", noise)
+    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), as_pytree(distribution), family)
+    if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
+        raise ValueError(
+            f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
+            "resolve; centre the features, or use float64."
+            + " Or a mean count exceeds 2^30."
+            * (family == "poisson")
+        )
+    return samples
+
+
+@compiled("n", quick=True)
+def _sample(
+    key: Array,
+    arms: ArmSet,
+    weights: Weights,
+    theta: Array,
+    noise: Array,
+    n: int,
+    distribution: Any,
+    family: Family,
+) -> Samples:
+    eta, tables = arms.values(theta), alias_tables(weights)
+    valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
+    valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(eta).max(), noise)
+    means = materialised(jnp.where(valid, family.mean(eta), jnp.nan))
+    which, error = jax.random.split(key)
+
+    # Plain normal noise comes from the same pass as the arms. Any other randomness is added afterwards.
+    is_normal = family is GAUSSIAN and distribution.func is jax.random.normal and not distribution.keywords
+    columns = arms.grid[1] if isinstance(arms, PairArms) else 1
+    index, response = one_by_one(
+        functools.partial(_measure, n=n, columns=columns),
+        _random.stream_key(key),
+        tables,
+        None if tables else draw(which, weights, n),
+        means,
+        noise if is_normal else None,
+        lanes=max(1, _CACHED // n),
+    )
+    if family is not GAUSSIAN:
+        response = family.respond(family.luck(error, (n,), eta.dtype), response)
+        response = jnp.where(valid & jnp.all(family.possible(response)), response, jnp.nan)
+    elif not is_normal:
+        response += (noise * distribution(error, (n,), eta.dtype)).astype(eta.dtype)
+    # The constructor checks every sample that it is given, and these need no check.
+    described = Samples(arms, index[:1], response[:1], weights, family=family)
+    return replace(described, index=index, response=response)
+
+
+def _measure(
+    key: Array, tables: list[Array], index: Any, means: Array, noise: Array | None, n: int, columns: int
+) -> tuple[Array, Array]:
+    """The arms, from alias tables or as given, and their means with normal noise of that size, if any."""
+    for_noise = 0 if noise is None else _random.words_for_a_normal(means.dtype)
+    words = _random.words(key, len(tables) + for_noise, n)
+    if tables:
+        drawn = list(map(drawn_by, tables, words))
+        index = materialised(drawn[0] if len(drawn) == 1 else drawn[0] * columns + drawn[1])
+    expected = materialised(look_up(means, index))
+    if noise is None:
+        return index, expected
+    errors = noise * _random.normal(words[len(tables) :], means.dtype)
+    return index, materialised(expected + errors.astype(means.dtype))
+
+
+def value_rounding(arms: ArmSet, theta: Array) -> Array:
+    """The largest rounding error to expect in `arms.values(theta)`."""
+    return jnp.finfo(arms.dtype).eps * jax.tree.map(jnp.abs, arms).values(jnp.abs(theta)).max()
