@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import lpa_jax as lpa
+from lpa_jax.fitting import factors, refine
 
 KEY = jax.random.key(0)
 
@@ -171,3 +172,24 @@ def test_robust_intervals_cover():
             abs(found.predict(arms) - np.einsum("kab,ab->k", arms, theta)) < 1.96 * found.standard_error(arms)
         )
     assert 0.92 <= np.mean(covered) <= 0.98
+
+
+def test_ending_the_search_early_gives_the_rank_and_the_matrix_of_trying_every_rank():
+    """The second singular value lies near the level at which it pays, so the ranks vary."""
+    arms = lpa.arms.as_arms(problem(0)[0])
+
+    def both(key):
+        theta = lpa.arms.random_theta(key, 3, 5, 3, singular_values=jax.random.uniform(key, (3,)) ** 4)
+        samples = lpa.sample(key, arms, np.ones(40), theta, 600, 0.15)
+        data = factors.least_squares(arms, *samples.tally())
+        within = samples.response @ samples.response - data.misfit(0 * theta)[0]
+        normal = arms.gram(data.counts)
+        best = jax.numpy.linalg.solve(normal, arms.combine(data.sums).T.ravel()).reshape(5, 3).T
+        loss = refine.SquaredError(data, within, jax.numpy.int32(600))
+        found = [refine.refine(loss, best, 3, False, early) for early in (True, False)]
+        return [(each.rank, each.left.mean @ each.right.mean.T) for each in found]
+
+    early, every = jax.jit(lambda keys: jax.lax.map(both, keys))(jax.random.split(KEY, 200))
+    assert set(every[0].tolist()) == {0, 1, 2, 3}
+    assert early[0].tolist() == every[0].tolist()
+    assert_allclose(early[1], every[1], atol=1e-9)

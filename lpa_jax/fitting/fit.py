@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, replace
-from lpa_jax.arms.balance import balance
+from lpa_jax.arms.balance import Balance, balance
 from lpa_jax.arms.sets import PairArms
 from lpa_jax.arms.whitening import check_dense_fits
 from lpa_jax.estimators.likelihood import Likelihood
@@ -21,6 +21,7 @@ from lpa_jax.fitting.result import Fit, in_user_units
 from lpa_jax.fitting.routes import Search, coverage, weighted_fit
 from lpa_jax.fitting.scoring import scored_fit
 from lpa_jax.fitting.uncertainty import uncertainty
+from lpa_jax.linalg.grouping import one_by_one
 
 _MAX_RANK = 16
 _SMALL = 2**13
@@ -32,7 +33,7 @@ def fit(
 ) -> Fit:
     """Estimate the matrix, its rank and the noise level from the samples alone.
 
-    Where the samples span, it refines LowPopArt by least squares at each rank and keeps the rank that pays
+    Where the samples span, it solves least squares at each rank and keeps the rank that pays
     for its parameters. Where they do not, as in a partly filled table, it shrinks the factors by an amount
     learnt from the samples. The predictions depend neither on the units of the responses, nor on any
     invertible linear change of the row or the column features.
@@ -121,27 +122,36 @@ def _balanced_spans(samples: Samples, spare: int) -> Array:
 
 @compiled("settings", quick=True, plain_below=_SMALL)
 def _fit(samples: Samples, trials: Array | None, settings: _Settings) -> Fit:
-    balanced, search = balance(samples.arms), settings.search
+    balanced = balance(samples.arms)
     samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)
-    fixed = lax.stop_gradient(samples)
-    covered = None if search.spans is False else coverage(fixed, search.spare)
-    solve = functools.partial(weighted_fit, fixed, covered, search)
+    # Seeds differ widely in the ranks and the sweeps that they need, so on a CPU none waits for another.
+    fixed = lax.stop_gradient((samples, trials, balanced))
+    found = one_by_one(functools.partial(_fit_balanced, settings=settings), *fixed)
+    return differentiable(found, samples, balanced, settings.robust, settings.search.spans)
+
+
+def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, settings: _Settings) -> Fit:
+    search = settings.search
+    covered = None if search.spans is False else coverage(samples, search.spare)
+    solve = functools.partial(weighted_fit, samples, covered, search)
     if search.noise_known:
-        outcome = scored_fit(Likelihood(fixed.arms, *tally(fixed, trials), fixed.family), covered, search)
+        outcome = scored_fit(
+            Likelihood(samples.arms, *tally(samples, trials), samples.family), covered, search
+        )
     elif settings.robust:
-        outcome = reweighting.iterate(solve, fixed)
+        outcome = reweighting.iterate(solve, samples)
     else:
-        outcome = solve(fixed.response, jnp.ones_like(fixed.response))
+        outcome = solve(samples.response, None)
 
     spread = uncertainty(outcome.problem, outcome.solution)
     converged = outcome.solution.converged & balanced.resolved
-    converged &= search.noise_known or responses_resolved(fixed.response, counted(fixed), outcome.shrunk)
+    converged &= search.noise_known or responses_resolved(samples.response, counted(samples), outcome.shrunk)
     if covered is not None:
         converged &= outcome.shrunk | (covered.resolved & at_a_minimum(outcome, spread))
     if settings.capped:
         converged &= outcome.solution.rank < search.width
     found = in_user_units(outcome, spread, balanced, converged, samples.family)
     if search.noise_known:
-        variances = samples.family.slope(fixed.arms.values(outcome.unit * outcome.matrix))[fixed.index]
-        found = replace(found, noise=jnp.sqrt(jnp.mean(variances, where=counted(fixed))))
-    return differentiable(found, samples, balanced, settings.robust, search.spans)
+        variances = samples.family.slope(samples.arms.values(outcome.unit * outcome.matrix))[samples.index]
+        found = replace(found, noise=jnp.sqrt(jnp.mean(variances, where=counted(samples))))
+    return found

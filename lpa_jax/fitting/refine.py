@@ -83,10 +83,16 @@ class _Fitted(NamedTuple):
     """From the last sweep, in units of σ²."""
 
 
-def refine(data: Loss, start: Array, width: int, known: bool) -> Solution:
-    """Fit ranks up to `width` from the matrix `start`, and keep the best; `width` itself if it is `known`."""
-    fits, tried = _fit_each_rank(data, start, width, known)
-    rank = (tried if known else _best_rank(data, fits, tried)).astype(jnp.int32)
+def refine(data: Loss, start: Array, width: int, known: bool, start_is_best: bool = False) -> Solution:
+    """Fit ranks up to `width` from the matrix `start`, and keep the best; `width` itself if it is `known`.
+
+    If `start_is_best` among all matrices, its misfit bounds that of every rank. The search then ends as soon
+    as no higher rank could pay, with the result that trying them all would give.
+    """
+    tries_all = not known and width == min(start.shape) <= _ALWAYS_TRIED
+    floor = data.misfit(start)[0] if start_is_best and tries_all else None
+    fits, tried = _fit_each_rank(data, start, width, known, floor)
+    rank = (tried if known else jnp.argmin(_scores(data, fits, tried, floor)[0])).astype(jnp.int32)
     shown = jnp.maximum(rank, 1)  # the zero matrix is as uncertain as the rank-one fit that it replaced
     active = jnp.arange(width) < shown
     best = _descend(data, fits.left[shown], fits.right[shown], active, _POLISHED)
@@ -102,15 +108,23 @@ def _parameters(fits: _Fitted, rank: Array) -> Array:
     return rank * (fits.left.shape[1] + fits.right.shape[1] - rank)
 
 
-def _fit_each_rank(data: Loss, start: Array, width: int, known: bool) -> tuple[_Fitted, Array]:
+def _fit_each_rank(
+    data: Loss, start: Array, width: int, known: bool, floor: Array | None
+) -> tuple[_Fitted, Array]:
     """The fits stacked by rank from 0, and the last rank tried."""
     (d1, d2), (u, s, vt) = start.shape, svd(start)
     leading = (u * s)[:, :width], vt[:width].T
 
     def unfinished(carry: tuple[_Fitted, Array]) -> Array:
         fits, last = carry
-        promising = last < _best_rank(data, fits, last) + 2
-        return (last < width) & (known | (last < _ALWAYS_TRIED) | promising)
+        if known:
+            return last < width
+        scores, unit = _scores(data, fits, last, floor)
+        if floor is None:
+            return (last < width) & ((last < _ALWAYS_TRIED) | (last < jnp.argmin(scores) + 2))
+        # Rank one is always fitted, since the zero matrix takes its standard errors from it.
+        hopeless = floor / unit + data.price() * _parameters(fits, last + 1) >= scores.min()
+        return (last < width) & ((last == 0) | ~hopeless)
 
     empty = _Fitted(
         jnp.zeros((width + 1, d1, width), start.dtype),
@@ -146,12 +160,17 @@ def _descend(data: Loss, left: Array, right: Array, active: Array, negligible: f
     return lax.while_loop(lambda c: (c[0].gain > negligible) & (c[1] < _MAX_SWEEPS), sweep, begin)[0]
 
 
-def _best_rank(data: Loss, fits: _Fitted, tried: Array) -> Array:
+def _scores(data: Loss, fits: _Fitted, tried: Array, floor: Array | None) -> tuple[Array, Array]:
+    """Each tried rank's misfit in units of σ², plus the price of its parameters; and that σ²."""
     ranks = jnp.arange(len(fits.misfit))
-    unit = jnp.maximum(data.variance(fits.misfit[tried], _parameters(fits, tried)), data.rounding())
-    return jnp.argmin(
-        jnp.where(ranks <= tried, fits.misfit / unit + data.price() * _parameters(fits, ranks), jnp.inf)
-    )
+    if floor is None:
+        variance = data.variance(fits.misfit[tried], _parameters(fits, tried))
+    else:
+        variance = data.variance(jnp.minimum(floor, fits.misfit[tried]), _parameters(fits, ranks[-1]))
+    unit = jnp.maximum(variance, data.rounding())
+    return jnp.where(
+        ranks <= tried, fits.misfit / unit + data.price() * _parameters(fits, ranks), jnp.inf
+    ), unit
 
 
 def _belief(

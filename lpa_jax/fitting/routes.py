@@ -1,24 +1,27 @@
 """One weighted fit on balanced arms: by least squares where the samples span, and else by shrinkage."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from lpa_jax._jax import blank, only_if, replace, where
+from lpa_jax._jax import either, look_up, replace, where
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, normalised
 from lpa_jax.arms.whitening import DENSE_LIMIT
-from lpa_jax.design.inverse import DenseInverse, Inverse, invert
-from lpa_jax.estimators.lowpopart import lowpopart_stage
+from lpa_jax.design.inverse import DenseInverse, Inverse, KroneckerInverse, invert
 from lpa_jax.estimators.samples import Samples, count, counted, tally
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets
 from lpa_jax.fitting.refine import SquaredError, refine
 from lpa_jax.fitting.shrink import shrink
 from lpa_jax.linalg.scaling import unit_of
 
+T = TypeVar("T")
+
 _SPARE = 10
+_REFINEMENTS = 4
 
 
 class Search(NamedTuple):
@@ -79,47 +82,58 @@ def coverage(samples: Samples, spare: int) -> Coverage:
 
 
 def weighted_fit(
-    samples: Samples, covered: Coverage | None, search: Search, response: Array, importance: Array
+    samples: Samples, covered: Coverage | None, search: Search, response: Array, importance: Array | None
 ) -> Outcome:
-    """Fit `response` in place of the samples' own, with a weight for each."""
-    live, n = counted(samples), count(samples)
-    importance = jnp.where(live, importance, 0)
-    importance *= (n / importance.sum()).astype(importance.dtype)
+    """Fit `response` in place of the samples' own, with a weight for each, or else with equal ones."""
+    live, n, equal = counted(samples), count(samples), importance is None
+    importance = jnp.where(live, jnp.ones_like(response) if importance is None else importance, 0)
+    if not equal:
+        importance *= (n / importance.sum()).astype(importance.dtype)
     unit = _root_mean_square(jnp.where(live, response, 0), importance)
     scaled = replace(samples, response=jnp.where(live, response / jnp.where(unit == 0, 1, unit), 0))
     problem = least_squares(samples.arms, *tally(scaled, importance))
     means = problem.sums / jnp.where(problem.counts > 0, problem.counts, 1)
-    within = importance @ (scaled.response - means[samples.index]) ** 2
+    within = importance @ (scaled.response - look_up(means, samples.index)) ** 2
 
-    solution = _solve(scaled, problem, within, covered, search)
+    def shrunk() -> Solution:
+        return shrink(problem, within, n, search.width)
+
+    def refined() -> Solution:
+        assert covered is not None
+        exact = equal and not isinstance(covered.inverse, KroneckerInverse)
+        start = _unconstrained(problem, covered.inverse, n, _REFINEMENTS if exact else 1)
+        return refine(SquaredError(problem, within, n), start, search.width, search.rank_known, exact)
+
+    solution = by_coverage(covered, search, refined, shrunk)
     nothing = jax.tree.map(jnp.zeros_like, solution)._replace(converged=jnp.bool_(True))
-    solution = where(unit == 0, nothing, solution)
+    return outcome_of(problem, where(unit == 0, nothing, solution), unit, covered)
+
+
+def by_coverage(
+    covered: Coverage | None, search: Search, refined: Callable[[], T], shrunk: Callable[[], T]
+) -> T:
+    """`refined()` if the samples span, and else `shrunk()`. If that is known, only one is compiled."""
+    if covered is None or search.spans:
+        return shrunk() if covered is None else refined()
+    return either(covered.spans, refined, shrunk)
+
+
+def outcome_of(problem: LeastSquares, solution: Solution, unit: Array, covered: Coverage | None) -> Outcome:
     u, s, v = singular_triplets(solution.left.mean, solution.right.mean, solution.rank)
     return Outcome(
         problem, solution, (u * s, v), unit, jnp.bool_(True) if covered is None else ~covered.spans
     )
 
 
+def _unconstrained(problem: LeastSquares, inverse: Inverse, n: Array, steps: int) -> Array:
+    """Least squares over all matrices. Each step after the first takes out the rounding error of the last."""
+
+    def step(_: Array, matrix: Array) -> Array:
+        return matrix + inverse.solve(problem.misfit(matrix)[1]) / n.astype(matrix.dtype)
+
+    return lax.fori_loop(0, steps, step, jnp.zeros(problem.arms.shape[1:], problem.sums.dtype))
+
+
 def _root_mean_square(values: Array, weights: Array) -> Array:
     peak = unit_of(values)
     return peak * jnp.sqrt(weights @ (values / peak) ** 2 / weights.sum())
-
-
-def _solve(
-    samples: Samples, problem: LeastSquares, within: Array, covered: Coverage | None, search: Search
-) -> Solution:
-    n = count(samples)
-
-    def shrunk() -> Solution:
-        return shrink(problem, within, n, search.width)
-
-    if covered is None:
-        return shrunk()
-
-    def refined() -> Solution:
-        start = lowpopart_stage(samples, covered.inverse, (0, n), None, 1.0, 0.05, 0.0, None).unthresholded
-        return refine(SquaredError(problem, within, n), start, search.width, search.rank_known)
-
-    if search.spans:
-        return refined()
-    return only_if(~covered.spans, shrunk, only_if(covered.spans, refined, blank(refined)))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import blank, only_if, replace
+from lpa_jax._jax import blank, replace
 from lpa_jax.estimators.likelihood import Likelihood
-from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets, solve_factor
+from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, solve_factor
 from lpa_jax.fitting.refine import refine
-from lpa_jax.fitting.routes import Coverage, Outcome, Search
+from lpa_jax.fitting.routes import Coverage, Outcome, Search, by_coverage, outcome_of
 from lpa_jax.fitting.shrink import shrink
 
 _MOST_ROUNDS, _SETTLED, _LONGEST_STEP = 20, 0.1, 2.0
@@ -70,16 +70,7 @@ def scored_fit(data: Likelihood, covered: Coverage | None, search: Search) -> Ou
     def refined() -> tuple[LeastSquares, Solution, Array]:
         return _refined(data, search)
 
-    if covered is None or search.spans:
-        problem, solution, unit = shrunk() if covered is None else refined()
-    else:
-        problem, solution, unit = only_if(
-            ~covered.spans, shrunk, only_if(covered.spans, refined, blank(refined))
-        )
-    u, s, v = singular_triplets(solution.left.mean, solution.right.mean, solution.rank)
-    return Outcome(
-        problem, solution, (u * s, v), unit, jnp.bool_(True) if covered is None else ~covered.spans
-    )
+    return outcome_of(*by_coverage(covered, search, refined, shrunk), covered)
 
 
 def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
