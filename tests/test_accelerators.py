@@ -10,6 +10,7 @@ import pytest
 import lpa_jax as lpa
 from lpa_jax import _compiler, policies
 from lpa_jax._jax import in_strides
+from lpa_jax.arms.sets import values_in_a_round
 from lpa_jax.sweeps.footprint import peak_bytes
 
 
@@ -127,23 +128,37 @@ def test_kronecker_route_recovers_a_matrix_past_the_dense_limit():
 
 
 @pytest.mark.parametrize("name", ["oful", "ro_ucb"])
-def test_the_round_loop_has_a_known_trip_count_on_a_gpu(name):
+def test_the_round_loops_have_known_trip_counts_on_a_gpu(name):
     with jax.enable_x64(False):
         inputs = jax.random.key(0), np.ones((5, 2), "float32"), np.ones((6, 3), "float32")
         text = jax.export.export(jax.jit(play(name)), platforms=["cuda"])(*inputs).mlir_module()
-    # The one loop around the round's function compares its counter with a constant.
+    # The two loops that call the round's function, through one other, compare their counters with constants.
     functions = {f.split("(")[0].split("@")[-1]: f for f in re.sub(r" loc\(.*", "", text).split("func.func")}
-    (caller,) = (name for name, body in functions.items() if "call @one_round" in body)
-    (loop,) = (body for body in functions.values() if f"call @{caller}(" in body)
-    condition = loop.split(f"call @{caller}(")[0].rpartition("cond {")[2].partition("} do {")[0]
-    bound = re.search(r"compare\s+LT, %iterArg\w*, (%\w+),", condition)[1]
-    assert f"{bound} = stablehlo.constant dense<64>" in loop
+    callers = "|".join(name for name, body in functions.items() if "call @one_round" in body)
+    loops = re.findall(
+        rf"cond \{{([^{{}}]*)\}} do \{{[^{{}}]*call @(?:{callers})\(", "".join(functions.values())
+    )
+    assert {8, 4} <= {int(bound) for loop in loops for bound in re.findall(r"dense<(\d+)>", loop)}
 
 
-@pytest.mark.parametrize("times", [0, 1, 64, 150])
-def test_strides_take_exactly_the_steps_asked_for(times):
-    found = in_strides(lambda i, sums: (sums[0] + 1, sums[1] + i), jnp.int32(times), (0, jnp.int32(0)))
-    assert found == (times, sum(range(times)))
+@pytest.mark.parametrize("times", [0, 1, 64, 100, 103])
+def test_strides_execute_exactly_the_steps_asked_for(times):
+    executed = []
+
+    def step(i, total):
+        jax.debug.callback(executed.append, i, ordered=True)
+        return total + i
+
+    assert in_strides(step, jnp.int32(times), jnp.int32(0), unroll=4) == sum(range(times))
+    jax.effects_barrier()
+    assert executed == list(range(times))
+
+
+def test_a_gpus_form_of_a_rounds_values_is_the_plain_one(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, z, theta = rng.normal(size=(5, 2)), rng.normal(size=(6, 3)), rng.normal(size=(2, 3))
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cuda, default: cuda())
+    np.testing.assert_allclose(values_in_a_round(lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel())
 
 
 def test_one_unknown_compiler_option_leaves_the_others(monkeypatch):

@@ -310,6 +310,18 @@ def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
     return EntryArms(d1, d2, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))
 
 
+def values_in_a_round(arms: ArmSet, theta: Array) -> Array:
+    """`arms.values(theta)`. On a GPU, small bilinear arms take two reductions in place of a library call."""
+    if not isinstance(arms, BilinearArms) or max(arms.shape[1:]) > _UNROLLED:
+        return arms.values(theta)
+
+    def as_reductions() -> Array:
+        half = jnp.sum(theta.T[:, :, None] * arms.z_transposed[:, None], axis=0)
+        return jnp.sum(arms.x[:, :, None] * half, axis=1).ravel()
+
+    return lax.platform_dependent(cuda=as_reductions, default=lambda: arms.values(theta))
+
+
 def same_arms(one: ArmSet, other: ArmSet) -> bool:
     """Whether two concrete sets of one shape hold the same matrices in the same order, rounding aside."""
     probe = np.random.default_rng(0).normal(size=one.shape[1:])

@@ -43,6 +43,8 @@ class Phase:
     converged: Callable[[Any], Any] = lambda state: state.converged
     assess: Callable[[Any], tuple[Array, Array]] | None = None
     """Each arm's estimated mean reward and its standard error, if the phase has a model of its own."""
+    unroll: int = 1
+    """The rounds that an accelerator compiles together. More save launches, and suit a short `react`."""
 
     def epoch_end(self, state: Any, played: Array) -> Array:
         """At least one round later, even if a bad traced number has made the length NaN."""

@@ -254,9 +254,9 @@ def _one_by_one(
             raise ValueError(f"policy.select must return one integer, not {arm.dtype} of shape {arm.shape}.")
         arm = arm.astype(jnp.int32)
         state = phase.react(state, arm, reward(i, arm))
-        return state, lax.dynamic_update_index_in_dim(arms, arm, i, 0)
+        return state, jnp.where(jnp.arange(len(arms)) == i, arm, arms)
 
-    return repeat(one_round, rounds, (state, jnp.zeros(len(keys), jnp.int32)))
+    return repeat(one_round, rounds, (state, jnp.zeros(len(keys), jnp.int32)), phase.unroll)
 
 
 def _record(tape: _Tape, gaps: Array, played: Array, arms: Array, rewards: Array, live: Array) -> _Tape:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, largest_lane, record, replace
 from lpa_jax.arms.balance import Balance, balance
-from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.sets import ArmSet, values_in_a_round
 from lpa_jax.arms.whitening import check_dense_fits, floored_inverse_root, squared_norms
 from lpa_jax.bandits.options import Options, as_given, positive
 from lpa_jax.bandits.phases import Phase, Phased
@@ -133,7 +133,7 @@ def react(state: Optimist, arm: Array, reward: Array) -> Optimist:
     arms = state.arms
     padded_u = vec(arms.take(arm)) @ state.inverse
     u = padded_u[: arms.dimension]
-    v = arms.values(unvec(u, arms.shape))
+    v = values_in_a_round(arms, unvec(u, arms.shape))
     s = 1 + lax.dynamic_index_in_dim(v, arm, keepdims=False)
     surprise = reward - lax.dynamic_index_in_dim(state.means, arm, keepdims=False)
     return replace(
@@ -155,7 +155,7 @@ def _assess(state: Optimist) -> tuple[Array, Array]:
 
 
 OPTIMISM = Phase(
-    _choose, react, absorb_into_tally, lambda state, played: solve(state), _epoch, assess=_assess
+    _choose, react, absorb_into_tally, lambda state, played: solve(state), _epoch, assess=_assess, unroll=4
 )
 
 

@@ -99,7 +99,9 @@ def _assess(state: _Ranked) -> tuple[Array, Array]:
 
 
 _RO_UCB = Phased(
-    "ro_ucb", _start, (Phase(_choose, _react, _absorb, _refresh, _epoch, block=100, assess=_assess),)
+    "ro_ucb",
+    _start,
+    (Phase(_choose, _react, _absorb, _refresh, _epoch, block=100, assess=_assess, unroll=4),),
 )
 
 
