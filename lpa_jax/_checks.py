@@ -1,11 +1,8 @@
 """Argument checks. A concrete bad value raises `ValueError`; a traced one becomes NaN."""
 
-import contextlib
 import math
 import operator
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpa_jax import _host
+from lpa_jax import _host, _machine
 
 
 def concrete(*trees: Any) -> bool:
@@ -135,22 +132,7 @@ def device_memory() -> int:
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return int(stats["bytes_limit"])
-    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
-    return min([machine, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
-
-
-def cgroup_limits(membership: Path, mount: Path) -> list[int]:
-    """The memory limits that a container or a scheduler put on this process's groups and their parents."""
-    limits = []
-    for line in membership.read_text().splitlines() if membership.exists() else ():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        root, name = (mount / "memory", "memory.limit_in_bytes") if controllers else (mount, "memory.max")
-        for folder in (own := Path(group.lstrip("/")), *own.parents):
-            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-                limits.append(int((root / folder / name).read_text()))
-    return limits
+    return _machine.memory()
 
 
 def fits(what: str, elements: int, dtype: Any, remedy: str) -> None:

@@ -1,6 +1,8 @@
 """Studies over several axes, their reports, and numbers as data."""
 
+import re
 import shutil
+import threading
 import zipfile
 from pathlib import Path
 
@@ -13,9 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import lpa_jax as lpa
-from lpa_jax import _checks, _compiler
+from lpa_jax import _checks, _compiler, _machine
 from lpa_jax.studies import description, execution
 from lpa_jax.studies.schedule import Schedule
+from lpa_jax.sweeps.batches import Memory, Program
 
 OWN = """
 import jax.numpy as jnp
@@ -152,19 +155,57 @@ def test_a_small_first_run_does_not_fix_the_width(results, command, monkeypatch)
     assert set(widths) == {250}
 
 
-def test_an_accelerator_starts_narrow_and_widens_only_while_batches_are_quick(monkeypatch):
+@pytest.mark.parametrize(
+    ("saturated", "lane_bytes", "expected"),
+    [
+        (4096, 1, [256, 1024, 4096, 16384, 16384]),
+        (1, 1, [256, 1024, 1024, 1024, 1024]),
+        (10**6, 10**6, [256, 1024, 3000, 3000, 3000]),
+    ],
+)
+def test_an_accelerator_widens_while_that_pays_and_fits_however_long_a_batch_takes(
+    saturated, lane_bytes, expected, monkeypatch
+):
     study = description.parse_study(
-        {"seeds": 100_000, "problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]},
-        Path(),
+        {"seeds": 10**6, "problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]}, Path()
     )
     schedule, widths = Schedule(study, Path(), None, ""), []
     monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
-    monkeypatch.setattr(execution, "widest", lambda _: 10**6)
-    monkeypatch.setattr(execution, "_compile", lambda *_: None)
+    monkeypatch.setattr(_checks, "device_memory", lambda: 6 * 10**9)
+    monkeypatch.setattr(execution, "_compile", lambda *given: given[2] * lane_bytes)
     monkeypatch.setattr(execution, "_one_batch", lambda *given: widths.append(given[4]))
-    monkeypatch.setattr(execution.time, "monotonic", lambda: sum(widths) / 100)
+    monkeypatch.setattr(execution.time, "monotonic", lambda: sum(600 * max(1, w / saturated) for w in widths))
     list(execution.batches(study, schedule, np.arange(study.seeds), execution.planned_width(study, schedule)))
-    assert widths[:4] == [256, 1024, 4096, 4096]
+    assert widths[:5] == expected
+
+
+def test_a_study_that_runs_out_of_memory_goes_on_narrower_with_the_same_results(
+    results, command, monkeypatch
+):
+    launch, widths = Program.launch, []
+
+    def limited(program, words, seeds, *rest):
+        widths.append(len(seeds))
+        if len(seeds) > 1 and len(widths) > 2:  # part of the way through a batch
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return launch(program, words, seeds, *rest)
+
+    monkeypatch.setattr(Program, "launch", limited)
+    command("run", "grid.toml", "--out", "narrow")
+    assert widths[:4] == [3, 3, 3, 1]
+    assert_allclose(lpa.load_results("narrow").value, results.value, rtol=1e-5, atol=1e-6)
+
+
+def test_a_host_compiles_on_all_its_cores_however_few_devices_it_has(monkeypatch):
+    study = description.parse_study(
+        {"problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]}, Path()
+    )
+    both_running = threading.Barrier(2, timeout=30)
+    monkeypatch.setattr(_machine, "cores", lambda: 2)
+    monkeypatch.setattr(Program, "prepare", lambda *_: both_running.wait)
+    monkeypatch.setattr(Program, "memory", lambda *_: Memory(scratch=5, results=1))
+    assert jax.device_count() == 1
+    assert execution._compile(study, Schedule(study, Path(), None, ""), 1) == 7
 
 
 def test_a_run_of_format_2_opens(command):
@@ -172,6 +213,14 @@ def test_a_run_of_format_2_opens(command):
     stored = lpa.load_results("out").sel({"method": "shrunk", "x": 200, "noise": 0, "second": 3, "keep": 0.5})
     assert_allclose(stored.frobenius, 2.5, rtol=1e-5)
     assert "over 2 seeds" in command("report", "out")
+
+
+def test_resuming_across_the_change_of_sampler_warns(results, command):
+    assert "other samples" not in command("run", "grid.toml", "--out", "out") + command.notes
+    manifest = Path("out/study.json")
+    manifest.write_text(re.sub(r'"lpa-jax": ".*"', '"lpa-jax": "0.2.0"', manifest.read_text()))
+    command("run", "grid.toml", "--out", "out")
+    assert "a seed draws other samples" in command.notes
 
 
 def test_a_run_of_format_1_resumes_even_as_a_built_in_study_that_has_changed(command, monkeypatch):
@@ -196,4 +245,22 @@ def test_the_memory_limits_of_a_group_and_its_parents_are_read(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(limit + "\n")
     (tmp_path / "cgroup").write_text("0::/job/step\n4:memory:/old\n3:cpu:/job\n")
-    assert _checks.cgroup_limits(tmp_path / "cgroup", tmp_path) == [500, 70]
+    assert _machine.memory_limits(tmp_path / "cgroup", tmp_path) == [500, 70]
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"job/step/cpu.max": "max 100000", "job/cpu.max": "250000 100000"}, 3),
+        ({"cpu/old/cpu.cfs_quota_us": "50000", "cpu/old/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/old/cpu.cfs_quota_us": "-1", "cpu/old/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_quota_of_processor_time_limits_the_cores(files, cores, tmp_path, monkeypatch):
+    for name, text in {**files, "cgroup": "0::/job/step\n3:cpu,cpuacct:/old"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(_machine, "_MOUNT", tmp_path)
+    monkeypatch.setattr(_machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert _machine.cores() == cores

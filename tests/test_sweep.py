@@ -5,6 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax import _compiler
+from lpa_jax.sweeps import batches
+from lpa_jax.sweeps.batches import Program
 
 KEY = jax.random.key(3)
 
@@ -54,3 +57,61 @@ def test_other_generators_do_not_depend_on_the_batch_size():
     whole = lpa.sweep(trial, key, 9)
     assert_allclose(lpa.sweep(trial, key, 9, memory=1), whole)
     assert not np.allclose(lpa.sweep(trial, jax.random.key(4, impl="rbg"), 9), whole)
+
+
+def sorted_draws(key):
+    return jnp.sort(jax.random.normal(key, (1000,), jnp.float32))[500]
+
+
+@pytest.fixture
+def launched(monkeypatch):
+    """The width of each batch, with the compiler's count of its scratch memory."""
+    seen, launch = [], Program.launch
+
+    def watched(program, words, seeds, *rest):
+        seen.append((len(seeds), program._compiled[len(seeds)].memory_analysis().temp_size_in_bytes))
+        return launch(program, words, seeds, *rest)
+
+    monkeypatch.setattr(Program, "launch", watched)
+    return seen
+
+
+@pytest.mark.parametrize("estimate", [64, 10**6])
+def test_the_compilers_count_of_the_memory_corrects_a_wrong_estimate(estimate, launched, monkeypatch):
+    monkeypatch.setattr(batches, "lane_bytes", lambda *_: estimate)
+    monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
+    lpa.sweep(sorted_draws, KEY, 600, memory=10**6)
+    assert all(0.6e6 < scratch <= 1e6 for _, scratch in launched)
+
+
+def test_what_all_seeds_share_does_not_narrow_the_batch(launched):
+    lpa.sweep(lambda key: jnp.cumsum(jnp.ones(10**5))[-1] * jax.random.normal(key), KEY, 500, memory=10**7)
+    assert [width for width, _ in launched] == [500]
+
+
+def test_a_device_that_runs_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch, caplog):
+    wanted, launch, widths = lpa.sweep(sorted_draws, KEY, 30), Program.launch, []
+
+    def limited(program, words, seeds, *rest):
+        widths.append(len(seeds))
+        if len(widths) > 2 and len(seeds) > most:
+            raise jax.errors.JaxRuntimeError(message)
+        return launch(program, words, seeds, *rest)
+
+    monkeypatch.setattr(Program, "launch", limited)
+    monkeypatch.setattr(Program, "widest", lambda *_: 6)
+    most, message = 3, "RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes."
+    assert_allclose(lpa.sweep(sorted_draws, KEY, 30), wanted)
+    assert widths == [6] * 3 + [3] * 8  # the first batch is kept
+    assert "going on with 3" in caplog.text
+    most = 0
+    with pytest.raises(ValueError, match="One seed does not fit"):
+        lpa.sweep(sorted_draws, KEY, 30)
+    message = "INTERNAL: something else"
+    with pytest.raises(jax.errors.JaxRuntimeError, match="something else"):
+        lpa.sweep(sorted_draws, KEY, 30)
+
+
+def test_a_second_sweep_compiles_nothing(compilations):
+    lpa.sweep(sorted_draws, KEY, 40)
+    assert compilations(lambda: lpa.sweep(sorted_draws, jax.random.key(4), 40)) == []

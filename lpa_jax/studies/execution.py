@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpa_jax import _compiler
+from lpa_jax import _compiler, _machine
 from lpa_jax.studies import layout, trials
 from lpa_jax.studies.description import MEASURES, Study
 from lpa_jax.studies.schedule import Launch, Schedule
 from lpa_jax.studies.store import Chunk
-from lpa_jax.sweeps.batches import by_lane, even_width, from_first_host, key_words, to_all
+from lpa_jax.sweeps import devices, sizing
+from lpa_jax.sweeps.batches import key_words
 
 _CPU_LANES = {"bandit": 16, "recovery": 256, "design": 32, "search": 1}
 """The widest useful batch on a CPU core: beyond it, the seeds' states fall out of the cache."""
@@ -22,21 +23,24 @@ _CPU_WORK = 2 * 10**8
 """The rounds or samples in a batch on a CPU core: a few minutes' work at most."""
 _LITTLE_WORK, _SAMPLE_BYTES = 2**31, 1000
 """Optimising does not pay for a program that touches fewer bytes in all. Each sample counts as the second."""
-_FIRST_LANES, _SHORT_BATCH = 256, 15.0
-"""An accelerator starts this wide, and widens fourfold while a batch takes fewer seconds than this."""
+_FIRST_LANES, _GAIN = 256, 1.25
+"""An accelerator starts this wide, and widens fourfold while that raises its throughput by this factor."""
+GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True}
+_MOST_COMPILERS = 16
+"""Each may take some hundred megabytes."""
 
 
 def widest(schedule: Schedule) -> int:
-    return min(launch.program.widest() for launch in schedule.launches)
+    return min(launch.program.widest(sizing.budget().aim) for launch in schedule.launches)
 
 
 def planned_width(study: Study, schedule: Schedule) -> int:
-    """The lanes on each device in the first batch."""
+    """The lanes on each device in the first batch, unless the compiled programs need too much memory."""
     if not _compiler.on_cpu():
-        return even_width(study.seeds, min(widest(schedule), _FIRST_LANES), jax.device_count())
+        return sizing.even_width(study.seeds, min(widest(schedule), _FIRST_LANES), jax.device_count())
     work = sum(map(_work, schedule.launches))
     # Planned for a pair of cores whatever their number, so that results do not depend on it.
-    return even_width(
+    return sizing.even_width(
         study.seeds, max(1, min(widest(schedule), _CPU_LANES[study.task], _CPU_WORK // work)), 2
     )
 
@@ -53,33 +57,55 @@ def _work(launch: Launch) -> int:
 
 def batches(study: Study, schedule: Schedule, seeds: np.ndarray, width: int) -> Iterator[Chunk]:
     """The results for these seeds, a batch at a time."""
-    words, devices = to_all(key_words(jax.random.key(study.seed, impl="threefry2x32"))), jax.device_count()
+    words = devices.to_all(key_words(jax.random.key(study.seed, impl="threefry2x32")))
+    compiled, room, last_rate, may_widen = 0, 0, 0.0, not _compiler.on_cpu()
     while len(seeds):
-        _compile(study, schedule, width)
-        batch, seeds, start = seeds[: width * devices], seeds[width * devices :], time.monotonic()
-        chunk = _one_batch(study, schedule, words, batch, width)
-        quick = time.monotonic() - start < _SHORT_BATCH
+        if width != compiled:
+            width, room = sizing.within_budget(width, lambda w: _compile(study, schedule, w), sizing.budget())
+        batch, compiled, start = seeds[: width * jax.device_count()], width, time.monotonic()
+        try:
+            chunk = _one_batch(study, schedule, words, batch, width)
+        except sizing.OutOfMemory as error:
+            width, may_widen = sizing.halved(width, error), False
+            continue
+        seeds, rate = seeds[len(batch) :], len(batch) / max(time.monotonic() - start, 1e-9)
         yield chunk
-        if not _compiler.on_cpu() and len(seeds) > 8 * width * devices:  # else compiling again would not pay
-            width = int(
-                from_first_host(np.array(min(4 * width, max(width, widest(schedule))) if quick else width))
-            )
+        # With few batches left, compiling again would not pay.
+        if may_widen and room >= 2 * width and len(seeds) > 8 * len(batch):
+            may_widen = bool(devices.from_first_host(np.array(int(rate > _GAIN * last_rate))))
+            width, last_rate = min(4 * width, room) if may_widen else width, rate
 
 
-def _compile(study: Study, schedule: Schedule, width: int) -> None:
+def _compile(study: Study, schedule: Schedule, width: int) -> int:
+    """Compile every program for this width, and give the most bytes that a batch then holds on a device."""
     by_program = collections.defaultdict(list)
     for launch in schedule.launches:
         by_program[launch.program].append(launch)
-    with concurrent.futures.ThreadPoolExecutor(jax.local_device_count()) as pool:  # XLA releases the GIL
+    # XLA releases the GIL, so the host's cores compile while this thread lowers the next program.
+    with concurrent.futures.ThreadPoolExecutor(min(_machine.cores(), _MOST_COMPILERS)) as pool:
         jobs = [pool.submit(each.prepare(width, _options(study, uses))) for each, uses in by_program.items()]
         for job in jobs:
             job.result()
+    memory, held, peak = {each: each.memory(width) for each in by_program}, 0, 0
+    for launch, finished in _with_finished(schedule):
+        held += memory[launch.program].results
+        peak = max(peak, held + memory[launch.program].scratch)
+        held -= sum(memory[each.program].results for each in finished)
+    return peak
+
+
+def _with_finished(schedule: Schedule) -> Iterator[tuple[Launch, set[Launch]]]:
+    """Each launch, with the earlier ones whose results no launch after it needs."""
+    uses = collections.Counter(each for launch in schedule.launches for each in launch.earlier)
+    for launch in schedule.launches:
+        uses.subtract(launch.earlier)
+        yield launch, {each for each in launch.earlier if not uses[each]}
 
 
 def _options(study: Study, launches: list[Launch]) -> dict[str, Any]:
     """For the program of these launches: compile it quickly, unless it will run for long."""
     if not _compiler.on_cpu():
-        return _compiler.supported({"xla_gpu_exclude_nondeterministic_ops": True})
+        return _compiler.supported(GPU_OPTIONS)
     first = launches[0]
     runs = study.seeds * sum(max(1, len(launch.cells)) for launch in launches)
     plays = isinstance(first.stage, trials.Play | trials.Finish)
@@ -108,16 +134,17 @@ def _one_batch(study: Study, schedule: Schedule, words: jax.Array, seeds: np.nda
     recorded = [0, *map(MEASURES.index, study.measures)]
     shape = len(seeds), len(layout.curves(study)), len(schedule.xs)
     values, converged = np.empty((*shape, len(recorded)), study.dtype), np.empty(shape, bool)
-    lanes = by_lane(seeds.astype(np.uint32), width)
     results: dict[Launch, Any] = {}
-    uses = collections.Counter(each for launch in schedule.launches for each in launch.earlier)
-    for launch in schedule.launches:
-        earlier = tuple(results[each] for each in launch.earlier)
-        result = launch.program.launch(words, lanes, earlier, to_all(launch.numbers))
-        uses.subtract(launch.earlier)
-        results = {each: kept for each, kept in {**results, launch: result}.items() if uses[each]}
-        if launch.cells:
-            point, row, column = np.array(launch.cells).T
-            values[:, row, column] = np.asarray(result.values)[: len(seeds), point][..., recorded]
-            converged[:, row, column] = np.asarray(result.converged)[: len(seeds), point]
+    with sizing.memory_watched():
+        lanes = devices.seeds_by_lane(seeds, width)
+        for launch, finished in _with_finished(schedule):
+            earlier = tuple(results[each] for each in launch.earlier)
+            results[launch] = launch.program.launch(words, lanes, earlier, devices.to_all(launch.numbers))
+            jax.block_until_ready(results[launch] if launch.cells else None)
+            for each in finished:
+                del results[each]
+    for launch in (each for each in results if each.cells):
+        scores, (point, row, column) = devices.to_host(results[launch]), np.array(launch.cells).T
+        values[:, row, column] = scores.values[: len(seeds), point][..., recorded]
+        converged[:, row, column] = scores.converged[: len(seeds), point]
     return Chunk(seeds, values[..., 0], converged, values[..., 1:])

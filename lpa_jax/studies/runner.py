@@ -21,10 +21,12 @@ from lpa_jax.studies import data, description, execution, methods, screen, store
 from lpa_jax.studies.description import Study, locate, read_study
 from lpa_jax.studies.instances import Origin
 from lpa_jax.studies.schedule import Schedule
-from lpa_jax.sweeps.batches import from_first_host
+from lpa_jax.sweeps.devices import from_first_host
 
 _STORE_EVERY = 1.0
 """Seconds of work that a kill may lose, beyond the batch in progress."""
+_EARLIER_SAMPLER = "0.1.", "0.2."
+"""The versions in which `sample` turned a key into other numbers."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +89,7 @@ def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part
 
     with _claimed(folder, study, inputs) as earlier:
         manifest = {"run": uuid.uuid4().hex, **_setting(), **(earlier or {})}
-        done = _stored_seeds(folder, manifest, request) if _leader() else np.zeros(0, int)
+        done = _stored_seeds(study, folder, manifest, request) if _leader() else np.zeros(0, int)
         study = study.model_copy(update={"seeds": max(study.seeds, int(done.max(initial=-1)) + 1)})
         missing, width = np.setdiff1d(np.arange(study.seeds), done), execution.planned_width(study, schedule)
         if earlier and earlier["study"]["seeds"] == study.seeds:
@@ -157,7 +159,7 @@ def _origin(
     return read.arms, {"data": hashlib.sha256(numbers).hexdigest()}
 
 
-def _stored_seeds(folder: Path, manifest: dict[str, Any], request: Request) -> np.ndarray:
+def _stored_seeds(study: Study, folder: Path, manifest: dict[str, Any], request: Request) -> np.ndarray:
     chunks, damaged = store.read_chunks(folder, manifest["run"])
     for path in damaged:
         request.note(f"{path} is damaged; its seeds are computed again.")
@@ -171,6 +173,11 @@ def _stored_seeds(folder: Path, manifest: dict[str, Any], request: Request) -> n
             f"Warning: the run began under lpa-jax {earlier}, and later versions correct results. For seeds "
             "that all come from one version, use another --out."
         )
+        if str(earlier).startswith(_EARLIER_SAMPLER) and study.task == "recovery":
+            request.note(
+                "Warning: since lpa-jax 0.3, a seed draws other samples, from the same distribution. The "
+                "means stay valid, but the stored seeds are not those of a fresh run."
+            )
     elif manifest["packages"] != _setting()["packages"]:
         request.note("They were computed with other package versions, which study.json lists.")
     return seeds

@@ -37,9 +37,9 @@ class Launch:
 
 
 @functools.lru_cache(maxsize=64)
-def _program(stage: Any, structure: Any, shapes: tuple[Any, ...], gather: bool, x64: bool) -> Program:
+def _program(stage: Any, structure: Any, shapes: tuple[Any, ...], x64: bool) -> Program:
     earlier, numbers = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    return Program(stage, earlier, numbers, gather)
+    return Program(stage, earlier, numbers)
 
 
 class Schedule:
@@ -79,7 +79,7 @@ class Schedule:
         if method.search:
             sizes = self._origin.batch(problem), problem.batches
             launch = self._launch(
-                Search(method.search, self._origin, self._digest, *sizes, study.dtype), (), {}, True
+                Search(method.search, self._origin, self._digest, *sizes, study.dtype), (), {}
             )
             launch.cells += [(i, row, i) for i in range(problem.batches)]
             return
@@ -105,7 +105,7 @@ class Schedule:
                 else instance
             )
             scored = study.task == "design"
-            launch = self._launch(trials.Design(method.design, scored), (arms,), {"tol": study.tol}, scored)
+            launch = self._launch(trials.Design(method.design, scored), (arms,), {"tol": study.tol})
             if not scored:
                 samples = self._launch(trials.Sampling(self._sizes[-1]), (instance, launch), {})
                 launch = self._estimate(method, curve.options, (instance, launch, samples))
@@ -135,7 +135,7 @@ class Schedule:
         opening = self._method(
             functools.partial(trials.Opening, **shaping), method, varied, (instance,), numbers
         )
-        return self._launch(trials.Finish(), (instance, opening), {}, True)
+        return self._launch(trials.Finish(), (instance, opening), {})
 
     def _estimate(self, method: Method, varied: dict[str, Any], earlier: tuple[Launch, ...]) -> Launch:
         sizes, numbers = (
@@ -163,25 +163,21 @@ class Schedule:
 
         def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:
             made = stage(function, fixed, (id(function), repr(fixed)))
-            return self._launch(
-                made, earlier, {**numbers, "options": traced}, not isinstance(made, trials.Opening)
-            )
+            return self._launch(made, earlier, {**numbers, "options": traced})
 
         if method.own_code:
             return _own(launch, options, varied)
         methods.check_options(function, options)
         return launch(*_split(options, methods.is_number))
 
-    def _launch(
-        self, stage: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any], scored: bool = False
-    ) -> Launch:
+    def _launch(self, stage: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any]) -> Launch:
         """The launch with these inputs, made only once."""
         identity = stage, earlier, repr(numbers)
         if identity not in self._made:
             numbers = jax.tree.map(self._as_array, numbers, is_leaf=lambda value: isinstance(value, list))
             leaves, structure = jax.tree.flatten((tuple(each.program.result for each in earlier), numbers))
             shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-            program = _program(stage, structure, shapes, scored, self._study.dtype == "float64")
+            program = _program(stage, structure, shapes, self._study.dtype == "float64")
             self._made[identity] = Launch(stage, program, earlier, numbers)
         return self._made[identity]
 

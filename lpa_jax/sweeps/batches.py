@@ -2,119 +2,97 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from lpa_jax import _checks as check
 from lpa_jax._compiler import on_cpu
-from lpa_jax._jax import typed_key
+from lpa_jax._jax import blank, typed_key
+from lpa_jax._random import THREEFRY
 from lpa_jax.linalg.routes import IN_PLACE
-from lpa_jax.sweeps.footprint import decomposition_work, peak_bytes
-
-_CPU_MEMORY = 2**26
-"""The default budget of a CPU device. Larger batches only fall out of the cache."""
-_THREEFRY = "threefry2x32"
-
-
-@functools.cache
-def _shardings() -> tuple[NamedSharding, NamedSharding]:
-    """For an array with a row for each lane, and for one that every device has whole."""
-    mesh = Mesh(np.array(jax.devices()), ("lanes",))
-    return NamedSharding(mesh, PartitionSpec("lanes")), NamedSharding(mesh, PartitionSpec())
+from lpa_jax.sweeps import devices
+from lpa_jax.sweeps.footprint import decomposition_work, lane_bytes, peak_bytes
 
 
 def key_words(key: Array) -> np.ndarray:
     """A Threefry key's data. Under `vmap`, others give a key's numbers by its place in the batch."""
     key = typed_key(key)
     words = np.asarray(jax.random.key_data(key))
-    if str(jax.random.key_impl(key)) == _THREEFRY:
+    if str(jax.random.key_impl(key)) == THREEFRY:
         return words
-    folded = functools.reduce(jax.random.fold_in, words, jax.random.key(0, impl=_THREEFRY))
+    folded = functools.reduce(jax.random.fold_in, words, jax.random.key(0, impl=THREEFRY))
     return np.asarray(jax.random.key_data(folded))
 
 
-def by_lane(rows: Any, width: int) -> Any:
-    """Host arrays with a row for each lane, padded with the last to `width` lanes on each device."""
+class Memory(NamedTuple):
+    """The compiler's count for one batch on one device, in bytes."""
 
-    def place(array: np.ndarray) -> Array:
-        return _place(
-            array[np.minimum(np.arange(width * jax.device_count()), len(array) - 1)], _shardings()[0]
-        )
-
-    return jax.tree.map(place, rows)
-
-
-def to_all(values: Any) -> Any:
-    """Host arrays that every lane shares."""
-    return jax.tree.map(lambda value: _place(np.asarray(value), _shardings()[1]), values)
-
-
-def _place(array: np.ndarray, sharding: NamedSharding) -> Array:
-    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-
-
-def from_first_host(array: np.ndarray) -> np.ndarray:
-    """The first process's array of integers that are not negative. The hosts may differ in their devices."""
-    if jax.process_count() == 1:
-        return array
-    own = array.astype(np.int32) * (jax.process_index() == 0)
-    rows = _place(np.broadcast_to(own, (jax.device_count(), *own.shape)), _shardings()[0])
-    return np.asarray(jax.jit(_largest_row, out_shardings=_shardings()[1])(rows))
-
-
-def _largest_row(rows: Array) -> Array:
-    return rows.max(axis=0)
+    scratch: int
+    results: int
 
 
 class Program:
     """`trial(fold_in(key, seed), own, shared)` for many seeds. `own` differs from lane to lane.
 
-    The constructor takes one lane's arguments, or their shapes, and traces the trial once. With `gather`,
-    every host gets all results; without it, they stay on their devices, to be another program's `own`.
+    The constructor takes one lane's arguments, or their shapes, and traces the trial once. Results stay on
+    their devices, where they can be another program's `own`.
     """
 
-    def __init__(self, trial: Callable[..., Any], own: Any, shared: Any, gather: bool = True) -> None:
-        lane, self._batch = _stages(
-            trial if isinstance(trial, Hashable) else functools.partial(trial), gather
-        )
+    def __init__(self, trial: Callable[..., Any], own: Any, shared: Any) -> None:
+        hashable = trial if isinstance(trial, Hashable) else functools.partial(trial)
+        lane, self._batch = _stages(hashable, devices.mesh())
         self._arguments = np.zeros(2, np.uint32), np.uint32(0), own, shared
         traced = lane.trace(*_abstract(self._arguments))
-        self.result = traced.out_info
-        self.lane_bytes = max(64, peak_bytes(traced.jaxpr.jaxpr))
-        self._lane_work = decomposition_work(traced.jaxpr.jaxpr)
-        self._compiled: dict[int, Callable[..., Any]] = {}
+        self.result, jaxpr = traced.out_info, traced.jaxpr.jaxpr
+        varies = [False, True] + [True] * len(jax.tree.leaves(own)) + [False] * len(jax.tree.leaves(shared))
+        self.lane_bytes = max(64, lane_bytes(jaxpr, varies))
+        """An estimate from the jaxpr of what each further lane adds."""
+        self._bytes_alone = peak_bytes(jaxpr)
+        self._lane_work = decomposition_work(jaxpr)
+        self._compiled: dict[int, Any] = {}
 
-    def widest(self, memory: int | None = None) -> int:
-        """The most lanes that fit in `memory` bytes on one device; at least one."""
-        check.fits("One seed of this trial", self.lane_bytes // 8, np.uint8, "make the problem smaller")
-        if memory is None:
-            memory = _CPU_MEMORY if on_cpu() else check.device_memory() // 2
-        lanes = memory // self.lane_bytes
+    def widest(self, memory: int) -> int:
+        """An estimate of the most lanes that fit in `memory` bytes on one device; at least one."""
+        check.fits("One seed of this trial", self._bytes_alone // 8, np.uint8, "make the problem smaller")
+        return self.safe(max(1, memory // self.lane_bytes))
+
+    def safe(self, width: int) -> int:
+        """`width`, or less if the trial's own calls of LAPACK could then deadlock; see `linalg.routes`."""
         if self._lane_work and on_cpu() and jax.local_device_count() > 1:
-            lanes = min(lanes, (IN_PLACE - 1) // self._lane_work)  # see `linalg.routes` for the deadlock
-        return max(1, lanes)
+            return min(width, max(1, (IN_PLACE - 1) // self._lane_work))
+        return width
+
+    def lowered(self, width: int) -> jax.stages.Lowered:
+        words, seed, own, shared = self._arguments
+        seeds, own = _abstract((seed, own), width * devices.mesh().size)
+        return self._batch.lower(_abstract(words), seeds, own, _abstract(shared))
 
     def prepare(self, width: int, options: dict[str, Any]) -> Callable[[], None]:
         """Lower the program for this width. Calling the result compiles it, in any thread."""
         if width in self._compiled:
             return lambda: None
-        words, seed, own, shared = self._arguments
-        seeds, own = _abstract((seed, own), width * jax.device_count())
-        lowered = self._batch.lower(_abstract(words), seeds, own, _abstract(shared))
-        return lambda: self._compiled.update({width: lowered.compile(options)})
+        lowered = self.lowered(width)
+        return lambda: self._compiled.update({width: lowered.compile(options or None)})
+
+    def memory(self, width: int) -> Memory:
+        """Of a width that has been compiled. A backend that gives no count gets the estimate."""
+        counted = self._compiled[width].memory_analysis()
+        if counted is None:
+            return Memory(width * self.lane_bytes, 0)
+        return Memory(counted.temp_size_in_bytes, counted.output_size_in_bytes)
 
     def launch(self, words: Array, seeds: Array, own: Any, shared: Any) -> Any:
-        """Start a batch. `seeds` and `own` come from `by_lane` or a program, and the rest from `to_all`."""
-        return self._compiled.get(len(seeds) // jax.device_count(), self._batch)(words, seeds, own, shared)
+        """Start a batch of a compiled width. Its arguments come from `devices`, or from another program."""
+        return self._compiled[len(seeds) // devices.mesh().size](words, seeds, own, shared)
 
 
 def _abstract(values: Any, lanes: int | None = None) -> Any:
     """The shapes of shared values or, given their number, of values with a row for each lane."""
-    rows, sharding = ((), _shardings()[1]) if lanes is None else ((lanes,), _shardings()[0])
+    rows, sharding = ((), devices.whole()) if lanes is None else ((lanes,), devices.split())
 
     def shape(value: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(
@@ -125,23 +103,29 @@ def _abstract(values: Any, lanes: int | None = None) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _stages(trial: Callable[..., Any], gather: bool) -> tuple[Any, Any]:
+def _stages(trial: Callable[..., Any], mesh: Mesh) -> tuple[Any, Any]:
     """One lane and the whole batch, jitted. They are kept so that a second sweep compiles nothing."""
 
     @jax.jit
     def lane(words: Array, seed: Array, own: Any, shared: Any) -> Any:
-        return trial(jax.random.fold_in(jax.random.wrap_key_data(words, impl=_THREEFRY), seed), own, shared)
+        return trial(jax.random.fold_in(jax.random.wrap_key_data(words, impl=THREEFRY), seed), own, shared)
 
-    split, whole = _shardings()
-    sharded = functools.partial(jax.shard_map, mesh=split.mesh, check_vma=False)
-    one = sharded(lane, in_specs=whole.spec, out_specs=whole.spec)  # traced in the same setting, so only once
-    specs = whole.spec, split.spec, split.spec, whole.spec
-    batch = sharded(jax.vmap(lane, (None, 0, 0, None)), in_specs=specs, out_specs=split.spec)
-    # A single host reads the results from its devices, with no collective.
-    return jax.jit(one), jax.jit(batch, out_shardings=whole if gather and jax.process_count() > 1 else split)
+    lanes: Callable[..., Any] = jax.vmap(lane, (None, 0, 0, None))
+    if mesh.devices[0].platform == "cpu" and mesh.size > 2:
+        lanes = _unless_idle(lanes)
+    split, whole = PartitionSpec("lanes"), PartitionSpec()
+    sharded = functools.partial(jax.shard_map, mesh=mesh, check_vma=False)
+    one = sharded(lane, in_specs=whole, out_specs=whole)  # traced in the same setting, so only once
+    batch = sharded(lanes, in_specs=(whole, split, split, whole), out_specs=split)
+    return jax.jit(one), jax.jit(batch, out_shardings=jax.NamedSharding(mesh, split))
 
 
-def even_width(lanes: int, widest: int, devices: int) -> int:
-    """The width, at most `widest`, that covers `lanes` in the fewest batches with the least padding."""
-    batches = -(-lanes // (widest * devices))
-    return -(-lanes // (batches * devices))
+def _unless_idle(lanes: Callable[..., Any]) -> Callable[..., Any]:
+    """A study's width is planned for two cores. On many, the devices that it leaves over compute nothing."""
+
+    @functools.wraps(lanes)
+    def guarded(words: Array, seeds: Array, own: Any, shared: Any) -> Any:
+        busy = jax.jit(lambda: lanes(words, seeds, own, shared))
+        return lax.cond(seeds[0] == devices.IDLE, lambda: blank(busy), busy)
+
+    return guarded

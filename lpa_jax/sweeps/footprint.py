@@ -1,27 +1,51 @@
 """What a function needs, read off its jaxpr without compiling it."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from jax.extend import core
 
 from lpa_jax.linalg.grouping import grouped_p
 
+_CALLS = {"jit", "shard_map", "custom_jvp_call", grouped_p.name}
+"""The primitives that hand their inputs, one for one, to a single inner jaxpr."""
+
 
 def peak_bytes(jaxpr: core.Jaxpr) -> int:
-    """The most bytes alive at once if nothing were fused, a safe overestimate. Inputs are left out."""
+    """The most bytes alive at once if nothing were fused. Inputs are left out."""
+    return _walk(jaxpr, None)[0]
+
+
+def lane_bytes(jaxpr: core.Jaxpr, varies: Sequence[bool]) -> int:
+    """`peak_bytes` of the values that depend on the inputs marked in `varies`. Lanes share the rest."""
+    return _walk(jaxpr, varies)[0]
+
+
+def _walk(jaxpr: core.Jaxpr, varies: Sequence[bool] | None) -> tuple[int, list[bool]]:
+    """The peak, and which results vary. Without `varies`, every value does."""
     last_use = {id(var): i for i, equation in enumerate(jaxpr.eqns) for var in equation.invars}
     last_use.update({id(var): len(jaxpr.eqns) for var in jaxpr.outvars})
+    varying = {id(var) for var, marked in zip(jaxpr.invars, varies or (), strict=False) if marked}
     freed = [0] * (len(jaxpr.eqns) + 1)
     alive = peak = 0
     for i, equation in enumerate(jaxpr.eqns):
-        for var in equation.outvars:
+        inputs = [id(var) in varying for var in equation.invars]
+        if varies is not None and not any(inputs):
+            continue
+        inner = list(core.jaxprs_in_params(equation.params))
+        if varies is not None and equation.primitive.name in _CALLS:
+            inside, outputs = _walk(inner[0], inputs)
+        else:
+            inside, outputs = max(map(peak_bytes, inner), default=0), [True] * len(equation.outvars)
+        for var in itertools.compress(equation.outvars, outputs):
+            varying.add(id(var))
             alive += _size(var.aval)
             freed[last_use.get(id(var), i)] += _size(var.aval)
-        inside = max(map(peak_bytes, core.jaxprs_in_params(equation.params)), default=0)
         peak = max(peak, alive + inside)
         alive -= freed[i]
-    return peak
+    return peak, [id(var) in varying for var in jaxpr.outvars]
 
 
 def _size(aval: Any) -> int:

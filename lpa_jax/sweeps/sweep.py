@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,8 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax.sweeps.batches import Program, by_lane, even_width, from_first_host, key_words, to_all
+from lpa_jax import _compiler
+from lpa_jax.sweeps import devices, sizing
+from lpa_jax.sweeps.batches import Program, key_words
 from lpa_jax.sweeps.labelled import grid_axes, named_leaves
+
+_WORTH_WIDENING = {True: 1024, False: 8}
+"""The batches above which wider ones repay a second compilation: on a CPU, and on an accelerator."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +40,10 @@ def sweep(
     grid: Mapping[str, ArrayLike] | None = None,
     memory: int | None = None,
 ) -> Any:
-    """`trial(fold_in(key, i))` for each seed i, stacked. It runs in batches on every device, compiled once.
+    """`trial(fold_in(key, i))` for each seed i, stacked. It runs in batches on every device.
+
+    The batches are sized by the compiler's count of their memory. If a device runs out all the same, they are
+    halved and the sweep goes on.
 
     Results do not depend on the batch size or the number of devices and hosts, beyond rounding. In a
     `jax.distributed` job every process must make the same call, and each gets all results. Seeds that give a
@@ -46,8 +54,8 @@ def sweep(
         key: Random key. One of another generator than Threefry, such as `rbg`, seeds a Threefry key.
         seeds: How many seeds to run.
         grid: Values by name. Every combination is passed to `trial` as traced keyword arguments.
-        memory: The bytes that a batch may use on each device: by default 64 MiB on a CPU, and half the
-            memory of an accelerator.
+        memory: The bytes that a batch may use on each device: by default about 64 MiB on a CPU, and half the
+            memory of an accelerator. A batch has at least one seed.
 
     Returns:
         The pytree that `trial` returns, of NumPy arrays with the leading axes (seeds, *grid).
@@ -62,28 +70,61 @@ def sweep(
     shape = (seeds, *map(len, axes.values()))
     lanes = math.prod(shape)
     adapted = _WithGrid(trial if isinstance(trial, Hashable) else functools.partial(trial))
-    program, words = (
-        Program(adapted, {name: axis[0] for name, axis in axes.items()}, ()),
-        to_all(key_words(key)),
-    )
-    width = int(from_first_host(np.array(even_width(lanes, program.widest(memory), jax.device_count()))))
-    step = width * jax.device_count()
+    program = Program(adapted, {name: axis[0] for name, axis in axes.items()}, ())
+    words, allowed = devices.to_all(key_words(key)), sizing.budget(memory)
 
-    def launch(start: int) -> Any:
-        seed, *at = np.unravel_index(np.arange(start, min(start + step, lanes)), shape)
+    def launch(start: int, width: int) -> Any:
+        seed, *at = np.unravel_index(np.arange(start, min(start + width * jax.device_count(), lanes)), shape)
         point = {name: axes[name][i] for name, i in zip(axes, at, strict=True)}
-        return program.launch(words, by_lane(seed.astype(np.uint32), width), by_lane(point, width), ())
+        return program.launch(words, devices.seeds_by_lane(seed, width), devices.by_lane(point, width), ())
 
-    results, running = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result), launch(0)
-    for start in range(0, lanes, step):
-        finished = running
-        if start + step < lanes:  # keep the devices busy while the host copies
-            running = launch(start + step)
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(finished), strict=True):
-            whole[start : start + step] = np.asarray(part)[: lanes - start]
+    results = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result)
+    done, width = 0, _compiled_width(program, lanes, allowed)
+    while done < lanes:
+        try:
+            for end, batch in _batches(launch, done, lanes, width):
+                for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
+                    whole[done:end] = part[: end - done]
+                done = end
+        except sizing.OutOfMemory as error:
+            width, _ = _within_budget(program, sizing.halved(width, error), allowed)
     results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
     _warn_of_failures(results, seeds)
     return results
+
+
+def _compiled_width(program: Program, lanes: int, allowed: sizing.Budget) -> int:
+    """The lanes on each device, for which the program is then compiled."""
+    estimate = sizing.least_of_hosts(program.widest(allowed.aim))
+    width, room = _within_budget(program, sizing.even_width(lanes, estimate, jax.device_count()), allowed)
+    room, batches = sizing.least_of_hosts(program.safe(room)), lanes / (width * jax.device_count())
+    if room >= 2 * width and batches > _WORTH_WIDENING[_compiler.on_cpu()]:
+        width, _ = _within_budget(program, sizing.even_width(lanes, room, jax.device_count()), allowed)
+    return width
+
+
+def _within_budget(program: Program, width: int, allowed: sizing.Budget) -> tuple[int, int]:
+    def compile_for(width: int) -> int:
+        program.prepare(width, {})()
+        scratch, results = program.memory(width)
+        return scratch + 2 * results  # one batch's results wait while the next one runs
+
+    return sizing.within_budget(width, compile_for, allowed)
+
+
+def _batches(
+    launch: Callable[[int, int], Any], first: int, lanes: int, width: int
+) -> Iterator[tuple[int, Any]]:
+    """The lane at which each batch ends, and its results on the host."""
+    step, running = width * jax.device_count(), None
+    for start in range(first, lanes, step):
+        with sizing.memory_watched():
+            finished = launch(start, width) if start == first else running
+            running = (
+                launch(start + step, width) if start + step < lanes else None
+            )  # runs while the host copies
+            jax.block_until_ready(finished)
+        yield min(start + step, lanes), devices.to_host(finished)
 
 
 def _warn_of_failures(results: Any, seeds: int) -> None:

@@ -1,0 +1,81 @@
+"""Moving arrays between the hosts and the devices of a job. A batch has a row, or lane, for each seed."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+IDLE = np.uint32(2**32 - 1)
+"""The seed in every lane of a device that a batch does not need."""
+
+
+@functools.cache
+def mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("lanes",))
+
+
+def split() -> NamedSharding:
+    """For an array with a row for each lane."""
+    return NamedSharding(mesh(), PartitionSpec("lanes"))
+
+
+def whole() -> NamedSharding:
+    """For an array that every device has whole."""
+    return NamedSharding(mesh(), PartitionSpec())
+
+
+def by_lane(rows: Any, width: int) -> Any:
+    """Host arrays with a row for each lane, padded with the last to `width` lanes on each device."""
+    return jax.tree.map(lambda array: _place(_padded(array, width), split()), rows)
+
+
+def seeds_by_lane(seeds: np.ndarray, width: int) -> Array:
+    """`by_lane`, with `IDLE` for the devices that would get nothing but padding."""
+    padded = _padded(seeds.astype(np.uint32), width)
+    padded[-(-len(seeds) // width) * width :] = IDLE
+    return _place(padded, split())
+
+
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
+    return array[np.minimum(np.arange(width * mesh().size), len(array) - 1)]
+
+
+def to_all(values: Any) -> Any:
+    """Host arrays that every lane shares."""
+    return jax.tree.map(lambda value: _place(np.asarray(value), whole()), values)
+
+
+def _place(array: np.ndarray, sharding: NamedSharding) -> Array:
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def to_host(results: Any) -> Any:
+    """Every lane's results, on every host. A single host reads them from its devices, with no collective."""
+    if jax.process_count() > 1:
+        results = jax.jit(_unchanged, out_shardings=whole())(results)
+    return jax.tree.map(np.asarray, results)
+
+
+def _unchanged(values: Any) -> Any:
+    return values
+
+
+def largest_of_hosts(array: Any) -> np.ndarray:
+    """The elementwise maximum of each process's integers below 2³¹. The hosts may differ in their devices."""
+    array = np.asarray(array)
+    if jax.process_count() == 1:
+        return array
+    rows = _place(np.broadcast_to(array.astype(np.int32), (mesh().size, *array.shape)), split())
+    return np.asarray(jax.jit(_largest_row, out_shardings=whole())(rows))
+
+
+def _largest_row(rows: Array) -> Array:
+    return rows.max(axis=0)
+
+
+def from_first_host(array: np.ndarray) -> np.ndarray:
+    """The first process's array of integers that are not negative."""
+    return largest_of_hosts(array * (jax.process_index() == 0))
