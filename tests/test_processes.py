@@ -61,7 +61,7 @@ def values(folder, out):
 
 def test_killed_at_several_moments_and_resumed(folder):
     out = folder / "broken"
-    for chunks, stop, status in ((1, signal.SIGINT, 130), (2, signal.SIGKILL, -9)):
+    for chunks, stop, status in ((1, signal.SIGINT, -signal.SIGINT), (2, signal.SIGKILL, -9)):
         process, deadline = start(folder, "broken", program=("-c", SLOWED)), time.monotonic() + 120
         while not (out / "study.json").exists() or len(list(out.glob("chunks/0*"))) < chunks:
             assert process.poll() is None
@@ -108,6 +108,43 @@ def test_large_batches_of_decompositions_do_not_deadlock_two_devices():
     )
 
 
+def test_devices_that_a_batch_leaves_over_compute_nothing():
+    run_python(
+        "import jax, lpa_jax as lpa; key, calls = jax.random.key(0), []\n"
+        "def trial(key):\n"
+        "    jax.debug.callback(calls.append, draw := jax.random.normal(key)); return draw\n"
+        "found = lpa.sweep(trial, key, 3); jax.effects_barrier(); assert len(calls) == 3, calls\n"
+        "assert found[2] == jax.random.normal(jax.random.fold_in(key, 2))",
+        JAX_NUM_CPU_DEVICES="8",
+    )
+
+
+@pytest.mark.parametrize("platforms", ["", "tpu,cpu"])
+def test_commands_in_float64_do_not_start_a_tpu(platforms, tmp_path):
+    (tmp_path / "libtpu.py").write_text("")  # an empty stand-in, which is only ever looked for
+    run_python(
+        f"import sys, jax; sys.path.append({str(tmp_path)!r}); from lpa_jax.cli import runtime\n"
+        "runtime.start_jax_for_float64(); assert jax.config.values['jax_platforms'] == 'cpu'",
+        JAX_PLATFORMS=platforms,
+    )
+
+
+@pytest.mark.full
+def test_all_hosts_halve_their_batches_when_one_runs_out_of_memory(folder):
+    limited = (
+        "import sys; from lpa_jax.cli import main; from lpa_jax.sweeps.batches import Program\n"
+        "launch = Program.launch\n"
+        "def limited(program, words, seeds, *rest):\n"
+        "    if len(seeds) > 12: raise MemoryError\n"
+        "    return launch(program, words, seeds, *rest)\n"
+        "Program.launch = limited; sys.exit(main())"
+    )
+    job, programs = loopback_job(), [("-m", "lpa_jax"), ("-c", limited)]
+    notes = finish(*(start(folder, "halved", *job, "--process-id", i, program=programs[i]) for i in range(2)))
+    assert "going on with 6" in notes
+    assert_allclose(values(folder, "halved"), values(folder, "unbroken"), rtol=1e-5)
+
+
 def test_help_needs_no_jax_and_the_library_only_jax():
     run_python(
         "import sys; from lpa_jax.cli import main\n"
@@ -141,7 +178,8 @@ def stop_when_busy(processes, stop):
         time.sleep(0.2)
         for process in processes:
             process.send_signal(stop)
-        assert [process.wait(20) for process in processes] == [128 + stop] * len(processes)
+        status = -stop if stop == signal.SIGINT else 128 + stop  # a shell's loop ends only on the first kind
+        assert [process.wait(20) for process in processes] == [status] * len(processes)
     finally:
         for process in processes:
             process.kill()
@@ -169,7 +207,7 @@ def test_sigterm_ends_a_distributed_run(folder):
     )
 
 
-def test_a_damaged_entry_of_the_compilation_cache_heals(tmp_path):
+def test_damaged_entries_of_the_compilation_cache_heal(tmp_path):
     code = "from lpa_jax.cli import runtime; runtime.start_jax(); import jax; jax.jit(lambda x: x + 1)(1.0)\n"
     code += "assert jax.config.values['jax_compilation_cache_max_size'] == 2**30"
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
@@ -177,5 +215,6 @@ def test_a_damaged_entry_of_the_compilation_cache_heals(tmp_path):
     subprocess.run([sys.executable, "-c", code], check=True, env=environment)
     (entry,) = tmp_path.rglob("*-cache")
     entry.write_bytes(entry.read_bytes()[:50])
+    (entry.parent / "killed_while_stored-cache").write_bytes(b"")  # it has no record of its last use
     subprocess.run([sys.executable, "-c", code], check=True, env=environment)
     assert entry.stat().st_size > 500

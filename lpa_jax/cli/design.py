@@ -45,7 +45,7 @@ def design(
     check_output(out, force, "--out", [*arms, taken, cost])
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
-    runtime.start_jax()
+    runtime.start_jax_for_float64()
     import numpy as np
 
     import lpa_jax as lpa

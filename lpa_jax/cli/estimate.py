@@ -82,7 +82,7 @@ def estimate(
     options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
     request = Request(arms, standardise, estimator, family.lower(), options, noise, seed)
     request.check()
-    runtime.start_jax()
+    runtime.start_jax_for_float64()
     import numpy as np
 
     from lpa_jax.io import Dialect

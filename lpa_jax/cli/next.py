@@ -41,7 +41,7 @@ def next_batch(
         raise ValueError(f"--goal must be best or map, not {goal!r}.")
     for path, flag in ((out, "--out"), (plot, "--plot")):
         check_output(path, force, flag, [*table, *(arms or [])])
-    runtime.start_jax()
+    runtime.start_jax_for_float64()
     import jax
     import numpy as np
 

@@ -1,6 +1,7 @@
 """The JAX settings that the command makes, and that the library never does."""
 
 import contextlib
+import importlib.util
 import os
 import re
 import warnings
@@ -8,8 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from lpa_jax._machine import cores
+
 _CACHE_BYTES = 2**30
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+_UNDATED = re.compile(r"Error writing persistent compilation cache entry .*-atime")
 
 
 def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = True) -> None:
@@ -51,8 +55,11 @@ def _own_cache() -> Path:
 def _heal(cache: Path) -> None:
     """JAX warns of a damaged entry, but never writes over it. Once it is dropped, JAX stores it anew."""
     show = warnings.showwarning
+    _restore_times(cache)
 
     def on_warning(message: Any, *details: Any, **more: Any) -> None:
+        if _UNDATED.match(str(message)):  # another process was killed since this one started
+            return _restore_times(cache)
         if not (damaged := _UNREADABLE.match(str(message))):
             return show(message, *details, **more)
         for entry in cache.glob(f"{damaged[1]}-*-cache"):  # the warning names the function, and not the entry
@@ -63,9 +70,41 @@ def _heal(cache: Path) -> None:
     warnings.filterwarnings("always", _UNREADABLE.pattern)
 
 
+def _restore_times(cache: Path) -> None:
+    """JAX writes an entry and then its time of use. If one lacks that file, JAX stores nothing ever after."""
+    for entry in cache.glob("*-cache"):
+        with contextlib.suppress(OSError):
+            if not (record := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
+                record.write_bytes(entry.stat().st_mtime_ns.to_bytes(8, "little"))
+
+
+def start_jax_for_float64() -> None:
+    """`start_jax` for a command that has no use for a TPU. Merely starting one locks other processes out."""
+    start_jax()
+    import jax
+
+    asked = _asked_platforms()
+    if "tpu" in asked or (not asked and importlib.util.find_spec("libtpu") is not None):
+        jax.config.update("jax_platforms", ",".join(name for name in asked if name != "tpu") or "cpu")
+
+
+def keep_the_host() -> None:
+    """Let JAX use the host's CPU too, if its platforms have been narrowed to an accelerator."""
+    import jax
+
+    if (asked := _asked_platforms()) and "cpu" not in asked:
+        jax.config.update("jax_platforms", ",".join([*asked, "cpu"]))
+
+
+def _asked_platforms() -> list[str]:
+    import jax
+
+    return [name for name in (jax.config.values["jax_platforms"] or "").split(",") if name]
+
+
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
-    """A TPU has no usable float64, so there the work goes to the host's CPU."""
+    """A TPU has no usable float64, so in a program that has started one the work goes to the host's CPU."""
     import jax
 
     with jax.enable_x64(), jax.default_device("cpu" if jax.default_backend() == "tpu" else None):
@@ -77,10 +116,6 @@ def default_devices() -> int | None:
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return None
     return cores()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def join_job(detect: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> None:

@@ -6,6 +6,7 @@ ends the process without any shutdown. Every file is written whole or not at all
 """
 
 import contextlib
+import ctypes
 import os
 import signal
 import socket
@@ -33,4 +34,9 @@ def _watch(reader: socket.socket, kept_open: socket.socket, farewell: str) -> No
             path.unlink()
     with contextlib.suppress(OSError):
         os.write(2, (_SHOW_CURSOR * os.isatty(2) + farewell + "\n").encode())
+    if number == signal.SIGINT and os.name == "posix":
+        # A shell stops its own loop only if the command died by the signal. `signal.signal` would refuse to
+        # restore the default action from this thread.
+        ctypes.pythonapi.PyOS_setsig(signal.SIGINT, ctypes.c_void_p(signal.SIG_DFL))
+        signal.raise_signal(signal.SIGINT)
     os._exit(128 + number)
