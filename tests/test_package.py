@@ -42,3 +42,4 @@ def test_a_clean_install_runs_the_recovery_study(source, wheel, tmp_path):
         tools / "python", "-c", "import lpa_jax; lpa_jax.fit; print(lpa_jax.__file__)", cwd=tmp_path
     )
     assert "Bmin-LPA" in run(tools / "lpa", "run", "recovery", cwd=tmp_path)
+    assert run(tools / "lpa", "check", cwd=tmp_path).count(" ok ") == 9

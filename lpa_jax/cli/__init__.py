@@ -7,6 +7,7 @@ import threading
 
 import typer
 
+from lpa_jax.cli.check import check
 from lpa_jax.cli.design import design
 from lpa_jax.cli.estimate import estimate
 from lpa_jax.cli.next import next_batch
@@ -25,6 +26,7 @@ _app.command()(report)
 _app.command()(design)
 _app.command()(estimate)
 _app.command("next")(next_batch)
+_app.command()(check)
 
 _IN_FLAGS = {
     "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)": "give the arms as two "

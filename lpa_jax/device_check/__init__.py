@@ -1,0 +1,1 @@
+"""`lpa check`: whether a device computes what float64 on the host does, and how fast."""
