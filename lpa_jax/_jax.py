@@ -80,11 +80,6 @@ def where(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def look_up(table: Array, index: Array) -> Array:
-    """`table[index]`, without the test for a negative index, which doubles the cost of a gather."""
-    return table.at[index].get(mode="clip", wrap_negative_indices=False)
-
-
 def blank(function: Callable[..., T], *args: Any) -> T:
     """Zeros in the shape of `function(*args)`, which is not computed."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._fusion import materialised
-from lpa_jax._jax import look_up
+from lpa_jax._indexing import look_up
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 
 _MOST_ARMS = 2**16

@@ -122,6 +122,9 @@ class DenseArms(ArmSet):
     def take(self, index: Array) -> Array:
         return self.vectors[index].mT
 
+    def dense(self) -> Array:
+        return jnp.asarray(self.vectors).mT
+
     @precise
     def transform(self, left: Array, right: Array) -> ArmSet:
         return DenseArms(jnp.einsum("kba,as,bt->kts", self.vectors, left, right))

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._fusion import materialised
-from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, look_up, record
+from lpa_jax._indexing import look_up
+from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.samples import (

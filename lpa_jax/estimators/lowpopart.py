@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import theory
+from lpa_jax._indexing import look_up
 from lpa_jax._jax import Scalar, compiled, record
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import as_pilot, catoni_sum, residuals
@@ -184,7 +185,7 @@ def _warm(
     early, late = (0, jnp.where(split, n // 2, n)), (jnp.where(split, n // 2, 0), n)
     pilot = lowpopart_stage(samples, inverse, early, None, noise + bound, delta / 2, threshold, rank).matrix
     unit = noise + bound
-    errors = (samples.response - samples.arms.values(pilot)[samples.index]) / unit
+    errors = (samples.response - look_up(samples.arms.values(pilot), samples.index)) / unit
     mean_square = jnp.mean(errors**2, where=jnp.arange(len(errors)) < early[1])
     measured = unit * jnp.sqrt(jnp.clip(2 * mean_square, jnp.finfo(errors.dtype).eps, 1))
     spread = jnp.maximum(2 * noise, measured)

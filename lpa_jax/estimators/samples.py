@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
+from lpa_jax._indexing import look_up, sum_into
 from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, normalised
@@ -188,7 +189,7 @@ def sum_by_arm(
     """
 
     def block(live: Array, index: Array, *columns: Array) -> Array:
-        return jax.ops.segment_sum(term(index, *columns), jnp.where(live, index, arms), arms)
+        return sum_into(term(index, *columns), jnp.where(live, index, arms), arms)
 
     return chunked_sum(
         block, [index, *columns], max(1, BLOCK_ELEMENTS // max(_SUMMED_AT_ONCE, 4 * arms)), window
@@ -205,7 +206,8 @@ def tally(samples: Samples, importance: Array | None = None) -> tuple[Array, Arr
     per_arm = functools.partial(sum_by_arm, arms=len(samples.arms), index=samples.index)
     counts, sums = per_arm(lambda _, w, y: jnp.stack([w, w * y], axis=1), [weights, samples.response]).T
     means = lax.stop_gradient(sums / jnp.where(counts > 0, counts, 1))
-    return counts, counts * means + per_arm(lambda k, w, y: w * (y - means[k]), [weights, samples.response])
+    deviations = per_arm(lambda k, w, y: w * (y - look_up(means, k)), [weights, samples.response])
+    return counts, counts * means + deviations
 
 
 @compiled()

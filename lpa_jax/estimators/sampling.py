@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host, _random
 from lpa_jax._fusion import materialised
-from lpa_jax._jax import Scalar, as_pytree, compiled, look_up, replace
+from lpa_jax._indexing import look_up
+from lpa_jax._jax import Scalar, as_pytree, compiled, replace
 from lpa_jax.arms.alias import alias_tables, drawn_by
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw

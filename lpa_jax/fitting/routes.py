@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import either, look_up, replace, where
+from lpa_jax._indexing import look_up
+from lpa_jax._jax import either, replace, where
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, normalised
 from lpa_jax.arms.whitening import DENSE_LIMIT

@@ -4,16 +4,13 @@ Inside, a batch has the shape (columns, rows, batch). With the batch last, every
 vectors and a TPU's lanes, and a GPU's threads read adjacent numbers, however small the matrices are.
 """
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lpa_jax._fusion import materialised
 from lpa_jax.linalg.scaling import unit_of
-
-_WRITTEN_OUT = 16
+from lpa_jax.linalg.sums import total
 
 
 def as_columns(matrices: Array) -> Array:
@@ -28,14 +25,6 @@ def as_matrices(columns: Array) -> Array:
 
 def identity(columns: int, rows: int, batch: int, dtype: DTypeLike) -> Array:
     return jnp.broadcast_to(jnp.eye(columns, rows, dtype=dtype)[..., None], (columns, rows, batch))
-
-
-def total(terms: Array, axis: int) -> Array:
-    """A sum. A short one is written out, so that it fuses with its neighbours into one loop."""
-    n = terms.shape[axis]
-    if n > _WRITTEN_OUT:
-        return terms.sum(axis=axis)
-    return functools.reduce(lax.add, [lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(n)])
 
 
 def column_dots(a: Array, b: Array) -> Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._fusion import materialised
-from lpa_jax.linalg.columnwise import as_columns, as_matrices, column_dots, householder, identity, total
+from lpa_jax.linalg.columnwise import as_columns, as_matrices, column_dots, householder, identity
 from lpa_jax.linalg.scaling import unit_of
+from lpa_jax.linalg.sums import total
 
 _MAX_SWEEPS = 40
 """Four to ten are usual. A matrix that has not converged after this many gets NaN."""

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
-from lpa_jax.linalg.columnwise import total
 from lpa_jax.linalg.kernels import eigh, eigvalsh, partial_svd, svd
 from lpa_jax.linalg.refusals import refuse_derivative
+from lpa_jax.linalg.sums import total
 
 _WRITTEN_OUT = 8
 NOT_SMOOTH = "hardness is not smooth, so it has first derivatives only; use smooth_hardness for second ones."

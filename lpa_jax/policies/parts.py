@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lpa_jax._indexing import look_up, sum_into
 from lpa_jax._jax import record, replace
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.linalg.kernels import full_svd
@@ -46,8 +46,8 @@ class Tally:
         return self.counts * self.means
 
     def add(self, arms: Array, rewards: Array, live: Array) -> "Tally":
-        pulls = self.pulls.at[arms].add(live.astype(jnp.int32))
-        excess = jax.ops.segment_sum(jnp.where(live, rewards - self.means[arms], 0), arms, len(pulls))
+        pulls = self.pulls + sum_into(live.astype(jnp.int32), arms, len(self.pulls))
+        excess = sum_into(jnp.where(live, rewards - look_up(self.means, arms), 0), arms, len(pulls))
         return Tally(pulls, self.means + excess / jnp.maximum(pulls, 1).astype(excess.dtype))
 
 

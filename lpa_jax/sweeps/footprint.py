@@ -38,7 +38,9 @@ def _walk(jaxpr: core.Jaxpr, varies: Sequence[bool] | None) -> tuple[int, list[b
         if varies is not None and equation.primitive.name in _CALLS:
             inside, outputs = _walk(inner[0], inputs)
         else:
-            inside, outputs = max(map(peak_bytes, inner), default=0), [True] * len(equation.outvars)
+            # Of the forms for different platforms, the larger ones are written to be fused.
+            one_of = min if equation.params.get("branches_platforms") else max
+            inside, outputs = one_of(map(peak_bytes, inner), default=0), [True] * len(equation.outvars)
         for var in itertools.compress(equation.outvars, outputs):
             varying.add(id(var))
             alive += _size(var.aval)
