@@ -127,18 +127,23 @@ def test_kronecker_route_recovers_a_matrix_past_the_dense_limit():
     assert float(plan.value) == pytest.approx(float(design.value), rel=0.05)
 
 
+def strides(jaxpr):
+    """The lengths of the scans that play one round at each step."""
+    for equation in jaxpr.eqns:
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            if equation.primitive.name == "scan" and any(
+                e.params.get("name") == "one_round" for e in inner.eqns
+            ):
+                yield equation.params["length"]
+            yield from strides(inner)
+
+
 @pytest.mark.parametrize("name", ["oful", "ro_ucb"])
 def test_the_round_loops_have_known_trip_counts_on_a_gpu(name):
     with jax.enable_x64(False):
         inputs = jax.random.key(0), np.ones((5, 2), "float32"), np.ones((6, 3), "float32")
-        text = jax.export.export(jax.jit(play(name)), platforms=["cuda"])(*inputs).mlir_module()
-    # The two loops that call the round's function, through one other, compare their counters with constants.
-    functions = {f.split("(")[0].split("@")[-1]: f for f in re.sub(r" loc\(.*", "", text).split("func.func")}
-    callers = "|".join(name for name, body in functions.items() if "call @one_round" in body)
-    loops = re.findall(
-        rf"cond \{{([^{{}}]*)\}} do \{{[^{{}}]*call @(?:{callers})\(", "".join(functions.values())
-    )
-    assert {8, 4} <= {int(bound) for loop in loops for bound in re.findall(r"dense<(\d+)>", loop)}
+        program = jax.make_jaxpr(play(name))(*inputs).jaxpr
+    assert {32, 4} <= set(strides(program))
 
 
 @pytest.mark.parametrize("times", [0, 1, 64, 100, 103])
@@ -154,10 +159,9 @@ def test_strides_execute_exactly_the_steps_asked_for(times):
     assert executed == list(range(times))
 
 
-def test_a_gpus_form_of_a_rounds_values_is_the_plain_one(monkeypatch):
+def test_the_values_in_a_round_are_the_plain_products():
     rng = np.random.default_rng(0)
     x, z, theta = rng.normal(size=(5, 2)), rng.normal(size=(6, 3)), rng.normal(size=(2, 3))
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cuda, default: cuda())
     np.testing.assert_allclose(values_in_a_round(lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel())
 
 

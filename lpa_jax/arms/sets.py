@@ -12,8 +12,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
+from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise, record
 from lpa_jax.linalg.scaling import unit_of
+from lpa_jax.linalg.sums import total
 from lpa_jax.linalg.vec import outers, unvec, vec
 
 STRUCTURED = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
@@ -314,15 +316,11 @@ def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
 
 
 def values_in_a_round(arms: ArmSet, theta: Array) -> Array:
-    """`arms.values(theta)`. On a GPU, small bilinear arms take two reductions in place of a library call."""
+    """`arms.values(theta)`. Small bilinear arms take two short sums, which beat a library's tiny products."""
     if not isinstance(arms, BilinearArms) or max(arms.shape[1:]) > _UNROLLED:
         return arms.values(theta)
-
-    def as_reductions() -> Array:
-        half = jnp.sum(theta.T[:, :, None] * arms.z_transposed[:, None], axis=0)
-        return jnp.sum(arms.x[:, :, None] * half, axis=1).ravel()
-
-    return lax.platform_dependent(cuda=as_reductions, default=lambda: arms.values(theta))
+    half = materialised(total(theta.T[:, :, None] * arms.z_transposed[:, None], axis=0))
+    return materialised(total(arms.x[:, :, None] * half, axis=1)).ravel()
 
 
 def same_arms(one: ArmSet, other: ArmSet) -> bool:
