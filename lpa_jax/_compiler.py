@@ -1,9 +1,11 @@
 """XLA's options. They come and go, so each is tried before it is used."""
 
+import contextlib
+import contextvars
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -15,9 +17,26 @@ QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
+_BRIEF = contextvars.ContextVar("brief", default=False)
+
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+@contextlib.contextmanager
+def lowering_with(options: Mapping[str, Any]) -> Iterator[None]:
+    """Tell the lowering rules which options the program will be compiled with."""
+    token = _BRIEF.set(options.get("xla_backend_optimization_level") == 0)
+    try:
+        yield
+    finally:
+        _BRIEF.reset(token)
+
+
+def is_brief() -> bool:
+    """Whether the CPU program being lowered will not be optimised. Its fastest form is then its shortest."""
+    return _BRIEF.get()
 
 
 def supported(options: Mapping[str, Any]) -> dict[str, Any]:

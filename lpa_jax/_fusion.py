@@ -14,6 +14,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from lpa_jax._compiler import is_brief
+
 T = TypeVar("T")
 
 _fence_p = core.Primitive("lpa_fence")
@@ -25,6 +27,8 @@ def materialised(values: T) -> T:
 
 
 def _through_a_call(value: Array) -> Array:
+    if is_brief():
+        return value
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 
 

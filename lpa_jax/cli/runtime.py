@@ -1,6 +1,7 @@
 """The JAX settings that the command makes, and that the library never does."""
 
 import contextlib
+import gc
 import importlib.util
 import os
 import re
@@ -12,6 +13,7 @@ from typing import Any
 from lpa_jax._machine import cores
 
 _CACHE_BYTES = 2**30
+_YOUNG_OBJECTS = 50_000
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 _UNDATED = re.compile(r"Error writing persistent compilation cache entry .*-atime")
 
@@ -35,11 +37,22 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
                 jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if not own_code:
+        trace_quickly()
     if (cache := jax.config.values["jax_compilation_cache_dir"]) is not None:
         _heal(Path(cache))
     if devices is not None:
         with contextlib.suppress(RuntimeError):  # JAX is already running, when called from a program
             jax.config.update("jax_num_cpu_devices", devices)
+
+
+def trace_quickly() -> None:
+    """Spare tracing the source lines that only a profiler reads, and most passes of Python's collector."""
+    import jax
+
+    gc.set_threshold(_YOUNG_OBJECTS)
+    if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
+        jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def _own_cache() -> Path:

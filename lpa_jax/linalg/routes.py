@@ -15,6 +15,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from lpa_jax._compiler import is_brief
 from lpa_jax.linalg.grouping import at_once, batch_size, in_groups
 
 IN_PLACE = 200_000
@@ -54,7 +55,7 @@ class Decomposition:
         if batch == 0 or short > _WIDEST or long > _LONGEST:
             return False
         if platform == "cpu":
-            return long <= self.small and batch >= self.many
+            return long <= self.small and batch >= self.many and not is_brief()
         if platform == "gpu" and long <= self.gpu_batches_to:
             return long <= self.small and batch >= _GPU_FILLED
         return platform == "tpu" or batch >= _GPU_LOOP

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from lpa_jax import _checks as check
-from lpa_jax._compiler import on_cpu
+from lpa_jax._compiler import lowering_with, on_cpu
 from lpa_jax._jax import blank, typed_key
 from lpa_jax._random import THREEFRY
 from lpa_jax.linalg.routes import IN_PLACE
@@ -75,7 +75,8 @@ class Program:
         """Lower the program for this width. Calling the result compiles it, in any thread."""
         if width in self._compiled:
             return lambda: None
-        lowered = self.lowered(width)
+        with lowering_with(options):
+            lowered = self.lowered(width)
         return lambda: self._compiled.update({width: lowered.compile(options or None)})
 
     def memory(self, width: int) -> Memory:
