@@ -16,7 +16,7 @@ from scipy import stats
 
 import lpa_jax as lpa
 from lpa_jax import _checks, _compiler, _machine
-from lpa_jax.studies import description, execution
+from lpa_jax.studies import description, execution, reuse
 from lpa_jax.studies.schedule import Schedule
 from lpa_jax.sweeps.batches import Memory, Program
 
@@ -175,7 +175,15 @@ def test_an_accelerator_widens_while_that_pays_and_fits_however_long_a_batch_tak
     monkeypatch.setattr(execution, "_compile", lambda *given: given[2] * lane_bytes)
     monkeypatch.setattr(execution, "_one_batch", lambda *given: widths.append(given[4]))
     monkeypatch.setattr(execution.time, "monotonic", lambda: sum(600 * max(1, w / saturated) for w in widths))
-    list(execution.batches(study, schedule, np.arange(study.seeds), execution.planned_width(study, schedule)))
+    list(
+        execution.batches(
+            study,
+            schedule,
+            np.arange(study.seeds),
+            execution.planned_width(study, schedule),
+            reuse.KnownScores(),
+        )
+    )
     assert widths[:5] == expected
 
 

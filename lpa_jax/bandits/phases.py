@@ -72,7 +72,7 @@ class Phased:
 
     name: str
     """That of its factory in `lpa.policies`."""
-    start: Callable[[Array, ArmSet, Array, Options], Any]
+    start: Callable[..., Any]
     """`(key, arms, horizon, options) -> state` of the first phase."""
     phases: tuple[Phase, ...]
     switch: Callable[[Any], Any] | None = None
@@ -82,12 +82,13 @@ class Phased:
         """The policy with its factory's `arguments`, checked by the usual rules or by those given."""
         return Policy(Start(self.init, checked(arguments, rules)), self.select, self.update)
 
-    def init(self, options: Options, key: Array, arms: Arms, horizon: int | Array) -> Progress:
+    def init(self, options: Options, key: Array, arms: Arms, horizon: int | Array, **solved: Any) -> Progress:
+        """`solved` goes to `start`: what it would compute, from a caller that has it already."""
         arms = as_arms(arms)
         if hasattr(options, "rank"):
             check.rank(options.rank, arms.shape)
         horizon = check.whole("horizon", horizon) if check.concrete(horizon) else horizon
-        state = _begin(self, options, key, arms, horizon)
+        state = _begin(self, options, key, arms, horizon, solved)
         if self.switch is not None and state.states:
             state.states[0].verify()
         return state
@@ -187,12 +188,12 @@ def _assessed(phase: Phase, state: Any) -> tuple[Array, Array]:
 
 
 @compiled("kind", quick=True)
-def _begin(kind: Phased, options: Options, key: Array, arms: ArmSet, horizon: Any) -> Progress:
+def _begin(kind: Phased, options: Options, key: Array, arms: ArmSet, horizon: Any, solved: Any) -> Progress:
     zero, options = jnp.int32(0), options.astype(arms.dtype)
     valid = options.valid() & (horizon >= 1)
     if len(arms) == 1:  # nothing to decide, and nothing that spans
         return Progress((), zero, zero, valid)
-    first = kind.start(key, arms, jnp.asarray(horizon, jnp.int32), options)
+    first = kind.start(key, arms, jnp.asarray(horizon, jnp.int32), options, **solved)
     states = (first,) if kind.switch is None else (first, blank(kind.switch, first))
     return Progress(states, zero, kind.phases[0].epoch_end(first, zero), valid)
 

@@ -50,11 +50,11 @@ class Policy:
 class Start:
     """The `init` of a built-in policy: a function that all of its kind share, and this one's arguments."""
 
-    function: Callable[[Any, Array, ArmSet, int], Any]
+    function: Callable[..., Any]
     options: Any
 
-    def __call__(self, key: Array, arms: ArmSet, horizon: int) -> Any:
-        return self.function(self.options, key, arms, horizon)
+    def __call__(self, key: Array, arms: ArmSet, horizon: int, **solved: Any) -> Any:
+        return self.function(self.options, key, arms, horizon, **solved)
 
 
 def as_policy(policy: Any) -> Policy:

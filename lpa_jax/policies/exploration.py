@@ -143,8 +143,10 @@ def with_fitted_estimate(state: Exploring) -> Exploring:
     return replace(state, estimate=balanced.restore(fitted), converged=state.converged & balanced.resolved)
 
 
-def _start_nuclear(rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options) -> Exploring:
-    return begin(rule, arms, horizon, optimal_design(arms, "E", options.tol), options)
+def _start_nuclear(
+    rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options, design: Design | None = None
+) -> Exploring:
+    return begin(rule, arms, horizon, design or optimal_design(arms, "E", options.tol), options)
 
 
 def _refresh_nuclear(state: Exploring, played: Array) -> Exploring:
@@ -175,8 +177,10 @@ def _with_empty_sum(state: Exploring, inverse: Inverse, played: Array, pilot_err
     return replace(state, extra=_Catoni(inverse, scale, jnp.zeros_like(state.estimate), jnp.int32(0)))
 
 
-def _start_lowpopart(rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options) -> Exploring:
-    design = optimal_design(arms, "B", options.tol)
+def _start_lowpopart(
+    rule: Length, key: Array, arms: ArmSet, horizon: Array, options: Options, design: Design | None = None
+) -> Exploring:
+    design = design or optimal_design(arms, "B", options.tol)
     state = begin(rule, arms, horizon, design, options)
     return _with_empty_sum(state, invert(arms, design.weights), jnp.int32(0), state.reward_bound)
 
@@ -208,7 +212,7 @@ class Explorer(NamedTuple):
     start: Callable[..., Exploring]
     phase: Phase
 
-    def lasting(self, rule: Length) -> Callable[[Array, ArmSet, Array, Options], Exploring]:
+    def lasting(self, rule: Length) -> Callable[..., Exploring]:
         return functools.partial(self.start, rule)
 
 

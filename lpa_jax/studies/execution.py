@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 from lpa_jax import _compiler, _machine
-from lpa_jax.studies import layout, trials
+from lpa_jax.studies import layout, reuse, trials
 from lpa_jax.studies.description import MEASURES, Study
 from lpa_jax.studies.schedule import Launch, Schedule
 from lpa_jax.studies.store import Chunk
@@ -55,7 +56,9 @@ def _work(launch: Launch) -> int:
     return launch.earlier[-1].stage.n if isinstance(launch.stage, trials.Estimation) else 1
 
 
-def batches(study: Study, schedule: Schedule, seeds: np.ndarray, width: int) -> Iterator[Chunk]:
+def batches(
+    study: Study, schedule: Schedule, seeds: np.ndarray, width: int, known: reuse.KnownScores
+) -> Iterator[Chunk]:
     """The results for these seeds, a batch at a time."""
     words = devices.to_all(key_words(jax.random.key(study.seed, impl="threefry2x32")))
     compiled, room, last_rate, may_widen = 0, 0, 0.0, not _compiler.on_cpu()
@@ -64,7 +67,7 @@ def batches(study: Study, schedule: Schedule, seeds: np.ndarray, width: int) -> 
             width, room = sizing.within_budget(width, lambda w: _compile(study, schedule, w), sizing.budget())
         batch, compiled, start = seeds[: width * jax.device_count()], width, time.monotonic()
         try:
-            chunk = _one_batch(study, schedule, words, batch, width)
+            chunk = _one_batch(study, schedule, words, batch, width, known)
         except sizing.OutOfMemory as error:
             width, may_widen = sizing.halved(width, error), False
             continue
@@ -74,6 +77,12 @@ def batches(study: Study, schedule: Schedule, seeds: np.ndarray, width: int) -> 
         if may_widen and room >= 2 * width and len(seeds) > 8 * len(batch):
             may_widen = bool(devices.from_first_host(np.array(int(rate > _GAIN * last_rate))))
             width, last_rate = min(4 * width, room) if may_widen else width, rate
+
+
+def compile_first_batch(study: Study, schedule: Schedule) -> None:
+    """Errors are left for `batches`, which meets them again and knows what to do."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        _compile(study, schedule, planned_width(study, schedule))
 
 
 def _compile(study: Study, schedule: Schedule, width: int) -> int:
@@ -87,17 +96,17 @@ def _compile(study: Study, schedule: Schedule, width: int) -> int:
         for job in jobs:
             job.result()
     memory, held, peak = {each: each.memory(width) for each in by_program}, 0, 0
-    for launch, finished in _with_finished(schedule):
+    for launch, finished in _with_finished(schedule.launches):
         held += memory[launch.program].results
         peak = max(peak, held + memory[launch.program].scratch)
         held -= sum(memory[each.program].results for each in finished)
     return peak
 
 
-def _with_finished(schedule: Schedule) -> Iterator[tuple[Launch, set[Launch]]]:
+def _with_finished(launches: list[Launch]) -> Iterator[tuple[Launch, set[Launch]]]:
     """Each launch, with the earlier ones whose results no launch after it needs."""
-    uses = collections.Counter(each for launch in schedule.launches for each in launch.earlier)
-    for launch in schedule.launches:
+    uses = collections.Counter(each for launch in launches for each in launch.earlier)
+    for launch in launches:
         uses.subtract(launch.earlier)
         yield launch, {each for each in launch.earlier if not uses[each]}
 
@@ -130,21 +139,40 @@ def _is_sequential(launch: Launch) -> bool:
     return isinstance(launch.stage, trials.Play) or launch.earlier[-1].program.result.phase.react is not None
 
 
-def _one_batch(study: Study, schedule: Schedule, words: jax.Array, seeds: np.ndarray, width: int) -> Chunk:
+def _one_batch(
+    study: Study,
+    schedule: Schedule,
+    words: jax.Array,
+    seeds: np.ndarray,
+    width: int,
+    known: reuse.KnownScores,
+) -> Chunk:
+    batch = study.seed, width, seeds.tobytes()
+    scored = known.of(batch, schedule.launches)
+    results = _launched(reuse.still_needed(schedule.launches, scored), words, seeds, width)
+    for launch in (each for each in results if each.cells):
+        scored[launch] = devices.to_host(results[launch])
+        known.keep(batch, launch, scored[launch])
+
     recorded = [0, *map(MEASURES.index, study.measures)]
     shape = len(seeds), len(layout.curves(study)), len(schedule.xs)
     values, converged = np.empty((*shape, len(recorded)), study.dtype), np.empty(shape, bool)
+    for launch, scores in scored.items():
+        point, row, column = np.array(launch.cells).T
+        values[:, row, column] = scores.values[: len(seeds), point][..., recorded]
+        converged[:, row, column] = scores.converged[: len(seeds), point]
+    return Chunk(seeds, values[..., 0], converged, values[..., 1:])
+
+
+def _launched(launches: list[Launch], words: jax.Array, seeds: np.ndarray, width: int) -> dict[Launch, Any]:
+    """The results, on the devices, of those launches that no later one has used."""
     results: dict[Launch, Any] = {}
     with sizing.memory_watched():
         lanes = devices.seeds_by_lane(seeds, width)
-        for launch, finished in _with_finished(schedule):
+        for launch, finished in _with_finished(launches):
             earlier = tuple(results[each] for each in launch.earlier)
             results[launch] = launch.program.launch(words, lanes, earlier, devices.to_all(launch.numbers))
             jax.block_until_ready(results[launch] if launch.cells else None)
             for each in finished:
                 del results[each]
-    for launch in (each for each in results if each.cells):
-        scores, (point, row, column) = devices.to_host(results[launch]), np.array(launch.cells).T
-        values[:, row, column] = scores.values[: len(seeds), point][..., recorded]
-        converged[:, row, column] = scores.converged[: len(seeds), point]
-    return Chunk(seeds, values[..., 0], converged, values[..., 1:])
+    return results

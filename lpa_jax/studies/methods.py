@@ -34,7 +34,7 @@ ESTIMATORS: dict[str, Callable[..., Any]] = {
     for function in (fit, posterior, gl_lowpopart, lowpopart, warm_lowpopart, nuclear_least_squares)
 }
 
-
+_CRITERIA = {policies.lpa_etc: "B", policies.lpa_estr: "B", policies.nuc_etc: "E", policies.low_estr: "E"}
 _STATIC = ("rank", "max_rank", "max_steps", "robust", "printed", "warm", "replay", "learn")
 """The options of built-in methods that shape the program, and so are not traced."""
 
@@ -102,6 +102,13 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
     policy = as_policy(call(factory, options, **known))
     check_family(policy, bandit)
     return policy
+
+
+def design_of(factory: Any, options: dict[str, Any]) -> tuple[str, float] | None:
+    """The criterion and the tolerance of the design that a built-in policy explores from, if it has one."""
+    if factory not in _CRITERIA:
+        return None
+    return _CRITERIA[factory], options.get("tol", inspect.signature(factory).parameters["tol"].default)
 
 
 def known_of(bandit: Bandit) -> Known:

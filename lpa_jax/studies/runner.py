@@ -17,7 +17,7 @@ import numpy as np
 
 from lpa_jax.io.arms import read_arms
 from lpa_jax.io.dialect import Dialect
-from lpa_jax.studies import data, description, execution, methods, screen, store
+from lpa_jax.studies import ahead, data, description, execution, methods, reuse, screen, store
 from lpa_jax.studies.description import Study, locate, read_study
 from lpa_jax.studies.instances import Origin
 from lpa_jax.studies.schedule import Schedule
@@ -42,19 +42,32 @@ class Request:
     """Called with each finished folder, while it is still locked."""
 
 
-def run(path: Path, folder: Path, request: Request, is_part: bool = False) -> None:
+@dataclasses.dataclass(frozen=True)
+class _Shared:
+    """What the parts of a collection have in common."""
+
+    prepared: ahead.Prepared
+    known: reuse.KnownScores
+
+
+def run(path: Path, folder: Path, request: Request) -> None:
     """Run the study or collection in the file `path`."""
+    with ahead.preparing(path, folder, request.seeds) as prepared:
+        _run(path, folder, request, _Shared(prepared, reuse.KnownScores()), is_part=False)
+
+
+def _run(path: Path, folder: Path, request: Request, shared: _Shared, is_part: bool) -> None:
     study = read_study(path)
     if not study.parts:
         study = _as_begun(study, path, folder)
-        with jax.enable_x64(study.dtype == "float64"), jax.threefry_partitionable(True):
-            return _run_study(study, path, folder, request, is_part)
+        with ahead.settings_of(study):
+            return _run_study(study, path, folder, request, shared, is_part)
     parts = [locate(part, path.parent) for part in study.parts]
     with _claimed(folder, study, {}):
         if _leader():
             store.write_manifest(folder, {"study": study.model_dump(mode="json"), "inputs": {}, **_setting()})
         for part, name in zip(parts, store.part_names(study), strict=True):
-            run(part, folder / name, request, is_part=True)
+            _run(part, folder / name, request, shared, is_part=True)
             _release_memory()
         if _leader():
             request.finished(folder)
@@ -80,11 +93,16 @@ def _release_memory() -> None:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
-def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part: bool) -> None:
+def _run_study(
+    study: Study, path: Path, folder: Path, request: Request, shared: _Shared, is_part: bool
+) -> None:
     study = study.model_copy(update={"seeds": request.seeds or study.seeds})
     origin, inputs = _origin(study, path.parent, request, is_part)
     request.progress(path.stem, 0, study.seeds)
-    schedule = Schedule(study, path.parent, origin, inputs.get("data", ""))
+    if folder in shared.prepared:
+        schedule = shared.prepared.pop(folder).result()
+    else:
+        schedule = Schedule(study, path.parent, origin, inputs.get("data", ""))
     inputs |= {f"code of {name}": methods.source_digest(name) for name in study.own_code}
 
     with _claimed(folder, study, inputs) as earlier:
@@ -107,7 +125,7 @@ def _run_study(study: Study, path: Path, folder: Path, request: Request, is_part
         missing = from_first_host(missing if _leader() else np.zeros(count, int)) if count else missing[:0]
 
         stored = study.seeds - len(missing)
-        for chunk in _gathered(execution.batches(study, schedule, missing, width)):
+        for chunk in _gathered(execution.batches(study, schedule, missing, width, shared.known)):
             if _leader():
                 store.write_chunk(folder, manifest["run"], chunk)
             stored += len(chunk.seed)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,8 @@ class Launch:
     program: Program
     earlier: tuple["Launch", ...]
     numbers: dict[str, Any]
+    given: str
+    """The numbers as they were given, in full."""
     cells: list[tuple[int, int, int]] = dataclasses.field(default_factory=list)
     """For each of its scores in the study's table: its own point, the curve, and x."""
 
@@ -132,10 +135,22 @@ class Schedule:
             stage = functools.partial(trials.Play, horizon=problem.horizon, **shaping)
             return self._method(stage, method, varied, (instance,), {})
         numbers = {"horizon": np.int32(_countable(problem.horizon))}
-        opening = self._method(
-            functools.partial(trials.Opening, **shaping), method, varied, (instance,), numbers
-        )
+        earlier = instance, *self._policy_design(method, varied, instance)
+        opening = self._method(functools.partial(trials.Opening, **shaping), method, varied, earlier, numbers)
         return self._launch(trials.Finish(), (instance, opening), {})
+
+    def _policy_design(self, method: Method, varied: dict[str, Any], instance: Launch) -> list[Launch]:
+        """The launch of the design that a built-in policy needs, if it needs one."""
+        assert method.policy is not None
+        factory, options = (
+            methods.resolve(method.policy, "policy", self._folder),
+            {**method.options, **varied},
+        )
+        methods.check_options(factory, options)
+        if (needed := methods.design_of(factory, options)) is None:
+            return []
+        criterion, tol = needed
+        return [self._launch(trials.PolicyDesign(criterion), (instance,), {"tol": tol})]
 
     def _estimate(self, method: Method, varied: dict[str, Any], earlier: tuple[Launch, ...]) -> Launch:
         sizes, numbers = (
@@ -172,13 +187,15 @@ class Schedule:
 
     def _launch(self, stage: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any]) -> Launch:
         """The launch with these inputs, made only once."""
-        identity = stage, earlier, repr(numbers)
+        with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+            given = repr(numbers)
+        identity = stage, earlier, given
         if identity not in self._made:
             numbers = jax.tree.map(self._as_array, numbers, is_leaf=lambda value: isinstance(value, list))
             leaves, structure = jax.tree.flatten((tuple(each.program.result for each in earlier), numbers))
             shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
             program = _program(stage, structure, shapes, self._study.dtype == "float64")
-            self._made[identity] = Launch(stage, program, earlier, numbers)
+            self._made[identity] = Launch(stage, program, earlier, numbers, given)
         return self._made[identity]
 
     def _as_array(self, value: Any) -> np.ndarray:

@@ -16,7 +16,9 @@ from lpa_jax._jax import replace
 from lpa_jax.arms.fisher import linearised
 from lpa_jax.arms.weights import Weights
 from lpa_jax.bandits.environment import Bandit
+from lpa_jax.bandits.protocol import Start
 from lpa_jax.bandits.simulation import Opened, Trace, checkpoint_steps, finish_run, open_run, simulate
+from lpa_jax.design import optimal
 from lpa_jax.design.optimal import optimal_design, oriented
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
@@ -173,22 +175,36 @@ class Play(_Method):
 
 
 @dataclasses.dataclass(frozen=True)
+class PolicyDesign:
+    """The design that a built-in policy explores from. Policies and horizons share it."""
+
+    criterion: str
+
+    def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> optimal.Design:
+        return optimal_design(earlier[0].arms, self.criterion, numbers["tol"])
+
+
+@dataclasses.dataclass(frozen=True)
 class Opening(_Method):
     """A built-in policy up to its last phase: much code that runs once."""
 
     rank: int
     checkpoints: int
 
-    def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> Opened:
-        (bandit,), options, key = earlier, {**self.fixed, **numbers["options"]}, _play_key(key)
-        horizon = numbers["horizon"]
+    def __call__(self, key: Array, earlier: tuple[Any, ...], numbers: Numbers) -> Opened:
+        """`earlier` holds the instance and then, if the policy has one, its design."""
+        bandit, options, key = earlier[0], {**self.fixed, **numbers["options"]}, _play_key(key)
+        horizon, solved = numbers["horizon"], {"design": earlier[1]} if earlier[1:] else {}
         if isinstance(options.get("exploration"), str):
             slip = jax.random.fold_in(key, 1)
-            policy = notebook_lengths.policy(self.function, options, slip, bandit, self.rank, horizon)
+            policy = notebook_lengths.policy(
+                self.function, options, slip, bandit, self.rank, horizon, **solved
+            )
         else:
             policy = methods.make_policy(self.function, options, self.rank, bandit)
         first, rest = jax.random.split(key)
-        state = policy.init(first, bandit.arms, horizon)
+        assert isinstance(policy.init, Start)
+        state = policy.init(first, bandit.arms, horizon, **solved)
         return open_run(rest, policy, state, bandit, checkpoint_steps(horizon, self.checkpoints))
 
 

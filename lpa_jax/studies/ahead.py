@@ -1,0 +1,65 @@
+"""Trace and compile the later parts of a collection while the earlier ones run and are drawn.
+
+Tracing and drawing use one core, and so does the end of a compilation. Side by side they leave no core idle.
+"""
+
+import concurrent.futures
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+from lpa_jax.studies import execution, store
+from lpa_jax.studies.description import Study, locate, read_study
+from lpa_jax.studies.schedule import Schedule
+
+Prepared = dict[Path, concurrent.futures.Future[Schedule]]
+"""By the folder of each part."""
+
+
+@contextlib.contextmanager
+def settings_of(study: Study) -> Iterator[None]:
+    """JAX's settings for a study. They hold in this thread only."""
+    with jax.enable_x64(study.dtype == "float64"), jax.threefry_partitionable(True):
+        yield
+
+
+@contextlib.contextmanager
+def preparing(path: Path, folder: Path, seeds: int | None) -> Iterator[Prepared]:
+    """Start on each part that is new, and needs no file or code of the user's.
+
+    The hosts of a job must compile in the same order, so there nothing is prepared.
+    """
+    pool, prepared = concurrent.futures.ThreadPoolExecutor(1), {}
+    try:
+        for study, beside, out in _parts(path, folder) if jax.process_count() == 1 else ():
+            assert study.problem is not None
+            if not (
+                study.own_code
+                or study.problem.needs_data
+                or study.problem.files
+                or (out / store.MANIFEST).exists()
+            ):
+                prepared[out] = pool.submit(
+                    _compiled, study.model_copy(update={"seeds": seeds or study.seeds}), beside
+                )
+        yield prepared
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _parts(path: Path, folder: Path) -> Iterator[tuple[Study, Path, Path]]:
+    """Each study in a collection, with the folders of its file and of its results."""
+    collection = read_study(path)
+    for part, name in zip(collection.parts, store.part_names(collection), strict=True):
+        file = locate(part, path.parent)
+        study = read_study(file)
+        yield from _parts(file, folder / name) if study.parts else [(study, file.parent, folder / name)]
+
+
+def _compiled(study: Study, beside: Path) -> Schedule:
+    with settings_of(study):
+        schedule = Schedule(study, beside, None, "")
+        execution.compile_first_batch(study, schedule)
+        return schedule
