@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)
 TESTS ?= -n auto --dist loadfile
 
-.PHONY: run test test-full test-lowest test-newest bench docs
+.PHONY: run test test-full test-lowest test-newest test-accelerators bench docs
 
 run: $(VENV)/.run
 	$(BIN)/lpa run recovery --out results/recovery
@@ -31,12 +31,22 @@ test-newest:
 	$(VENV)-newest/bin/pip install --quiet --upgrade jax jaxlib --editable ".[dev]"
 	$(VENV)-newest/bin/pytest $(TESTS)
 
+# libtpu must not ask the cloud's metadata address: the query is off, and so is the network.
+test-accelerators: $(VENV)-accelerators/.ready
+	TPU_SKIP_MDS_QUERY=1 unshare --net --map-root-user $(VENV)-accelerators/bin/pytest \
+		--confcutdir tests/accelerators tests/accelerators -k "$(ONLY)"
+
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python experiments/benchmarks/run.py $(ONLY)
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
+
+$(VENV)-accelerators/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-accelerators
+	$(VENV)-accelerators/bin/pip install --quiet --editable ".[compilers]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,57 @@
+"""Every program of every built-in study goes through the real compilers, as `lpa run` would build it."""
+
+import itertools
+
+import jax
+import numpy as np
+import pandas
+import pytest
+from targets import MEMORY, device, finished
+
+from lpa_jax import _checks, _compiler
+from lpa_jax.studies import data, description, execution, schedule, screen
+from lpa_jax.sweeps import devices
+
+STUDIES = {name: description.read_study(description.locate(name)) for name in description.built_in()}
+COMPILED = {}
+
+
+def invented_data(problem):
+    rng = np.random.default_rng(0)
+    if problem.arms == "screen":
+        cells = pandas.DataFrame(
+            itertools.product("abcde", "pqrs", "xyz"), columns=["amine", "base", "solvent"]
+        )
+        values = rng.normal(size=len(cells)).reshape(5, 12)
+        return screen.Screen(values, [None, pandas.get_dummies(cells.iloc[:12, 1:]).to_numpy(float)], "", ())
+    u, s, vt = np.linalg.svd(rng.normal(size=(60, 70)), full_matrices=False)
+    return data.Source(u, s, vt.T, "", ()) if problem.needs_data else None
+
+
+@pytest.mark.parametrize("name", [name for name, study in STUDIES.items() if not study.parts])
+def test_study(name, chip, figures, monkeypatch, tmp_path):
+    study = STUDIES[name]
+    monkeypatch.setattr(devices, "mesh", lambda: jax.sharding.Mesh(np.array([device(chip)]), ("lanes",)))
+    monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
+    monkeypatch.setattr(_checks, "device_memory", lambda: MEMORY[chip])
+    schedule._program.cache_clear()
+    # A TPU has no usable float64, and the manual says to run such a study in float32 there.
+    study = study.model_copy(update={"dtype": "float32"}) if chip == "v5e" else study
+    with jax.enable_x64(study.dtype == "float64"):
+        plan = schedule.Schedule(
+            study, tmp_path, invented_data(study.problem), name * study.problem.needs_data
+        )
+        width, programs = execution.planned_width(study, plan), {}
+        for launch in plan.launches:
+            if launch.program not in programs:
+                lowered = launch.program.lowered(width)
+                identity = chip, lowered.as_text()
+                if identity not in COMPILED:
+                    COMPILED[identity] = finished(
+                        chip, lowered, execution.GPU_OPTIONS if chip == "H100" else {}
+                    )
+                    COMPILED[identity].text = ""
+                programs[launch.program] = COMPILED[identity]
+    seconds, memory = sum(p.seconds for p in programs.values()), max(p.memory for p in programs.values())
+    figures(f"study {name}", programs=len(programs), seconds=seconds, kB_a_seed=memory / width / 1e3)
+    assert memory < MEMORY[chip] / 2
