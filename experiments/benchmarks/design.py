@@ -1,13 +1,14 @@
-"""Designs against SCS and the first release, and the cost of their derivatives. All in float64."""
+"""Designs against SCS, accbpg and the first release, and the cost of their derivatives. All in float64."""
 
 import json
 from pathlib import Path
 
+import accbpg
 import jax
 import numpy as np
 from design_cases import CASES, arm_sets, timed
 from design_peer import design_program, solver_seconds
-from harness import process, race, report
+from harness import FIRST_RELEASE, process, race, report
 
 import lpa_jax as lpa
 
@@ -26,14 +27,31 @@ def scs(arms):
     raise RuntimeError("SCS did not reach the accuracy")
 
 
+def wolfe_atwood(arms, tol=1e-4):
+    """Seconds for accbpg's D-optimal design, from its own start, until its weights prove the same gap."""
+    vectors = np.ascontiguousarray(np.asarray(arms).reshape(len(arms), -1).T)
+
+    def solve(steps):
+        np.random.seed(0)
+        return accbpg.D_opt_FW_away(vectors, accbpg.D_opt_KYinit(vectors), tol, steps, verbose=False)
+
+    steps = 1 + int(np.argmax(solve(10**6)[2] <= tol))  # its own rule would go on, to tidy the unused arms
+    weights = solve(steps)[0]
+    leverages = np.sum(vectors * np.linalg.solve(vectors * weights @ vectors.T, vectors), axis=0)
+    assert leverages.max() / len(vectors) - 1 < 2 * tol
+    return race(lambda: solve(steps), repeats=3)[0]
+
+
 def compare(work, ours, theirs, target):
-    detail = f"{np.median(ours) * 1e3:.1f} ms against {np.median(theirs):.2f} s"
+    detail = f"{np.median(ours) * 1e3:.1f} ms against {np.median(theirs):.3g} s"
     report(work, np.median(np.divide(theirs, ours)), "×", at_least=target, detail=detail)
 
 
 def both_versions(case, criterion="B", tol=1e-4):
     script = Path(__file__).with_stem("design_cases")
-    return [json.loads(process(script, case, criterion, tol, released=old)[2]) for old in (False, True)]
+    return [
+        json.loads(process(script, case, criterion, tol, released=old)[2]) for old in (None, FIRST_RELEASE)
+    ]
 
 
 small, middle, bilinear, gaussian, sphere = CASES
@@ -42,6 +60,10 @@ for case, target in ((small, 75), (middle, 300), (bilinear, 250)):
     compare(f"B, {case}, against SCS", ours, theirs, target)
     new, old = (version["first"] for version in both_versions(case))
     report("Its first call", new / old, "× the release's", at_most=1.5, detail=f"{new:.1f} s and {old:.1f} s")
+
+for case in (small, middle):
+    ours, theirs = zip(*((timed(arms, "D"), wolfe_atwood(arms)) for arms in arm_sets(case)), strict=True)
+    compare(f"D, {case}, against accbpg", ours, theirs, None)
 
 for case, criteria, tol, target in (
     (middle, "B", 1e-8, 30),

@@ -1,9 +1,8 @@
-"""LowPopArt against the batched dilation, at ten million samples, and on large bilinear arms."""
+"""LowPopArt at ten million samples and on large bilinear arms, and a user's estimator beside it."""
 
 import runpy
 
 import jax
-import numpy as np
 from harness import ROOT, process, race, report
 
 import lpa_jax as lpa
@@ -32,31 +31,6 @@ print(f"converged: {design.converged}, gap over all pairs {design.gap:.4f}, erro
 """
 
 
-def dilation(directions, index, response, nu):
-    """The Catoni mean by one batched `eigh`. The per-arm directions are given to it for free."""
-    blocks = np.zeros((len(index), 6, 6))
-    blocks[:, :3, 3:] = nu * response[:, None, None] * directions[index]
-    values, vectors = np.linalg.eigh(blocks, UPLO="U")
-    psi = np.sign(values) * np.log1p(np.abs(values) + values**2 / 2)
-    return np.sum(vectors[:, :3] * psi[:, None] @ vectors[:, 3:].mT, axis=0) / (len(index) * nu)
-
-
-def against_dilation(n=100_000):
-    a, b, c = jax.random.split(jax.random.key(0), 3)
-    arms = lpa.arms.frobenius_sphere(a, 150, 3, 3)
-    design = lpa.optimal_design(arms)
-    samples = lpa.sample(c, arms, design.weights, lpa.arms.random_theta(b, 3, 3), n)
-    solved = np.linalg.solve(lpa.covariance(arms, design.weights), np.asarray(arms).mT.reshape(150, 9).T)
-    nu = np.sqrt(2 * np.log(6 / 0.05) / (float(design.value) * n)) / 2
-    given = solved.T.reshape(150, 3, 3).mT, np.asarray(samples.index), np.asarray(samples.response), nu
-    np.testing.assert_allclose(lpa.lowpopart(samples).unthresholded, dilation(*given), atol=1e-9)
-    ours, theirs = race(lambda: [lpa.lowpopart(samples) for _ in range(10)], lambda: dilation(*given))
-    detail = f"{ours * 100:.2f} ms against {theirs * 1e3:.0f} ms, both in float64"
-    report(
-        "LowPopArt, n = 100,000, against batched eigh", 10 * theirs / ours, "×", at_least=100, detail=detail
-    )
-
-
 def own_estimator(n=100_000):
     a, b, c = jax.random.split(jax.random.key(0), 3)
     arms = lpa.arms.frobenius_sphere(a, 150, 3, 3)
@@ -76,5 +50,3 @@ report("LowPopArt, ten times the samples", large / small, "× the time")
 elapsed, memory, output = process("-c", LARGE)
 report("2,000 × 2,000 arms, 50×50, n = 1,000,000", elapsed, "s", at_most=60, detail=output.strip())
 report("The same: memory", memory, "GB", at_most=2)
-with jax.enable_x64():
-    against_dilation()

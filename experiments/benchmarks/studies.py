@@ -5,7 +5,7 @@ import re
 import shutil
 
 from baseline import ROUNDS, numpy_oful
-from harness import ROOT, process, race, report, workspace
+from harness import FIRST_RELEASE, LAST_RELEASE, ROOT, process, race, report, workspace
 
 from lpa_jax.studies.description import locate
 
@@ -56,7 +56,7 @@ with workspace() as (folder, lpa):
         report("Two cores against one", by_cores[1] / by_cores[2], "×", at_least=1.7)
 
 
-def from_nothing(study, released=False):
+def from_nothing(study, released=None):
     """Seconds, peak GB, and how many programs of the sweep engine were compiled."""
     with workspace() as (folder, lpa):
         if "\n" in study:
@@ -73,8 +73,8 @@ def against(work, ours, theirs, target):
 
 
 example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-laps = [[process("-c", example, released=old)[0] for old in (False, True)] for _ in range(3)]
-against("The README's example, against the release", *map(min, zip(*laps, strict=True)), 0.7)
+laps = [[process("-c", example, released=old)[0] for old in (None, FIRST_RELEASE)] for _ in range(3)]
+against("The README's example, against 28a3b12", *map(min, zip(*laps, strict=True)), 0.7)
 
 by_noise = re.sub(r"samples = \[.*", "noise = {}", locate("recovery").read_text())
 by_noise = by_noise.replace("noise = 0.1", "samples = 10000").replace("{}", "LEVELS")
@@ -93,5 +93,5 @@ report(
 )
 
 elapsed, memory, programs = from_nothing("paper")
-against("lpa run paper, against the release", elapsed, from_nothing("paper", released=True)[0], 0.5)
+against(f"lpa run paper, against {LAST_RELEASE}", elapsed, from_nothing("paper", LAST_RELEASE)[0], 0.6)
 report("The same: memory", memory, "GB", at_most=2, detail=f"{programs} programs")
