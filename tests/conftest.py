@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from lpa_jax.cli.runtime import trace_quickly
+
 # The tests are small and many, so compiling is most of their time. Subprocesses inherit these settings.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):  # an unknown flag is fatal, so these are set only where known
@@ -18,6 +20,7 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 jax.config.update("jax_enable_x64", True)
 jax.devices()
+trace_quickly()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
