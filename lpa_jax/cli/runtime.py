@@ -41,6 +41,8 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
         trace_quickly()
     if (cache := jax.config.values["jax_compilation_cache_dir"]) is not None:
         _heal(Path(cache))
+        if jax.config.values["jax_compilation_cache_max_size"] != -1:  # only then are times of use kept
+            _restore_times(Path(cache))
     if devices is not None:
         with contextlib.suppress(RuntimeError):  # JAX is already running, when called from a program
             jax.config.update("jax_num_cpu_devices", devices)
@@ -68,7 +70,6 @@ def _own_cache() -> Path:
 def _heal(cache: Path) -> None:
     """JAX warns of a damaged entry, but never writes over it. Once it is dropped, JAX stores it anew."""
     show = warnings.showwarning
-    _restore_times(cache)
 
     def on_warning(message: Any, *details: Any, **more: Any) -> None:
         if _UNDATED.match(str(message)):  # another process was killed since this one started
