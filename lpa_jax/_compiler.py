@@ -12,7 +12,10 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-"""Halves the time to compile a program of many small operations. It slows only tight vector loops."""
+"""Halves the time to compile a program of many small operations. It slows only tight vector loops.
+
+JAX 0.12 has neither this option nor one that does as much, so there `supported` leaves it out.
+"""
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
