@@ -1,5 +1,9 @@
 """The built-in studies at full size, against published values and an independent prototype's."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
 import lpa_jax as lpa
@@ -25,9 +29,12 @@ EXPECTED = {  # method: (mean at the last x, relative tolerance)
 
 @pytest.mark.full
 @pytest.mark.parametrize("study", EXPECTED)
-def test_study_lands_on_its_values(study, command):
-    command("run", study, "--out", "out")
-    results = lpa.load_results("out")
+def test_study_lands_on_its_values(study, tmp_path):
+    # Other tests run unoptimised code, in which millions of rounds would take a quarter of an hour.
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, "-m", "lpa_jax", "run", study, "--out", tmp_path / "out"]
+    subprocess.run(command, check=True, env=environment)
+    results = lpa.load_results(tmp_path / "out")
     assert not results.failed.any()
     for method, (value, tolerance) in EXPECTED[study].items():
         assert float(results.value.sel({"method": method}).isel(x=-1).mean()) == pytest.approx(
