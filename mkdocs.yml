@@ -11,9 +11,11 @@ nav:
   - The command: command.md
   - File formats: files.md
   - Scaling out: scaling.md
+  - GPUs and TPUs: accelerators.md
   - Reproduction: reproduction.md
   - Performance: performance.md
   - Architecture: architecture.md
+  - Upgrade notes: upgrading.md
   - API reference: api.md
 plugins:
   - search
