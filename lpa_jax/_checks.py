@@ -23,6 +23,20 @@ def failed(value: Array) -> bool:
     return concrete(value) and not np.isfinite(np.asarray(value)).all()
 
 
+def real(name: str, value: Any) -> Any:
+    """`value`, concrete or traced, unless it is complex. A cast would drop the imaginary part."""
+    if np.iscomplexobj(value):
+        raise _host.not_real(name)
+    return value
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    """The dtype that JAX would use for a `dtype` argument."""
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise _host.not_real("dtype")
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
 def floats(
     name: str,
     value: Any,
@@ -34,7 +48,7 @@ def floats(
     `survives(name, value)` raises if narrowing a concrete value to float32 would lose what matters in it.
     """
     known = concrete(value)
-    value = _host.finite(name, value) if known else jnp.asarray(value)
+    value = _host.finite(name, value) if known else real(name, jnp.asarray(value))
     if shape is not None:
         has_shape(name, value, shape)
     if known and survives is not None:
@@ -72,7 +86,7 @@ def number(name: str, value: Any, *, positive: bool = False, below: float = math
     """A finite scalar that is at least 0, or above it if `positive`, and less than `below`."""
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
-    if not concrete(value):
+    if not concrete(real(name, value)):
         return jnp.where((value > 0 if positive else value >= 0) & (value < below), value, jnp.nan)
     if _host.array(name, value).dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a number, not {value!r}.")
@@ -111,7 +125,7 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
 
 def counter(name: str, value: Any, minimum: int = 1) -> Any:
     """A whole number that sizes no array, and so may be traced. It is a float, so that it can be NaN."""
-    if concrete(value):
+    if concrete(real(name, value)):
         return float(whole(name, value, minimum))
     return jnp.where((value >= minimum) & (value == jnp.floor(value)), value, jnp.nan)
 

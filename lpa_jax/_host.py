@@ -49,6 +49,8 @@ def finite(name: str, value: Any) -> np.ndarray | Array:
     found = array(name, value)
     if found.dtype.kind in "biu":
         found = value = found.astype(float)
+    if found.dtype.kind == "c":
+        raise not_real(name)
     if not jnp.issubdtype(found.dtype, jnp.floating):
         raise ValueError(f"{name} must hold real numbers, not {found.dtype}; convert it first.")
     if not (good := np.isfinite(found)).all():
@@ -61,6 +63,13 @@ def finite(name: str, value: Any) -> np.ndarray | Array:
         if peak > float(limits.max) or 0 < peak < float(limits.tiny / limits.eps):
             raise spoilt(name, "lies outside the range of float32", "change its units")
     return value if isinstance(value, Array) else found
+
+
+def not_real(name: str) -> ValueError:
+    return ValueError(
+        f"{name} must hold real numbers, not complex ones. Only the arms of lpa.arms.hermitian, and matrices "
+        "that go with them, may be complex."
+    )
 
 
 def on_device(values: Any) -> Array:

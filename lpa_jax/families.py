@@ -124,7 +124,7 @@ def unit_noise(distribution: Callable[..., Array], key: Array, shape: tuple[int,
             f"distribution was asked for the shape {shape}, and returned {noise.shape}; pass its second "
             "argument on, as in jax.random.laplace(key, shape, dtype)."
         )
-    return noise.astype(dtype)
+    return check.real("The noise from distribution", noise).astype(dtype)
 
 
 def require_gaussian(family: Family, method: str, alternative: str) -> None:

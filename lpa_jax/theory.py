@@ -48,7 +48,7 @@ def _checked(function: F) -> F:
         if value is None or isinstance(value, str):
             return value
         limit, positive = 1 if name == "delta" else np.inf, name not in _MAY_BE_ZERO
-        if not check.concrete(value):
+        if not check.concrete(check.real(name, value)):
             return jnp.where((value > 0 if positive else value >= 0) & (value < limit), value * 1.0, jnp.nan)
         value = _host.array(name, value)
         for extreme in (np.min(value), np.max(value)):

@@ -18,7 +18,7 @@ from lpa_jax.linalg.vec import unvec
 def _shape(count: int, d1: int, d2: int, dtype: DTypeLike) -> tuple[int, int, int]:
     count, d1, d2 = check.whole("count", count), check.whole("d1", d1), check.whole("d2", d2)
     what = f"A dense set of {count:,} {d1}×{d2} arms"
-    check.fits(what, 3 * count * d1 * d2, jax.dtypes.canonicalize_dtype(dtype), STRUCTURED)
+    check.fits(what, 3 * count * d1 * d2, check.real_dtype(dtype), STRUCTURED)
     return count, d1, d2
 
 
@@ -29,6 +29,7 @@ def _normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 def _two_normals(key: Array, a: tuple[int, int], b: tuple[int, int], dtype: DTypeLike) -> tuple[Array, Array]:
     """Two Gaussian matrices from one draw: every draw and split is a loop of its own to compile."""
+    check.real_dtype(dtype)
     numbers = _normal(key, (a[0] * a[1] + b[0] * b[1],), dtype)
     return numbers[: a[0] * a[1]].reshape(a), numbers[a[0] * a[1] :].reshape(b)
 

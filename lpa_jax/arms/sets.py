@@ -89,6 +89,7 @@ class ArmSet:
 
     def astype(self, dtype: DTypeLike) -> "ArmSet":
         """The same arms in float32 or float64."""
+        check.real_dtype(dtype)
         return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
 
     def __len__(self) -> int:
@@ -102,7 +103,7 @@ def _operand(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """An argument of a product. A transposed matrix has the right size, and would give wrong numbers."""
     value = value if isinstance(value, Array) else jnp.asarray(_host.array(name, value))
     check.has_shape(name, value, shape)
-    return value
+    return check.real(name, value)
 
 
 @record
@@ -140,6 +141,7 @@ class DenseArms(ArmSet):
 
     @precise
     def transform(self, left: Array, right: Array) -> ArmSet:
+        left, right = check.real("left", left), check.real("right", right)
         return DenseArms(jnp.einsum("kba,as,bt->kts", self.vectors, left, right))
 
     @precise
@@ -187,7 +189,7 @@ class PairArms(ArmSet):
 
     @precise
     def transform(self, left: Array, right: Array) -> ArmSet:
-        return BilinearArms(self.x @ left, self.z @ right)
+        return BilinearArms(self.x @ check.real("left", left), self.z @ check.real("right", right))
 
     @precise
     def gram(self, weights: Array, other: Any = None) -> Array:
@@ -274,7 +276,7 @@ class EntryArms(PairArms):
         return self._table("coefficients", coefficients)
 
     def astype(self, dtype: DTypeLike) -> ArmSet:
-        return EntryArms(self.rows, self.columns, np.dtype(dtype))
+        return EntryArms(self.rows, self.columns, check.real_dtype(dtype))
 
     def gram(self, weights: Array, other: Any = None) -> Array:
         return jnp.diag(vec(self.combine(weights))) if other is None else super().gram(weights, other)
@@ -327,7 +329,7 @@ def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
     """
     d1, d2 = check.whole("d1", d1), check.whole("d2", d2)
     _check_numbering(d1, d2)
-    return EntryArms(d1, d2, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))
+    return EntryArms(d1, d2, check.real_dtype(dtype))
 
 
 def values_in_a_round(arms: ArmSet, theta: Array) -> Array:

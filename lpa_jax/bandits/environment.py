@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lpa_jax import _checks as check
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.bandits.offer import Offer
@@ -62,7 +63,8 @@ class Environment(Node):
         return jax.random.split(key, rounds)
 
     def _respond(self, draw: Array, state: Any, arm: Array, mean: Array) -> Array:
-        reward = jnp.asarray(self.reward(draw, state, arm, mean), mean.dtype)
+        reward = check.real("The environment's reward", self.reward(draw, state, arm, mean))
+        reward = jnp.asarray(reward, mean.dtype)
         if reward.shape != ():
             raise ValueError(
                 f"The environment's reward must return one number, not the shape {reward.shape}."

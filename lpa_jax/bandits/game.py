@@ -54,7 +54,9 @@ class Game(Node):
         """`key` is `offer_key(t)`, for a caller that has made many at once."""
         offer = _checked_offer(self.environment, self.offer_key(t) if key is None else key, state, t)
         arms = self.completed(offer).arms
-        means = jnp.asarray(self.environment.means(state, arms), arms.dtype)
+        means = jnp.asarray(
+            check.real("The environment's means", self.environment.means(state, arms)), arms.dtype
+        )
         check.has_shape("What the environment's means returned", means, (len(arms),))
         return Scene(offer, means)
 

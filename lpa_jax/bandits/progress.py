@@ -157,7 +157,8 @@ def estimate(state: Progress) -> Array | None:
 @precise
 def observe(state: Progress, arm: Array, reward: Array) -> Progress:
     """Take in one reward. No epoch ends before `settle`, so a whole log can come first."""
-    pull = Pulls(jnp.asarray(arm, jnp.int32), jnp.asarray(reward, state._arms.dtype), jnp.bool_(True))
+    reward = jnp.asarray(check.real("reward", reward), state._arms.dtype)
+    pull = Pulls(jnp.asarray(arm, jnp.int32), reward, jnp.bool_(True))
     block = jax.tree.map(lambda field: field[None], pull)
     learnt = _in_current_phase(
         state, lambda i: with_phase(state, i, state.phases[i].react(pull).absorb(block))

@@ -5,6 +5,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import precise, record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
@@ -82,7 +83,7 @@ def _operand(matrices: Array, shape: tuple[int, ...]) -> Array:
         raise ValueError(
             f"matrices has shape {matrices.shape}; pass an array of shape (..., {shape[0]}, {shape[1]})."
         )
-    return matrices
+    return check.real("matrices", matrices)
 
 
 def dense_inverse(root: Array, arms: ArmSet) -> DenseInverse:

@@ -33,7 +33,9 @@ NumberOrRule: TypeAlias = Scalar | Callable[[Exploration], Scalar]
 
 
 def evaluated(value: NumberOrRule, plan: Exploration) -> Array:
-    number = jnp.asarray(value(plan) if callable(value) else value, plan.arms.dtype)
+    number = jnp.asarray(
+        check.real("A rule's result", value(plan) if callable(value) else value), plan.arms.dtype
+    )
     if number.shape != ():
         raise ValueError(f"A rule must return one number, not an array of shape {number.shape}.")
     return number
