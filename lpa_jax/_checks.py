@@ -59,6 +59,14 @@ def floats(
     return value
 
 
+def complexes(
+    name: str, value: Any, shape: tuple[int | str, ...], survives: Callable[[str, Any], None] | None = None
+) -> Array:
+    """As `floats`, for complex numbers. Real ones become complex."""
+    value = _host.array(name, value) if concrete(value) else jnp.asarray(value)
+    return jax.lax.complex(floats(name, value.real, shape, survives), floats(name, value.imag, shape))
+
+
 def has_shape(name: str, value: Any, shape: tuple[int | str, ...]) -> None:
     """Raise unless `value` has `shape`, read as in `floats`."""
     if len(value.shape) != len(shape) or any(

@@ -11,6 +11,7 @@ from lpa_jax.arms.generators import (
     random_theta,
 )
 from lpa_jax.arms.sets import ArmSet, as_arms, bilinear, entries
+from lpa_jax.arms.structured import hermitian, pauli, subspace
 
 __all__ = [
     "ArmSet",
@@ -20,9 +21,12 @@ __all__ = [
     "frobenius_ball",
     "frobenius_sphere",
     "hard",
+    "hermitian",
     "linearised",
     "lower_bound_instance",
     "operator_ball",
+    "pauli",
     "random_bilinear",
     "random_theta",
+    "subspace",
 ]

@@ -44,7 +44,7 @@ class ArmSet:
 
     @property
     def dtype(self) -> np.dtype:
-        """float32 or float64."""
+        """float32 or float64. For Hermitian arms, that of their real and imaginary parts."""
         raise NotImplementedError
 
     @property
@@ -84,7 +84,7 @@ class ArmSet:
         raise NotImplementedError
 
     def transform(self, left: Array, right: Array) -> "ArmSet":
-        """The arms `leftᵀ A right`."""
+        """The arms `leftᵀ A right`. They are not marked as a subspace."""
         raise NotImplementedError
 
     def astype(self, dtype: DTypeLike) -> "ArmSet":
@@ -124,6 +124,10 @@ class DenseArms(ArmSet):
     @property
     def flat(self) -> Array:
         return self.vectors.reshape(len(self), -1)
+
+    def _with(self, vectors: Array) -> "DenseArms":
+        """Other arms, of which the same is known."""
+        return DenseArms(vectors)
 
     @precise
     def values(self, theta: Array) -> Array:
@@ -356,6 +360,8 @@ def same_arms(one: ArmSet, other: ArmSet) -> bool:
 
 def unit_scale(arms: ArmSet) -> tuple[ArmSet, Array]:
     """Arms whose largest entry is about one, so that no power of Q overflows, and the factor taken out."""
+    if isinstance(arms, DenseArms):
+        return arms._with(arms.vectors / unit_of(arms.vectors)), unit_of(arms.vectors)
     units = jax.tree.map(unit_of, arms)
     return jax.tree.map(jnp.divide, arms, units), math.prod(
         jax.tree.leaves(units), start=jnp.ones((), arms.dtype)

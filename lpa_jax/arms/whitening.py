@@ -8,6 +8,7 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import chunked_sum, compiled
 from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
+from lpa_jax.arms.subspaces import SubspaceArms, is_complex, real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.scaling import accurate_product, exact_digits, unit_of
@@ -15,6 +16,8 @@ from lpa_jax.linalg.vec import diagonal, equilibrated, vec
 
 DENSE_LIMIT = 1024
 """The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
+
+MARK_THE_SUBSPACE = "If Θ lies in the span of the arms, say so with lpa.arms.subspace(arms)."
 
 _REFINEMENT_WORK = 2**31
 CLEARANCE = 64
@@ -46,7 +49,12 @@ def inverse_root(
     Cholesky's method on the sum alone would square the condition number of the arms. This is shifted
     Cholesky QR: a regularised first factor whitens the arms, and two more passes correct it. A direction
     within `clearance` rounding errors of zero counts as singular.
+
+    For arms with a subspace, S has m columns and gives the pseudo-inverse.
     """
+    if isinstance(arms, SubspaceArms):
+        on_span = (jnp.diag(arms.absent), *(prior @ arms.basis for prior in priors))
+        return arms.basis @ inverse_root(arms.reduced, weights, on_span, clearance)
     gram = arms.gram(weights)
     for prior in priors:
         gram += prior.T @ prior
@@ -98,10 +106,11 @@ def squared_norms(arms: ArmSet, root: Array) -> Array:
     return chunked_sum(term, [root.T], len(arms))
 
 
-def whiten(arms: ArmSet, weights: Array) -> tuple[ArmSet, Array, Array]:
+def whiten(arms: ArmSet, weights: Array, absent: Array | None = None) -> tuple[ArmSet, Array, Array]:
     """Arms of the same kind with a second moment near the identity, and T with `a_white = Tᵀ a`.
 
-    The third result is the error left in them, in rounding errors.
+    The third result is the error left in them, in rounding errors. `absent` marks with ones the coordinates
+    of dense arms that are only padding. T leaves those as they are.
     """
     fixed, weights = lax.stop_gradient((arms, weights))
     if isinstance(arms, PairArms):
@@ -113,28 +122,36 @@ def whiten(arms: ArmSet, weights: Array) -> tuple[ArmSet, Array, Array]:
         )
         return BilinearArms(x, z), jnp.kron(right, left), row_blur + column_blur
     assert isinstance(arms, DenseArms)
-    white, root, blur = _whitened(arms.flat, fixed, weights)
+    white, root, blur = _whitened(arms.flat, fixed, weights, () if absent is None else (jnp.diag(absent),))
     return DenseArms(white.reshape(arms.vectors.shape)), root, blur
 
 
-def _whitened(vectors: Array, fixed: ArmSet, weights: Array) -> tuple[Array, Array, Array]:
-    root = inverse_root(fixed, weights)
+def _whitened(
+    vectors: Array, fixed: ArmSet, weights: Array, priors: tuple[Array, ...] = ()
+) -> tuple[Array, Array, Array]:
+    root = inverse_root(fixed, weights, priors)
     lengths = jnp.sqrt(weights @ lax.stop_gradient(vectors) ** 2)
     cancellation = jnp.linalg.norm(root * lengths[:, None], axis=0).max()
     return accurate_product(vectors, root), root, 1 + cancellation / exact_digits(vectors.dtype, len(root))
 
 
+def space_of(arms: ArmSet) -> str:
+    """In words, the matrices among which Θ lies."""
+    space = f"the {'Hermitian ' * is_complex(arms)}{arms.shape[1]}×{arms.shape[2]} matrices"
+    return space if unknowns(arms) == arms.dimension else f"their subspace of {space}"
+
+
 def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -> ValueError:
     """Why the second moment of concrete arms could not be inverted."""
-    (_, d1, d2), needed = arms.shape, arms.dimension
-    found = _rank(arms, weights)
+    needed, found = int(unknowns(arms)), _rank(real_arms(arms), weights)
     subject = "arms" if weights is None else "arms with positive weight"
     if found < needed:
+        whole_set_falls_short = weights is None or _rank(real_arms(arms), None) < needed
         return ValueError(
-            f"The {subject} do not span the {d1}×{d2} matrices: they have rank {found}, and rank {needed} is "
+            f"The {subject} do not span {space_of(arms)}: they have rank {found}, and rank {needed} is "
             f"needed. {remedy or 'Add arms in the missing directions, or drop redundant features.'}"
-            + " If features have large offsets, centre them or use float64."
-            * (arms.dtype == np.float32)
+            + f" {MARK_THE_SUBSPACE}" * whole_set_falls_short
+            + " If features have large offsets, centre them or use float64." * (arms.dtype == np.float32)
         )
     return ValueError(
         f"The {subject} are too ill-conditioned for {arms.dtype}. Centre the features, drop nearly redundant "
