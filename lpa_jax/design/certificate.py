@@ -46,7 +46,7 @@ class Solution(NamedTuple):
 
 
 def is_smooth(model: Model) -> bool:
-    return model.criterion not in ("B", "E")
+    return model.criterion not in ("B", "E", "targets")
 
 
 def certify(

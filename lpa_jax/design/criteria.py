@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import is_complex
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, flat
 from lpa_jax.arms.whitening import check_dense_fits, span_error
 from lpa_jax.design.inverse import InverseCovariance, invert
@@ -102,4 +103,5 @@ def _hardness(arms: ArmSet, weights: Weights, order: int | None) -> Array:
         jnp.sum((b / top) ** order) if b.ndim == 1 else jnp.trace(jnp.linalg.matrix_power(b / top, order))
         for b in blocks
     ]
-    return top * (powers[0] + powers[1]) ** (1 / order)
+    repeats = 1 + is_complex(arms)
+    return top * ((powers[0] + powers[1]) / repeats) ** (1 / order)

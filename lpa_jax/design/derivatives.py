@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from lpa_jax._jax import precise
 from lpa_jax.design import solver, working_set
+from lpa_jax.design.blocks import as_blocks, by_simplex, identity, inverse_roots, merged, times
 from lpa_jax.design.certificate import Iterate, Solution, gain_scale, is_smooth
 from lpa_jax.design.models.point import Blocks
 from lpa_jax.design.problems import Problem
 from lpa_jax.design.solver import LARGEST_SYSTEM, system_size
-from lpa_jax.design.system import Variables, as_blocks, by_simplex, factored, merged
+from lpa_jax.design.system import Variables, factored
 from lpa_jax.linalg.grouping import one_by_one
-from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.spectral import inner
 
 Saddle = tuple[Blocks, Blocks]
@@ -113,12 +113,10 @@ def _cone_at_the_optimum(dual: Array, blocks: Array, top: Array, barrier: Array)
     On the central path, S⁻¹ and the small part of W each give half of the turning of the top eigenspace. Here
     W loses that part, whose size against the barrier is arbitrary, and R is 2·S⁻¹.
     """
-    eye, value = jnp.eye(len(blocks), dtype=blocks.dtype), jnp.vdot(dual, blocks)
+    eye, value = identity(blocks), jnp.vdot(dual, blocks)
     room = (value + lax.stop_gradient(top - value)) * eye - blocks
-    both, stiff = cholesky_inverse_root(
-        jnp.stack([dual + (room + barrier * eye) / top, room / 2 + barrier * eye])
-    )
-    return (dual @ both) @ (dual @ both).T, stiff @ stiff.T
+    both, stiff = inverse_roots(dual + (room + barrier * eye) / top, room / 2 + barrier * eye)
+    return times(times(dual, both), times(dual, both).T), times(stiff, stiff.T)
 
 
 def _shortfall(weights: Array, gains: Array) -> Array:

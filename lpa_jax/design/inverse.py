@@ -9,13 +9,17 @@ from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import precise, record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
+from lpa_jax.arms.subspaces import is_complex
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.arms.whitening import CLEARANCE, check_dense_fits, inverse_root, sides
+from lpa_jax.linalg.hermitian import embedded, packed, unpacked
 from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
 
 class InverseCovariance:
     """Q⁻¹ in its cheapest form: a diagonal for entry arms, two factors for a product design, else dense.
+
+    For arms with a subspace it is the pseudo-inverse.
 
     Example:
         >>> samples = lpa.Samples(lpa.arms.entries(1, 2), [0, 1, 1, 1], [0, 0, 0, 0])
@@ -44,6 +48,20 @@ class DenseInverse(InverseCovariance):
     def traces(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """The partial traces R and C of Q⁻¹. A vector stands for a diagonal matrix."""
         return partial_traces(self.root, shape)
+
+
+@record
+class HermitianInverse(DenseInverse):
+    """The same for Hermitian arms, whose Q acts on `packed` matrices."""
+
+    def solve(self, matrices: Array) -> Array:
+        matrices = _operand(matrices, self.layout.shape[-2:], may_be_complex=True)
+        return unpacked(DenseInverse(self.root, self.layout).solve(packed(matrices)))
+
+    def traces(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Those of the real embedding. They have each eigenvalue twice."""
+        directions = embedded(unpacked(unvec(self.root.T, shape)))
+        return partial_traces(vec(directions).T, directions.shape)
 
 
 @record
@@ -77,17 +95,19 @@ class DiagonalInverse(InverseCovariance):
 Inverse: TypeAlias = DenseInverse | KroneckerInverse | DiagonalInverse
 
 
-def _operand(matrices: Array, shape: tuple[int, ...]) -> Array:
+def _operand(matrices: Array, shape: tuple[int, ...], may_be_complex: bool = False) -> Array:
     matrices = jnp.asarray(matrices if isinstance(matrices, Array) else _host.array("matrices", matrices))
     if matrices.shape[-2:] != shape:
         raise ValueError(
             f"matrices has shape {matrices.shape}; pass an array of shape (..., {shape[0]}, {shape[1]})."
         )
-    return check.real("matrices", matrices)
+    return matrices if may_be_complex else check.real("matrices", matrices)
 
 
 def dense_inverse(root: Array, arms: ArmSet) -> DenseInverse:
-    return DenseInverse(root, jnp.zeros((0, *arms.shape[1:]), root.dtype))
+    return (HermitianInverse if is_complex(arms) else DenseInverse)(
+        root, jnp.zeros((0, *arms.shape[1:]), root.dtype)
+    )
 
 
 def invert(arms: ArmSet, weights: Weights, clearance: float = CLEARANCE) -> Inverse:

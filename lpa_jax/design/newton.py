@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax.design.blocks import as_blocks, by_simplex, identity, inverse_roots, merged, times, trace
 from lpa_jax.design.certificate import Iterate, better, certify, gain_scale, is_smooth, unproven
 from lpa_jax.design.mirror import plain_step
 from lpa_jax.design.models.point import Blocks, Model, Point
-from lpa_jax.design.system import Variables, as_blocks, by_simplex, factored, merged, trace
-from lpa_jax.linalg.kernels import cholesky_inverse_root, eigvalsh
+from lpa_jax.design.system import Variables, factored
+from lpa_jax.linalg.kernels import eigvalsh
+from lpa_jax.linalg.spectral import eigenvalues
 
 _COLD = 0.25
 """The most that the barrier weighs at the start, as a share of the objective."""
@@ -89,7 +91,7 @@ def run(
 
 
 def top_of(model: Model, point: Point) -> Array:
-    return point.blocks[0][0] if is_smooth(model) else eigvalsh(merged(point.blocks))[-1]
+    return point.blocks[0][0] if is_smooth(model) else eigenvalues(merged(point.blocks)).max()
 
 
 def _centred(model: Model, point: Point, start: Iterate, gains: Blocks) -> Variables:
@@ -100,7 +102,7 @@ def _centred(model: Model, point: Point, start: Iterate, gains: Blocks) -> Varia
     floors = (barrier / (gain.max() - gain + share**0.5 * scale) for gain in gains)
     weights = jnp.concatenate([w / w.sum() for w in map(jnp.maximum, start.weights, floors)])
     blocks, level = merged(point.blocks), start.upper * (1 + _CONE * share)
-    eye = jnp.eye(len(blocks), dtype=blocks.dtype)
+    eye = identity(blocks)
     dual = (1 - share) * merged(start.dual) + share * eye / len(eye)
     return Variables(weights, barrier / weights, dual, level * eye - blocks, level)
 
@@ -109,9 +111,9 @@ def _advance(
     model: Model, point: Point, iterate: Iterate, gains: Blocks, state: _Run, tol: Array, reach: Array
 ) -> Variables:
     """One of Newton's steps: the same pass twice, first to predict and then to correct."""
-    at, eye = state.at, jnp.eye(len(state.at.room), dtype=tol.dtype)
-    roots = None if is_smooth(model) else cholesky_inverse_root(jnp.stack([at.room, at.dual]))
-    system = factored(point, at, gains, None if roots is None else roots[0] @ roots[0].T, state.nudge)
+    at, eye = state.at, identity(state.at.room)
+    roots = None if is_smooth(model) else inverse_roots(at.room, at.dual)
+    system = factored(point, at, gains, None if roots is None else times(roots[0], roots[0].T), state.nudge)
     excess = at.slacks + jnp.concatenate([g - w @ g for w, g in zip(iterate.weights, gains, strict=True)])
     misfit, on_weights = (
         at.level * eye - merged(point.blocks) - at.room,
@@ -131,15 +133,14 @@ def _advance(
         slack_target = (last.target * on_weights / len(excess) - last.slack_error) / at.weights - at.slacks
         dual_target = -at.dual
         if system.cone is not None:
-            dual_target += (
-                last.target * (1 - on_weights) / len(eye) * eye - last.dual_error
-            ) @ system.cone.room_inverse
+            aim = last.target * (1 - on_weights) / len(eye) * eye - last.dual_error
+            dual_target += times(aim, system.cone.room_inverse)
         step = system.solve(excess, slack_target, misfit, dual_target)
         length = jnp.minimum(1, reach / _boundary(at, step, roots))
         moved = jax.tree.map(lambda x, dx: x + length * dx, at, step)
         centring = jnp.maximum(_LEAST_CENTRING, (complementarity(moved) / complementarity(at)) ** 3)
         target = jnp.maximum(centring * complementarity(at), least)
-        return _Pass(moved, target, length * step.weights * step.slacks, length * step.dual @ step.room)
+        return _Pass(moved, target, length * step.weights * step.slacks, times(length * step.dual, step.room))
 
     return lax.fori_loop(
         0, 2, one_pass, _Pass(at, 0 * tol, jnp.zeros_like(excess), jnp.zeros_like(eye))
@@ -151,4 +152,6 @@ def _boundary(at: Variables, step: Variables, roots: Array | None) -> Array:
     shrinking = jnp.maximum(-step.weights / at.weights, -step.slacks / at.slacks).max(initial=0)
     if roots is None:
         return shrinking
-    return jnp.maximum(shrinking, -eigvalsh(roots.mT @ jnp.stack([step.room, step.dual]) @ roots).min())
+    changes = jnp.stack([step.room, step.dual])
+    relative = changes * roots**2 if changes.ndim == 2 else eigvalsh(roots.mT @ changes @ roots)
+    return jnp.maximum(shrinking, -relative.min())

@@ -10,16 +10,22 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._compiler import untraced
 from lpa_jax._jax import compiled, precise, record, replace
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, unit_scale
+from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, EntryArms, PairArms, as_arms, unit_scale
+from lpa_jax.arms.structured import arms_for
+from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype, real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
-from lpa_jax.arms.whitening import DENSE_LIMIT, check_dense_fits, sides, span_error
+from lpa_jax.arms.whitening import DENSE_LIMIT, check_dense_fits, inverse_root, sides, space_of, span_error
 from lpa_jax.design.certificate import Solution
 from lpa_jax.design.derivatives import differentiable
+from lpa_jax.design.prediction import solve_for_targets
 from lpa_jax.design.problems import FullProblem, OwnProblem, Problem, ProductProblem
 from lpa_jax.design.solver import MAX_STEPS, check_method, solve, system_size
+from lpa_jax.design.targets import Targets
 from lpa_jax.linalg.spectral import top_eigenvalue
+from lpa_jax.linalg.vec import vec
 from lpa_jax.status import Status, worst
 
+CRITERIA = "B", "E", "A", "D", "G", "XY"
 _SMALL = 1024
 """With fewer numbers in the arms, optimising takes a second and saves a millisecond or two a call."""
 
@@ -30,7 +36,8 @@ class Design:
 
     Attributes:
         weights: Shape (K,), summing to one. `ProductWeights` for a product design.
-        value: The criterion at `weights`: B(Q), λmin(Q), tr(Q⁻¹) or det(Q)^(1/p) for B, E, A or D.
+        value: The criterion at `weights`: B(Q), λmin(Q), tr(Q⁻¹) or det(Q)^(1/p) for B, E, A or D, and the
+            largest `yᵀ Q⁻¹ y` for G and XY.
         gap: No design on these arms, product or not, beats `value` by more than the factor `1 + gap`. For a
             criterion of your own, by more than `gap` itself.
         converged: Whether the search reached `tol` among the designs it covered.
@@ -59,25 +66,30 @@ def optimal_design(
     criterion: str | Callable[[Array], Array] = "B",
     tol: float = 1e-4,
     *,
+    targets: Arms | None = None,
     max_steps: int | None = None,
     product: bool | None = None,
     method: str = "auto",
 ) -> Design:
     """The best distribution to sample the arms from: mirror descent, then a Newton finish.
 
-    `weights` and `value` are differentiable in the arms, and in any array that your own criterion closes
-    over. `lax.stop_gradient` holds them fixed. If `converged` is false, `gap` still holds: raise `max_steps`,
-    or use float64 for a `tol` near float32's rounding error.
+    `weights` and `value` are differentiable in the arms, in the targets, and in any array that your own
+    criterion closes over. `lax.stop_gradient` holds them fixed. If `converged` is false, `gap` still holds:
+    raise `max_steps`, or use float64 for a `tol` near float32's rounding error.
 
     Args:
-        arms: An arm set that spans the d1×d2 matrices. For your own criterion it need not, if that is finite.
+        arms: An arm set that spans the d1×d2 matrices, or one from `arms.subspace`, on whose span the
+            criteria then hold. For your own criterion it need not span, if that is finite.
         criterion: "B" minimises `hardness`, giving the paper's B_min. "E" maximises λmin(Q), giving C_min.
-            "A" minimises tr(Q⁻¹), and "D" maximises det(Q)^(1/p). Or a smooth convex function of the p×p
-            matrix Q, written in JAX, to minimise.
+            "A" minimises tr(Q⁻¹), and "D" maximises det(Q)^(1/p). "G" minimises the largest variance
+            `yᵀ Q⁻¹ y` of a target's prediction, and "XY" that of a difference between two targets. Or a
+            smooth convex function of the p×p matrix Q, written in JAX, to minimise.
         tol: The gap at which to stop. It is relative, but absolute for your own criterion.
+        targets: For G and XY, the matrices to predict, of the arms' shape. By default they are the arms.
         max_steps: The most steps to take, by default 20,000.
         product: Search only the product designs on bilinear arms, which needs no p×p matrix. By default,
-            do so when p = d1·d2 exceeds 1,024. For E, A and D this loses nothing.
+            do so when p = d1·d2 exceeds 1,024. For E, A, D and G this loses nothing. XY, and G with
+            `targets`, have no product search.
         method: "mirror" for mirror descent alone, or "newton" for the finish too. "auto" leaves the finish
             out where its system would have over 4,096 unknowns, or 256 for entry arms.
 
@@ -88,33 +100,79 @@ def optimal_design(
     arms, tol = as_arms(arms), check.number("tol", tol, positive=True)
     max_steps = check.whole("max_steps", MAX_STEPS if max_steps is None else max_steps)
     check_method(method)
+    targets = as_targets(arms, criterion, targets)
     if callable(criterion):
         if product:
-            raise ValueError("product=True needs one of the criteria B, E, A and D; leave it out.")
-        return _own_design(arms, criterion, tol, max_steps, method)
+            raise ValueError("product=True needs one of the criteria B, E, A, D and G; leave it out.")
+        return _own_design(real_arms(arms), criterion, tol, max_steps, method)
     check_criterion(criterion)
-    product = prefers_product(arms) if product is None else product
+    if product and targets is not None:
+        raise ValueError("XY, and G with targets, have no product search; leave out product.")
+    product = prefers_product(arms) and targets is None if product is None else product
     if product and not isinstance(arms, PairArms):
         raise ValueError("product=True needs bilinear arms; build them with lpa.arms.bilinear(x, z).")
     check_enough_arms(arms)
-    if not product and not isinstance(arms, EntryArms):
+    if targets is not None or not (product or isinstance(arms, EntryArms)):
         check_dense_fits(arms)
-    design = _built_in_design(arms, criterion, tol, max_steps, product, method)
+    design = _built_in_design(arms, targets, criterion, tol, max_steps, product, method)
     if check.failed(design.value):
-        raise span_error(arms)
+        raise failure(arms, targets, criterion)
     return design
 
 
 def check_criterion(criterion: str) -> None:
-    if criterion not in ("B", "E", "A", "D"):
-        raise ValueError(f'criterion must be "B", "E", "A" or "D", not {criterion!r}.')
+    if criterion not in CRITERIA:
+        raise ValueError(f'criterion must be "B", "E", "A", "D", "G" or "XY", not {criterion!r}.')
+
+
+def as_targets(arms: ArmSet, criterion: Any, targets: Arms | None) -> ArmSet | None:
+    """The checked targets, as real arms. G needs none for its own arms, and the other criteria take none."""
+    if criterion not in ("G", "XY") and targets is not None:
+        raise ValueError('targets are for the criteria "G" and "XY"; choose one, or leave them out.')
+    if targets is None and criterion != "XY":
+        return None
+    targets = real_arms(
+        arms if targets is None else arms_for("targets", targets, arms.shape, matrix_dtype(arms))
+    )
+    if criterion == "XY" and len(targets) < 2:
+        raise ValueError('XY compares targets, and there is only one; add more, or use "G".')
+    return targets
+
+
+def failure(arms: ArmSet, targets: ArmSet | None, criterion: str) -> ValueError:
+    """Why a design on concrete arms came out as NaN."""
+    if targets is None or check.failed(inverse_root(arms, jnp.ones(len(arms), arms.dtype))):
+        return span_error(arms)
+    return ValueError(
+        f"The targets are all {'equal' if criterion == 'XY' else 'zero'} in {space_of(arms)}, or beyond "
+        f"the range of {arms.dtype}, so no design is better than another; pass others."
+    )
+
+
+def full_problem(
+    criterion: str,
+    arms: ArmSet,
+    targets: ArmSet | None,
+    taken: Array | None = None,
+    yields: Array | None = None,
+) -> tuple[FullProblem, Array]:
+    """The problem in units near one, and the factor whose square takes the value that it minimises back."""
+    arms, scale = unit_scale(arms)
+    if targets is None:
+        return FullProblem(criterion, arms, taken, yields), jnp.ones_like(
+            scale
+        ) if criterion == "G" else 1 / scale
+    targets, target_scale = unit_scale(targets)
+    arms = BilinearArms(arms.x, arms.z) if isinstance(arms, EntryArms) else arms  # Q⁻¹ is needed in full
+    chosen = Targets.of(vec(targets.dense()), criterion == "XY", len(arms))
+    return FullProblem("targets", arms, taken, yields, chosen), target_scale / scale
 
 
 def check_enough_arms(arms: ArmSet) -> None:
     """Refuse, before compiling, concrete arms that are too few to span."""
     k, d1, d2 = arms.shape
     too_few = arms.grid[0] < d1 or arms.grid[1] < d2 if isinstance(arms, PairArms) else k < d1 * d2
-    if too_few and check.concrete(arms) and untraced():
+    if too_few and not isinstance(arms, SubspaceArms) and check.concrete(arms) and untraced():
         raise span_error(arms)
 
 
@@ -124,21 +182,30 @@ def prefers_product(arms: ArmSet) -> bool:
 
 def oriented(criterion: str, minimised: Array) -> Array:
     """The value that users know, from the one that the solver minimises."""
-    return 1 / minimised if criterion in "ED" else minimised
+    return 1 / minimised if criterion in ("E", "D") else minimised
 
 
-def minimum(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[Design, Solution]:
-    """The design, with the value that the solver minimises or else NaN, and the solver's own record."""
+def minimum(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[Design, Solution, Any]:
+    """The design, with the value that the solver minimises or else NaN.
+
+    Also the solver's own record, and the problem, whose targets are now those that matter.
+    """
     if method == "newton":
-        unknowns = system_size(problem)
+        size = system_size(problem)
         check.fits(
-            f"Newton's system for {unknowns:,} arms",
-            8 * unknowns**2,
+            f"Newton's system for {size:,} arms",
+            8 * size**2,
             problem.arms.dtype,
             'use method="mirror"',
         )
-    found = solve(problem, method, tol, max_steps)
+    if isinstance(problem, FullProblem) and problem.targets is not None:
+        problem, found = solve_for_targets(problem, method, tol, max_steps)
+    else:
+        found = solve(problem, method, tol, max_steps)
     value, weights = differentiable(problem, found)
+    if isinstance(problem, FullProblem) and problem.criterion == "G":
+        # The optimum is the dimension whatever the arms, so its derivative is zero.
+        value = unknowns(problem.arms) * (found.best.upper / found.best.lower)
     valid = jnp.where(jnp.isfinite(found.best.gap), 1, jnp.nan).astype(value.dtype)
     weights, reached = tuple(w * valid for w in weights), found.best.gap <= tol
     shaped = weights[0] if len(weights) == 1 else ProductWeights(*weights)
@@ -151,7 +218,7 @@ def minimum(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[De
         steps=found.steps,
         status=_why_it_stopped(found, tol, max_steps),
     )
-    return design, found
+    return design, found, problem
 
 
 def _why_it_stopped(found: Solution, tol: Array, max_steps: Array) -> Array:
@@ -168,15 +235,17 @@ def _why_it_stopped(found: Solution, tol: Array, max_steps: Array) -> Array:
 
 @compiled("criterion", "product", "method", quick=True, plain_below=_SMALL)
 def _built_in_design(
-    arms: ArmSet, criterion: str, tol: Any, max_steps: Any, product: bool, method: str
+    arms: ArmSet, targets: ArmSet | None, criterion: str, tol: Any, max_steps: Any, product: bool, method: str
 ) -> Design:
-    arms, scale = unit_scale(arms)
+    problem, unit = full_problem(criterion, arms, targets)
     if not product:
-        design = minimum(FullProblem(criterion, arms), method, tol, max_steps)[0]
+        design = minimum(problem, method, tol, max_steps)[0]
     else:
-        assert isinstance(arms, PairArms)
-        design = (_product_b if criterion == "B" else _factored)(arms, criterion, method, tol, max_steps)
-    value = oriented(criterion, design.value / scale / scale)
+        assert isinstance(problem.arms, PairArms)
+        design = (_product_b if criterion == "B" else _factored)(
+            problem.arms, criterion, method, tol, max_steps
+        )
+    value = oriented(criterion, design.value * unit * unit)
     representable = (value >= jnp.finfo(value.dtype).tiny) & jnp.isfinite(value)
     return replace(
         design,
@@ -187,7 +256,7 @@ def _built_in_design(
 
 
 def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
-    design, found = minimum(ProductProblem(arms), method, tol, max_steps)
+    design, found, _ = minimum(ProductProblem(arms), method, tol, max_steps)
     near, best = found.nearest, found.best
     lower = ProductProblem(lax.stop_gradient(arms)).model(near.weights).overall_bound(near.weights, near.dual)
     gap = jnp.maximum(best.upper / lower - 1, 0) + best.rounding
@@ -195,7 +264,7 @@ def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_step
 
 
 def _factored(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
-    """E, A and D factor over a Kronecker product, and so do their certificates."""
+    """E, A, D and G factor over a Kronecker product, and so do their certificates."""
     x, z = (
         minimum(FullProblem(criterion, side), method, tol / (2 + tol), max_steps)[0] for side in sides(arms)
     )
@@ -233,18 +302,19 @@ def _solve_own(problem: OwnProblem, method: str, tol: Any, max_steps: Any) -> De
 
 
 @compiled("criterion")
-def uniform_value(arms: ArmSet, criterion: str, budget: float, taken: Any, cost: Any) -> Array:
+def uniform_value(
+    arms: ArmSet, criterion: str, budget: float, taken: Any, cost: Any, targets: ArmSet | None = None
+) -> Array:
     """The criterion if the budget bought equally many of each arm, on the scale of `Plan.value`."""
     ones = jnp.ones(len(arms), arms.dtype)
     taken, cost = 0 * ones if taken is None else taken, ones if cost is None else cost
     weights = (taken + budget / cost.sum()) / (budget + taken @ cost)
-    if prefers_product(arms):
+    if prefers_product(arms) and targets is None:
         assert isinstance(arms, PairArms)
         evenly = tuple(jnp.full(n, 1 / n, arms.dtype) for n in arms.grid)
         if criterion == "B":
             return top_eigenvalue(ProductProblem(arms).model(evenly).at(evenly).blocks)
         x, z = (uniform_value(side, criterion, 1.0, None, None) for side in sides(arms))
         return x * z
-    return oriented(
-        criterion, top_eigenvalue(FullProblem(criterion, arms).model((weights,)).at((weights,)).blocks)
-    )
+    problem, unit = full_problem(criterion, arms, targets)
+    return oriented(criterion, problem.value(weights) * unit * unit)

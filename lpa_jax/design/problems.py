@@ -10,50 +10,78 @@ from jax.extend import core
 
 from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
-from lpa_jax.arms.whitening import sides
+from lpa_jax.arms.subspaces import SubspaceArms, is_complex
+from lpa_jax.arms.whitening import inverse_root, sides
 from lpa_jax.design.models.dense import dense_model
 from lpa_jax.design.models.diagonal import Diagonal
 from lpa_jax.design.models.own import Own
 from lpa_jax.design.models.point import Blocks, Information, Model
 from lpa_jax.design.models.product import Product
+from lpa_jax.design.targets import Targets
+from lpa_jax.linalg.spectral import top_eigenvalue
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FullProblem:
-    """All designs on the arms. Shares π of a budget give the information weights `taken + π·yields`."""
+    """All designs on the arms. Shares π of a budget give the information weights `taken + π·yields`.
+
+    "G" is the D problem, whose solution must prove its gap alone: Kiefer and Wolfowitz showed that this gap
+    is the largest `aᵀ Q⁻¹ a` over the dimension, less one. That needs no `taken` and no `yields`.
+    """
 
     criterion: str = dataclasses.field(metadata={"static": True})
     arms: ArmSet
     taken: Array | None = None
     yields: Array | None = None
+    targets: Targets | None = None
+    """For the criterion "targets"."""
 
     @property
     def arm_sets(self) -> tuple[ArmSet, ...]:
-        return (self.arms,)
+        return (self.arms.reduced if isinstance(self.arms, SubspaceArms) else self.arms,)
 
     @property
     def block_shapes(self) -> list[tuple[int, ...]]:
+        if self.targets is not None:
+            return [(len(self.targets.chosen),)]
         order = 1 if isinstance(self.arms, EntryArms) else 2
-        sizes = {"B": self.arms.shape[1:], "E": [self.arms.dimension]}
+        sides = [d * (1 + is_complex(self.arms)) for d in self.arms.shape[1:]]
+        sizes = {"B": sides, "E": [self.arm_sets[0].dimension]}
         return [(size,) * order for size in sizes[self.criterion]] if self.criterion in sizes else [(1,)]
 
     def start(self) -> Blocks:
-        """The best design on an orthogonal set, which favours short arms unless the criterion is D."""
+        """The best design on an orthogonal set, which favours short arms under B, E and A."""
         if isinstance(self.arms, PairArms):
             rows, columns = _feature_lengths(self.arms)
             lengths = jnp.outer(rows, columns).ravel()
         else:
             lengths = _lengths(self.arms)
         lengths = lengths if self.yields is None else lengths * jnp.sqrt(self.yields)
-        return (_favour_short(jnp.sign(lengths) if self.criterion == "D" else lengths),)
+        return (_favour_short(lengths if self.criterion in ("B", "E", "A") else jnp.sign(lengths)),)
 
     def model(self, near: Blocks) -> Model:
         yields = jnp.ones_like(near[0]) if self.yields is None else self.yields
         taken = jnp.zeros_like(yields) if self.taken is None else self.taken
+        criterion = "D" if self.criterion == "G" else self.criterion
         if isinstance(self.arms, EntryArms):
-            return Diagonal(self.criterion, Information(self.arms, taken, yields))
-        return dense_model(self.arms, self.criterion, taken + near[0] * yields, self.taken, yields)
+            return Diagonal(criterion, Information(self.arms, taken, yields))
+        directions = None if self.targets is None else self.targets.directions()
+        return dense_model(self.arms, criterion, taken + near[0] * yields, self.taken, yields, directions)
+
+    def value(self, shares: Array) -> Array:
+        """What is minimised, at these shares, and over all targets."""
+        if self.targets is not None:
+            return self.hardest(shares)[0]
+        point = self.model((shares,)).at((shares,))
+        return point.leverage()[0].max() if self.criterion == "G" else top_eigenvalue(point.blocks)
+
+    def hardest(self, shares: Array) -> tuple[Array, Array]:
+        """`Targets.hardest` at these shares."""
+        assert self.targets is not None
+        weights = shares if self.yields is None else shares * self.yields
+        weights = weights if self.taken is None else weights + self.taken
+        return self.targets.hardest(inverse_root(self.arms, weights, clearance=1))
 
 
 @record

@@ -12,14 +12,18 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import compiled, only_if, record, replace, where
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms, unit_scale
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms
+from lpa_jax.arms.subspaces import SubspaceArms, real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, flat
-from lpa_jax.arms.whitening import check_dense_fits, span_error, whiten
+from lpa_jax.arms.whitening import check_dense_fits, space_of, whiten
 from lpa_jax.design.models.point import Model
 from lpa_jax.design.optimal import (
     Design,
+    as_targets,
     check_criterion,
     check_enough_arms,
+    failure,
+    full_problem,
     minimum,
     optimal_design,
     oriented,
@@ -61,6 +65,7 @@ def plan(
     budget: float,
     criterion: str = "B",
     *,
+    targets: Arms | None = None,
     taken: ArrayLike | None = None,
     cost: ArrayLike | None = None,
     tol: float = 1e-4,
@@ -72,9 +77,10 @@ def plan(
     budget by a rounding error. `value` is differentiable once in the arms, with the counts held fixed.
 
     Args:
-        arms: An arm set that spans.
+        arms: An arm set that spans, or one from `arms.subspace`.
         budget: The number of new measurements or, with `cost`, the most that they may cost together.
         criterion: As in `optimal_design`.
+        targets: Likewise.
         taken: How many times each arm has been measured already, shape (K,).
         cost: The positive cost of measuring each arm once, shape (K,).
         tol: The gap to which the fractional design is solved.
@@ -88,7 +94,12 @@ def plan(
     check_criterion(criterion)
     check_method(method)
     check_enough_arms(arms)
-    tol, k, product = check.number("tol", tol, positive=True), len(arms), prefers_product(arms)
+    aims = as_targets(arms, criterion, targets)
+    tol, k, product = (
+        check.number("tol", tol, positive=True),
+        len(arms),
+        prefers_product(arms) and aims is None,
+    )
     if product and (taken is not None or cost is not None):
         raise ValueError("taken and cost need d1·d2 ≤ 1,024 for bilinear arms; use fewer features.")
     if cost is None and check.concrete(budget):
@@ -100,7 +111,7 @@ def plan(
     most = 2**21 if arms.dtype == jnp.float32 else 2**30
     if check.concrete(budget, prices) and budget / np.min(np.asarray(prices)) > most:
         raise ValueError(f"budget buys more than {most:,} measurements, too many to count in {arms.dtype}.")
-    if not isinstance(arms, EntryArms):
+    if aims is not None or not isinstance(arms, EntryArms):
         check_dense_fits(arms)
     least: Any
     if product:
@@ -109,12 +120,14 @@ def plan(
             arms.dimension,
         )
     else:
-        found, least = _plan(arms, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion, method)
+        found, least = _plan(
+            arms, aims, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion, method
+        )
     if check.failed(found.design.value):
-        raise span_error(arms)
+        raise failure(arms, aims, criterion)
     if check.failed(found.value):
         raise ValueError(
-            f"budget is {budget:g}, too little to span the {arms.shape[1]}×{arms.shape[2]} matrices; "
+            f"budget is {budget:g}, too little to span {space_of(arms)}; "
             f"that takes {'more than' if product else 'at least'} {float(least):g}. "
             "Raise it, or use fewer features."
         )
@@ -122,27 +135,48 @@ def plan(
         spent = np.asarray(found.counts) @ _host.array("cost", cost).astype(float)
         if spent > budget * (1 + 1e-12):  # the device's rounding hid the excess
             margin = budget * 8 * float(np.finfo(arms.dtype).eps)
-            return plan(arms, budget - margin, criterion, taken=taken, cost=cost, tol=tol, method=method)
+            return plan(
+                arms,
+                budget - margin,
+                criterion,
+                targets=targets,
+                taken=taken,
+                cost=cost,
+                tol=tol,
+                method=method,
+            )
     return found
 
 
 @compiled("criterion", "method", quick=True)
 def _plan(
-    arms: ArmSet, budget: Array, taken: Array, cost: Array, tol: Any, criterion: str, method: str
+    arms: ArmSet,
+    targets: ArmSet | None,
+    budget: Array,
+    taken: Array,
+    cost: Array,
+    tol: Any,
+    criterion: str,
+    method: str,
 ) -> tuple[Plan, Array]:
     """The plan, and the cost of the spanning set in it."""
-    (arms, scale), cost = unit_scale(arms), jnp.where(cost > 0, cost, jnp.nan)
+    cost = jnp.where(cost > 0, cost, jnp.nan)
     total = budget + taken @ cost
     mean_cost = cost.mean()  # keeps Q near unit size whatever the currency
-    problem = FullProblem(criterion, arms, taken * mean_cost / total, budget * mean_cost / (cost * total))
-    design, found = minimum(problem, method, tol, MAX_STEPS)
+    solved_as = criterion
+    if criterion == "G" and targets is None:
+        # With costs or earlier measurements, G is no longer D. On entries its variances are those of E.
+        solved_as, targets = ("E", None) if isinstance(arms, EntryArms) else ("G", real_arms(arms))
+    problem, unit = full_problem(
+        solved_as, arms, targets, taken * mean_cost / total, budget * mean_cost / (cost * total)
+    )
+    design, found, problem = minimum(problem, method, tol, MAX_STEPS)
     counts, least = _whole_counts(*lax.stop_gradient((problem, found.best.weights[0], budget, taken, cost)))
-    shares = (counts * cost / budget,)
-    top = top_eigenvalue(problem.model(shares).at(shares).blocks)
+    top = problem.value(counts * cost / budget)
     top *= jnp.where(jnp.isfinite(top) & (counts @ cost <= _allowed(budget)), 1, jnp.nan).astype(top.dtype)
 
     def in_user_units(minimised: Array) -> Array:
-        return oriented(criterion, minimised * mean_cost / scale / scale)
+        return oriented(criterion, minimised * mean_cost * unit * unit)
 
     return _planned(
         counts, in_user_units(top), design.value / top, replace(design, value=in_user_units(design.value))
@@ -182,7 +216,12 @@ def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, nov
     """Arms that span together with those taken, chosen greedily by `priority + novelty·log(new share)`."""
     if isinstance(arms, EntryArms):
         return (taken == 0).astype(arms.dtype)
-    white, p = whiten(arms, start)[0], arms.dimension
+    white = (
+        whiten(arms.reduced, start, arms.absent)[0]
+        if isinstance(arms, SubspaceArms)
+        else whiten(arms, start)[0]
+    )
+    p = white.dimension
     lengths = white.quadratic(jnp.eye(p, dtype=arms.dtype))
 
     def pivot(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -196,10 +235,12 @@ def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, nov
         for _ in range(2):
             direction -= (basis @ direction) @ basis
         direction /= jnp.linalg.norm(direction)
-        rest -= white.values(unvec(direction, arms.shape)) ** 2
+        rest -= white.values(unvec(direction, white.shape)) ** 2
         return chosen.at[arm].set(jnp.where(old.any(), 0, 1)), basis.at[i].set(direction), rest
 
-    return lax.fori_loop(0, p, pivot, (jnp.zeros_like(taken), jnp.zeros((p, p), arms.dtype), lengths))[0]
+    return lax.fori_loop(
+        jnp.int32(0), unknowns(arms), pivot, (jnp.zeros_like(taken), jnp.zeros((p, p), arms.dtype), lengths)
+    )[0]
 
 
 def _round_most(wanted: Array, cost: Array, budget: Array, reserve: int) -> Array:
@@ -270,6 +311,7 @@ def _product_plan(arms: ArmSet, design: Design, budget: Array, criterion: str) -
     rows = systematic(weights.rows, jnp.asarray(budget, arms.dtype), jnp.asarray(0.5, arms.dtype))
     offsets = jax.random.uniform(jax.random.key(0), rows.shape, arms.dtype)
     counts = jax.vmap(systematic, (None, 0, 0))(weights.columns, rows, offsets).ravel()
-    top = top_eigenvalue(FullProblem(criterion, arms).model((flat(weights),)).at((counts / budget,)).blocks)
+    point = FullProblem(criterion, arms).model((flat(weights),)).at((counts / budget,))
+    top = point.leverage()[0].max() if criterion == "G" else top_eigenvalue(point.blocks)
     top = jnp.where(budget >= arms.dimension, top, jnp.nan)
     return _planned(counts, oriented(criterion, top), oriented(criterion, design.value) / top, design)

@@ -11,7 +11,7 @@ from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.design import mirror, working_set
 from lpa_jax.design.certificate import Iterate, Solution, gain_scale, improved, unproven
 from lpa_jax.design.models.point import Model
-from lpa_jax.design.problems import OwnProblem, Problem
+from lpa_jax.design.problems import FullProblem, OwnProblem, Problem
 from lpa_jax.linalg.grouping import one_by_one
 
 MAX_STEPS = 20_000
@@ -65,6 +65,9 @@ def polished(problem: Problem, found: Solution) -> Iterate:
         tol *= gain_scale(start.weights, problem.model(start.weights).at(start.weights).gains(start.dual))
     nearest = _solve(problem, start, True, tol, jnp.int32(_POLISH_STEPS), resumed=True).nearest
     near_enough = nearest.gap <= jnp.maximum(100 * tol, 4 * nearest.rounding)
+    if isinstance(problem, FullProblem) and problem.targets is not None and not problem.targets.sees_all:
+        # The directions were chosen near a looser solution, and must still include the hardest.
+        near_enough &= problem.value(nearest.weights[0]) <= nearest.upper * (1 + tol + nearest.rounding)
     return nearest._replace(weights=tuple(jnp.where(near_enough, w, jnp.nan) for w in nearest.weights))
 
 
@@ -102,7 +105,8 @@ def _solve(
         failures += due & ~(new.gap < found.best.gap / 2)
         return _Progress(descent, improved(model, found, new, found.steps + steps), failures)
 
-    nothing = Solution(start, start if descends else None, jnp.int32(0))
+    mixes_bounds = descends and not (isinstance(problem, FullProblem) and problem.criterion == "G")
+    nothing = Solution(start, start if mixes_bounds else None, jnp.int32(0))
     first = _Progress(mirror.start(start) if descends else None, nothing, jnp.int32(0))
     return lax.while_loop(
         lambda p: unfinished(p.found) & (descends or p.failures < attempts), epoch, first

@@ -7,17 +7,15 @@ smooth criterion has no S, W or t. The same equations give the solver's steps an
 solution.
 """
 
-import functools
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpa_jax.design.blocks import as_blocks, by_simplex, identity, merged, symmetric, times, trace
 from lpa_jax.design.models.point import Blocks, Point, Slopes
 from lpa_jax.linalg.kernels import cholesky, solve_factored
-from lpa_jax.linalg.vec import diagonal
 
 
 class Variables(NamedTuple):
@@ -32,32 +30,6 @@ class Variables(NamedTuple):
     """S."""
     level: Array
     """t."""
-
-
-def merged(blocks: Blocks) -> Array:
-    n, squares = sum(map(len, blocks)), (jnp.diag(block) if block.ndim == 1 else block for block in blocks)
-    placed = (
-        jnp.pad(square, (span.start, n - span.stop))
-        for square, span in zip(squares, _spans(blocks), strict=True)
-    )
-    return functools.reduce(jnp.add, placed)
-
-
-def as_blocks(matrix: Array, like: Blocks) -> Blocks:
-    blocks = (matrix[span, span] for span in _spans(like))
-    return tuple(diagonal(block) if old.ndim == 1 else block for block, old in zip(blocks, like, strict=True))
-
-
-def by_simplex(vector: Array, like: Blocks) -> Blocks:
-    return tuple(vector[span] for span in _spans(like))
-
-
-def _spans(parts: Blocks) -> list[slice]:
-    return [slice(*pair) for pair in itertools.pairwise([0, *itertools.accumulate(map(len, parts))])]
-
-
-def symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
 
 
 class Cone(NamedTuple):
@@ -94,17 +66,17 @@ class System(NamedTuple):
         """
         at, cone, pull = self.at, self.cone, gain_excess + slack_target
         if cone is not None:  # every J_k is symmetric, so it meets only the symmetric part
-            fixed = dual_target - at.dual @ misfit @ cone.room_inverse
+            fixed = dual_target - times(at.dual, misfit, cone.room_inverse)
             pull += cone.gains(symmetric(fixed)) - cone.border * (trace(fixed) / cone.stiffness)
         weights = self._on_the_simplices(pull)
         slacks = slack_target - weights * at.slacks / at.weights
         if cone is None:
-            return Variables(weights, slacks, misfit * 0, misfit * 0, misfit[0, 0] * 0)
+            return Variables(weights, slacks, misfit * 0, misfit * 0, misfit.ravel()[0] * 0)
         moved = misfit + symmetric(merged(cone.slopes.effect(by_simplex(weights, self.simplices))))
-        level = (trace(dual_target) - jnp.vdot(at.dual @ moved, cone.room_inverse)) / cone.stiffness
-        room = moved + level * jnp.eye(len(moved), dtype=moved.dtype)
+        level = (trace(dual_target) - jnp.vdot(times(at.dual, moved), cone.room_inverse)) / cone.stiffness
+        room = moved + level * identity(moved)
         return Variables(
-            weights, slacks, symmetric(dual_target - at.dual @ room @ cone.room_inverse), room, level
+            weights, slacks, symmetric(dual_target - times(at.dual, room, cone.room_inverse)), room, level
         )
 
     def _on_the_simplices(self, pull: Array) -> Array:
@@ -131,14 +103,10 @@ def factored(
     matrix, taken_up = point.hessian(dual), jnp.zeros((), at.weights.dtype)
     if room_inverse is not None:
         assert point.slopes is not None
-        slopes, product = point.slopes(), at.dual @ room_inverse
+        slopes, product = point.slopes(), times(at.dual, room_inverse)
         border = jnp.concatenate(slopes.gains(as_blocks(symmetric(product), point.blocks)))
         cone = Cone(slopes, point.blocks, room_inverse, border, trace(product))
         matrix += slopes.coupling(dual, as_blocks(room_inverse, point.blocks))
         taken_up = jnp.outer(border, border / cone.stiffness)
     on_diagonal = matrix * (1 + nudge * jnp.finfo(matrix.dtype).eps) + at.slacks / at.weights
     return System(at, simplices, cone, cholesky(jnp.where(eye, on_diagonal, matrix) - taken_up))
-
-
-def trace(matrix: Array) -> Array:
-    return diagonal(matrix).sum()

@@ -15,12 +15,11 @@ from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import Weights, as_weights, flat, normalised
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.design.inverse import invert
-from lpa_jax.design.optimal import Design, optimal_design
+from lpa_jax.design.optimal import CRITERIA, Design, optimal_design
 from lpa_jax.linalg.kernels import eigvalsh, singular_values
 from lpa_jax.linalg.spectral import top_eigenvalue
 from lpa_jax.status import Status, status_of
 
-CRITERIA = "B", "E", "A", "D"
 TOL = 1e-3
 DesignOfArms: TypeAlias = str | Callable[..., Any]
 
@@ -113,10 +112,11 @@ def check_design(design: Any, tol: Any) -> None:
     if not (callable(design) or isinstance(design, Solved) or _is_named(design, (*CRITERIA, "uniform"))):
         given = repr(design) if isinstance(design, str) else f"a {type(design).__name__}"
         raise ValueError(
-            f'design must be "B", "E", "A", "D", "uniform" or a function from arms to weights, not {given}.'
+            f'design must be "B", "E", "A", "D", "G", "XY", "uniform" or a function from arms to weights, '
+            f"not {given}."
         )
     if tol is not None and not _is_named(design, CRITERIA):
-        raise ValueError('tol is for the designs "B", "E", "A" and "D"; leave it out.')
+        raise ValueError('tol is for the designs "B", "E", "A", "D", "G" and "XY"; leave it out.')
 
 
 def _is_named(design: Any, names: tuple[str, ...]) -> bool:

@@ -1,26 +1,34 @@
-"""B, E, A and D with a p×p second moment."""
+"""The built-in criteria with a p×p second moment."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.subspaces import SubspaceArms, unknowns
 from lpa_jax.arms.whitening import whiten
 from lpa_jax.design.models.point import Blocks, Information, Point, Slopes, explicit_slopes
 from lpa_jax.linalg.kernels import cholesky_inverse_root
+from lpa_jax.linalg.scaling import accurate_product
 from lpa_jax.linalg.vec import diagonal, partial_traces, unvec, vec
 
 
 class Dense(NamedTuple):
-    """B, E, A or D on whitened arms, with `Q⁻¹ = change Q_white⁻¹ changeᵀ`."""
+    """A criterion on whitened arms. It reads Q⁻¹ only as `change Q_white⁻¹ changeᵀ`.
+
+    That is Q⁻¹ itself for plain arms, and the covariance of the predictions for targets.
+    """
 
     criterion: str
     white: Information
     change: Array
     blur: Array
     """The error that whitening left in the arms, in rounding errors."""
+    shape: tuple[int, ...]
+    """For B, that of the matrices whose entries the rows of `change` stand for."""
+    unknowns: Any
 
     @property
     def simplices(self) -> tuple[Information, ...]:
@@ -34,15 +42,35 @@ class Dense(NamedTuple):
         inner = cholesky_inverse_root(gram)
         condition = jnp.max(jnp.sum(inner**2, axis=1) * diagonal(gram))
         rounding = 4 * jnp.finfo(gram.dtype).eps * (4 + self.blur + condition)
-        local = _Local(self.criterion, self.white, inner, self.change @ inner)
+        local = _Local(self.criterion, self.white, inner, self.change @ inner, self.shape, self.unknowns)
         return Point(local.blocks(), local.gains, local.hessian, local.slopes, rounding, local.leverage)
 
 
-def dense_model(arms: ArmSet, criterion: str, near: Array, taken: Array | None, yields: Array) -> Dense:
-    """`near` and `taken` are information weights."""
-    white, change, blur = whiten(arms, near)
-    base = jnp.zeros((), arms.dtype) if taken is None else white.gram(taken)
-    return Dense(criterion, Information(white, base, yields), change, blur)
+def dense_model(
+    arms: ArmSet,
+    criterion: str,
+    near: Array,
+    taken: Array | None,
+    yields: Array,
+    targets: Array | None = None,
+) -> Dense:
+    """`near` and `taken` are information weights. `targets` has a direction y in each row."""
+    shape: tuple[int, ...] = arms.shape[1:]
+    base = jnp.zeros((), arms.dtype)
+    if not isinstance(arms, SubspaceArms):
+        white, change, blur = whiten(arms, near)
+    else:
+        # The work is in the subspace's own coordinates. Ones on the diagonal of Q fill up the padding.
+        (white, change, blur), base = whiten(arms.reduced, near, arms.absent), jnp.diag(arms.absent)
+        if targets is not None:
+            targets = targets @ arms.basis
+        elif criterion == "B":
+            shape, change = arms.directions.shape[1:], vec(arms.directions).T @ change
+        elif criterion != "D":
+            change *= 1 - arms.absent
+    change = change if targets is None else accurate_product(targets, change)
+    base = base if taken is None else base + white.gram(taken)
+    return Dense(criterion, Information(white, base, yields), change, blur, shape, unknowns(arms))
 
 
 class _Local(NamedTuple):
@@ -53,13 +81,17 @@ class _Local(NamedTuple):
     inner: Array
     """`Q_white⁻¹ = inner innerᵀ`."""
     root: Array
-    """`Q⁻¹ = root rootᵀ`. It is triangular."""
+    """`change @ inner`. For D it is triangular."""
+    shape: tuple[int, ...]
+    unknowns: Any
 
     def blocks(self) -> Blocks:
         if self.criterion == "B":
-            return partial_traces(self.root, self.white.arms.shape)
+            return partial_traces(self.root, self.shape)
+        if self.criterion == "targets":
+            return (jnp.sum(self.root**2, axis=1),)
         if self.criterion == "D":  # det(Q)^(-1/p)
-            return (jnp.exp(2 * jnp.mean(jnp.log(diagonal(self.root))))[None],)
+            return (jnp.exp(2 * jnp.sum(jnp.log(diagonal(self.root))) / self.unknowns)[None],)
         return (self.root @ self.root.T if self.criterion == "E" else jnp.sum(self.root**2)[None],)
 
     def leverage(self) -> Blocks:
@@ -67,12 +99,12 @@ class _Local(NamedTuple):
 
     def gains(self, dual: Blocks) -> Blocks:
         if self.criterion == "D":
-            return (dual[0] * self.blocks()[0] / len(self.root) * self.leverage()[0],)
+            return (dual[0] * self.blocks()[0] / self.unknowns * self.leverage()[0],)
         solve = self._solve()
         return (self.white.yields * self.white.arms.quadratic(self._weighted(solve, dual) @ solve.T),)
 
     def hessian(self, dual: Blocks) -> Array:
-        vectors, p = self.white.vectors(), len(self.root)
+        vectors, p = self.white.vectors(), self.unknowns
         half = vectors @ self.inner
         overlap = half @ half.T  # a_kᵀ Q⁻¹ a_l
         if self.criterion == "D":
@@ -89,7 +121,9 @@ class _Local(NamedTuple):
                 lambda change: ((directions.T * change[0]) @ directions,),
                 lambda u, v: (directions @ u[0] @ directions.T) * (directions @ v[0] @ directions.T),
             )
-        h = unvec(directions, self.white.arms.shape)
+        if self.criterion == "targets":
+            return explicit_slopes(directions**2, self.blocks())
+        h = unvec(directions, self.shape)
         return explicit_slopes(jnp.hstack([_squares(h), _squares(h.mT)]), self.blocks())
 
     def _solve(self) -> Array:
@@ -97,10 +131,10 @@ class _Local(NamedTuple):
         return self.inner @ self.root.T
 
     def _weighted(self, rows: Array, dual: Blocks) -> Array:
-        """`W1 H + H W2`, or its like for E and A, for each row `vec(H)`."""
+        """`W1 H + H W2`, or its like for the other criteria, for each row `vec(H)`."""
         if self.criterion != "B":
             return rows @ dual[0] if self.criterion == "E" else rows * dual[0]
-        h = unvec(rows, self.white.arms.shape)
+        h = unvec(rows, self.shape)
         return vec(jnp.einsum("ab,qbc->qac", dual[0], h) + h @ dual[1])
 
 

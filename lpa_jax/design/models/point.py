@@ -51,7 +51,7 @@ class Model(Protocol):
 
     @property
     def criterion(self) -> str:
-        """ "B", "E", "A", "D", or "own" for a user's function."""
+        """ "B", "E", "A" or "D"; "targets" for their largest variance; or "own" for a user's function."""
 
     @property
     def simplices(self) -> tuple["Information", ...]:
