@@ -57,7 +57,7 @@ class Estimation:
 def summarised(name: str, result: Any, samples: Samples) -> Estimation:
     """From whatever an estimator returned."""
     arms, status = samples.arms, Status(int(status_of(result)))
-    matrix = np.asarray(matrix_of(result, arms.shape[1:]))
+    matrix = np.asarray(matrix_of(result, arms))
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} returned NaN or infinite values; leave out estimator.")
     common: dict[str, Any] = {"estimator": name, "matrix": matrix, "status": status}

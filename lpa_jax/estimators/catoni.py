@@ -4,6 +4,7 @@
 a residual times `H_k = unvec(Q⁻¹ vec(A_k))`, so all samples of an arm share their singular vectors.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from lpa_jax._fusion import materialised
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record
 from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.subspaces import as_matrix, matrix_dtype
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.samples import (
     Samples,
@@ -26,6 +28,7 @@ from lpa_jax.estimators.samples import (
 )
 from lpa_jax.families import require_gaussian
 from lpa_jax.linalg.grouping import one_by_one
+from lpa_jax.linalg.hermitian import embedded, unembedded
 from lpa_jax.linalg.spectral import spectral_map, spectral_sum
 
 
@@ -88,7 +91,7 @@ def _one_sample_estimates(samples: Samples, pilot: Array | None) -> Array:
 
 
 def as_pilot(samples: Samples, pilot: ArrayLike) -> Array:
-    return check.floats("pilot", pilot, samples.arms.shape[1:]).astype(samples.arms.dtype)
+    return as_matrix("pilot", pilot, samples.arms).astype(matrix_dtype(samples.arms))
 
 
 @record
@@ -121,13 +124,17 @@ def catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
         assert isinstance(arms, PairArms)
         return _rank_one_sum(arms.x @ inverse.rows, arms.z @ inverse.columns, errors)
     if len(arms) < len(errors.index) and len(arms) * arms.dimension <= BLOCK_ELEMENTS:
-        return spectral_sum(_per_arm, inverse.solve(arms.dense()), errors)
+        return _sum_of_maps(_per_arm, inverse.solve(arms.dense()), errors)
 
     def term(live: Array, index: Array, response: Array) -> Array:
         scaled = live * errors.of(index, response)
-        return spectral_sum(_psi_of_values, scaled[:, None, None] * inverse.solve(arms.take(index)), None)
+        return _sum_of_maps(_psi_of_values, scaled[:, None, None] * inverse.solve(arms.take(index)), None)
 
     return chunked_sum(term, [errors.index, errors.response], 8 * arms.dimension, errors.window)
+
+
+def _sum_of_maps(function: Callable[[Array, Any], Array], matrices: Array, parameters: Any) -> Array:
+    return unembedded(spectral_sum(function, embedded(matrices), parameters), jnp.iscomplexobj(matrices))
 
 
 def _per_arm(values: Array, errors: Residuals) -> Array:

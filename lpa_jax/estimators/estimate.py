@@ -8,6 +8,9 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.subspaces import is_complex, possible_rank, projected
+from lpa_jax.linalg.hermitian import embedded, unembedded
 from lpa_jax.linalg.spectral import spectral_map
 
 
@@ -29,14 +32,14 @@ class Estimate:
     rank: Array
 
 
-def matrix_of(result: Any, shape: tuple[int, ...]) -> Array:
+def matrix_of(result: Any, arms: ArmSet) -> Array:
     """The matrix in what an estimator returned."""
-    matrix = getattr(result, "matrix", result)
+    matrix, shape = getattr(result, "matrix", result), arms.shape[1:]
     if getattr(matrix, "shape", None) != shape:
         raise ValueError(
             f"the estimator must return an array of shape {shape}, or a record with it as `matrix`."
         )
-    return matrix
+    return matrix if is_complex(arms) else check.real("The estimate", matrix)
 
 
 def threshold_singular_values(
@@ -56,10 +59,18 @@ def threshold_singular_values(
 
 
 @compiled("rank")
-def truncate(matrix: Array, threshold: Scalar, rank: int | None) -> Estimate:
-    def kept(values: Array, threshold: Scalar) -> Array:
-        keep = (values > threshold) & (jnp.arange(len(values)) < (len(values) if rank is None else rank))
+def truncate(matrix: Array, threshold: Scalar, rank: int | None, arms: ArmSet | None = None) -> Estimate:
+    """If the `arms` have a subspace, the result is projected on it. Its `rank` is from before that."""
+    doubled = jnp.iscomplexobj(matrix)
+    most = min(matrix.shape) if rank is None else rank if arms is None else possible_rank(arms, rank)
+
+    def kept(values: Array, limits: tuple[Scalar, Any]) -> Array:
+        threshold, most = limits
+        # The embedding of a complex matrix has each value twice, and rounding must not part the two.
+        leading = jnp.repeat(values[::2], 2) if doubled else values
+        keep = (leading > threshold) & (jnp.arange(len(values)) < most * (1 + doubled))
         return values * jnp.where(jnp.isnan(threshold), jnp.nan, keep).astype(values.dtype)
 
-    matrix, values = spectral_map(kept, matrix, threshold)
-    return Estimate(matrix, jnp.sum(values > 0, dtype=jnp.int32))
+    matrix, values = spectral_map(kept, embedded(matrix), (threshold, most))
+    matrix, found = unembedded(matrix, doubled), jnp.sum(values > 0, dtype=jnp.int32) // (1 + doubled)
+    return Estimate(matrix if arms is None else projected(arms, matrix), found)

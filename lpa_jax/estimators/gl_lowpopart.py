@@ -12,8 +12,7 @@ from lpa_jax.arms.weights import flat, normalised
 from lpa_jax.arms.whitening import span_error
 from lpa_jax.design.inverse import invert
 from lpa_jax.estimators.catoni import Residuals, as_pilot, catoni_sum
-from lpa_jax.estimators.estimate import truncate
-from lpa_jax.estimators.lowpopart import LowPopArtEstimate, thresholding
+from lpa_jax.estimators.lowpopart import LowPopArtEstimate, estimate_from, thresholding
 from lpa_jax.estimators.samples import Samples, count, padded, tally
 from lpa_jax.linalg.spectral import top_eigenvalue
 
@@ -81,5 +80,4 @@ def _gl_lowpopart(
     errors = Residuals(samples.index, samples.response, family.mean(eta), scale, (0, n))
     unthresholded = pilot + catoni_sum(arms, inverse, errors) / (n * scale)
     threshold = jnp.asarray(2 * log / (n * scale) if threshold is None else threshold, arms.dtype)
-    kept = truncate(unthresholded, threshold, rank)
-    return LowPopArtEstimate(kept.matrix, kept.rank, unthresholded, threshold)
+    return estimate_from(unthresholded, arms, threshold, rank)

@@ -11,6 +11,7 @@ from lpa_jax import theory
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import Scalar, compiled, record
 from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.subspaces import projected
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import as_pilot
 from lpa_jax.estimators.estimate import Estimate, truncate
@@ -66,6 +67,9 @@ def lowpopart(
 
     The default threshold is the printed one, `theory.lowpopart_threshold`. At ordinary noise it often removes
     everything; pass `rank`, or use `fit`. Differentiable in the responses, the arms and the pilot.
+
+    On arms with a subspace, Q⁻¹ is the pseudo-inverse, and both matrices are projected on the subspace at the
+    end. That changes nothing if it holds all symmetric, all skew or all Hermitian matrices.
 
     Args:
         samples: The measurements. Their Q must be invertible in their dtype.
@@ -148,7 +152,9 @@ def _lowpopart(
 ) -> LowPopArtEstimate:
     n = count(samples)
     stage = Stage.begin(*_geometry(samples), n, pilot=pilot, deviation=spread, delta=delta)
-    return _thresholded(stage.add(samples.arms, samples.index, samples.response, (0, n)), threshold, rank)
+    return _thresholded(
+        stage.add(samples.arms, samples.index, samples.response, (0, n)), samples.arms, threshold, rank
+    )
 
 
 @compiled("rank")
@@ -160,12 +166,12 @@ def _warm(
     first_end, second_start = jnp.where(split, pilot_size(n), n), jnp.where(split, pilot_size(n), 0)
 
     first = pilot_stage(*_geometry(samples), first_end, noise=noise, reward_bound=bound, delta=delta)
-    pilot = _thresholded(first.add(*measurements, (0, first_end)), threshold, rank).matrix
+    pilot = _thresholded(first.add(*measurements, (0, first_end)), samples.arms, threshold, rank).matrix
 
     errors = (samples.response - look_up(samples.arms.values(pilot), samples.index)) / first.deviation
     mean_square = jnp.mean(errors**2, where=jnp.arange(len(errors)) < first_end)
     second = piloted_stage(first, n - second_start, pilot=pilot, mean_square=mean_square, noise=noise)
-    return _thresholded(second.add(*measurements, (second_start, n)), threshold, rank)
+    return _thresholded(second.add(*measurements, (second_start, n)), samples.arms, threshold, rank)
 
 
 def _geometry(samples: Samples) -> tuple[ArmSet, Inverse, Array]:
@@ -174,7 +180,7 @@ def _geometry(samples: Samples) -> tuple[ArmSet, Inverse, Array]:
     return samples.arms, inverse, top_eigenvalue(inverse.traces(samples.arms.shape))
 
 
-def _thresholded(stage: Stage, threshold: Scalar | None, rank: int | None) -> LowPopArtEstimate:
+def _thresholded(stage: Stage, arms: ArmSet, threshold: Scalar | None, rank: int | None) -> LowPopArtEstimate:
     unthresholded = stage.mean()
     if threshold is None:
         threshold = theory.lowpopart_threshold(
@@ -185,8 +191,16 @@ def _thresholded(stage: Stage, threshold: Scalar | None, rank: int | None) -> Lo
             pilot_error=0.0,
             delta=stage.delta,
         )
-    kept = truncate(unthresholded, threshold, rank)
-    return LowPopArtEstimate(kept.matrix, kept.rank, unthresholded, jnp.asarray(threshold, stage.total.dtype))
+    return estimate_from(unthresholded, arms, threshold, rank)
+
+
+def estimate_from(
+    unthresholded: Array, arms: ArmSet, threshold: Scalar, rank: int | None
+) -> LowPopArtEstimate:
+    kept = truncate(unthresholded, threshold, rank, arms)
+    return LowPopArtEstimate(
+        kept.matrix, kept.rank, projected(arms, unthresholded), jnp.asarray(threshold, arms.dtype)
+    )
 
 
 def _drawn_in_order(samples: Samples) -> Array:

@@ -16,6 +16,7 @@ from lpa_jax import _host
 from lpa_jax._indexing import look_up, sum_into
 from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import SubspaceArms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, normalised
 from lpa_jax.arms.whitening import CLEARANCE, span_error
 from lpa_jax.design.inverse import Inverse, InverseCovariance, dense_inverse, invert
@@ -221,12 +222,19 @@ def tally(samples: Samples, importance: Array | None = None) -> tuple[Array, Arr
 def inverse_covariance(samples: Samples) -> Inverse:
     """NaN if Q is singular."""
     if samples.covariance is not None:
-        scale = jnp.sqrt(jnp.diag(samples.covariance))
-        root = cholesky_inverse_root(equilibrated(samples.covariance, scale))
-        invertible = CLEARANCE * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
-        return dense_inverse(root / scale[:, None] * jnp.where(invertible, 1, jnp.nan), samples.arms)
+        return dense_inverse(_root_of_inverse(samples.covariance, samples.arms), samples.arms)
     weights = normalised(tally(samples)[0]) if samples.weights is None else samples.weights
     return invert(samples.arms, weights)
+
+
+def _root_of_inverse(covariance: Array, arms: ArmSet) -> Array:
+    if isinstance(arms, SubspaceArms):
+        on_span = arms.basis.T @ covariance @ arms.basis + jnp.diag(arms.absent)
+        return arms.basis @ _root_of_inverse(on_span, arms.reduced)
+    scale = jnp.sqrt(jnp.diag(covariance))
+    root = cholesky_inverse_root(equilibrated(covariance, scale))
+    invertible = CLEARANCE * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
+    return root / scale[:, None] * jnp.where(invertible, 1, jnp.nan)
 
 
 def failure(samples: Samples) -> ValueError:
@@ -237,7 +245,7 @@ def failure(samples: Samples) -> ValueError:
             "very large responses."
         )
     if samples.covariance is not None:
-        found, p = np.linalg.matrix_rank(np.asarray(samples.covariance)), len(samples.covariance)
+        found, p = np.linalg.matrix_rank(np.asarray(samples.covariance)), int(unknowns(samples.arms))
         return ValueError(
             f"covariance must be positive definite: it has rank {found}, and rank {p} with positive "
             "eigenvalues is needed. Pass the Q of arms that span or, if it is ill-conditioned, their weights."

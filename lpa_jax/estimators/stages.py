@@ -10,6 +10,7 @@ from jax import Array
 
 from lpa_jax._jax import Scalar, record, replace
 from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import Residuals, catoni_sum
 
@@ -41,7 +42,7 @@ class Stage:
         delta: Scalar,
     ) -> "Stage":
         """A stage that is planned for n samples, and has seen none."""
-        total = jnp.zeros(arms.shape[1:], arms.dtype)
+        total = zero_matrix(arms)
         return Stage(
             inverse=inverse,
             hardness=hardness,
@@ -62,13 +63,13 @@ class Stage:
 
     def mean(self) -> Array:
         """The paper's Θ₁."""
-        correction = self.total / (self.seen.astype(self.total.dtype) * self.scale)
+        correction = self.total / (self.seen.astype(self.scale.dtype) * self.scale)
         return correction if self.pilot is None else self.pilot + correction
 
 
 def _scale(like: Array, hardness: Array, n: Array, deviation: Scalar, delta: Scalar) -> Array:
     log = jnp.log(2 * max(like.shape) / delta)
-    return (jnp.sqrt(2 * log / (hardness * n)) / deviation).astype(like.dtype)
+    return (jnp.sqrt(2 * log / (hardness * n)) / deviation).astype(like.real.dtype)
 
 
 def pilot_size(n: Array) -> Array:
@@ -98,7 +99,7 @@ def piloted_stage(first: Stage, n: Array, *, pilot: Array, mean_square: Array, n
     The printed algorithm takes σ as the pilot's error, which with little noise is too small. So σ + R₀ is √2
     times the pilot's root-mean-square residual, kept between 2σ and that of the first stage.
     """
-    dtype = first.total.dtype
+    dtype = first.scale.dtype
     measured = first.deviation * jnp.sqrt(jnp.clip(2 * mean_square, jnp.finfo(dtype).eps, 1))
     deviation = jnp.maximum(2 * noise, measured).astype(dtype)
     return replace(

@@ -7,6 +7,7 @@ from jax import Array
 
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.subspaces import matrix_dtype, zero_matrix
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.parts.exploration import Exploration
@@ -21,7 +22,7 @@ class Found(NamedTuple):
 
 def found_in(result: Any, arms: ArmSet) -> Found:
     """From whatever an estimator returned."""
-    matrix = jnp.asarray(matrix_of(result, arms.shape[1:]), arms.dtype)
+    matrix = jnp.asarray(matrix_of(result, arms), matrix_dtype(arms))
     return Found(matrix, worst(status_of(result), Status.NOT_FINITE.unless(jnp.isfinite(matrix).all())))
 
 
@@ -46,7 +47,7 @@ class Summary(Node):
 
     def estimate(self, plan: Exploration) -> Array:
         """The estimate so far."""
-        return jnp.zeros(plan.arms.shape[1:], plan.arms.dtype)
+        return zero_matrix(plan.arms)
 
 
 class Estimator(Node):

@@ -170,11 +170,11 @@ class Estimation(OfMethod):
             else:
                 result = named.run_estimator(own_key, self.function, options, samples, known)
                 solved = getattr(result, "converged", True)
-            matrix = matrix_of(result, bandit.theta.shape)
+            matrix = matrix_of(result, bandit.arms)
             values = list(measures.errors(result, matrix, bandit.theta).values())
             values += [measures.own(function, matrix, bandit) for function in self.own_measures]
             converged = design.scores.converged[0] & solved
-            return Scores(jnp.stack(values).astype(bandit.theta.dtype), converged)
+            return Scores(jnp.stack(values).astype(bandit.arms.dtype), converged)
 
         if self.sizes is None:
             return lax.map(lambda n: scored(replace(samples, size=n)), numbers["sizes"])

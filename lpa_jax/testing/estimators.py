@@ -47,7 +47,7 @@ def check_estimator(
     """
 
     def run(samples: Samples, seed: int = 0) -> Array:
-        return matrix_of(estimator(**_arguments(estimator, samples, seed)), shape)
+        return matrix_of(estimator(**_arguments(estimator, samples, seed)), samples.arms)
 
     def drawn(seed: int, dtype: str, masked: bool = False) -> Samples:
         arms, theta = problem(shape, dtype)
