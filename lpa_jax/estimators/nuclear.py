@@ -11,14 +11,18 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, blank, compiled, record, replace
 from lpa_jax.arms.sets import EntryArms, unit_scale
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.duality import Metric, duality_gap, metric_of
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.samples import Samples, check_samples, padded, tally
+from lpa_jax.estimators.span_nuclear import minimise_in_span
 from lpa_jax.estimators.tangent import Tallied, stationary
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.linalg.kernels import partial_svd, singular_values
+from lpa_jax.linalg.hermitian import any_singular_values
+from lpa_jax.linalg.kernels import partial_svd
+from lpa_jax.linalg.refusals import with_slope
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
 from lpa_jax.linalg.vec import unvec, vec
@@ -64,6 +68,7 @@ def nuclear_least_squares(
     """Minimise `½·Σ (y_i − <A_i, Θ>)² + penalty·‖Θ‖*`. The samples need not span.
 
     For clicks and counts, the first term is the negative log-likelihood. That is GL-LowPopArt's pilot.
+    On arms with a subspace, the minimum is over that subspace.
 
     `matrix` is differentiable once in the responses, the arms and the penalty, at its rank. The derivative is
     NaN where the minimum is not unique.
@@ -93,8 +98,15 @@ def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: in
     data = Likelihood(samples.arms, *tally(samples), samples.family)
     penalty = jnp.asarray(penalty, data.sums.dtype)
     found = _by_scoring(*lax.stop_gradient((data, penalty, tol)), max_steps)
-    matrix = stationary(found.matrix, found.rank, data.linearised(data.values(found.matrix)), penalty)
-    return replace(found, matrix=matrix)
+    working = data.linearised(data.values(found.matrix))
+    if isinstance(samples.arms, SubspaceArms):  # its derivative needs the multiplier of one more solve
+        return replace(
+            found,
+            matrix=with_slope(
+                found.matrix, solve_nuclear(working, penalty, tol, max_steps).matrix, jnp.ones_like(penalty)
+            ),
+        )
+    return replace(found, matrix=stationary(found.matrix, found.rank, working, penalty))
 
 
 def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: int) -> NuclearEstimate:
@@ -112,7 +124,7 @@ def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: 
         eta = data.values(last.matrix)
         aim = solve_nuclear(data.linearised(eta), penalty, tol, allowed)
         step = data.values(aim.matrix) - eta
-        norms = singular_values(jnp.stack([aim.matrix, last.matrix])).sum(axis=1)
+        norms = any_singular_values(jnp.stack([aim.matrix, last.matrix])).sum(axis=1)
         share = data.step_length(eta, step, penalty * (norms[0] - norms[1]))
         matrix = jnp.where(share == 1, aim.matrix, last.matrix + share * (aim.matrix - last.matrix))
         unfinished = ~aim.converged & (moved > _LONG_STEP)  # a short step then shows nothing
@@ -142,6 +154,9 @@ def solve_nuclear(
     )
     if tol is None:
         tol = _default_tol(arms.dtype)
+    if isinstance(arms, SubspaceArms):
+        matrix, rank, residual, gap, steps = minimise_in_span(data, penalty, tol, max_steps)
+        return _estimate(matrix * (unit / arm_unit), rank, residual=residual, gap=gap, steps=steps, tol=tol)
     found = _minimise(*lax.stop_gradient((data, penalty, tol)), max_steps)
     return replace(found, matrix=stationary(found.matrix, found.rank, data, penalty) * (unit / arm_unit))
 
@@ -197,13 +212,19 @@ def _minimise(data: Tallied, penalty: Array, tol: Any, max_steps: int) -> Nuclea
     )
     matrix = jnp.where(jnp.isnan(last.residual + tol), jnp.nan, last.matrix)
     rank = jnp.sum(last.factors[1] > 0, dtype=jnp.int32)
-    done = converged(last, gap)
+    return _estimate(matrix, rank, residual=last.residual, gap=gap, steps=last.steps, tol=tol)
+
+
+def _estimate(
+    matrix: Array, rank: Array, *, residual: Array, gap: Array, steps: Array, tol: Any
+) -> NuclearEstimate:
+    done = (residual <= tol) & (gap <= tol**0.5)
     return NuclearEstimate(
         matrix=matrix,
         rank=rank,
-        residual=last.residual,
+        residual=residual,
         converged=done,
-        steps=last.steps,
+        steps=steps,
         gap=gap,
         status=worst(Status.MAX_STEPS.unless(done), Status.NOT_FINITE.unless(jnp.isfinite(matrix).all())),
     )

@@ -20,7 +20,7 @@ from lpa_jax.linalg.refusals import refuse_derivative
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
 
-_SECOND_ORDER = "fit and nuclear_least_squares have first derivatives only; take differences of the gradient."
+SECOND_ORDER = "fit and nuclear_least_squares have first derivatives only; take differences of the gradient."
 
 
 @record
@@ -78,7 +78,7 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     push = tangent(d_pull) - tangents[3] * (u @ vt)
     change = tangent(lax.custom_linear_solve(hessian, push, _solve, symmetric=True))
     matrix = stationary(*primals)
-    return matrix, change * refuse_derivative(matrix, _SECOND_ORDER)
+    return matrix, change * refuse_derivative(matrix, SECOND_ORDER)
 
 
 def _solve(hessian: Callable[[Array], Array], push: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Derivatives that are not offered. Asking for one raises, so that none is silently zero."""
+"""Derivatives that are borrowed, or not offered. Asking for the latter raises, so none is silently zero."""
 
 import functools
 from typing import Any
@@ -20,3 +20,14 @@ def refuse_derivative(marker: Any, message: str) -> Array:
 @refuse_derivative.defjvp
 def _refuse(message: str, primals: Any, tangents: Any) -> Any:
     raise ValueError(message)
+
+
+@jax.custom_jvp
+def with_slope(value: Array, source: Array, slope: Array) -> Array:
+    """`value`, which moves by `slope` times as much as `source`."""
+    return value
+
+
+@with_slope.defjvp
+def _with_slope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_slope(*primals), primals[2] * tangents[1]
