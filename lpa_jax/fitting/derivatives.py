@@ -1,74 +1,97 @@
-"""The derivatives of a least-squares `Fit` in its samples, at the rank that it chose."""
+"""The derivatives of a `Fit` in its samples, at the rank that it chose."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lpa_jax._jax import precise, replace
 from lpa_jax.arms.balance import Balance
+from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.samples import Samples, counted, tally
 from lpa_jax.estimators.tangent import Tallied, stationary
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.result import Fit
-from lpa_jax.linalg.refusals import refuse_derivative
+from lpa_jax.fitting.scoring import deviance, imaginary_events
+from lpa_jax.linalg.refusals import refuse_derivative, with_slope
 
 _NOT_OFFERED = "A {} fit has no derivative; use {}, or hold the samples fixed with lax.stop_gradient."
 
 
-def differentiable(found: Fit, samples: Samples, balanced: Balance, robust: bool, spans: bool | None) -> Fit:
+def refused(found: Fit, samples: Samples, kind: str) -> Fit:
+    """`found`, such that a derivative in the samples raises. `kind` is "robust" or "shrunk"."""
+    message = _NOT_OFFERED.format(kind, "lowpopart" if kind == "robust" else "nuclear_least_squares")
+    one = refuse_derivative((samples.response, samples.arms), message)
+    return jax.tree.map(lambda leaf: leaf * one if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, found)
+
+
+def differentiable(found: Fit, samples: Samples, trials: Array | None, balanced: Balance) -> Fit:
     """`found`, which has no derivative, tied to the `samples` on balanced arms that it came from."""
-    if robust or spans is False or samples.family is not GAUSSIAN:
-        kind = "shrunk" if samples.family is GAUSSIAN else samples.family
-        words = ("robust", "lowpopart") if robust else (kind, "nuclear_least_squares")
-        one = refuse_derivative((samples.response, samples.arms), _NOT_OFFERED.format(*words))
-        return jax.tree.map(lambda leaf: leaf * one if leaf.dtype == one.dtype else leaf, found)
-    return _tied(found, samples, replace(balanced, arms=jax.lax.stop_gradient(balanced.arms)))
+    own = found._predictor
+    data = working_problem(samples, trials, own.matrix, own.unit, imaginary_events(samples.arms.shape))
+    slope = jnp.where(found.shrunk, jnp.nan, 1).astype(own.unit.dtype)
+    moving = with_slope(own.matrix, stationary(own.matrix, found.rank, data, 0 * slope), slope)
+    matrix = with_slope(found.matrix, lax.stop_gradient(balanced).restore(moving), own.unit)
+    left, values, right = with_perturbation(
+        (found.left, found.singular_values, found.right), matrix, found.rank
+    )
+    return replace(
+        found,
+        matrix=matrix,
+        left=left,
+        singular_values=values,
+        right=right,
+        noise=noise_of(found.noise, samples, moving, own.unit),
+        _predictor=replace(own, matrix=moving),
+    )
+
+
+def working_problem(
+    samples: Samples, trials: Array | None, matrix: Array, unit: Array, events: float
+) -> Tallied:
+    """The least-squares problem that has the fit's gradient and curvature at `matrix`, in the fit's units."""
+    if samples.family is GAUSSIAN:
+        return Tallied(samples.arms, *tally(replace(samples, response=samples.response / _nonzero(unit))))
+    data = deviance(Likelihood(samples.arms, *tally(samples, trials), samples.family), events).data
+    return data.linearised(data.values(matrix))
+
+
+def noise_of(measured: Array, samples: Samples, matrix: Array, unit: Array) -> Array:
+    """`Fit.noise`, with its derivative. `measured` is its value for Gaussian responses."""
+    eta, live = samples.arms.values(matrix), counted(samples)
+    if samples.family is not GAUSSIAN:
+        return jnp.sqrt(jnp.mean(samples.family.slope(unit * eta)[samples.index], where=live))
+    squares = jnp.sum((samples.response / _nonzero(unit) - eta[samples.index]) ** 2, where=live)
+    return with_slope(
+        measured, squares, lax.stop_gradient(jnp.where(squares > 0, measured / (2 * squares), 0))
+    )
+
+
+def _nonzero(unit: Array) -> Array:
+    return jnp.where(unit > 0, unit, 1)
 
 
 @jax.custom_jvp
-def _tied(found: Fit, samples: Samples, balanced: Balance) -> Fit:
-    return found
+def with_perturbation(
+    triplets: tuple[Array, Array, Array], matrix: Array, rank: Array
+) -> tuple[Array, Array, Array]:
+    """U, s and V with `matrix = U diag(s) Vᵀ`, tied to it."""
+    return triplets
 
 
-@_tied.defjvp
+@with_perturbation.defjvp
 @precise
-def _tied_jvp(primals: Any, tangents: Any) -> tuple[Fit, Fit]:
-    found, samples, balanced = primals
-    own = found._predictor
-    unit = jnp.where(own.unit > 0, own.unit, 1)
-
-    def matrix_and_squares(samples: Samples) -> tuple[Array, Array]:
-        samples = replace(samples, response=samples.response / unit)
-        matrix = stationary(own.matrix, found.rank, Tallied(samples.arms, *tally(samples)), 0 * unit)
-        residuals = samples.response - samples.arms.values(own.matrix)[samples.index]
-        return matrix, jnp.sum(residuals**2, where=counted(samples))
-
-    (_, squares), changes = jax.jvp(matrix_and_squares, (samples,), (tangents[1],))
-    d_own, d_squares = (change * jnp.where(found.shrunk, jnp.nan, 1).astype(unit.dtype) for change in changes)
-    d_matrix = unit * balanced.restore(d_own)
-    d_left, d_values, d_right = _triplet_changes(found, d_matrix)
-    change = replace(
-        tangents[0],
-        matrix=d_matrix,
-        left=d_left,
-        singular_values=d_values,
-        right=d_right,
-        noise=d_squares * jnp.where(squares > 0, found.noise / (2 * squares), 0),
-        _predictor=replace(tangents[0]._predictor, matrix=d_own),
-    )
-    return _tied(*primals), change
-
-
-def _triplet_changes(found: Fit, d_matrix: Array) -> tuple[Array, Array, Array]:
+def _perturbation_jvp(primals: Any, tangents: Any) -> Any:
     """First-order perturbation of the SVD. JAX's own rule would divide by the gaps between zero values."""
-    u, v, s = found.left, found.right, found.singular_values
-    kept = jnp.arange(len(s)) < found.rank
+    (u, s, v), rank, change = with_perturbation(*primals), primals[2], tangents[1]
+    v, kept = v.conj(), jnp.arange(len(s)) < rank
     pairs = kept[:, None] & kept & ~jnp.eye(len(s), dtype=bool)
-    apart, together = jnp.where(pairs, 1 / (s - s[:, None]), 0), jnp.where(pairs, 1 / (s + s[:, None]), 0)
-    core, inverse = u.T @ d_matrix @ v, jnp.where(kept, 1 / s, 0)
-    shared, opposed = apart * (core + core.T) / 2, together * (core - core.T) / 2
-    d_left = u @ (shared + opposed) + (d_matrix @ v - u @ core) * inverse
-    d_right = v @ (shared - opposed) + (d_matrix.T @ u - v @ core.T) * inverse
-    return d_left, jnp.diag(core), d_right
+    # The vectors of a repeated value, as in a skew matrix, are taken not to turn among themselves.
+    distinct = pairs & (jnp.abs(s - s[:, None]) > 64 * jnp.finfo(s.dtype).eps * s[0])
+    apart, together = jnp.where(distinct, 1 / (s - s[:, None]), 0), jnp.where(pairs, 1 / (s + s[:, None]), 0)
+    core, inverse = u.conj().T @ change @ v, jnp.where(kept, 1 / s, 0)
+    shared, opposed = apart * (core + core.conj().T) / 2, together * (core - core.conj().T) / 2
+    d_left = u @ (shared + opposed) + (change @ v - u @ core) * inverse
+    d_right = v @ (shared - opposed) + (change.conj().T @ u - v @ core.conj().T) * inverse
+    return (u, s, v.conj()), (d_left, jnp.diag(core).real, d_right.conj())

@@ -1,25 +1,25 @@
 """`fit`: take out the units, solve by the route that the samples allow, and put the units back."""
 
 import functools
-from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, replace
 from lpa_jax.arms.balance import Balance, balance
 from lpa_jax.arms.sets import PairArms
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import check_dense_fits
 from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.samples import Samples, check_samples, counted, padded, tally
 from lpa_jax.families import GAUSSIAN, require_gaussian
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import at_a_minimum, responses_resolved
-from lpa_jax.fitting.derivatives import differentiable
+from lpa_jax.fitting.derivatives import differentiable, noise_of, refused
 from lpa_jax.fitting.result import Fit, in_user_units
-from lpa_jax.fitting.routes import Search, coverage, weighted_fit
+from lpa_jax.fitting.routes import Search, Settings, coverage, weighted_fit
 from lpa_jax.fitting.scoring import scored_fit
+from lpa_jax.fitting.span_fit import fit_in_span
 from lpa_jax.fitting.uncertainty import uncertainty
 from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.status import Status, worst
@@ -42,8 +42,11 @@ def fit(
     For clicks and counts it maximises their likelihood in the same way, with a trace of shrinkage that keeps
     it finite. `matrix` is then on the link scale, and the predictions on that of the mean.
 
-    The least-squares fit is differentiable once in the responses and the arms, at its chosen rank. The others
-    are not: that raises or, if the route is known only at run time, gives NaN.
+    On arms with a subspace it searches the matrices of each rank in that subspace. Where the samples do not
+    span it, the shrinkage is a ridge.
+
+    It is differentiable once in the responses and the arms, at its chosen rank, in every family. A robust or
+    a shrunk fit is not: that raises or, if the route is known only at run time, gives NaN.
 
     Args:
         samples: The measurements. Their `weights` and `covariance` are not needed.
@@ -82,17 +85,15 @@ def fit_trials(
         width, rank_known=rank is not None, spans=None, noise_known=samples.family is not GAUSSIAN
     )
     capped = rank is None and max_rank is None and width < full
-    found = _fit(samples, trials, _Settings(search._replace(spans=_spans(samples, search)), robust, capped))
+    if isinstance(arms, SubspaceArms):
+        found = fit_in_span(samples, trials, Settings(search, robust, capped))
+    else:
+        found = _fit(
+            samples, trials, Settings(search._replace(spans=_spans(samples, search)), robust, capped)
+        )
     if check.failed(found.matrix):
         raise ValueError(f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64.")
     return found
-
-
-class _Settings(NamedTuple):
-    search: Search
-    robust: bool
-    capped: bool
-    """Whether a default limit on the rank may be hiding a higher one."""
 
 
 def _check_memory(samples: Samples) -> None:
@@ -122,16 +123,19 @@ def _balanced_spans(samples: Samples, spare: int) -> Array:
 
 
 @compiled("settings", quick=True, plain_below=_SMALL)
-def _fit(samples: Samples, trials: Array | None, settings: _Settings) -> Fit:
+def _fit(samples: Samples, trials: Array | None, settings: Settings) -> Fit:
     balanced = balance(samples.arms)
     samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)
     # Seeds differ widely in the ranks and the sweeps that they need, so on a CPU none waits for another.
     fixed = lax.stop_gradient((samples, trials, balanced))
     found = one_by_one(functools.partial(_fit_balanced, settings=settings), *fixed)
-    return differentiable(found, samples, balanced, settings.robust, settings.search.spans)
+    if not settings.robust and settings.search.spans is not False:
+        return differentiable(found, samples, trials, balanced)
+    noise = noise_of(found.noise, fixed[0], found._predictor.matrix, found._predictor.unit)
+    return refused(replace(found, noise=noise), samples, "robust" if settings.robust else "shrunk")
 
 
-def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, settings: _Settings) -> Fit:
+def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, settings: Settings) -> Fit:
     search = settings.search
     covered = None if search.spans is False else coverage(samples, search.spare)
     solve = functools.partial(weighted_fit, samples, covered, search)
@@ -154,8 +158,4 @@ def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, set
     if settings.capped:
         causes.append(Status.MAX_RANK.unless(outcome.solution.rank < search.width))
     status = worst(*causes, Status.UNRESOLVED.unless(resolved))
-    found = in_user_units(outcome, spread, balanced, status, samples.family)
-    if search.noise_known:
-        variances = samples.family.slope(samples.arms.values(outcome.unit * outcome.matrix))[samples.index]
-        found = replace(found, noise=jnp.sqrt(jnp.mean(variances, where=counted(samples))))
-    return found
+    return in_user_units(outcome, spread, balanced, status, samples.family)

@@ -28,6 +28,9 @@ class Loss(Protocol):
     def sweep(self, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
         """Better factors, in the `active` columns."""
 
+    def longest_share(self, move: Array) -> Array:
+        """How much of a move of the matrix the curvature here can vouch for."""
+
     def gain(self, before: Array, after: Array) -> Array:
         """A fall in the misfit, in units of σ²."""
 
@@ -57,6 +60,9 @@ class SquaredError(NamedTuple):
 
     def sweep(self, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
         return sweep_factors(self.problem, left, right, active)
+
+    def longest_share(self, move: Array) -> Array:
+        return jnp.ones((), move.dtype)
 
     def gain(self, before: Array, after: Array) -> Array:
         return jnp.where(after == 0, 0, (before - after) * self.n / (self.within + after))

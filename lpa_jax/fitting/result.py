@@ -7,7 +7,9 @@ from jax.scipy.special import ndtri
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record
 from lpa_jax.arms.balance import Balance, rebased
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms
+from lpa_jax.arms.span_balance import in_coefficients
+from lpa_jax.arms.structured import arms_for
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.families import Family
 from lpa_jax.fitting.factors import singular_triplets
@@ -26,7 +28,7 @@ _NO_DERIVATIVE = (
 class Predictor:
     """A fit in its own coordinates, where no prediction is a small difference of large terms."""
 
-    bases: tuple[Array, Array] | None
+    bases: tuple[Array, ...] | None
     """`None` for a table, whose coordinates are the user's."""
     matrix: Array
     uncertainty: Uncertainty
@@ -35,6 +37,15 @@ class Predictor:
 
     def balanced(self, arms: ArmSet) -> ArmSet:
         return arms if self.bases is None else rebased(arms, *self.bases)
+
+
+@record
+class SpanPredictor(Predictor):
+    """For a fit in a subspace. Its `matrix` holds coefficients, and its one basis takes them to `vec(Θ)`."""
+
+    def balanced(self, arms: ArmSet) -> ArmSet:
+        assert self.bases is not None
+        return in_coefficients(arms, *self.bases)
 
 
 @record
@@ -91,9 +102,7 @@ class Fit(Estimate):
         )
 
     def _checked(self, arms: Arms) -> ArmSet:
-        arms = as_arms(arms)
-        check.has_shape("arms", arms, ("K", *self.matrix.shape))
-        return arms.astype(self.matrix.dtype)
+        return arms_for("arms", arms, self.matrix.shape, self.matrix.dtype)
 
 
 def _link_values(predictor: Predictor, arms: ArmSet) -> Array:

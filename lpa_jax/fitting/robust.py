@@ -1,6 +1,7 @@
 """The Student-t loss for `fit`, by reweighted least squares."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +9,9 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import blank, compiled
 from lpa_jax.estimators.samples import Samples, counted
-from lpa_jax.fitting.routes import Outcome
+
+Outcome = TypeVar("Outcome", bound=Any)
+"""A fit with a `matrix`, whose values times its `unit` are the fitted responses."""
 
 _PASSES = 8
 _WIDTH = 3.5

@@ -41,6 +41,13 @@ class Search(NamedTuple):
         return 0 if self.rank_known or self.noise_known else _SPARE
 
 
+class Settings(NamedTuple):
+    search: Search
+    robust: bool
+    capped: bool
+    """Whether a default limit on the rank may be hiding a higher one."""
+
+
 class Coverage(NamedTuple):
     """How the samples cover the space of matrices."""
 
@@ -82,10 +89,8 @@ def coverage(samples: Samples, spare: int) -> Coverage:
     return Coverage(inverse, enough & finite, resolved)
 
 
-def weighted_fit(
-    samples: Samples, covered: Coverage | None, search: Search, response: Array, importance: Array | None
-) -> Outcome:
-    """Fit `response` in place of the samples' own, with a weight for each, or else with equal ones."""
+def squared_error(samples: Samples, response: Array, importance: Array | None) -> tuple[SquaredError, Array]:
+    """Of `response` over its root mean square, and that unit. Each has a weight, or else all are equal."""
     live, n, equal = counted(samples), count(samples), importance is None
     importance = jnp.where(live, jnp.ones_like(response) if importance is None else importance, 0)
     if not equal:
@@ -95,13 +100,21 @@ def weighted_fit(
     problem = least_squares(samples.arms, *tally(scaled, importance))
     means = problem.sums / jnp.where(problem.counts > 0, problem.counts, 1)
     within = importance @ (scaled.response - look_up(means, samples.index)) ** 2
+    return SquaredError(problem, within, n), unit
+
+
+def weighted_fit(
+    samples: Samples, covered: Coverage | None, search: Search, response: Array, importance: Array | None
+) -> Outcome:
+    """Fit `response` in place of the samples' own."""
+    (problem, within, n), unit = squared_error(samples, response, importance)
 
     def shrunk() -> Solution:
         return shrink(problem, within, n, search.width)
 
     def refined() -> Solution:
         assert covered is not None
-        exact = equal and not isinstance(covered.inverse, KroneckerInverse)
+        exact = importance is None and not isinstance(covered.inverse, KroneckerInverse)
         start = _unconstrained(problem, covered.inverse, n, _REFINEMENTS if exact else 1)
         return refine(SquaredError(problem, within, n), start, search.width, search.rank_known, exact)
 

@@ -20,7 +20,7 @@ _MOST_ROUNDS, _SETTLED, _LONGEST_STEP = 20, 0.1, 2.0
 """For shrinkage: the most reweightings, the move in standard errors that ends them, and the most in η."""
 
 
-class _Deviance(NamedTuple):
+class Deviance(NamedTuple):
     data: Likelihood
     saturated: Array
     """The η of each arm's own mean."""
@@ -43,6 +43,9 @@ class _Deviance(NamedTuple):
         own = own @ (other.T @ basis)
         step = self.data.values(whole(aim - own, basis))
         return own + self.data.step_length(self.data.values(whole(own, basis)), step) * (aim - own), basis
+
+    def longest_share(self, move: Array) -> Array:
+        return _LONGEST_STEP / jnp.abs(self.data.values(move)).max()
 
     def gain(self, before: Array, after: Array) -> Array:
         return before - after
@@ -73,6 +76,15 @@ def scored_fit(data: Likelihood, covered: Coverage | None, search: Search) -> Ou
     return outcome_of(*by_coverage(covered, search, refined, shrunk), covered)
 
 
+def imaginary_events(shape: tuple[int, ...]) -> float:
+    return sum(shape[-2:]) / 4
+
+
+def deviance(data: Likelihood, events: float) -> Deviance:
+    """With so many imaginary events in all."""
+    return Deviance(*_with_events(data, (events / jnp.sum(data.counts > 0)).astype(data.sums.dtype)))
+
+
 def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
     """With so many imaginary events on each measured arm, and then the η of each arm's own mean."""
     family, measured = data.family, data.counts > 0
@@ -87,19 +99,18 @@ def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
 
 
 def _refined(data: Likelihood, search: Search) -> tuple[LeastSquares, Solution, Array]:
-    events = (sum(data.arms.shape[1:]) / 4 / jnp.sum(data.counts > 0)).astype(data.sums.dtype)
-    loss = _Deviance(*_with_events(data, events))
+    loss, one = deviance(data, imaginary_events(data.arms.shape)), jnp.ones((), data.sums.dtype)
     # Only the directions of the start matter. At nearly zero, no mean overflows.
-    start = data.arms.combine(_with_events(data, jnp.ones_like(events))[1])
+    start = data.arms.combine(_with_events(data, one)[1])
     solution = refine(loss, 1e-3 * start / (jnp.linalg.norm(start) + 1), search.width, search.rank_known)
-    return loss.near(solution.left.mean @ solution.right.mean.T), solution, jnp.ones_like(events)
+    return loss.near(solution.left.mean @ solution.right.mean.T), solution, one
 
 
 def _shrunk(data: Likelihood, width: int) -> tuple[LeastSquares, Solution, Array]:
     """Shrinkage on the linearised problem, over and over."""
     n = jnp.sum(data.counts > 0)
     start = _with_events(data, jnp.ones_like(data.sums[0]))[1]
-    data = _with_events(data, (sum(data.arms.shape[1:]) / 4 / n).astype(start.dtype))[0]
+    data = deviance(data, imaginary_events(data.arms.shape)).data
 
     def solve(eta: Array) -> tuple[LeastSquares, Solution, Array]:
         working = data.linearised(eta)

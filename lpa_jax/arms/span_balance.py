@@ -1,0 +1,65 @@
+"""Coordinates on a subspace that have lost the units and the offsets of the features."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax._jax import compiled, record
+from lpa_jax.arms.balance import balance, rebased
+from lpa_jax.arms.sets import ArmSet, DenseArms
+from lpa_jax.arms.subspaces import SubspaceArms, from_real, rank_step
+from lpa_jax.arms.whitening import inverse_root
+from lpa_jax.linalg.hermitian import embedded
+from lpa_jax.linalg.kernels import invert_small
+from lpa_jax.linalg.scaling import accurate_product
+from lpa_jax.linalg.vec import unvec
+
+
+@record
+class SpanBalance:
+    """A matrix of the subspace is an m×1 matrix of coefficients here."""
+
+    arms: DenseArms
+    """Shape (K, m, 1)."""
+    change: Array
+    """The p×m matrix from coefficients to the user's `vec(Θ)`, which is `packed` if it is Hermitian."""
+    directions: Array
+    """Each coefficient's matrix, real and with balanced rows and columns. They are nearly orthonormal."""
+    absent: Array
+    """One for each coefficient that is only padding."""
+    rank_step: Array
+    resolved: Array
+
+    def copies(self) -> int:
+        """How many singular values of the directions stand for one of Θ."""
+        return 1 if self.directions[0].size == len(self.change) else 2
+
+
+@compiled()
+def balance_span(arms: SubspaceArms) -> SpanBalance:
+    """A change of the rows and the columns keeps every rank, so the directions tell the rank of Θ."""
+    fixed = lax.stop_gradient(arms)
+    sides = balance(DenseArms(embedded(fixed.dense()).mT))
+    rows, columns = invert_small(sides.rows.basis).T, invert_small(sides.columns.basis).T
+
+    def directions_of(change: Array) -> Array:
+        matrices = embedded(from_real(arms, unvec(change.T, arms.shape)))
+        return rebased(DenseArms(matrices.mT), rows, columns).dense()
+
+    # Each entry of the directions counts as an arm, whose Q is the Gram matrix of the directions.
+    entries = directions_of(fixed.basis).reshape(len(fixed.absent), 1, -1).T
+    root = inverse_root(DenseArms(entries), jnp.ones(len(entries), arms.dtype), (jnp.diag(fixed.absent),), 1)
+    change = accurate_product(arms.basis, root)
+    return SpanBalance(
+        arms=in_coefficients(arms, change),
+        change=change,
+        directions=directions_of(change),
+        absent=fixed.absent,
+        rank_step=rank_step(fixed),
+        resolved=sides.resolved,
+    )
+
+
+def in_coefficients(arms: ArmSet, change: Array) -> DenseArms:
+    """Any arms, as they measure the coefficients."""
+    flat = arms.flat if isinstance(arms, DenseArms) else DenseArms(arms.dense().mT).flat
+    return DenseArms(accurate_product(flat, change)[:, None])

@@ -1,0 +1,159 @@
+"""The best fit of a given rank inside a subspace, by Gauss-Newton steps under a growing penalty.
+
+Factors cannot hold a matrix in a subspace, so its coefficients are the unknowns, and the rank is the
+constraint. The penalty is the squared distance to the matrices of that rank. To first order that is the part
+outside both leading singular subspaces, so a step is one linear solve. At the end the penalty is so stiff
+that the inverse of the normal matrix is zero across the constraint. It is then the covariance, and it counts
+the free parameters, whatever the subspace.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax.arms.span_balance import SpanBalance
+from lpa_jax.estimators.span_tangent import mean_curvature, top_stiffness
+from lpa_jax.fitting.refine import Loss
+from lpa_jax.linalg.kernels import cholesky_inverse_root, svd
+from lpa_jax.linalg.vec import diagonal
+
+MAX_STEPS = 300
+_FIRST_STIFFNESS = 0.3
+"""The penalty's weight at the start, as a multiple of the samples' mean curvature."""
+_LEAST_GROWTH = 1.5
+
+
+class Step(NamedTuple):
+    move: Array
+    """Shape (m, 1)."""
+    gain: Array
+    """The fall in the penalised misfit that the move promises."""
+    root: Array
+    """Of the inverse of the normal matrix."""
+    excess: Array
+    """The squared distance from the rank."""
+    margin: Array
+    """The square of the least singular value that the rank keeps, over `excess`."""
+
+
+def gauss_newton(span: SpanBalance, at: Array, rank: Array, weight: Array, gram: Array, pull: Array) -> Step:
+    """The misfit has the curvature `gram` and minus half the gradient `pull`. `weight` is the penalty's."""
+    u, s, vt = svd(jnp.tensordot(at[:, 0], span.directions, 1))
+    count = jnp.minimum(rank * span.copies(), len(s))
+    u, vt = u * (jnp.arange(len(s)) < count), vt * (jnp.arange(len(s)) < count)[:, None]
+    outside = span.directions - u @ (u.T @ span.directions)
+    outside = (outside - outside @ vt.T @ vt).reshape(len(at), -1) * (count < len(s))
+    tail = at[:, 0] @ outside
+
+    normal = gram + weight * outside @ outside.T
+    nudge = 4 * jnp.finfo(at.dtype).eps * len(at) ** 0.5 * diagonal(normal) + span.absent
+    root = cholesky_inverse_root(normal + jnp.diag(nudge)) * (1 - span.absent)
+    whitened = root.T @ (pull[:, 0] - weight * outside @ tail)
+    excess = tail @ tail
+    margin = jnp.where(excess > 0, s[count - 1] ** 2 / excess, jnp.inf)
+    return Step((root @ whitened)[:, None], whitened @ whitened, root, excess, margin)
+
+
+def stiffened(stiffness: Array, step: Step) -> Array:
+    """The linearised constraint errs by the distance from the rank, so its weight grows as that falls."""
+    return jnp.minimum(
+        jnp.maximum(_LEAST_GROWTH * stiffness, step.margin / 10), top_stiffness(stiffness.dtype)
+    )
+
+
+class Fitted(NamedTuple):
+    coefficients: Array
+    misfit: Array
+    """With the penalty."""
+    parameters: Array
+    """The effective number."""
+    root: Array
+    """`σ²·root rootᵀ` is the covariance of the coefficients."""
+    ridge: Array
+    """As a multiple of the samples' mean curvature."""
+    converged: Array
+
+
+class _Descent(NamedTuple):
+    fitted: Fitted
+    stiffness: Array
+    last_move: Array
+    length: Array
+    """The share of a move that is made."""
+    steps: Array
+
+
+def descend(
+    data: Loss,
+    span: SpanBalance,
+    start: Fitted,
+    rank: Array,
+    *,
+    shrunk: Array,
+    negligible: float,
+    resumed: bool = False,
+) -> Fitted:
+    """Until a step gains less than `negligible`, in units of σ².
+
+    If `shrunk`, an isotropic Gaussian prior holds what the samples leave free, and MacKay's rule learns its
+    scale. If `resumed`, the start has the rank already, and the penalty is stiff from the first step.
+    """
+    dtype, eye = start.coefficients.dtype, jnp.eye(len(span.absent), dtype=start.coefficients.dtype)
+    top, eps = top_stiffness(dtype), jnp.finfo(dtype).eps
+
+    def one_step(state: _Descent) -> _Descent:
+        at, (misfit, pull) = state.fitted.coefficients, data.misfit(state.fitted.coefficients)
+        gram = data.near(at).curvature(0, jnp.ones((1, 1, 1), dtype), 1)[0]
+        scale = mean_curvature(gram, span.absent)
+        ridge, weight = state.fitted.ridge * scale, state.stiffness * scale
+        step = gauss_newton(span, at, rank, weight, gram + ridge * eye, pull - ridge * at)
+
+        parameters, size = jnp.sum(step.root * (gram @ step.root)), jnp.sum(at**2)
+        variance = jnp.nan_to_num(data.variance(misfit, parameters))
+        learnt = jnp.clip(variance * parameters / (size * scale), 16 * eps * top, 1e3)
+        learnt = jnp.where(shrunk & (size > 0) & (parameters > 0), learnt, state.fitted.ridge)
+        rounding = top * scale * size * (16 * eps) ** 2
+        converged = (state.stiffness >= top) & (step.gain <= negligible * variance + rounding)
+
+        # Gauss-Newton ignores the bending of the constraint. Where it so overshoots, it moves less far.
+        turn = jnp.vdot(step.move, state.last_move) / jnp.vdot(state.last_move, state.last_move)
+        length = jnp.where(turn < -0.5, state.length / 2, jnp.minimum(1.2 * state.length, 1))
+        moved = at + jnp.minimum(length, data.longest_share(step.move)) * step.move
+        fitted = Fitted(moved, misfit + weight * step.excess, parameters, step.root, learnt, converged)
+        return _Descent(fitted, stiffened(state.stiffness, step), step.move, length, state.steps + 1)
+
+    def unfinished(state: _Descent) -> Array:
+        return ~state.fitted.converged & (state.steps < MAX_STEPS) & ~jnp.isnan(state.fitted.misfit)
+
+    stiffness, one = jnp.asarray(top if resumed else _FIRST_STIFFNESS, dtype), jnp.ones((), dtype)
+    first = _Descent(
+        start._replace(converged=jnp.bool_(False)), stiffness, 0 * start.coefficients, one, jnp.int32(0)
+    )
+    return lax.while_loop(unfinished, one_step, first).fitted
+
+
+def onto_rank(span: SpanBalance, coefficients: Array, rank: Array) -> Array:
+    """Take out the little that the penalty leaves beyond the rank."""
+    eye, weight = jnp.eye(len(coefficients), dtype=coefficients.dtype), top_stiffness(coefficients.dtype)
+    return (
+        coefficients
+        + gauss_newton(span, coefficients, rank, jnp.asarray(weight, eye.dtype), eye, 0 * coefficients).move
+    )
+
+
+def ridge_fit_of_rank(
+    span: SpanBalance, counts: Array, sums: Array, *, rank: int, ridge_root: Array, steps: Any
+) -> Array:
+    """So many steps from the ridge estimate, under the penalty `ridge_root²·‖Θ‖²`. For the policies."""
+    gram = span.arms.gram(counts) + (ridge_root * span.change).T @ (ridge_root * span.change)
+    scale, target = mean_curvature(gram, span.absent), span.arms.combine(sums)
+    possible = -(-rank // span.rank_step) * span.rank_step
+
+    def one_step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        at, stiffness = carry
+        step = gauss_newton(span, at, possible, (i > 0) * stiffness * scale, gram, target - gram @ at)
+        return at + step.move, jnp.where(i > 0, stiffened(stiffness, step), stiffness)
+
+    start = jnp.zeros_like(target), jnp.asarray(30, gram.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(steps + 1), one_step, start)[0]
