@@ -25,8 +25,10 @@ from .design.rounding import Plan as Plan
 from .design.rounding import plan as plan
 from .estimators.catoni import catoni as catoni
 from .estimators.catoni import one_sample_estimates as one_sample_estimates
+from .estimators.discrete import BiasedGradientWarning as BiasedGradientWarning
 from .estimators.estimate import Estimate as Estimate
 from .estimators.estimate import threshold_singular_values as threshold_singular_values
+from .estimators.expected import expected as expected
 from .estimators.gl_lowpopart import gl_lowpopart as gl_lowpopart
 from .estimators.lowpopart import LowPopArtEstimate as LowPopArtEstimate
 from .estimators.lowpopart import lowpopart as lowpopart

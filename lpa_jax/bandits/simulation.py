@@ -1,5 +1,6 @@
 """Play a policy against an environment, in memory that does not grow with the horizon."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +21,7 @@ from lpa_jax.bandits.phase import NEVER, Phase, Pulls, estimate_of
 from lpa_jax.bandits.progress import Progress
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.bandits.trace import Tape, Trace, checkpoint_steps
+from lpa_jax.estimators.discrete import warns_if_differentiated
 from lpa_jax.estimators.sampling import value_rounding
 from lpa_jax.status import Status, status_of, worst
 
@@ -40,6 +42,7 @@ def simulate(
     """Run `policy` on `bandit` for `horizon` rounds.
 
     Under tracing, a policy that has a bad argument, or chooses an arm that is not on offer, gives NaN regret.
+    A derivative holds the policy's choices fixed, and so gives a `BiasedGradientWarning`.
 
     Args:
         key: Random key. Under one key, every policy meets the same offers from an environment with no state.
@@ -67,8 +70,12 @@ def simulate(
         horizon = countable(check.whole("horizon", horizon))
         checkpoints = min(checkpoints, horizon)
         longest = horizon if history else _SHORT if horizon <= _SHORT else _LONG
-    game, state = set_up(key, policy, bandit, horizon)
-    trace = _simulate(game, state, checkpoint_steps(horizon, checkpoints), longest, history, record)
+    watched = functools.partial(warns_if_differentiated, through="the choices of the policy in simulate")
+    game, state = set_up(key, watched(policy), bandit, horizon)
+    trace = _simulate(
+        *watched((game, state)), checkpoint_steps(horizon, checkpoints), longest, history, record
+    )
+    trace = watched(trace)  # for the arrays that a user's functions close over
     if check.failed(trace.regret):
         raise ValueError(
             f"policy chose an arm outside 0 to {len(trace.counts) - 1} or one that was not available, or its "

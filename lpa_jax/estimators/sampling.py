@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from lpa_jax._indexing import look_up
 from lpa_jax._jax import Scalar, as_pytree, compiled, replace
 from lpa_jax.arms.alias import alias_tables, drawn_by
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
+from lpa_jax.arms.subspaces import as_matrix, real_arms, to_real
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw
+from lpa_jax.estimators.discrete import warns_if_differentiated
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise, unit_noise
 from lpa_jax.linalg.grouping import one_by_one
@@ -39,11 +41,14 @@ def sample(
 ) -> Samples:
     """Draw n arms from `weights` and measure each with noise.
 
+    The drawn arms, clicks and counts are discrete. A derivative through them gives a `BiasedGradientWarning`;
+    use `expected`.
+
     Args:
         key: Random key.
         arms: The arm set.
         weights: The design to draw from.
-        theta: The true matrix, shape (d1, d2).
+        theta: The true matrix, shape (d1, d2). If the arms have a subspace, it must lie there.
         n: The number of measurements.
         noise: σ, the scale of the noise.
         distribution: Draws unit noise as `distribution(key, shape, dtype)`.
@@ -54,34 +59,54 @@ def sample(
         >>> lpa.sample(key, arms, [0, 0, 0, 0, 0, 1], theta, n=2, noise=0).response.tolist()
         [4.0, 4.0]
     """
+    given = checked_experiment(arms, weights, theta, n, noise, distribution=distribution, family=family)
+    given = given._replace(weights=warns_if_differentiated(given.weights, "the arms that sample draws"))
+    if given.family is not GAUSSIAN:
+        watched = warns_if_differentiated(
+            (given.arms, given.theta), f"the {given.family} responses of sample"
+        )
+        given = given._replace(arms=watched[0], theta=watched[1])
+    return verified(drawn(key, given, check.whole("n", n)))
+
+
+class Experiment(NamedTuple):
+    """The checked arguments of `sample`."""
+
+    arms: ArmSet
+    weights: Weights
+    theta: Array
+    noise: Scalar
+    distribution: Any
+    family: Family
+
+
+def checked_experiment(
+    arms: Arms, weights: Any, theta: ArrayLike, n: int, noise: Scalar, *, distribution: Any, family: str
+) -> Experiment:
     arms, family = as_arms(arms), as_family(family)
     refuse_noise(family, noise, distribution)
-    theta = check.floats("theta", theta, arms.shape[1:], _host.check_spread)
+    theta = as_matrix("theta", theta, arms, _host.check_spread)
     if check.concrete(n) and n == 0:
         raise ValueError("n is 0, which gives no samples; ask for at least one.")
-    weights, noise = as_weights(arms, weights), check.number("noise", noise)
-    samples = _sample(key, arms, weights, theta, noise, check.whole("n", n), as_pytree(distribution), family)
+    return Experiment(
+        arms, as_weights(arms, weights), theta, check.number("noise", noise), as_pytree(distribution), family
+    )
+
+
+def verified(samples: Samples) -> Samples:
     if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
         raise ValueError(
             f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
             "resolve; centre the features, or use float64."
             + " Or a mean count exceeds 2^30."
-            * (family == "poisson")
+            * (samples.family == "poisson")
         )
     return samples
 
 
 @compiled("n", quick=True)
-def _sample(
-    key: Array,
-    arms: ArmSet,
-    weights: Weights,
-    theta: Array,
-    noise: Array,
-    n: int,
-    distribution: Any,
-    family: Family,
-) -> Samples:
+def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
+    arms, weights, theta, noise, distribution, family = experiment
     eta, tables = arms.values(theta), alias_tables(weights)
     valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
     valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(eta).max(), noise)
@@ -117,8 +142,8 @@ def _measure(
     for_noise = 0 if noise is None else _random.words_for_a_normal(means.dtype)
     words = _random.words(key, len(tables) + for_noise, n)
     if tables:
-        drawn = list(map(drawn_by, tables, words))
-        index = materialised(drawn[0] if len(drawn) == 1 else drawn[0] * columns + drawn[1])
+        picks = list(map(drawn_by, tables, words))
+        index = materialised(picks[0] if len(picks) == 1 else picks[0] * columns + picks[1])
     expected = materialised(look_up(means, index))
     if noise is None:
         return index, expected
@@ -128,4 +153,5 @@ def _measure(
 
 def value_rounding(arms: ArmSet, theta: Array) -> Array:
     """The largest rounding error to expect in `arms.values(theta)`."""
+    arms, theta = real_arms(arms), to_real(arms, theta)
     return jnp.finfo(arms.dtype).eps * jax.tree.map(jnp.abs, arms).values(jnp.abs(theta)).max()

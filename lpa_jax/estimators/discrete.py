@@ -1,0 +1,57 @@
+"""The warning for a derivative that is taken through random choices."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lpa_jax._jax import T
+
+
+class BiasedGradientWarning(UserWarning):
+    """A derivative went through something discrete, and lacks the change in the chances of its outcomes.
+
+    `sample` and `simulate` give it when they are differentiated. `expected` has the unbiased gradient.
+
+    Example:
+        >>> import warnings
+        >>> arms, theta = lpa.arms.entries(1, 2), [[1, 2]]
+        >>> mean = lambda weights: lpa.sample(key, arms, weights, theta, 10).response.mean()
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     slopes = jax.grad(mean)(np.ones(2))
+        >>> slopes.tolist(), caught[0].category.__name__
+        ([0.0, 0.0], 'BiasedGradientWarning')
+    """
+
+
+def warns_if_differentiated(tree: T, through: str) -> T:
+    """The same pytree. A derivative in any of its traced numbers warns that it goes `through` these words."""
+    leaves, structure = jax.tree.flatten(tree)
+    traced = [
+        i
+        for i, leaf in enumerate(leaves)
+        if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    ]
+    for i, leaf in zip(traced, _watched([leaves[i] for i in traced], through) if traced else (), strict=True):
+        leaves[i] = leaf
+    return jax.tree.unflatten(structure, leaves) if traced else tree
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _watched(leaves: list[Any], through: str) -> list[Any]:
+    return leaves
+
+
+@functools.partial(_watched.defjvp, symbolic_zeros=True)
+def _warn(through: str, primals: Any, tangents: Any) -> Any:
+    if any(type(tangent) is not jax.custom_derivatives.SymbolicZero for tangent in tangents[0]):
+        warnings.warn(
+            f"This derivative goes through {through}, which are discrete. It leaves out the change in their "
+            "chances, so its mean over seeds is biased. Use lpa.expected for a loss of samples, or "
+            "finite differences over many seeds; or hold their inputs fixed with lax.stop_gradient.",
+            BiasedGradientWarning,
+            stacklevel=2,
+        )
+    return primals[0], tangents[0]
