@@ -8,7 +8,8 @@ from jax import Array
 
 from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise, record
-from lpa_jax.arms.sets import ArmSet, DenseArms
+from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
+from lpa_jax.arms.subspaces import SubspaceArms
 
 T = TypeVar("T")
 
@@ -23,6 +24,16 @@ class ChangingArms(DenseArms):
 
     def for_each_round(self, function: Callable[[ArmSet], T]) -> T:
         return jax.vmap(function, axis_size=len(self) // len(self.rounds))(self.rounds)
+
+
+def as_round(offered: Arms) -> ArmSet:
+    """One round's arms."""
+    if isinstance(offered, SubspaceArms):
+        raise ValueError(
+            "Arms that change from round to round cannot be marked as a subspace or as Hermitian. Offer "
+            "fixed arms with a mask (available=), or leave the mark off and use oful or a Thompson policy."
+        )
+    return as_arms(offered)
 
 
 def by_rows(arms: DenseArms) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 from lpa_jax import _checks as check
+from lpa_jax.arms.structured import real_or_hermitian
 from lpa_jax.families import as_family, refuse_noise, require_gaussian
 
 Check: TypeAlias = Callable[[str, Any], Any]
@@ -16,7 +17,7 @@ _RULES = "exploration", "ridge", "complement_ridge", "offset"
 """These may be functions too."""
 _BY_NAME: dict[str, Check] = {
     "rank": check.whole,
-    "estimate": lambda name, value: check.floats(name, value, ("d1", "d2")),
+    "estimate": real_or_hermitian,
     "family": lambda _, value: as_family(value),
     "delta": lambda _, value: check.failure_rate(value),
     "refit_until": functools.partial(check.counter, minimum=0),

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import as_pytree
-from lpa_jax.arms.changing import values_of_new_arms
+from lpa_jax.arms.changing import as_round, values_of_new_arms
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise, unit_noise
@@ -41,8 +42,8 @@ class LowRankRewards(Environment):
     ) -> None:
         family = as_family(family)
         refuse_noise(family, noise, distribution)
-        theta = check.floats("theta", theta, arms.shape[1:], _host.check_spread)
-        dtype = jnp.result_type(arms.dtype, theta.dtype)
+        theta = as_matrix("theta", theta, arms, _host.check_spread)
+        dtype = jnp.result_type(arms.dtype, theta.real.dtype)
         noise = (
             check.nonnegative("noise", noise, len(arms)) if np.ndim(noise) else check.number("noise", noise)
         )
@@ -51,7 +52,7 @@ class LowRankRewards(Environment):
                 "available must be a function of (key, t) that gives round t's mask of the arms."
             )
         vars(self).update(
-            theta=theta.astype(dtype),
+            theta=theta.astype(jnp.result_type(theta, dtype)),
             noise=jnp.asarray(noise, dtype),
             distribution=as_pytree(distribution),
             family=family,
@@ -83,8 +84,8 @@ class LowRankRewards(Environment):
 
     def _noise_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
         if self.family is not GAUSSIAN:
-            return self.family.draws(key, shape, self.theta.dtype)
-        noise = unit_noise(self.distribution, key, shape, self.theta.dtype)
+            return self.family.draws(key, shape, self.noise.dtype)
+        noise = unit_noise(self.distribution, key, shape, self.noise.dtype)
         return noise if self.noise.ndim else self.noise * noise
 
     def _from_draws(self, draws: Array, arm: Array, mean: Array) -> Array:
@@ -98,7 +99,8 @@ class Bandit(LowRankRewards):
 
     Args:
         arms: The arm set.
-        theta: The true matrix Θ*, shape (d1, d2). Policies never see it.
+        theta: The true matrix Θ*, shape (d1, d2). Policies never see it. If the arms have a subspace, it
+            must lie there.
         noise: σ, the scale of the noise: one number, or one for each arm.
         distribution: Draws unit noise as `distribution(key, shape, dtype)`.
         family: As in `Samples`. Regret is on the scale of the mean. Only "gaussian" takes `noise` and
@@ -125,7 +127,7 @@ class Bandit(LowRankRewards):
     ) -> None:
         arms = as_arms(arms)
         self._fill(arms, theta, noise, distribution=distribution, family=family, available=available)
-        vars(self).update(arms=arms.astype(self.theta.dtype))
+        vars(self).update(arms=arms.astype(self.noise.dtype))
 
 
 class ContextualBandit(LowRankRewards):
@@ -157,7 +159,7 @@ class ContextualBandit(LowRankRewards):
     ) -> None:
         if not callable(draw):
             raise ValueError("draw must be a function of (key, t); for fixed arms, use lpa.Bandit.")
-        shapes = jax.eval_shape(lambda: as_arms(draw(jax.random.key(0), jnp.int32(0))))
+        shapes = jax.eval_shape(lambda: as_round(draw(jax.random.key(0), jnp.int32(0))))
         self._fill(shapes, theta, noise, distribution=distribution, family=family, available=available)
         vars(self).update(draw=as_pytree(draw))
 

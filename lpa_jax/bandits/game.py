@@ -9,7 +9,7 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, where
 from lpa_jax._nodes import Node
-from lpa_jax.arms.changing import pooled
+from lpa_jax.arms.changing import as_round, pooled
 from lpa_jax.arms.sets import ArmSet, as_arms
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
@@ -116,7 +116,7 @@ def _checked_offer(environment: Environment, key: Array, state: Any, t: Array) -
     offer = environment.offer(key, state, t)
     if not isinstance(offer, Offer):
         raise ValueError(f"The environment's offer must return an lpa.Offer, not a {type(offer).__name__}.")
-    arms = None if offer.arms is None else as_arms(offer.arms)
+    arms = None if offer.arms is None else as_round(offer.arms)
     if offer.available is None:
         return offer.replace(arms=arms)
     mask, k = jnp.asarray(offer.available), len(_fixed_arms(environment) if arms is None else arms)

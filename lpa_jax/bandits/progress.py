@@ -11,6 +11,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import blank, compiled, precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import NEVER, Phase, Pulls, chosen, epoch_end, estimate_of, length_of
 from lpa_jax.bandits.recipe import Recipe
@@ -51,7 +52,7 @@ class Progress(Node):
         estimates = list(map(estimate_of, self.phases))
         if all(each is None for each in estimates):
             return None
-        zero = jnp.zeros(self._arms.shape[1:], self._arms.dtype)
+        zero = zero_matrix(self._arms)
         first, last = (zero if each is None else each for each in (estimates[0], estimates[-1]))
         return first if self._switched_at is None else jnp.where(self._switched_at < NEVER, last, first)
 

@@ -17,11 +17,12 @@ from jax import Array
 from lpa_jax import policies
 from lpa_jax._files import PathLike, check_format, read_archive, write_archive
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms, as_arms, bilinear, entries
+from lpa_jax.arms.subspaces import HermitianArms, SubspaceArms, is_complex
 from lpa_jax.bandits.factories import intact_recipe
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.live.log import Log
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Setting(NamedTuple):
@@ -93,13 +94,16 @@ def _policy(path: PathLike, saved: dict[str, Any] | None, given: Policy | None) 
 
 
 def _origin(policy: Policy) -> dict[str, Any] | None:
-    """The name and the arguments of a built-in policy, unless they include code or it has been changed."""
+    """The name and the arguments of a built-in policy, unless it was changed, or JSON cannot hold them."""
     if (recipe := intact_recipe(policy)) is None:
         return None
     name, arguments = recipe.factory.__name__, {k: np.asarray(v) for k, v in recipe.arguments.items()}
     if name not in policies.__all__ or inspect.unwrap(getattr(policies, name)) is not recipe.factory:
         return None
-    if any(value.dtype == object and value.item() is not None for value in arguments.values()):
+    if any(
+        value.dtype.kind == "c" or (value.dtype == object and value.item() is not None)
+        for value in arguments.values()
+    ):
         return None
     return {"name": name, "arguments": {key: value.tolist() for key, value in arguments.items()}}
 
@@ -113,10 +117,15 @@ def _remade(origin: dict[str, Any]) -> Policy:
 def _stored(arms: ArmSet) -> dict[str, Array]:
     if isinstance(arms, EntryArms):
         return {}
+    if isinstance(arms, SubspaceArms):
+        return {"hermitian" if is_complex(arms) else "subspace": arms.vectors, "basis": arms.basis}
     return {"x": arms.x, "z": arms.z} if isinstance(arms, PairArms) else {"arms": arms.dense()}
 
 
 def _arms(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ArmSet:
+    for name, kind in (("subspace", SubspaceArms), ("hermitian", HermitianArms)):
+        if name in arrays:
+            return kind(jnp.asarray(arrays[name]), jnp.asarray(arrays["basis"]))
     if "x" in arrays:
         return bilinear(arrays["x"], arrays["z"])
     _, d1, d2 = header["shape"]

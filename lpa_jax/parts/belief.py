@@ -10,6 +10,7 @@ from jax import Array
 from lpa_jax._jax import Scalar, compiled, precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, DenseArms, as_arms
+from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
@@ -84,7 +85,7 @@ class Belief(Node):
         here, p, zero = balanced(arms), arms.dimension, jnp.zeros((), arms.dtype)
         scales, learning = Scales(zero, zero + noise, zero + norm_bound), None
         if learn:
-            squares = jax.tree.map(jnp.square, arms).values(jnp.ones(arms.shape[1:], arms.dtype))
+            squares = jax.tree.map(jnp.square, real_arms(arms)).values(jnp.ones(arms.shape[1:], arms.dtype))
             learning = _Learning(jnp.sqrt(squares.mean()), zero + jnp.inf)
             scales = scales._replace(norm=p**0.5 / learning.arm_norm)
         root = scales.norm / p**0.5 * here.coordinates.inverted().change

@@ -6,6 +6,8 @@ from jax import Array
 from lpa_jax._nodes import Node
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import ArmSet, DenseArms
+from lpa_jax.arms.span_balance import SpanBalance, balance_span
+from lpa_jax.arms.subspaces import SubspaceArms, from_real, projected, real_arms, to_real
 from lpa_jax.arms.whitening import check_dense_fits
 from lpa_jax.linalg.kernels import invert_small
 from lpa_jax.status import Status
@@ -16,6 +18,10 @@ class Coordinates(Node):
 
     rows: Array
     columns: Array
+    marked: SubspaceArms | None = None
+    """The user's arms, if they have a subspace. Hermitian matrices are `packed` here."""
+    span: SpanBalance | None = None
+    """Their own coordinates, for fits of a rank."""
 
     @property
     def change(self) -> Array:
@@ -26,7 +32,12 @@ class Coordinates(Node):
         return Coordinates(invert_small(self.rows), invert_small(self.columns))
 
     def restore(self, theta: Array) -> Array:
-        return self.rows @ theta @ self.columns.T
+        theta = self.rows @ theta @ self.columns.T
+        return theta if self.marked is None else projected(self.marked, from_real(self.marked, theta))
+
+    def enter(self, theta: Array) -> Array:
+        """The inverse of `restore`."""
+        return self.inverted().restore(theta if self.marked is None else to_real(self.marked, theta))
 
     def of_matrices(self, arms: Array) -> Array:
         return self.of(DenseArms(arms.mT)).dense()
@@ -48,8 +59,10 @@ class Balanced(Node):
 def balanced(arms: ArmSet) -> Balanced:
     """Fixed arms lose the directions in which they do not vary. Changing ones may vary there later."""
     check_dense_fits(arms)
-    found = balance(DenseArms(arms.dense().mT) if arms.changing else arms)
+    found = balance(DenseArms(arms.dense().mT) if arms.changing else real_arms(arms))
     coordinates = Coordinates(found.rows.basis, found.columns.basis)
+    if isinstance(arms, SubspaceArms):
+        coordinates = coordinates.replace(marked=arms, span=balance_span(arms))
     return Balanced(
         arms=coordinates.of(arms) if arms.changing else found.arms,
         coordinates=coordinates,

@@ -16,6 +16,7 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import only_if, replace
 from lpa_jax.arms.sets import ArmSet, DenseArms
+from lpa_jax.arms.subspaces import matrix_dtype
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
@@ -106,7 +107,7 @@ class FromSamples(Estimator):
         rungs = ladder(capacity, plan.arms.dimension)
         reached = jnp.sum(jnp.array(rungs) <= summary.seen) - 1
         found = Found(
-            jnp.full(plan.arms.shape[1:], jnp.nan, plan.arms.dtype), jnp.int32(Status.TOO_FEW_SAMPLES)
+            jnp.full(plan.arms.shape[1:], jnp.nan, matrix_dtype(plan.arms)), jnp.int32(Status.TOO_FEW_SAMPLES)
         )
         for rung, n in enumerate(rungs):
             found = only_if(reached == rung, functools.partial(on_first, n), found)

@@ -14,6 +14,7 @@ from lpa_jax._jax import only_if
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import floored_inverse_root
 from lpa_jax.fitting.factors import least_squares, sweep_factors
+from lpa_jax.fitting.span_descent import ridge_fit_of_rank
 from lpa_jax.linalg.kernels import cholesky_inverse_root, svd
 from lpa_jax.linalg.vec import equilibrated, unvec, vec
 from lpa_jax.parts.coordinates import Coordinates
@@ -69,7 +70,15 @@ def low_rank_fit(
     ridge_root: Array,
     sweeps: Array | int,
 ) -> Array:
-    """A rank-r fit by alternating sweeps from `start`, with the ridge `ridge_root²` on the user's Θ."""
+    """A rank-r fit by alternating sweeps from `start`, with the ridge `ridge_root²` on the user's Θ.
+
+    In a subspace the sweeps are Gauss-Newton steps, from the ridge estimate.
+    """
+    if (span := coordinates.span) is not None:
+        found = ridge_fit_of_rank(
+            span, data.counts, data.sums, rank=rank, ridge_root=ridge_root, steps=sweeps
+        )
+        return coordinates.inverted().restore(unvec((span.change @ found)[:, 0], start.shape))
     problem, active = least_squares(data.arms, data.counts, data.sums), jnp.ones(rank, start.dtype)
     penalty = ridge_root * coordinates.rows, coordinates.columns
     u, s, vt = svd(start)

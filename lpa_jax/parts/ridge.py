@@ -235,7 +235,7 @@ class _OnChangingArms(Ridge):
         return (jnp.arange(width) < p).astype(self._columns.dtype)
 
     def _start_of_a_fit(self) -> Array:
-        return self._coordinates.inverted().restore(self.estimate)
+        return self._coordinates.enter(self.estimate)
 
     def _solved(self, theta: Array, root: Array) -> tuple[Self, Array]:
         arms, columns = self._typical, self._coordinates.change @ jnp.c_[root, theta]

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._jax import Scalar, replace
+from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.design.inverse import invert
 from lpa_jax.estimators import lowpopart as on_samples
@@ -130,7 +131,7 @@ def _fit_of_rank(rank: int) -> Callable[..., Found]:
         check.rank(rank, plan.arms.shape)
         first, here = _nuclear(noise, reward_bound, None, tally, plan), balanced(plan.arms)
         start, ridge_root = (
-            here.coordinates.inverted().restore(first.matrix),
+            here.coordinates.enter(first.matrix),
             jnp.maximum(noise / reward_bound, 1e-3),
         )
         fitted = low_rank_fit(
@@ -158,7 +159,7 @@ class _RunningSum(Summary):
         return jnp.where(self.warm & (played == 0), pilot_size(plan.length), plan.length - played)
 
     def refresh(self, played: Array, tally: Tally, plan: Exploration) -> Self:
-        stage, matrix = self.stage, truncate(self.stage.mean(), 0.0, self.rank).matrix
+        stage, matrix = self.stage, truncate(self.stage.mean(), 0.0, self.rank, plan.arms).matrix
         if not self.warm:
             return self.replace(matrix=matrix)
         between = tally.counts @ ((tally.means - plan.arms.values(matrix)) / stage.deviation) ** 2
@@ -182,7 +183,7 @@ class _LowPopArt(Estimator):
         check.rank(self.rank, plan.arms.shape)
         if plan.arms.changing:
             return self._on_samples().begin(plan, lengths)
-        arms, zero = plan.arms, jnp.zeros(plan.arms.shape[1:], plan.arms.dtype)
+        arms, zero = plan.arms, zero_matrix(plan.arms)
         geometry = arms, invert(arms, plan.weights), plan.hardness
         if self.warm:
             n = jnp.maximum(pilot_size(plan.length), 1)

@@ -7,8 +7,10 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, precise
 from lpa_jax._nodes import Node
+from lpa_jax.arms.structured import real_or_hermitian
 from lpa_jax.linalg import kernels
-from lpa_jax.linalg.vec import vec
+from lpa_jax.linalg.hermitian import eigenpairs, packed, unpacked
+from lpa_jax.linalg.vec import unvec, vec
 
 
 class Subspaces(Node):
@@ -33,13 +35,11 @@ class Subspaces(Node):
 
     @staticmethod
     def of(matrix: ArrayLike, rank: int) -> "Subspaces":
-        """Those of the top `rank` singular vectors of a (d1, d2) matrix."""
-        matrix = check.floats("matrix", matrix, ("d1", "d2"))
-        rank, (u, s, vt) = check.rank(rank, matrix.shape), kernels.full_svd(matrix)
+        """Those of the top `rank` singular vectors of a (d1, d2) matrix, or of a Hermitian one."""
+        matrix = real_or_hermitian("matrix", matrix)
+        rank, (rotation, s) = check.rank(rank, matrix.shape), _singular_basis(matrix)
         rows, columns = ((jnp.arange(d) >= rank).astype(jnp.int32) for d in matrix.shape)
-        return Subspaces(
-            jnp.where(jnp.isnan(s[0]), jnp.nan, jnp.kron(vt.T, u)), s, vec(rows[:, None] + columns)
-        )
+        return Subspaces(jnp.where(jnp.isnan(s[0]), jnp.nan, rotation), s, vec(rows[:, None] + columns))
 
     def by_block(self, *, inner: Scalar, cross: Scalar, complement: Scalar) -> Array:
         """A number for each coordinate: on the r×r block, on the two cross blocks, and on the rest."""
@@ -49,7 +49,19 @@ class Subspaces(Node):
     @precise
     def rotated(self, matrices: Array) -> Array:
         """Matrices (..., d1, d2) in these coordinates, shape (..., p)."""
-        return vec(jnp.asarray(matrices)) @ self.rotation
+        matrices = jnp.asarray(matrices)
+        return vec(packed(matrices) if jnp.iscomplexobj(matrices) else matrices) @ self.rotation
+
+
+@precise
+def _singular_basis(matrix: Array) -> tuple[Array, Array]:
+    """The rotation, and the singular values. That of a Hermitian matrix acts on `Re A + Im A`."""
+    if not jnp.iscomplexobj(matrix):
+        u, s, vt = kernels.full_svd(matrix)
+        return jnp.kron(vt.T, u), s
+    values, vectors = eigenpairs(matrix)
+    units = unpacked(unvec(jnp.eye(matrix.size, dtype=values.dtype), matrix.shape))
+    return vec(packed(vectors @ units @ vectors.conj().T)).T, jnp.abs(values)
 
 
 def svd(matrices: ArrayLike) -> tuple[Array, Array, Array]:

@@ -46,7 +46,10 @@ def low_oful(
             raise ValueError(
                 f"estimate has shape {jnp.shape(estimate)}; pass one of the arms' shape, {arms.shape[1:]}."
             )
-        subspaces = parts.Subspaces.of(estimate, rank)
+        like = arms.take(jnp.int32(0)).dtype  # complex, for Hermitian arms
+        if jnp.iscomplexobj(estimate) and not jnp.issubdtype(like, jnp.complexfloating):
+            raise ValueError("estimate is complex, and the arms are real; pass a real one.")
+        subspaces = parts.Subspaces.of(jnp.asarray(estimate, like), rank)
         ridges = subspaces.by_block(inner=ridge, cross=ridge, complement=complement_ridge)
         bias = ridge**0.5 * norm_bound + complement_ridge**0.5 * complement_bound
         regression = parts.Ridge.start(arms, ridges, subspaces=subspaces)

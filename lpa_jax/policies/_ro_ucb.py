@@ -56,7 +56,7 @@ def ro_ucb(
         schedule = _Schedule(refit_until, refit_every)
         return _AroundTheFit(
             regression=parts.Ridge.start(arms, ridge),
-            estimate=jnp.zeros((d1, d2), arms.dtype),
+            estimate=arms.combine(jnp.zeros(k, arms.dtype)),
             means=jnp.zeros(k, arms.dtype),
             radius=published if radius is None else radius,
             noise=noise,
