@@ -14,7 +14,7 @@ def vectors(arms):
 
 def covariance(arms, weights):
     a = vectors(arms)
-    return a.T @ (np.asarray(weights)[:, None] * a)
+    return a.T @ (np.asarray(weights)[:, None] * a.conj())
 
 
 def partial_traces(inverse, d1, d2):
@@ -22,8 +22,15 @@ def partial_traces(inverse, d1, d2):
     return rows, sum(inverse[i::d1, i::d1] for i in range(d1))
 
 
+def inverse_of(q):
+    """The pseudo-inverse, where Q is plainly singular."""
+    sizes = np.sqrt(np.abs(np.diag(q))) + 1e-300
+    singular = np.linalg.matrix_rank(q / sizes / sizes[:, None]) < len(q)
+    return np.linalg.pinv(q, 1e-12) if singular else np.linalg.inv(q)
+
+
 def hardness_of(q, d1, d2):
-    return max(np.linalg.eigvalsh(block)[-1] for block in partial_traces(np.linalg.inv(q), d1, d2))
+    return max(np.linalg.eigvalsh(block)[-1] for block in partial_traces(inverse_of(q), d1, d2))
 
 
 def criterion(arms, weights, name):
@@ -55,9 +62,11 @@ def optimum(arms, name, taken=0.0, yields=1.0):
 
 def catoni(matrix):
     d1, d2 = matrix.shape
-    values, basis = np.linalg.eigh(np.block([[np.zeros((d1, d1)), matrix], [matrix.T, np.zeros((d2, d2))]]))
+    values, basis = np.linalg.eigh(
+        np.block([[np.zeros((d1, d1)), matrix], [matrix.conj().T, np.zeros((d2, d2))]])
+    )
     psi = np.where(values > 0, np.log(1 + values + values**2 / 2), -np.log(1 - values + values**2 / 2))
-    return (basis @ np.diag(psi) @ basis.T)[:d1, d1:]
+    return (basis @ np.diag(psi) @ basis.conj().T)[:d1, d1:]
 
 
 def lowpopart(covariates, response, q, noise, pilot, pilot_error, delta):
@@ -65,9 +74,9 @@ def lowpopart(covariates, response, q, noise, pilot, pilot_error, delta):
     n, d1, d2 = covariates.shape
     b, log = hardness_of(q, d1, d2), np.log(2 * max(d1, d2) / delta)
     nu = np.sqrt(2 * log / (b * n)) / (noise + pilot_error)
-    total = np.zeros((d1, d2))
+    total, inverse = np.zeros((d1, d2), covariates.dtype), inverse_of(q)
     for x, y in zip(covariates, response, strict=True):
-        single = np.linalg.solve(q, (y - np.sum(pilot * x)) * x.flatten(order="F"))
+        single = (y - np.vdot(x, pilot).real) * inverse @ x.flatten(order="F")
         total += catoni(nu * single.reshape((d1, d2), order="F"))
     raw, threshold = pilot + total / (n * nu), 2 * (noise + pilot_error) * np.sqrt(b * log / n)
     u, s, vt = np.linalg.svd(raw, full_matrices=False)
@@ -85,3 +94,34 @@ def slope(function, point, direction, step=1e-5):
 
 def nuclear_norm(matrices):
     return np.linalg.svd(np.asarray(matrices), compute_uv=False).sum(axis=-1)
+
+
+def span_of(arms):
+    """An orthonormal basis of `vec(arms)`, with a column for each dimension."""
+    _, sizes, directions = np.linalg.svd(vectors(arms), full_matrices=False)
+    return directions[sizes > 1e-10 * sizes[0]].T
+
+
+def differences(targets):
+    return np.array([a - b for i, a in enumerate(targets) for b in targets[:i]])
+
+
+def largest_variance(arms, weights, directions):
+    y = vectors(directions)
+    return np.sum(y @ np.linalg.pinv(covariance(arms, weights), 1e-12) * y, axis=1).max()
+
+
+def optimum_in_span(arms, directions=None):
+    """B_min with the pseudo-inverse or, for `directions`, their least largest variance. By cvxpy."""
+    import cvxpy as cp
+
+    basis, (k, d1, d2) = span_of(arms), np.shape(arms)
+    a, m, weights = vectors(arms) @ basis, basis.shape[1], cp.Variable(k, nonneg=True)
+    inverse = cp.Variable((m, m), symmetric=True)
+    schur = cp.bmat([[inverse, np.eye(m)], [np.eye(m), a.T @ cp.diag(weights) @ a]]) >> 0
+    if directions is None:
+        worst = cp.maximum(*map(cp.lambda_max, partial_traces(basis @ inverse @ basis.T, d1, d2)))
+    else:
+        y = vectors(directions) @ basis
+        worst = cp.max(cp.sum(cp.multiply(y @ inverse, y), axis=1))
+    return cp.Problem(cp.Minimize(worst), [cp.sum(weights) == 1, schur]).solve(solver="CLARABEL")

@@ -31,7 +31,7 @@ BAD = [
     (r"delta must lie in \(0, 1\)", lambda: lpa.lowpopart(SAMPLES, delta=1)),
     ("delta must lie", lambda: lpa.theory.lowpopart_threshold(1, 1, 1, delta=0)),
     ("pilot has shape", lambda: lpa.lowpopart(SAMPLES, pilot=THETA.T)),
-    ("criterion must be", lambda: lpa.optimal_design(ARMS, "G")),
+    ("criterion must be", lambda: lpa.optimal_design(ARMS, "Q")),
     ("rank is 3.*at most", lambda: lpa.simulate(KEY, policies.lpa_estr(3), BANDIT, 9)),
     ("rank is 3.*at most", lambda: lpa.fit(SAMPLES, rank=3)),
     ("horizon must be at least 1", lambda: lpa.simulate(KEY, policies.oful(), BANDIT, 0)),

@@ -9,11 +9,13 @@ from jax import Array, lax
 from lpa_jax._jax import blank, where
 from lpa_jax.design.certificate import Solution
 from lpa_jax.design.problems import FullProblem
-from lpa_jax.design.solver import solve
+from lpa_jax.design.solver import solve, uses_newton
 from lpa_jax.design.targets import Targets
 
 _PATIENCE = 8
 """Rounds without a clearly better gap after which the search is given up."""
+_ROUND = 2000
+"""Where Newton's method has not finished in so many steps, other directions are the better hope."""
 
 
 class _Search(NamedTuple):
@@ -31,6 +33,7 @@ def solve_for_targets(
     """The problem on the directions that matter, and its solution, whose gap holds for all of them.
 
     Leaving directions out can only lower the optimum, so a round's lower bound is one for the whole problem.
+    The best upper bound may come from another round.
     """
     fixed, tol = lax.stop_gradient((problem, jnp.asarray(tol, problem.arms.dtype)))
     assert problem.targets is not None
@@ -38,32 +41,40 @@ def solve_for_targets(
     if fixed.targets.sees_all:
         return problem, solve(problem, method, tol, max_steps)
 
+    most_in_a_round = _ROUND if uses_newton(fixed, method) else max_steps
+
     def unfinished(search: _Search) -> Array:
         found = search.found
         return ~found.best.reached(tol) & (search.idle < _PATIENCE) & (found.steps < max_steps)
 
     def one_round(search: _Search) -> _Search:
-        last, goal = search.found, jnp.maximum(tol / 2, jnp.minimum(search.found.best.gap, 1) / 100)
+        # A direction that is left out can feel the square root of a round's gap, so idle rounds aim lower.
+        last, tightening = search.found, 0.1 ** jnp.minimum(search.idle, 4).astype(tol.dtype)
+        goal = jnp.maximum(tol / 2, jnp.minimum(last.best.gap, 1) / 100) * tightening
         found = solve(
-            dataclasses.replace(fixed, targets=search.targets), method, goal, max_steps - last.steps
+            dataclasses.replace(fixed, targets=search.targets),
+            method,
+            goal,
+            jnp.minimum(max_steps - last.steps, most_in_a_round),
         )
-        new = found.best
-        upper, hardest = fixed.hardest(new.weights[0])
-        new = new._replace(upper=upper, gap=jnp.maximum(upper / new.lower - 1, 0) + new.rounding)
-        best, saddle, chosen = where(
-            new.gap < last.best.gap,
+        old, new = last.best, found.best
+        targets, upper = search.targets.renewed(fixed.root(new.weights[0]), found.nearest.dual[0], last.steps)
+        weights, upper = where(upper < old.upper, (new.weights, upper), (old.weights, old.upper))
+        bound, saddle, chosen = where(
+            new.lower > old.lower * (1 - old.rounding),
             (new, found.saddle, search.targets.chosen),
-            (last.best, last.saddle, search.chosen),
+            (old, last.saddle, search.chosen),
         )
-        return _Search(
-            search.targets.renewed(found.nearest.dual[0], hardest),
-            Solution(best, saddle, last.steps + found.steps),
-            chosen,
-            jnp.where(new.gap < 0.9 * last.best.gap, 0, search.idle + 1),
-        )
+        gap = jnp.maximum(upper / bound.lower - 1, 0) + bound.rounding
+        best = bound._replace(weights=weights, upper=upper, gap=gap)
+        idle = jnp.where(gap < 0.9 * old.gap, 0, search.idle + 1)
+        return _Search(targets, Solution(best, saddle, last.steps + found.steps), chosen, idle)
 
-    first = fixed.targets.choosing(fixed.hardest(fixed.start()[0])[1])
+    start, no_dual = fixed.start(), jnp.zeros(len(fixed.targets.chosen), tol.dtype)
+    first, upper = fixed.targets.emptied().renewed(fixed.root(start[0]), no_dual, 0)
     nothing = blank(lambda: solve(fixed, method, tol, max_steps))
-    nothing = nothing._replace(best=nothing.best._replace(gap=jnp.full_like(tol, jnp.inf)))
+    nothing = nothing._replace(
+        best=nothing.best._replace(weights=start, upper=upper, gap=jnp.full_like(tol, jnp.inf))
+    )
     end = lax.while_loop(unfinished, one_round, _Search(first, nothing, first.chosen, jnp.int32(0)))
     return dataclasses.replace(problem, targets=problem.targets.choosing(end.chosen)), end.found

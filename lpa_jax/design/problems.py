@@ -72,16 +72,14 @@ class FullProblem:
     def value(self, shares: Array) -> Array:
         """What is minimised, at these shares, and over all targets."""
         if self.targets is not None:
-            return self.hardest(shares)[0]
+            return self.targets.largest_variance(self.root(shares))
         point = self.model((shares,)).at((shares,))
         return point.leverage()[0].max() if self.criterion == "G" else top_eigenvalue(point.blocks)
 
-    def hardest(self, shares: Array) -> tuple[Array, Array]:
-        """`Targets.hardest` at these shares."""
-        assert self.targets is not None
+    def root(self, shares: Array) -> Array:
+        """Of Q⁻¹ at these shares."""
         weights = shares if self.yields is None else shares * self.yields
-        weights = weights if self.taken is None else weights + self.taken
-        return self.targets.hardest(inverse_root(self.arms, weights, clearance=1))
+        return inverse_root(self.arms, weights if self.taken is None else weights + self.taken, clearance=1)
 
 
 @record

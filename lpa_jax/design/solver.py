@@ -79,9 +79,17 @@ def _solve(
     first_stage = 0 if resumed else _first_stage(problem) if finish else max_steps
     attempts = 2 if resumed else _ATTEMPTS
 
-    def unfinished(found: Solution) -> Array:
+    # For a few targets the best Q may be singular. Rounding then grows, until the coordinates are changed.
+    persists = finish and isinstance(problem, FullProblem) and problem.targets is not None
+
+    def unfinished(found: Solution, failures: Array) -> Array:
         singular = (found.steps > 0) & jnp.isinf(found.best.gap)
-        return ~found.best.reached(tol) & ~singular & (found.steps < max_steps) & ~jnp.isnan(tol)
+        reached = (
+            jnp.where(failures > 0, found.best.reached(tol), found.best.gap <= tol)
+            if persists
+            else found.best.reached(tol)
+        )
+        return ~reached & ~singular & (found.steps < max_steps) & ~jnp.isnan(tol)
 
     def epoch(progress: _Progress) -> _Progress:
         descent, found, failures = progress
@@ -91,12 +99,14 @@ def _solve(
 
             def go_on(found: Solution) -> Array:
                 wanted = (found.steps < first_stage) | (failures > 0) | _spread_out(problem, found.best)
-                return unfinished(found) & wanted & (found.steps < end)
+                return unfinished(found, failures) & wanted & (found.steps < end)
 
             descent, found = _descend(model, descent, found, go_on)
         if not finish:
             return _Progress(descent, found, failures)
-        due = unfinished(found) & (failures < attempts) & (not descends or found.steps >= first_stage)
+        due = (
+            unfinished(found, failures) & (failures < attempts) & (not descends or found.steps >= first_stage)
+        )
         plain_steps = 0 if descends else jnp.where(found.steps == 0, first_stage, 0)
         reach = 0.95 * 0.7 ** failures.astype(tol.dtype)
         new, steps = working_set.run(
@@ -109,7 +119,7 @@ def _solve(
     nothing = Solution(start, start if mixes_bounds else None, jnp.int32(0))
     first = _Progress(mirror.start(start) if descends else None, nothing, jnp.int32(0))
     return lax.while_loop(
-        lambda p: unfinished(p.found) & (descends or p.failures < attempts), epoch, first
+        lambda p: unfinished(p.found, p.failures) & (descends or p.failures < attempts), epoch, first
     ).found
 
 
