@@ -54,6 +54,13 @@ def changing_arms(key, x, z):
     return lpa.simulate(key, policies.oful(), bandit, 5000).regret
 
 
+def tomography(key, x, z):
+    arms = lpa.arms.subspace(lpa.arms.hermitian(x[:, :, None] * x[:, None] + 0j))
+    weights = lpa.optimal_design(arms, "XY", targets=jnp.tile(arms.dense(), (6, 1, 1))).weights
+    found = lpa.sample(key, arms, weights, jnp.eye(2), 100)
+    return [estimator(found).matrix for estimator in (lpa.fit, lpa.lowpopart, lpa.nuclear_least_squares)]
+
+
 WORK = {
     "design": lambda key, x, z: [
         lpa.optimal_design(lpa.arms.bilinear(x, z).dense(), c).value for c in "BEAD"
@@ -65,6 +72,7 @@ WORK = {
     "changing arms": changing_arms,
     "table": search,
     "clicks": clicks,
+    "tomography": tomography,
 }
 BUILT_FROM_THE_REST = (
     "warm_lowpopart",

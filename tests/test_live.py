@@ -94,6 +94,11 @@ def test_format_1_opens(tmp_path):
     assert live.samples().response.tolist() == [0, 1, 2, 3, 9, 5]
 
 
+def test_format_3_opens(tmp_path):
+    live = lpa.Live.restore(shutil.copy(oracles.ROOT / "tests/fixtures/live-3.npz", tmp_path))
+    assert live.rounds == 3 and lpa.hardness(live.samples().arms, np.ones(4) / 4) == pytest.approx(4)
+
+
 def test_format_2_opens(tmp_path):
     live = lpa.Live.restore(shutil.copy(oracles.ROOT / "tests/fixtures/live-2.npz", tmp_path))
     assert (live.rounds, live.pending, live.ask()) == (60, [5], 5)

@@ -137,7 +137,7 @@ def as_matrix(name: str, value: Any, arms: ArmSet, survives: Any = None) -> Arra
     if share > 0:
         raise ValueError(
             f"{name} does not lie in the span of the {'Hermitian ' * is_complex(arms)}arms: "
-            f"{float(share):.2g} of its norm is outside, and no arm measures that part. Project it, or add arms."
+            f"{float(share):.2g} of its norm is outside, where no arm measures. Project it, or add arms."
             + " If features have large offsets, centre them or use float64."
             * (arms.dtype == np.float32)
         )

@@ -17,7 +17,7 @@ from lpa_jax.linalg.vec import diagonal, equilibrated, vec
 DENSE_LIMIT = 1024
 """The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
 
-MARK_THE_SUBSPACE = "If Θ lies in the span of the arms, say so with lpa.arms.subspace(arms)."
+MARK_THE_SUBSPACE = "If Θ lies in the span of the arms, say so: lpa.arms.subspace(arms), or --subspace."
 
 _REFINEMENT_WORK = 2**31
 CLEARANCE = 64

@@ -12,10 +12,10 @@ from lpa_jax.linalg.kernels import svd
 
 _NEGLIGIBLE = 1e-4
 """The gain from a sweep, in units of σ², at which a rank counts as fitted."""
-_POLISHED = 1e-12
+POLISHED = 1e-12
 """The same for the chosen rank, which is then a smooth function of the samples."""
 _MAX_SWEEPS = 500
-_ALWAYS_TRIED = 8
+ALWAYS_TRIED = 8
 """Past this rank, the search stops after two ranks that do not pay."""
 
 
@@ -95,13 +95,13 @@ def refine(data: Loss, start: Array, width: int, known: bool, start_is_best: boo
     If `start_is_best` among all matrices, its misfit bounds that of every rank. The search then ends as soon
     as no higher rank could pay, with the result that trying them all would give.
     """
-    tries_all = not known and width == min(start.shape) <= _ALWAYS_TRIED
+    tries_all = not known and width == min(start.shape) <= ALWAYS_TRIED
     floor = data.misfit(start)[0] if start_is_best and tries_all else None
     fits, tried = _fit_each_rank(data, start, width, known, floor)
     rank = (tried if known else jnp.argmin(_scores(data, fits, tried, floor)[0])).astype(jnp.int32)
     shown = jnp.maximum(rank, 1)  # the zero matrix is as uncertain as the rank-one fit that it replaced
     active = jnp.arange(width) < shown
-    best = _descend(data, fits.left[shown], fits.right[shown], active, _POLISHED)
+    best = _descend(data, fits.left[shown], fits.right[shown], active, POLISHED)
     variance = data.variance(jnp.where(rank > 0, best.misfit, fits.misfit[0]), _parameters(fits, rank))
     problem = data.near(best.left @ best.right.T)
     left = _belief(problem, 0, best.left, best.right, active, variance)
@@ -127,7 +127,7 @@ def _fit_each_rank(
             return last < width
         scores, unit = _scores(data, fits, last, floor)
         if floor is None:
-            return (last < width) & ((last < _ALWAYS_TRIED) | (last < jnp.argmin(scores) + 2))
+            return (last < width) & ((last < ALWAYS_TRIED) | (last < jnp.argmin(scores) + 2))
         # Rank one is always fitted, since the zero matrix takes its standard errors from it.
         hopeless = floor / unit + data.price() * _parameters(fits, last + 1) >= scores.min()
         return (last < width) & ((last == 0) | ~hopeless)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import compiled, replace, where
+from lpa_jax._jax import compiled, replace
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
 from lpa_jax.arms.subspaces import SubspaceArms, from_real
 from lpa_jax.arms.whitening import inverse_root
@@ -20,7 +20,8 @@ from lpa_jax.fitting.refine import Loss
 from lpa_jax.fitting.result import Fit, SpanPredictor
 from lpa_jax.fitting.routes import Settings, squared_error
 from lpa_jax.fitting.scoring import deviance, imaginary_events
-from lpa_jax.fitting.span_descent import Fitted, descend, onto_rank
+from lpa_jax.fitting.span_descent import Fitted, onto_rank
+from lpa_jax.fitting.span_ranks import best_rank
 from lpa_jax.fitting.uncertainty import JointUncertainty
 from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.hermitian import eigenpairs
@@ -28,14 +29,6 @@ from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.refusals import with_slope
 from lpa_jax.linalg.vec import unvec
 from lpa_jax.status import Status, worst
-
-_NEGLIGIBLE, _POLISHED = 1e-3, 1e-12
-"""The gain from a step, in units of σ², at which a rank counts as fitted, and that for the chosen rank."""
-_SURCHARGE = 4
-"""The price of a rank beyond that of its parameters. With few parameters, noise gains an erratic amount."""
-_ALWAYS_TRIED = 8
-"""Past this rank, the search stops after two ranks that do not pay."""
-_FIRST_RIDGE = 0.01
 
 
 class _Outcome(NamedTuple):
@@ -90,7 +83,7 @@ def _solve(
     counts, sums = tally(samples, trials)
     root = inverse_root(span.arms, counts / counts.sum(), (jnp.diag(span.absent),), clearance=8)
     shrunk = ~jnp.isfinite(root).all()
-    search = functools.partial(_best_rank, span=span, settings=settings, shrunk=shrunk, n=count(samples))
+    search = functools.partial(_outcome, span=span, settings=settings, shrunk=shrunk, n=count(samples))
 
     def weighted_fit(response: Array, importance: Array | None) -> _Outcome:
         loss, unit = squared_error(samples, response, importance)
@@ -119,57 +112,17 @@ def _events(span: SpanBalance) -> float:
     return imaginary_events(span.directions.shape) / span.copies()
 
 
-class _Best(NamedTuple):
-    fitted: Fitted
-    rank: Array
-    score: Array
-
-
-def _best_rank(data: Loss, span: SpanBalance, settings: Settings, shrunk: Array, n: Array) -> _Outcome:
-    search, step, dtype = settings.search, span.rank_step, span.arms.dtype
-    zero, one, n = jnp.zeros((len(span.absent), 1), dtype), jnp.ones((), dtype), n.astype(dtype)
-    fit_at = functools.partial(descend, data, span, shrunk=shrunk, negligible=_NEGLIGIBLE)
-    nothing = Fitted(
-        zero, data.misfit(zero)[0], 0 * one, zero @ zero.T, _FIRST_RIDGE * shrunk * one, jnp.bool_(True)
-    )
-    free = fit_at(nothing, jnp.int32(min(span.directions.shape[1:])), resumed=True)
-    start = free._replace(ridge=nothing.ridge)
-    floor = jnp.where(shrunk, 0, free.misfit)
-
-    def score(misfit: Array, parameters: Array, rank: Array) -> Array:
-        """The deviance plus a price. Where σ is unknown it has the small-sample form of Hurvich and Tsai."""
-        price = data.price() * parameters + _SURCHARGE * (rank // step).astype(dtype)
-        if search.noise_known:
-            return misfit + price
-        least = n * data.variance(floor, 0 * one) + 16 * top_stiffness(dtype) * data.rounding()
-        price *= jnp.where(n > parameters + 1, n / (n - parameters - 1), jnp.where(rank > 0, jnp.inf, 0))
-        return n * jnp.log1p(jnp.maximum(misfit - floor, 0) / least) + price
-
-    def next_rank(carry: tuple[_Best, _Best]) -> tuple[_Best, _Best]:
-        best, last = carry
-        fitted, rank = fit_at(start, last.rank + step), last.rank + step
-        new = _Best(fitted, rank, score(fitted.misfit, fitted.parameters, rank))
-        best = best._replace(fitted=where(rank == step, fitted, best.fitted))
-        return where(new.score < best.score, new, best), new
-
-    def could_pay(carry: tuple[_Best, _Best]) -> Array:
-        best, last = carry
-        hopeful = score(floor, last.fitted.parameters, last.rank + step) < best.score
-        hopeful &= (last.rank < _ALWAYS_TRIED) | (last.rank < best.rank + 2 * step)
-        return (last.rank == 0) | (hopeful & (last.rank + step <= search.width))
-
-    if search.rank_known:
-        rank = -(-search.width // step) * step
-        chosen = fit_at(start, rank, negligible=_POLISHED)
-    else:
-        none = _Best(nothing, jnp.int32(0), score(nothing.misfit, 0 * one, jnp.int32(0)))
-        rough, rank, _ = lax.while_loop(could_pay, next_rank, (none, none))[0]
-        chosen = fit_at(rough, jnp.maximum(rank, step), negligible=_POLISHED, resumed=True)
+def _outcome(data: Loss, span: SpanBalance, settings: Settings, shrunk: Array, n: Array) -> _Outcome:
+    (chosen, rank), step = best_rank(data, span, settings.search, shrunk, n), span.rank_step
     coefficients = onto_rank(span, chosen.coefficients, jnp.maximum(rank, step)) * (rank > 0)
     parameters = jnp.where(shrunk, chosen.parameters, jnp.round(chosen.parameters)) * (rank > 0)
     variance = data.variance(data.misfit(coefficients)[0], parameters)
     return _Outcome(
-        coefficients, chosen._replace(converged=chosen.converged | (rank == 0)), rank, variance, one
+        coefficients,
+        chosen._replace(converged=chosen.converged | (rank == 0)),
+        rank,
+        variance,
+        jnp.ones_like(variance),
     )
 
 
