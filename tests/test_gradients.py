@@ -155,6 +155,20 @@ def test_fit_in_responses_and_arms():
     check(jax.jit(function), FLAT, 1e-4, 1e-3)
 
 
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_fit_of_clicks_and_counts_in_the_arms(family):
+    drawn = lpa.sample(
+        jax.random.key(0), ARMS, WEIGHTS, np.outer([1, 2], [0.2, 0, -0.3]), 2000, family=family
+    )
+
+    def function(arms):
+        found = lpa.fit(lpa.Samples(arms, drawn.index, drawn.response, family=family), rank=1)
+        return jnp.r_[found.matrix.ravel(), found.noise, found.predict(ARMS)]
+
+    both = jax.jit(lambda arms: jax.jvp(function, (arms,), (ARMS[::-1],)))
+    assert_allclose(both(ARMS)[1], oracles.slope(lambda at: both(at)[0], ARMS, ARMS[::-1], 1e-4), atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("message", "function"),
     [

@@ -1,6 +1,7 @@
 """The warning for a derivative that is taken through random choices."""
 
 import functools
+import inspect
 import warnings
 from typing import Any
 
@@ -52,6 +53,14 @@ def _warn(through: str, primals: Any, tangents: Any) -> Any:
             "chances, so its mean over seeds is biased. Use lpa.expected for a loss of samples, or "
             "finite differences over many seeds; or hold their inputs fixed with lax.stop_gradient.",
             BiasedGradientWarning,
-            stacklevel=2,
+            stacklevel=_level_of_the_user(),
         )
     return primals[0], tangents[0]
+
+
+def _level_of_the_user() -> int:
+    """The `stacklevel` of the nearest caller outside JAX and this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jax", "lpa_jax", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    return level
