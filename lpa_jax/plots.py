@@ -143,8 +143,8 @@ def diagnostics(
     figure = Figure(figsize=(13, 7), layout="constrained")
     panels: Any = figure.subfigures(1, 2, width_ratios=(2.4, 1))
     heat, (spectrum, residuals) = panels[0].subplots(), panels[1].subplots(2)
-    _heat_map(figure, heat, matrix, labels, 48)
-    heat.set(title="Estimate")
+    _heat_map(figure, heat, np.abs(matrix) if np.iscomplexobj(matrix) else matrix, labels, 48)
+    heat.set(title="Magnitude of the estimate" if np.iscomplexobj(matrix) else "Estimate")
     values = np.linalg.svd(matrix, compute_uv=False)[: max(rank + 2, 6)]
     spectrum.bar(np.arange(1, len(values) + 1), values, color=_COLOURS[0])
     spectrum.set(title=f"Spectrum: rank {rank}", xlabel="direction", ylabel="singular value")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import Force, Json, Standardise, Top, reads_files
+from lpa_jax.cli.options import Force, Hermitian, Json, Marks, Standardise, Subspace, Top, reads_files
 from lpa_jax.cli.output import check_output, note, number, print_table, write_csv
 
 if TYPE_CHECKING:
@@ -30,34 +30,47 @@ def design(
     budget: Annotated[
         float | None, Option(help="The number of measurements, or with --cost their total cost.")
     ] = None,
-    criterion: Annotated[str, Option(help="B, E, A or D.")] = "B",
+    criterion: Annotated[str, Option(help="B, E, A, D, G or XY.")] = "B",
+    targets: Annotated[
+        Path | None, Option(help="For G and XY: an array file of the matrices to predict.")
+    ] = None,
     tol: Annotated[float, Option(help="The certified gap at which to stop.")] = 1e-4,
     taken: Annotated[Path | None, Option(help="Measurements already made; needs --budget.")] = None,
     cost: Annotated[Path | None, Option(help="A table with each arm's cost; needs --budget.")] = None,
     out: Annotated[Path | None, Option(help="Write the plan here, as a CSV to fill in.")] = None,
     standardise: Standardise = False,
+    subspace: Subspace = False,
+    hermitian: Hermitian = False,
     top: Top = 40,
     as_json: Json = False,
     force: Force = False,
     reading: Any = None,
 ) -> None:
     """Choose which arms to measure, and how often."""
-    check_output(out, force, "--out", [*arms, taken, cost])
+    check_output(out, force, "--out", [*arms, taken, cost, targets])
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
+    criterion, marks = criterion.upper(), Marks(standardise, subspace, hermitian)
+    if targets and criterion not in ("G", "XY"):
+        raise ValueError("--targets needs --criterion G or XY.")
+    if targets and standardise:
+        raise ValueError("--targets are in the features as given, which --standardise changes; keep one.")
     runtime.start_jax_for_float64()
     import numpy as np
 
     import lpa_jax as lpa
     from lpa_jax.cli import inputs
-    from lpa_jax.design.optimal import oriented, uniform_value
+    from lpa_jax.design.optimal import as_targets, oriented, uniform_value
+    from lpa_jax.io.arrays import read_matrices
     from lpa_jax.io.tables import read_listing
 
-    criterion = criterion.upper()
     dialect = lpa.io.Dialect(**reading)
     with runtime.in_float64():
-        read = inputs.arms_from(arms, dialect, standardise, budget, must_span=True)
+        read = inputs.arms_from(arms, dialect, marks, budget, must_span=True)
         notes = list(read.notes)
+        aims = (
+            None if targets is None else read_matrices(targets, dialect, "targets", allow_complex=hermitian)
+        )
         done = None if taken is None else _per_arm(taken, read, dialect, notes)[0]
         prices = None if cost is None else _prices(cost, read, dialect, notes)
         if budget is not None:
@@ -65,15 +78,17 @@ def design(
                 0 if done is None else done.sum()
             )
             if standardise and affordable != budget:
-                fewer = inputs.arms_from(arms, dialect, standardise, affordable, must_span=True)
+                fewer = inputs.arms_from(arms, dialect, marks, affordable, must_span=True)
                 read, notes = fewer, [*fewer.notes, *notes[len(read.notes) :]]
             _check_budget(read, budget, done, prices, len(arms) == 2)
         if budget is None:
-            plan, found = None, lpa.optimal_design(read.arms, criterion, tol)
+            plan, found = None, lpa.optimal_design(read.arms, criterion, tol, targets=aims)
         else:
-            plan = lpa.plan(read.arms, budget, criterion, taken=done, cost=prices, tol=tol)
+            plan = lpa.plan(read.arms, budget, criterion, targets=aims, taken=done, cost=prices, tol=tol)
             found = plan.design
-        uniform = uniform_value(read.arms, criterion, budget or 1.0, done, prices)
+        uniform = uniform_value(
+            read.arms, criterion, budget or 1.0, done, prices, as_targets(read.arms, criterion, aims)
+        )
         gain = float(oriented(criterion, uniform / found.value))
         weights = np.asarray(found.weights)
     result = {"weights": weights.tolist(), "value": float(found.value), "gap": float(found.gap), "gain": gain}
@@ -98,7 +113,7 @@ def design(
         _show(read, order, amounts, result, criterion, top)
         print(
             f"Fill in the value column of {out}, then run lpa estimate on it, with the same "
-            f"--arms{' and --standardise' * standardise}."
+            f"{' and '.join(['--arms', *marks.flags])}."
             if out
             else "--out PLAN.csv saves it."
         )
@@ -106,15 +121,19 @@ def design(
 
 def _check_budget(arms: "LabelledArms", budget: float, done: Any, prices: Any, has_features: bool) -> None:
     """Refuse at once what is plainly too little."""
-    (_, d1, d2), cheapest = arms.arms.shape, 1 if prices is None else prices.min()
-    least = (d1 * d2 - (0 if done is None else (done > 0).sum())) * cheapest
+    from lpa_jax.arms.subspaces import unknowns
+    from lpa_jax.arms.whitening import space_of
+
+    cheapest = 1 if prices is None else prices.min()
+    least = (int(unknowns(arms.arms)) - (0 if done is None else (done > 0).sum())) * cheapest
     if 0 < budget < least:
         raise ValueError(
-            f"--budget is {budget:g}, too little to span the {d1}×{d2} matrices; that takes at least "
+            f"--budget is {budget:g}, too little to span {space_of(arms.arms)}; that takes at least "
             f"{least:g}. "
             "To search a table on a small budget, use lpa next."
-            + " To cut the features to what the budget can span, add --standardise"
-            * has_features
+            + " If the matrix lies in the span of the arms, and that is smaller, add --subspace."
+            * (not has_features and unknowns(arms.arms) == arms.arms.dimension)
+            + " To cut the features to what the budget can span, add --standardise" * has_features
         )
 
 

@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import Force, Json, Lowest, Seed, Standardise, Top, reads_files
+from lpa_jax.cli.options import (
+    Force,
+    Hermitian,
+    Json,
+    Lowest,
+    Marks,
+    Seed,
+    Standardise,
+    Subspace,
+    Top,
+    reads_files,
+)
 from lpa_jax.cli.output import DISAGREEMENT, check_output, note, number, print_table, write_csv
 
 if TYPE_CHECKING:
@@ -23,7 +34,7 @@ _UNCONVERGED = "The estimator stopped before it converged, or at its highest ran
 
 class Request(NamedTuple):
     arms: list[Path]
-    standardise: bool
+    marks: Marks
     estimator: str | None
     family: str
     options: dict[str, Any]
@@ -43,8 +54,10 @@ class Request(NamedTuple):
             )
         if self.family != "gaussian" and ("robust" in self.options or self.noise is not None):
             raise ValueError(f"--robust and --noise do not apply to --family {self.family}; leave them out.")
-        if self.standardise and not self.arms:
+        if self.marks.standardise and not self.arms:
             raise ValueError("--standardise needs the feature tables; give each with --arms.")
+        if (self.marks.subspace or self.marks.hermitian) and (not self.arms or self.estimator == "posterior"):
+            raise ValueError("--subspace and --hermitian need --arms, and an estimator other than posterior.")
 
 
 @reads_files
@@ -54,6 +67,8 @@ def estimate(
         list[Path] | None, Option(help="An array file, or given twice, two feature tables.")
     ] = None,
     standardise: Standardise = False,
+    subspace: Subspace = False,
+    hermitian: Hermitian = False,
     estimator: Annotated[
         str | None,
         Option(help="A built-in estimator's name, or module:function. By default posterior or fit."),
@@ -80,7 +95,9 @@ def estimate(
     for path, flag in ((out, "--out"), (plot, "--plot")):
         check_output(path, force, flag, [*measurements, *arms], is_matrix=True)
     options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
-    request = Request(arms, standardise, estimator, family.lower(), options, noise, seed)
+    request = Request(
+        arms, Marks(standardise, subspace, hermitian), estimator, family.lower(), options, noise, seed
+    )
     request.check()
     runtime.start_jax_for_float64()
     import numpy as np
@@ -128,7 +145,7 @@ def _estimated(
     from lpa_jax.io.measurements import in_family, measurements_in
     from lpa_jax.studies.own_code import load
 
-    arms, standardise, name, family, options, noise, seed = request
+    arms, marks, name, family, options, noise, seed = request
     if (
         family == "gaussian"
         and listing.trials is not None
@@ -142,7 +159,7 @@ def _estimated(
         options = dict(zip(("row_features", "column_features"), screen.features, strict=True))
     elif arms:
         read = measurements_in(
-            listing, inputs.arms_from(arms, dialect, standardise, len(listing.values), must_span=False)
+            listing, inputs.arms_from(arms, dialect, marks, len(listing.values), must_span=False)
         )
     else:
         read = measurements_in(listing, None)
@@ -163,7 +180,8 @@ def _estimated(
 
 
 def _as_json(found: "Estimation", read: "Measurements", best: Any) -> dict[str, Any]:
-    result: dict[str, Any] = {"matrix": found.matrix.tolist(), "rank": found.rank}
+    result: dict[str, Any] = {"matrix": found.matrix.real.tolist(), "rank": found.rank}
+    result |= {"imaginary": found.matrix.imag.tolist()} if found.matrix.dtype.kind == "c" else {}
     result |= dict(zip(("rows", "columns"), read.arms.axes or (), strict=False))
     result |= {"measurements": len(read.samples.index), "skipped": read.skipped}
     result |= {"estimator": found.estimator, "converged": found.converged, "family": read.samples.family}

@@ -7,9 +7,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from lpa_jax.cli.options import Marks
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.io import descriptors
-from lpa_jax.io.arms import LabelledArms, paired, read_arms
+from lpa_jax.io.arms import LabelledArms, in_their_span, paired, read_arms
 from lpa_jax.io.cells import JOINT
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.listing import Listing, Side
@@ -31,12 +32,20 @@ def feature_tables(paths: Sequence[Path], dialect: Dialect, blanks: bool) -> lis
 
 
 def arms_from(
-    paths: Sequence[Path], dialect: Dialect, standardise: bool, measurements: float | None, must_span: bool
+    paths: Sequence[Path], dialect: Dialect, marks: Marks, measurements: float | None, must_span: bool
 ) -> LabelledArms:
-    if len(paths) != 2:
+    read = _from_files(paths, dialect, marks, measurements, must_span and not marks.subspace)
+    return in_their_span(read) if marks.subspace else read
+
+
+def _from_files(
+    paths: Sequence[Path], dialect: Dialect, marks: Marks, measurements: float | None, must_span: bool
+) -> LabelledArms:
+    standardise = marks.standardise
+    if len(paths) != 2 or marks.hermitian:
         if standardise:
             raise ValueError("--standardise needs two feature tables, rows and then columns; leave it out.")
-        return read_arms(*paths, dialect=dialect)
+        return read_arms(*paths, dialect=dialect, hermitian=marks.hermitian)
     tables = feature_tables(paths, dialect, blanks=standardise)
     if standardise:
         return paired(*descriptors.standardised(list(map(str, paths)), tables, measurements))
@@ -51,7 +60,8 @@ def arms_from(
         ]
         if faults:
             raise ValueError(
-                f"These {m * n:,} arms cannot span {d1 * d2:,} dimensions: {'; '.join(faults)}. {_MEND}"
+                f"These {m * n:,} arms cannot span {d1 * d2:,} dimensions: {'; '.join(faults)}. If Θ lies in "
+                f"their span, say so with --subspace. {_MEND}"
             )
     return paired(*tables)
 
@@ -60,7 +70,7 @@ def check_level(
     paths: Sequence[Path], arms: LabelledArms, residuals: np.ndarray, response: np.ndarray
 ) -> list[str]:
     """Features with no constant cannot give a common level. If the data have one, refuse or note it."""
-    sides = [np.asarray(getattr(arms.arms, name)) for name in ("x", "z")] if len(paths) == 2 else []
+    sides = list(map(np.asarray, arms.arms.features or ())) if len(paths) == 2 else []
     lacking = [
         str(path) for path, side in zip(paths, sides, strict=False) if not descriptors.has_constant(side)
     ]

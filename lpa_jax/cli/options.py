@@ -4,7 +4,7 @@ import csv
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -46,11 +46,27 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     return wrapped
 
 
+class Marks(NamedTuple):
+    """The flags that say what to make of the arms' files."""
+
+    standardise: bool
+    subspace: bool
+    hermitian: bool
+
+    @property
+    def flags(self) -> list[str]:
+        return [f"--{name}" for name, given in self._asdict().items() if given]
+
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace output files that exist.")]
 Top = Annotated[int, typer.Option(min=1, help="How many arms to print.")]
 Lowest = Annotated[bool, typer.Option("--lowest", help="The best arms are those with the lowest values.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="For the random choices.")]
+Subspace = Annotated[bool, typer.Option("--subspace", help="The matrix is known to lie in the arms' span.")]
+Hermitian = Annotated[
+    bool, typer.Option("--hermitian", help="The arms and the matrix are complex Hermitian.")
+]
 Standardise = Annotated[
     bool,
     typer.Option(

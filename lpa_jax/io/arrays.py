@@ -26,7 +26,21 @@ def read_array(path: PathLike, dialect: Dialect | None = None) -> np.ndarray:
         >>> lpa.io.read_array("a.npz", lpa.io.Dialect(variable="arms")).shape
         (4, 2, 3)
     """
-    path, variable = Path(path), (dialect or Dialect()).variable
+    return _numbers_in(Path(path), dialect, allow_complex=False)
+
+
+def read_matrices(path: PathLike, dialect: Dialect | None, what: str, allow_complex: bool) -> np.ndarray:
+    """An array of shape (K, d1, d2)."""
+    if not is_array_file(path):
+        raise ValueError(f"{path} is not an array file; save the {what} as .npy, .npz or .mat.")
+    array = _numbers_in(Path(path), dialect, allow_complex)
+    if array.ndim != 3 or not array.size:
+        raise ValueError(f"{path} has shape {array.shape}; {what} need the shape (K, d1, d2).")
+    return array
+
+
+def _numbers_in(path: Path, dialect: Dialect | None, allow_complex: bool) -> np.ndarray:
+    variable = (dialect or Dialect()).variable
     check_size(path, ARRAY_LIMIT)
     mat = path.suffix.lower() == ".mat"
     names, load = _guarded(path, _open_mat if mat else _open_numpy, path)
@@ -34,9 +48,13 @@ def read_array(path: PathLike, dialect: Dialect | None = None) -> np.ndarray:
         choices = {f"For {name!r}, add": {"variable": name} for name in names[:6]}
         raise Doubt(f"{path} holds the arrays {', '.join(names) or '(none)'}.", choices)
     array = _guarded(path, load, variable if variable in names else names[0])
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
-        raise ValueError(f"{path} does not hold real numbers; save a plain numeric array.")
-    return np.array(array, float)
+    kind = array.dtype.kind if isinstance(array, np.ndarray) else "O"
+    if kind not in "biuf" + "c" * allow_complex:
+        raise ValueError(
+            f"{path} does not hold real numbers; save a plain numeric array."
+            + " Complex Hermitian arms need --hermitian, or in a study hermitian = true." * (kind == "c")
+        )
+    return np.array(array, complex if kind == "c" else float)
 
 
 class _Refusal(ValueError):

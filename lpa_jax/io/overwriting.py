@@ -1,6 +1,7 @@
 """Whether replacing a file could erase measurements."""
 
 import codecs
+import re
 from pathlib import Path
 
 from lpa_jax.io.cells import looks_numeric, read_cells
@@ -18,9 +19,14 @@ def may_hold_measurements(path: Path, matrix_allowed: bool) -> bool:
     with open(path, "rb") as file:
         ours = file.read(3) == codecs.BOM_UTF8
     if header[0] == "":
-        whole = all(len(row) == len(header) and all(map(looks_numeric, row[1:])) for row in body)
+        whole = all(len(row) == len(header) and all(map(_is_entry, row[1:])) for row in body)
         return not (matrix_allowed and ours and whole)
     last = len(header) - 1
     unfilled = all(len(row) <= last for row in body) and (ours or header[last] == "value")
     # A label that is a number stands on every line. A column that is filled in here and there does not.
     return not (unfilled and all(len(row) == last and "" not in row for row in body))
+
+
+def _is_entry(cell: str | float) -> bool:
+    """A real number, or a complex one as Python writes it."""
+    return looks_numeric(cell) or bool(re.fullmatch(r"\(?[-+.\de]+j\)?", str(cell)))
