@@ -11,8 +11,10 @@ from jax import Array
 from lpa_jax import theory
 from lpa_jax._jax import Scalar
 from lpa_jax._words import nearest
+from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.design.criteria import covariance, hardness
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
+from lpa_jax.estimators.least_squares import least_squares
 from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count, takes_size
@@ -23,7 +25,15 @@ from lpa_jax.tables.posterior import posterior
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
     function.__name__: function
-    for function in (fit, posterior, gl_lowpopart, lowpopart, warm_lowpopart, nuclear_least_squares)
+    for function in (
+        fit,
+        posterior,
+        gl_lowpopart,
+        lowpopart,
+        warm_lowpopart,
+        nuclear_least_squares,
+        least_squares,
+    )
 }
 
 
@@ -91,7 +101,7 @@ def _figure_threshold(rule: str, samples: Samples, delta: float) -> Array:
     if rule == "figure":
         level = hardness(arms, weights)
     elif rule == "figure-cmin":
-        level = (d1 + d2) / eigvalsh(covariance(arms, weights))[0]
+        level = (d1 + d2) / eigvalsh(covariance(arms, weights))[d1 * d2 - unknowns(arms)]
     else:
         raise ValueError(f'threshold must be a number, "figure" or "figure-cmin", not {rule!r}.')
     return jnp.sqrt(2 * level * jnp.log((d1 + d2) / delta) / count(samples))

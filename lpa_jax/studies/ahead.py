@@ -40,6 +40,7 @@ def preparing(path: Path, folder: Path, seeds: int | None) -> Iterator[Prepared]
                 study.own_code
                 or study.problem.needs_data
                 or study.problem.files
+                or any(method.targets for method in study.methods)
                 or (out / store.MANIFEST).exists()
             ):
                 prepared[out] = pool.submit(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpa_jax.io.arrays import read_matrices
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.listing import cell_means
 from lpa_jax.io.measurements import read_measurements
@@ -52,6 +53,10 @@ def load(problem: Problem, path: Path, dialect: Dialect | None) -> Source:
         raise ValueError(f"{path} holds only zeros, so there is nothing to recover.")
     signs = np.sign(u[np.abs(u).argmax(axis=0), np.arange(len(s))])  # the same on every platform
     return Source(u * signs, s, vt.T * signs, digest_of(matrix), notes)
+
+
+def read_targets(path: Path) -> np.ndarray:
+    return read_matrices(path, None, "targets", allow_complex=True)
 
 
 def _table(path: Path, dialect: Dialect | None) -> tuple[np.ndarray, tuple[str, ...]]:

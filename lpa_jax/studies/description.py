@@ -33,6 +33,7 @@ class _Section(pydantic.BaseModel):
         return given
 
 
+STRUCTURED = ("sketches", "duels", "pauli")
 ARMS = (
     "frobenius_sphere",
     "frobenius_ball",
@@ -43,11 +44,12 @@ ARMS = (
     "table",
     "movielens",
     "screen",
+    *STRUCTURED,
 )
 MEASURES = ("nuclear", "frobenius", "operator", "rank")
 """What a study of estimators can record. It always records the first."""
 _POLICY_MEASURES = (*MEASURES, "simple_regret")
-_DESIGNS = ("B", "E", "A", "D", "uniform")
+CRITERIA = ("B", "E", "A", "D", "G", "XY")
 _OWN = r"[\w.]+:\w+"
 _COLUMNS = ("seed", "method", "x", "mean", "sd", "seeds", "value", "failed", "measure", *MEASURES[:3])
 _Degrees = Annotated[float, Field(gt=2)]
@@ -96,6 +98,8 @@ class Problem(_Section):
     batches: Annotated[int, Field(ge=2)] = 6
     lowest: bool = False
     environment: _Function | None = None
+    subspace: bool = False
+    hermitian: bool = False
 
     @property
     def generator(self) -> str | None:
@@ -117,6 +121,8 @@ class Problem(_Section):
                     f"there are no arms {name!r}; the nearest are {nearest(name, ARMS)!r}. Name your own as "
                     "module:function, or give a file"
                 )
+        if (self.subspace or self.hermitian) and not self.files:
+            raise ValueError("subspace and hermitian are for arms from files; a generator marks its own arms")
         if self.family != "gaussian" and (self.noise is not None or self.degrees_of_freedom):
             raise ValueError(f"the mean sets the noise of the {self.family} family; leave out the noise")
         return self
@@ -137,8 +143,9 @@ class Method(_Section):
     """One curve, or one for each combination in its `grid`."""
 
     name: Annotated[str, Field(min_length=1)]
-    design: Annotated[str, _own_or(*_DESIGNS)] | None = None
+    design: Annotated[str, _own_or(*CRITERIA, "uniform")] | None = None
     criterion: _Function | None = None
+    targets: Annotated[str, Field(min_length=1)] | None = None
     estimator: str | None = None
     policy: str | None = None
     search: Literal["best", "map", "random"] | None = None
@@ -160,6 +167,8 @@ class Method(_Section):
     def _parts_agree(self) -> Self:
         if self.criterion and (self.design or self.search):
             raise ValueError("criterion stands for a design, so it goes with no design or search; keep one")
+        if self.targets and self.design not in ("G", "XY"):
+            raise ValueError('targets are for design = "G" or "XY"; choose one, or remove them')
         if self.estimator_options and not (self.policy and self.estimator):
             raise ValueError("estimator_options are for the estimator of a policy; use options")
         if self.policy and self.estimator in ("gl_lowpopart", "posterior"):
@@ -174,7 +183,13 @@ class Method(_Section):
     def own_code(self) -> list[str]:
         """Every `module:function` that it names."""
         names = self.policy, self.estimator, self.design, self.criterion, self.environment
-        return [name for name in names if name and ":" in name]
+        return [
+            name for name in (*names, None if self.targets_file else self.targets) if name and ":" in name
+        ]
+
+    @property
+    def targets_file(self) -> str | None:
+        return None if self.targets is None or re.fullmatch(_OWN, self.targets) else self.targets
 
 
 class Study(_Section):
@@ -281,7 +296,7 @@ class Study(_Section):
             return self
         if {"budget", "batches", "lowest"} & self.problem.model_dump(exclude_defaults=True).keys():
             raise ValueError('budget, batches and lowest are for arms = "screen"; remove them')
-        if self.task == "design" and any(m.design not in (None, *_DESIGNS[:4]) for m in self.methods):
+        if self.task == "design" and any(m.design not in (None, *CRITERIA) for m in self.methods):
             raise ValueError('the design "uniform", or one of your own, needs an estimator')
         for key, task in (("samples", "recovery"), ("horizon", "bandit")):
             given = getattr(self.problem, key) is not None or key in self.grid

@@ -13,12 +13,14 @@ from lpa_jax import _checks as check
 from lpa_jax import arms as generators
 from lpa_jax._jax import replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype
 from lpa_jax.automatic.named import call
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.families import as_family
 from lpa_jax.studies.data import Source, table_instance
-from lpa_jax.studies.description import Problem
+from lpa_jax.studies.description import STRUCTURED, Problem
+from lpa_jax.studies.structured import structured_instance, theta_in
 
 Origin: TypeAlias = Source | ArmSet | Callable[..., Any] | None
 """What a problem has from outside: a table, the arms in a file, or the user's generator."""
@@ -37,7 +39,9 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
             )
         arms, theta = drawn if isinstance(drawn, tuple) else (drawn, None)
         arms = as_arms(arms)
-        if theta is None:
+        if theta is None and isinstance(arms, SubspaceArms):
+            theta = theta_in(for_theta, arms, problem)
+        elif theta is None:
             _, d1, d2 = arms.shape
             spectrum: Any = problem.singular_values
             theta = generators.random_theta(
@@ -49,7 +53,7 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
     return replace(
         drawn,
         arms=drawn.arms.astype(dtype),
-        theta=drawn.theta.astype(dtype),
+        theta=drawn.theta.astype(matrix_dtype(drawn.arms.astype(dtype))),
         noise=jnp.asarray(noise, dtype),
         family=drawn.family if problem.family == "gaussian" else as_family(problem.family),
         distribution=drawn.distribution
@@ -58,7 +62,9 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
     )
 
 
-def _drawn(key: Array, problem: Problem, dtype: str, origin: Origin) -> Arms | tuple[Arms, Array] | Bandit:
+def _drawn(
+    key: Array, problem: Problem, dtype: str, origin: Origin
+) -> Arms | tuple[Arms, Array | None] | Bandit:
     if isinstance(origin, ArmSet):
         if problem.shape is not None and tuple(problem.shape) != origin.shape[1:]:
             raise ValueError(
@@ -71,6 +77,8 @@ def _drawn(key: Array, problem: Problem, dtype: str, origin: Origin) -> Arms | t
             origin, problem.options, key, dtype=dtype, **{k: v for k, v in stated.items() if v is not None}
         )
     assert problem.shape is not None
+    if problem.arms in STRUCTURED:
+        return structured_instance(key, problem, dtype)
     if problem.arms != "table":
         return _draw_arms(key, problem, dtype, origin)
     assert origin is not None

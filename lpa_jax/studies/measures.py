@@ -10,12 +10,12 @@ from lpa_jax.automatic.named import call
 from lpa_jax.bandits.bandit import Bandit, ContextualBandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import first_best
-from lpa_jax.linalg.kernels import singular_values
+from lpa_jax.linalg.hermitian import any_singular_values
 
 
 def errors(result: Any, matrix: Array, theta: Array) -> dict[str, Array]:
     """The measures in `description.MEASURES`, in their order."""
-    values = singular_values(matrix - theta)
+    values = any_singular_values(matrix - theta)
     norms = {"nuclear": values.sum(), "frobenius": jnp.linalg.norm(values), "operator": values[0]}
     return {**norms, "rank": _rank(result, matrix)}
 
@@ -23,7 +23,7 @@ def errors(result: Any, matrix: Array, theta: Array) -> dict[str, Array]:
 def _rank(result: Any, matrix: Array) -> Array:
     if hasattr(result, "rank"):
         return jnp.asarray(result.rank)
-    values = singular_values(matrix)
+    values = any_singular_values(matrix)
     return jnp.sum(values > 4 * max(matrix.shape) * jnp.finfo(values.dtype).eps * values[0]) + 0 * values[0]
 
 

@@ -15,7 +15,7 @@ from lpa_jax.bandits.factories import policy_from
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.bandits.recipe import recipe_of
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.linalg.kernels import singular_values
+from lpa_jax.linalg.hermitian import any_singular_values
 from lpa_jax.parts.exploration import TOL
 from lpa_jax.studies import own_code
 
@@ -43,7 +43,7 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
     """
     if hasattr(factory, "select"):
         return as_policy(factory)
-    spectrum, takes = singular_values(bandit.theta), parameters_of(factory)
+    spectrum, takes = any_singular_values(bandit.theta), parameters_of(factory)
     known: dict[str, Any] = {
         "rank": rank,
         "noise": bandit.noise.max(),

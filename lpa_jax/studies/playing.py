@@ -17,6 +17,7 @@ from lpa_jax.bandits.trace import Trace
 from lpa_jax.estimators.samples import Samples, takes_size
 from lpa_jax.parts.exploration import Solved, solve_design
 from lpa_jax.studies import measures, methods, notebook_lengths
+from lpa_jax.studies.description import CRITERIA
 from lpa_jax.studies.trials import Numbers, OfMethod, Scores, play_key
 
 ENVIRONMENT = "environment."
@@ -49,7 +50,7 @@ class Play(OfMethod):
         environment = self._environment(jax.random.fold_in(key, 3), bandit, options)
         options = {name: value for name, value in options.items() if not name.startswith(ENVIRONMENT)}
         swapped = {} if self.parts.design is None else {"design": self.parts.design}
-        if swapped and self.parts.design not in ("B", "E", "A", "D") and "tol" not in options:
+        if swapped and self.parts.design not in CRITERIA and "tol" not in options:
             swapped["tol"] = None
         if self.parts.estimator is not None:
             swapped["estimator"] = self._estimator(jax.random.fold_in(key, 2), bandit)
@@ -98,7 +99,7 @@ class Play(OfMethod):
             else measures.of_a_policy(measure, estimate, environment)
             for measure in self.parts.measures
         ]
-        return jnp.stack(values).astype(bandit.theta.dtype)
+        return jnp.stack(values).astype(bandit.arms.dtype)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.io.arms import read_arms
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.studies import ahead, data, description, execution, methods, own_code, reuse, screen, store
@@ -106,6 +107,8 @@ def _run_study(
     else:
         schedule = Schedule(study, path.parent, origin, inputs.get("data", ""))
     inputs |= {f"code of {name}": own_code.source_digest(name, path.parent) for name in study.own_code}
+    for name in filter(None, (method.targets_file for method in study.methods)):
+        inputs[f"file {name}"] = data.digest_of(data.read_targets(path.parent / name))
 
     with _claimed(folder, study, inputs) as earlier:
         manifest = {"run": uuid.uuid4().hex, **_setting(), **(earlier or {})}
@@ -170,10 +173,15 @@ def _origin(
         return methods.resolve(problem.generator, "generator", beside), {}
     if not problem.files:
         return None, {}
-    read = read_arms(*(beside / name for name in problem.files), dialect=request.dialect)
+    read = read_arms(
+        *(beside / name for name in problem.files),
+        dialect=request.dialect,
+        subspace=problem.subspace,
+        hermitian=problem.hermitian,
+    )
     for note in read.notes:
         request.note(note)
-    return read.arms, {"data": data.digest_of(*map(np.asarray, jax.tree.leaves(read.arms)))}
+    return read.arms, {"data": data.digest_of(*map(np.asarray, jax.tree.leaves(real_arms(read.arms))))}
 
 
 def _stored_seeds(study: Study, folder: Path, manifest: dict[str, Any], request: Request) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from lpa_jax.bandits.simulation import countable
 from lpa_jax.bandits.trace import checkpoint_steps
-from lpa_jax.studies import layout, methods, playing, trials
+from lpa_jax.studies import data, layout, methods, playing, trials
 from lpa_jax.studies.description import Method, Problem, Study
 from lpa_jax.studies.instances import NUMBERS, Origin
 from lpa_jax.studies.screen import Screen, Search
@@ -144,6 +144,12 @@ class Schedule:
 
     def _design(self, method: Method) -> Any:
         """The name or the function of the design that a method states, if it states one."""
+        if method.targets_file:
+            targets = data.read_targets(self._folder / method.targets_file)
+            return trials.OwnCriterion(method.design, self._study.tol, targets, data.digest_of(targets))
+        if method.targets:
+            function = self._load(method.targets, "function for targets")
+            return trials.OwnCriterion(method.design, self._study.tol, function, function)
         if method.criterion:
             return trials.OwnCriterion(self._load(method.criterion, "criterion"), self._study.tol)
         return self._load(method.design, "design") if ":" in (method.design or "") else method.design

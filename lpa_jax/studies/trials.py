@@ -67,13 +67,18 @@ class Designed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class OwnCriterion:
-    """The design that minimises a user's function of Q."""
+    """The design that minimises a user's function of Q, or G or XY for a user's targets."""
 
     function: Any
     tol: float
+    targets: Any = dataclasses.field(default=None, compare=False, repr=False)
+    """An array, or a function of the arms."""
+    identity: Any = None
+    """Stands for the targets, which may not be hashable."""
 
     def __call__(self, arms: Any) -> optimal.Design:
-        return optimal_design(arms, self.function, self.tol)
+        targets = self.targets(arms) if callable(self.targets) else self.targets
+        return optimal_design(arms, self.function, self.tol, targets=targets)
 
 
 @dataclasses.dataclass(frozen=True)

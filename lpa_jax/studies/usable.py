@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lpa_jax.studies import methods
-from lpa_jax.studies.description import STRICT_VERSION, Method, Problem, Study
+from lpa_jax.studies.description import CRITERIA, STRICT_VERSION, Method, Problem, Study
 
 _OWN_DESIGNS = {"lpa_etc": "B", "lpa_estr": "B", "nuc_etc": "E", "low_estr": "E"}
 _OF_OWN_ESTIMATORS = {
@@ -62,7 +62,7 @@ def _check_new_keys(method: Method, takes: set[str]) -> None:
     if method.policy is None:
         return
     options = {*method.options, *method.grid}
-    for key, part in (("estimator", "estimator"), ("criterion", "design")):
+    for key, part in (("estimator", "estimator"), ("criterion", "design"), ("targets", "design")):
         if getattr(method, key) and part not in takes:
             raise ValueError(
                 f"Method {method.name!r}: the policy {method.policy} takes no {part}, so it cannot use "
@@ -83,9 +83,9 @@ def _check_new_keys(method: Method, takes: set[str]) -> None:
 
 
 def _reads_tol(method: Method) -> bool:
-    if method.criterion:
+    if method.criterion or method.targets:
         return True
-    return not (method.policy or method.search) and (method.design or "B") in ("B", "E", "A", "D")
+    return not (method.policy or method.search) and (method.design or "B") in CRITERIA
 
 
 def _unused_in_problem(problem: Problem, study: Study) -> Iterator[str]:
@@ -94,7 +94,9 @@ def _unused_in_problem(problem: Problem, study: Study) -> Iterator[str]:
         yield "Only a policy can use problem.checkpoints"
     for key in sorted(given & {"l", "m"}) if problem.arms != "hard" and not problem.generator else ():
         yield f'Only arms = "hard" can use problem.{key}'
-    if "count" in given and (problem.arms in ("entries", "hard", "table", "screen") or problem.files):
+    if "count" in given and (
+        problem.arms in ("entries", "hard", "table", "screen", "duels", "pauli") or problem.files
+    ):
         yield "These arms have a number of their own, so they cannot use problem.count"
 
 

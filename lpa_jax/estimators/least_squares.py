@@ -1,0 +1,27 @@
+"""The plain baseline of the studies and the command: least squares, cut to a rank."""
+
+from jax import Array
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import compiled, replace
+from lpa_jax.estimators.estimate import Estimate, truncate
+from lpa_jax.estimators.samples import Samples, failure, inverse_covariance, padded, tally
+from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.families import require_gaussian
+
+
+def least_squares(samples: Samples, rank: int | None = None) -> Estimate:
+    """The samples must span. With `rank`, only so many singular values are kept."""
+    require_gaussian(samples.family, "least_squares", "fit")
+    samples = replace(padded(samples), weights=None, covariance=None)
+    matrix = _unconstrained(samples)
+    if check.failed(matrix):
+        raise failure(samples)
+    return truncate(matrix, 0.0, None if rank is None else check.rank(rank, matrix.shape), samples.arms)
+
+
+@compiled()
+def _unconstrained(samples: Samples) -> Array:
+    data, inverse = Tallied(samples.arms, *tally(samples)), inverse_covariance(samples)
+    first = inverse.solve(data.arms.combine(data.sums)) / data.counts.sum()
+    return first + inverse.solve(data.misfit(first)[1]) / data.counts.sum()  # takes out the rounding error
