@@ -13,6 +13,7 @@ from harness import RESULT, process
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
 NAMES = [
     "design",
+    "structured",
     "estimation",
     "trials",
     "bandits",
