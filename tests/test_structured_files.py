@@ -87,4 +87,4 @@ def test_the_instances_of_the_structured_arms(arms, eigenvalues):
 def test_fit_is_no_worse_than_least_squares_cut_to_the_rank(name, command):
     command("run", name, "--out", "out")
     error = lpa.load_results("out").value.mean("seed")
-    assert (error.sel(method="fit") < 1.05 * error.sel(method="least squares, cut")).all()
+    assert (error.sel({"method": "fit"}) < 1.05 * error.sel({"method": "least squares, cut"})).all()

@@ -56,9 +56,9 @@ def explore_then_commit(
     `size` with no default. `fit`, `lowpopart`, `warm_lowpopart` and `nuclear_least_squares` need none.
 
     Args:
-        design: "B", "E", "A", "D" or "uniform", or a function from arms to weights, a `Design` or a
-            `parts.RoundRobin`. It gets a random key if it has a parameter `key`. On changing arms it is
-            solved in every round, so the four criteria need each round's arms to span.
+        design: "B", "E", "A", "D", "G", "XY" or "uniform", or a function from arms to weights, a `Design`
+            or a `parts.RoundRobin`. It gets a random key if it has a parameter `key`. On changing arms it is
+            solved in every round, so the criteria need each round's arms to span.
         estimator: A function from `Samples` to a matrix or an `Estimate`, by default `fit`. Or one that keeps
             only sums, from `lpa.parts`. Under a mask, in a log or on changing arms, the samples have no
             `weights`. Of a log that is longer than n₀, they are n₀ at random.
