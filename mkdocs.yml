@@ -5,6 +5,7 @@ nav:
   - Choosing a method: choosing.md
   - Running a screen: walkthrough.md
   - Clicks and counts: clicks.md
+  - Subspaces and quantum states: subspaces.md
   - Gradients and your own criteria: gradients.md
   - Your own methods: extending.md
   - Environments and runs: environments.md
