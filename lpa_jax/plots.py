@@ -16,8 +16,8 @@ from lpa_jax._files import atomic
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _MARKERS = "os^Dv<>P"
 _DASHES = ["-", (0, (4, 3)), (0, (1, 2)), (0, (6, 2, 1, 2))]
-_LEGEND = 16
-"""The most curves that a legend names."""
+_LEGEND, _LEGEND_INSIDE = 16, 7
+"""The most curves that a legend names, and the most for which there is room among the curves."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,10 @@ def curves(panels: Sequence[Panel]) -> Figure:
     """Each method's mean, with a band of one standard deviation over the seeds."""
     columns = min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(6.2 * columns, 4.2 * rows), layout="constrained")
+    width = (
+        8.8 if any(_LEGEND_INSIDE < panel.summary.method.nunique() <= _LEGEND for panel in panels) else 6.2
+    )
+    figure = Figure(figsize=(width * columns, 4.2 * rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
         _draw(figure.add_subplot(rows, columns, number), panel)
     return figure
@@ -83,7 +86,8 @@ def _draw(axes: Axes, panel: Panel) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     if len(groups) <= _LEGEND:
-        axes.legend(frameon=False, fontsize="small", handlelength=3.5)
+        place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(groups) > _LEGEND_INSIDE else {}
+        axes.legend(frameon=False, fontsize="small", handlelength=3.5, **place)
 
 
 class Labels(NamedTuple):

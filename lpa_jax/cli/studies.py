@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lpa_jax.plots import Panel
     from lpa_jax.studies.report import Report
 
-_MOST_COLUMNS, _MOST_PANELS = 8, 12
+_MOST_COLUMNS, _MOST_ROWS, _MOST_PANELS = 8, 24, 12
 
 
 @reads_files
@@ -171,21 +171,28 @@ def _show_paired(report: "Report", against: str, measure: str | None) -> None:
 
 def _print_panels(panels: list["Panel"], meaning: str, cell: Callable[[Any], str]) -> None:
     for panel in panels[:_MOST_PANELS]:
-        summary, names = panel.summary, list(panel.summary.method.unique())
-        print(f"{panel.title}\n{panel.y_label}: {meaning} over {summary.seeds.max():,} seeds\n")
-        if len(names) > _MOST_COLUMNS:
-            lowest = summary.nsmallest(_MOST_COLUMNS, "mean").to_dict("records")
-            header = [f"the lowest of {len(summary):,} cells", panel.x_label, panel.y_label]
-            print_table(header, [(row["method"], _label(row["x"]), cell(row)) for row in lowest], 1)
-        else:
-            cells = {
-                (row["x"], row["method"]): cell(row) for row in summary.to_dict("records") if row["seeds"]
-            }
-            rows = [[_label(x), *(cells.get((x, name), "-") for name in names)] for x in summary.x.unique()]
-            print_table([panel.x_label, *names], rows, 0)
+        print(f"{panel.title}\n{panel.y_label}: {meaning} over {panel.summary.seeds.max():,} seeds\n")
+        _print_panel(panel, cell)
         print()
     if len(panels) > _MOST_PANELS:
         print(f"… and {len(panels) - _MOST_PANELS} more tables, which are in the folder's CSV files.\n")
+
+
+def _print_panel(panel: "Panel", cell: Callable[[Any], str]) -> None:
+    """A column for each method, or else a row for each. If neither fits, only the lowest cells."""
+    summary = panel.summary
+    names, xs = list(summary.method.unique()), list(summary.x.unique())
+    cells = {(row["x"], row["method"]): cell(row) for row in summary.to_dict("records") if row["seeds"]}
+    if len(names) <= _MOST_COLUMNS:
+        rows = [[_label(x), *(cells.get((x, name), "-") for name in names)] for x in xs]
+        print_table([panel.x_label, *names], rows, 0)
+    elif len(xs) <= _MOST_COLUMNS and len(names) <= _MOST_ROWS:
+        rows = [[name, *(cells.get((x, name), "-") for x in xs)] for name in names]
+        print_table([panel.x_label, *map(_label, xs)], rows, 1)
+    else:
+        lowest = summary.nsmallest(_MOST_COLUMNS, "mean").to_dict("records")
+        header = [f"the lowest of {len(summary):,} cells", panel.x_label, panel.y_label]
+        print_table(header, [(row["method"], _label(row["x"]), cell(row)) for row in lowest], 1)
 
 
 def _label(x: Any) -> str:
