@@ -60,7 +60,7 @@ def design(
 
     import lpa_jax as lpa
     from lpa_jax.cli import inputs
-    from lpa_jax.design.optimal import as_targets, oriented, uniform_value
+    from lpa_jax.design.posing import as_targets, oriented, uniform_value
     from lpa_jax.io.arrays import read_matrices
     from lpa_jax.io.tables import read_listing
 

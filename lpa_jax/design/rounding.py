@@ -17,15 +17,13 @@ from lpa_jax.arms.subspaces import SubspaceArms, real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, flat
 from lpa_jax.arms.whitening import check_dense_fits, space_of, whiten
 from lpa_jax.design.models.point import Model
-from lpa_jax.design.optimal import (
-    Design,
+from lpa_jax.design.optimal import Design, minimum, optimal_design
+from lpa_jax.design.posing import (
     as_targets,
     check_criterion,
     check_enough_arms,
     failure,
     full_problem,
-    minimum,
-    optimal_design,
     oriented,
     prefers_product,
 )

@@ -18,7 +18,7 @@ from lpa_jax.arms.whitening import span_error
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import NEVER, Phase, Pulls
 from lpa_jax.design.inverse import invert
-from lpa_jax.design.optimal import prefers_product
+from lpa_jax.design.posing import prefers_product
 from lpa_jax.linalg.spectral import top_eigenvalue
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary
 from lpa_jax.parts.exploration import DesignOfArms, Exploration, Solved, solve_design, unspanned_rounds

@@ -18,7 +18,8 @@ from lpa_jax.arms.weights import Weights
 from lpa_jax.automatic import named
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.design import optimal
-from lpa_jax.design.optimal import optimal_design, oriented
+from lpa_jax.design.optimal import optimal_design
+from lpa_jax.design.posing import oriented
 from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares

@@ -1,0 +1,103 @@
+"""From the arms, criterion and targets that a user gives to the problem that the solver takes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax import _checks as check
+from lpa_jax._compiler import untraced
+from lpa_jax._jax import compiled
+from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, EntryArms, PairArms, unit_scale
+from lpa_jax.arms.structured import arms_for
+from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype, real_arms
+from lpa_jax.arms.whitening import DENSE_LIMIT, inverse_root, sides, space_of, span_error
+from lpa_jax.design.problems import FullProblem, ProductProblem
+from lpa_jax.design.targets import Targets
+from lpa_jax.linalg.spectral import top_eigenvalue
+from lpa_jax.linalg.vec import vec
+
+CRITERIA = "B", "E", "A", "D", "G", "XY"
+
+
+def check_criterion(criterion: str) -> None:
+    if criterion not in CRITERIA:
+        raise ValueError(f'criterion must be "B", "E", "A", "D", "G" or "XY", not {criterion!r}.')
+
+
+def as_targets(arms: ArmSet, criterion: Any, targets: Arms | None) -> ArmSet | None:
+    """The checked targets, as real arms. G needs none for its own arms, and the other criteria take none."""
+    if criterion not in ("G", "XY") and targets is not None:
+        raise ValueError('targets are for the criteria "G" and "XY"; choose one, or leave them out.')
+    if targets is None and criterion != "XY":
+        return None
+    targets = real_arms(
+        arms if targets is None else arms_for("targets", targets, arms.shape, matrix_dtype(arms))
+    )
+    if criterion == "XY" and len(targets) < 2:
+        raise ValueError('XY compares targets, and there is only one; add more, or use "G".')
+    return targets
+
+
+def failure(arms: ArmSet, targets: ArmSet | None, criterion: str) -> ValueError:
+    """Why a design on concrete arms came out as NaN."""
+    if targets is None or check.failed(inverse_root(arms, jnp.ones(len(arms), arms.dtype))):
+        return span_error(arms)
+    return ValueError(
+        f"The targets are all {'equal' if criterion == 'XY' else 'zero'} in {space_of(arms)}, or beyond "
+        f"the range of {arms.dtype}, so no design is better than another; pass others."
+    )
+
+
+def full_problem(
+    criterion: str,
+    arms: ArmSet,
+    targets: ArmSet | None,
+    taken: Array | None = None,
+    yields: Array | None = None,
+) -> tuple[FullProblem, Array]:
+    """The problem in units near one, and the factor whose square takes the value that it minimises back."""
+    arms, scale = unit_scale(arms)
+    if targets is None:
+        unit = jnp.ones_like(scale) if criterion == "G" else 1 / scale
+        return FullProblem(criterion, arms, taken, yields), unit
+    targets, target_scale = unit_scale(targets)
+    arms = BilinearArms(arms.x, arms.z) if isinstance(arms, EntryArms) else arms  # Q⁻¹ is needed in full
+    chosen = Targets.of(vec(targets.dense()), criterion == "XY", len(arms))
+    return FullProblem("targets", arms, taken, yields, chosen), target_scale / scale
+
+
+def check_enough_arms(arms: ArmSet) -> None:
+    """Refuse, before compiling, concrete arms that are too few to span."""
+    k, d1, d2 = arms.shape
+    too_few = arms.grid[0] < d1 or arms.grid[1] < d2 if isinstance(arms, PairArms) else k < d1 * d2
+    if too_few and not isinstance(arms, SubspaceArms) and check.concrete(arms) and untraced():
+        raise span_error(arms)
+
+
+def prefers_product(arms: ArmSet) -> bool:
+    return isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT
+
+
+def oriented(criterion: str, minimised: Array) -> Array:
+    """The value that users know, from the one that the solver minimises."""
+    return 1 / minimised if criterion in ("E", "D") else minimised
+
+
+@compiled("criterion")
+def uniform_value(
+    arms: ArmSet, criterion: str, budget: float, taken: Any, cost: Any, targets: ArmSet | None = None
+) -> Array:
+    """The criterion if the budget bought equally many of each arm, on the scale of `Plan.value`."""
+    ones = jnp.ones(len(arms), arms.dtype)
+    taken, cost = 0 * ones if taken is None else taken, ones if cost is None else cost
+    weights = (taken + budget / cost.sum()) / (budget + taken @ cost)
+    if prefers_product(arms) and targets is None:
+        assert isinstance(arms, PairArms)
+        evenly = tuple(jnp.full(n, 1 / n, arms.dtype) for n in arms.grid)
+        if criterion == "B":
+            return top_eigenvalue(ProductProblem(arms).model(evenly).at(evenly).blocks)
+        x, z = (uniform_value(side, criterion, 1.0, None, None) for side in sides(arms))
+        return x * z
+    problem, unit = full_problem(criterion, arms, targets)
+    return oriented(criterion, problem.value(weights) * unit * unit)
