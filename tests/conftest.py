@@ -1,5 +1,6 @@
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -17,7 +18,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share one
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+jax.config.update("jax_enable_compilation_cache", False)  # only the subprocesses repeat each other's programs
 jax.config.update("jax_enable_x64", True)
 jax.devices()
 trace_quickly()
@@ -28,8 +29,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
+    """Modules share their programs, until those near Linux's limit of 65,530 memory maps.
+
+    One module adds up to 17,000.
+    """
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -75,7 +75,7 @@ def lowpopart(covariates, response, q, noise, pilot, pilot_error, delta):
     b, log = hardness_of(q, d1, d2), np.log(2 * max(d1, d2) / delta)
     nu = np.sqrt(2 * log / (b * n)) / (noise + pilot_error)
     total, inverse = np.zeros((d1, d2), covariates.dtype), inverse_of(q)
-    for x, y in zip(covariates, response, strict=True):
+    for x, y in zip(covariates, np.asarray(response), strict=True):
         single = (y - np.vdot(x, pilot).real) * inverse @ x.flatten(order="F")
         total += catoni(nu * single.reshape((d1, d2), order="F"))
     raw, threshold = pilot + total / (n * nu), 2 * (noise + pilot_error) * np.sqrt(b * log / n)
