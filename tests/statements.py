@@ -77,7 +77,7 @@ def lowpopart(run, window, weights, noise, pilot, pilot_error, delta, rank):
 def warm_lowpopart(run, n, weights, noise, bound, delta, rank):
     half, zero = n // 2, np.zeros(run.arms.shape[1:])
     pilot = lowpopart(run, slice(half), weights, noise, zero, bound, delta / 2, rank)
-    residuals = run.reward[:half] - np.einsum("nab,ab->n", run.arms[run.arm[:half]], pilot)
+    residuals = run.reward[:half] - np.einsum("nab,ab->n", run.arms[run.arm[:half]].conj(), pilot).real
     error = max(2 * noise, min(np.sqrt(2 * np.mean(residuals**2)), noise + bound)) - noise
     return lowpopart(run, slice(half, n), weights, noise, pilot, error, delta / 2, rank)
 

@@ -110,6 +110,11 @@ def test_where_the_weights_are_not_unique_functions_of_q_are_still_right():
     check_design(function, ARMS[:10])
 
 
+def test_copies_among_few_arms_share_their_weight_evenly():
+    weights = lpa.optimal_design(np.r_[ARMS[:10], ARMS[:10]], "D").weights
+    assert_allclose(weights[:10], weights[10:], atol=1e-9)
+
+
 def test_optimal_value_to_second_order():
     gradient, direction = jax.jit(jax.grad(lambda a: lpa.optimal_design(a, "E", 1e-10).value)), ARMS[::-1]
     found, expected = (

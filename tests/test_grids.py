@@ -272,3 +272,10 @@ def test_a_quota_of_processor_time_limits_the_cores(files, cores, tmp_path, monk
     monkeypatch.setattr(_machine, "_MOUNT", tmp_path)
     monkeypatch.setattr(_machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert _machine.cores() == cores
+
+
+def test_a_table_of_many_methods_has_a_row_for_each(command):
+    methods = "".join(f'[[methods]]\nname = "m{i}"\ndesign = "B"\n' for i in range(9))
+    Path("s.toml").write_text(f'seeds = 1\n[problem]\narms = "entries"\nshape = [2, 3]\n{methods}')
+    rows = [line.split() for line in command("run", "s.toml", "--out", "out").splitlines()]
+    assert all([f"m{i}", "18"] in rows for i in range(9))

@@ -1,6 +1,7 @@
 """Arms with a subspace, and Hermitian arms: their designs, estimates and policies."""
 
 import functools
+import types
 
 import cvxpy as cp
 import jax
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+import scipy.special
+import statements
 import structures
 from hypothesis import given
 from hypothesis import strategies as st
@@ -117,6 +120,27 @@ def test_lowpopart_is_its_literal_formula(kind):
         literal = (oracles.vectors(literal) @ basis @ basis.T).reshape(2, 4, 3).mT
     assert found.rank == 2 and found.threshold == pytest.approx(threshold)
     np.testing.assert_allclose([found.matrix, found.unthresholded], literal, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["skew", "hermitian"])
+def test_gl_lowpopart_is_its_literal_formula(kind):
+    (arms, theta), samples = structures.problem(kind), drawn(kind, family="bernoulli")
+    rates, index = scipy.special.expit(structures.values(arms, 0.5 * theta)), np.asarray(samples.index)
+    inverse = oracles.inverse_of(fisher := oracles.covariance(arms, EVEN * rates * (1 - rates)))
+    nu = np.sqrt(2 * np.log(4 * 8 / 0.05) / (5 * oracles.hardness_of(fisher, 4, 4) * 2000))
+    directions = (inverse @ oracles.vectors(arms).T).T.reshape(24, 4, 4).mT
+    residuals = np.asarray(samples.response) - rates[index]
+    total = sum(oracles.catoni(nu * r * directions[i]) for i, r in zip(index, residuals, strict=True))
+    found = lpa.gl_lowpopart(samples, 0.5 * theta)
+    np.testing.assert_allclose(found.unthresholded, 0.5 * theta + total / (2000 * nu), atol=1e-10)
+
+
+def test_warm_lowpopart_is_two_literal_stages():
+    (arms, theta), samples = structures.problem("hermitian"), drawn("hermitian")
+    run = types.SimpleNamespace(arms=arms, arm=np.asarray(samples.index), reward=np.asarray(samples.response))
+    literal = statements.warm_lowpopart(run, 2000, EVEN, 0.1, 1.0, 0.05, 2)
+    np.testing.assert_allclose(lpa.warm_lowpopart(samples, 0.1, 1.0, rank=2).matrix, literal, atol=1e-10)
+    assert np.linalg.norm(literal - theta) < 0.3
 
 
 def test_an_odd_rank_keeps_a_pair_of_singular_values_together():
