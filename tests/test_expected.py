@@ -82,6 +82,17 @@ def test_the_chance_that_all_responses_are_positive(how, chance):
     assert_unbiased(estimate, exact, ARMS, WEIGHTS, THETA)
 
 
+def test_a_second_derivative_in_the_noise_of_a_loss_that_jumps():
+    def estimate(key, noise):
+        def positive(samples):
+            return samples.response[0] > 0
+
+        return lpa.expected(positive, key, ARMS[:1], [1], THETA, 1, 40_000, noise, continuous=False)
+
+    exact = jax.grad(lambda noise: jax.scipy.stats.norm.cdf(0.4 / noise))
+    assert_unbiased(jax.grad(estimate, 1), exact, 0.5)
+
+
 def error_of_the_one_sample_mean(key, arms, weights, theta, noise, seeds=3000):
     def loss(samples):
         return jnp.sum((lpa.one_sample_estimates(samples).mean(axis=0) - theta) ** 2)
