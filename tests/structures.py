@@ -68,4 +68,5 @@ def best_of_rank_two(kind, arms, counts, sums, theta):
     def residuals(x):
         return (counts * values(arms, matrix(x)) - sums) / np.sqrt(np.maximum(counts, 1))
 
-    return matrix(scipy.optimize.least_squares(residuals, start.view(float), xtol=1e-13, ftol=1e-13).x)
+    found = scipy.optimize.least_squares(residuals, start.view(float), method="lm", xtol=1e-13, ftol=1e-13)
+    return matrix(found.x)

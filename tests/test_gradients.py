@@ -14,10 +14,9 @@ ARMS, WEIGHTS = RNG.normal(size=(20, 2, 3)), RNG.dirichlet(np.full(20, 5))
 def check(function, point, step=1e-5, rtol=1e-5):
     """Reverse mode, and forward mode under vmap, against central differences."""
     directions = np.random.default_rng(1).normal(size=(2, *np.shape(point)))
-    expected = [oracles.slope(function, point, d, step) for d in directions]
-    assert_allclose(
-        np.tensordot(directions, jax.jit(jax.grad(function))(point), point.ndim), expected, rtol=rtol
-    )
+    reverse = jax.jit(jax.value_and_grad(function))
+    expected = [oracles.slope(lambda at: reverse(at)[0], point, d, step) for d in directions]
+    assert_allclose(np.tensordot(directions, reverse(point)[1], point.ndim), expected, rtol=rtol)
     forward = jax.jit(jax.vmap(lambda d: jax.jvp(function, (point,), (d,))[1]))(directions)
     assert_allclose(forward, expected, rtol=rtol)
 
