@@ -21,6 +21,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --dist loadfile
 
 test-full: $(VENV)/.dev test-lowest test-newest
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
 	$(BIN)/pytest -m full
 
 test-lowest:

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -31,20 +32,28 @@ settings.load_profile("seeded")
 def _release_programs():
     """Modules share their programs, until those near Linux's limit of 65,530 memory maps.
 
-    One module adds up to 17,000.
+    One module adds up to 17,000. What is kept is frozen, so that Python's collector does not scan it again.
     """
     yield
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
+        gc.unfreeze()
         jax.clear_caches()
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    """Run `lpa` in this process, in an empty folder. Returns standard output, or with `fails` the message."""
+def command(capsys, tmp_path, monkeypatch, request):
+    """Run `lpa` in this process, in an empty folder. Returns standard output, or with `fails` the message.
+
+    Figures are always built. Rendering one costs more than a small study, so it needs the mark `renders`.
+    """
     from lpa_jax.cli import main
 
     monkeypatch.chdir(tmp_path)
+    if not any(map(request.node.get_closest_marker, ("renders", "full"))):
+        monkeypatch.setattr("lpa_jax.plots.save", lambda figure, path: None)
 
     def run(*arguments, fails=False):
         capsys.readouterr()

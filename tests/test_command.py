@@ -21,6 +21,7 @@ def files(command):
     np.save("arms.npy", DENSE)
 
 
+@pytest.mark.renders
 def test_design_fill_in_estimate(command):
     plan = json.loads(
         command("design", "rows.csv", "columns.csv", "--budget", 80, "--out", "plan.csv", "--json")

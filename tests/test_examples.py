@@ -12,8 +12,6 @@ import sys
 from pathlib import Path
 
 import jax
-import nbclient
-import nbformat
 import numpy as np
 import pandas
 import pytest
@@ -53,6 +51,9 @@ def test_code_in_the_manual(page, command, monkeypatch):
 @pytest.mark.full
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
+    import nbclient
+    import nbformat
+
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     assert notebook.cells[-1].outputs

@@ -76,6 +76,7 @@ def results(command):
     return lpa.load_results("out")
 
 
+@pytest.mark.renders
 def test_every_axis_and_measure_has_its_closed_form(results):
     assert results.value.dims == ("seed", "method", "x", "noise", "second", "keep")
     exact = results.sel({"method": "shrunk", "samples": 400, "noise": 0.0, "seed": 4})
@@ -274,6 +275,7 @@ def test_a_quota_of_processor_time_limits_the_cores(files, cores, tmp_path, monk
     assert _machine.cores() == cores
 
 
+@pytest.mark.renders
 def test_a_table_of_many_methods_has_a_row_for_each(command):
     methods = "".join(f'[[methods]]\nname = "m{i}"\ndesign = "B"\n' for i in range(9))
     Path("s.toml").write_text(f'seeds = 1\n[problem]\narms = "entries"\nshape = [2, 3]\n{methods}')

@@ -27,6 +27,7 @@ def fill_in(name):
     return sheet
 
 
+@pytest.mark.renders
 def test_the_loop_finds_the_best_cell_and_compiles_once(command, compilations):
     FULL.assign(**{"yield": np.nan}).to_csv("table.csv", index=False)
     assert "balanced first batch" in command("next", "table.csv", *COLUMNS, "--batch", 12, "--out", "1.csv")

@@ -54,6 +54,7 @@ def means(folder, x):
     return summary[summary.x == x].set_index("method")["mean"]
 
 
+@pytest.mark.renders
 def test_recovery_lands_on_an_independent_prototypes_values(command):
     """The published ones are 0.075 and 0.17, then 0.027 and 0.054; docs/reproduction.md compares them."""
     assert "Bmin-LPA" in command("run", "recovery", "--out", "out")
@@ -65,6 +66,7 @@ def test_recovery_lands_on_an_independent_prototypes_values(command):
     assert {"format", "study", "packages", "device"} <= json.loads(Path("out/study.json").read_text()).keys()
 
 
+@pytest.mark.renders
 def test_failed_seeds_are_listed_and_not_averaged(study):
     printed, results = study(), lpa.load_results("out")
     failed = np.flatnonzero(results.failed.sel({"method": "flaky", "x": 10}))
@@ -147,6 +149,7 @@ def test_a_slip_in_a_study_file_is_named(old, new, message, study):
     assert not Path("out").exists()
 
 
+@pytest.mark.renders
 def test_a_collection_has_an_index_and_slopes(study, command):
     Path("b.toml").write_text(
         'seeds = 4\n[problem]\narms = "entries"\nshape = [2, 3]\n[grid]\nhorizon = [2000, 8000]\n'
