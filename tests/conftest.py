@@ -29,14 +29,15 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_programs():
+def _release_programs(pytestconfig):
     """Modules share their programs, until those near Linux's limit of 65,530 memory maps.
 
-    One module adds up to 17,000. What is kept is frozen, so that Python's collector does not scan it again.
+    One module adds up to 17,000. One with its full tests may add more, so those share nothing. What is kept
+    is frozen, so that Python's collector does not scan it again.
     """
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
+    maps, with_full = Path("/proc/self/maps"), pytestconfig.option.markexpr != "not full"
+    if with_full or not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
         gc.unfreeze()
         jax.clear_caches()
     gc.collect()
