@@ -12,12 +12,11 @@ from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, EntryArms, PairArms, u
 from lpa_jax.arms.structured import arms_for
 from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype, real_arms
 from lpa_jax.arms.whitening import DENSE_LIMIT, inverse_root, sides, space_of, span_error
+from lpa_jax.design.names import CRITERIA
 from lpa_jax.design.problems import FullProblem, ProductProblem
 from lpa_jax.design.targets import Targets
 from lpa_jax.linalg.spectral import top_eigenvalue
 from lpa_jax.linalg.vec import vec
-
-CRITERIA = "B", "E", "A", "D", "G", "XY"
 
 
 def check_criterion(criterion: str) -> None:

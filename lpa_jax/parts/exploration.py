@@ -15,8 +15,8 @@ from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import Weights, as_weights, flat, normalised
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.design.inverse import invert
+from lpa_jax.design.names import CRITERIA
 from lpa_jax.design.optimal import Design, optimal_design
-from lpa_jax.design.posing import CRITERIA
 from lpa_jax.linalg.kernels import eigvalsh, singular_values
 from lpa_jax.linalg.spectral import top_eigenvalue
 from lpa_jax.status import Status, status_of

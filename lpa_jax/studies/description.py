@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_
 
 from lpa_jax._files import check_format
 from lpa_jax._words import nearest
+from lpa_jax.design.names import CRITERIA
 
 VERSION = 3
 STRICT_VERSION = 3
@@ -49,7 +50,6 @@ ARMS = (
 MEASURES = ("nuclear", "frobenius", "operator", "rank")
 """What a study of estimators can record. It always records the first."""
 _POLICY_MEASURES = (*MEASURES, "simple_regret")
-CRITERIA = ("B", "E", "A", "D", "G", "XY")
 _OWN = r"[\w.]+:\w+"
 _COLUMNS = ("seed", "method", "x", "mean", "sd", "seeds", "value", "failed", "measure", *MEASURES[:3])
 _Degrees = Annotated[float, Field(gt=2)]

@@ -14,10 +14,10 @@ from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.bandits.simulation import Opened, finish_run, open_run, simulate
 from lpa_jax.bandits.trace import Trace
+from lpa_jax.design.names import CRITERIA
 from lpa_jax.estimators.samples import Samples, takes_size
 from lpa_jax.parts.exploration import Solved, solve_design
 from lpa_jax.studies import measures, methods, notebook_lengths
-from lpa_jax.studies.description import CRITERIA
 from lpa_jax.studies.trials import Numbers, OfMethod, Scores, play_key
 
 ENVIRONMENT = "environment."

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from lpa_jax.design.names import CRITERIA
 from lpa_jax.studies import methods
-from lpa_jax.studies.description import CRITERIA, STRICT_VERSION, Method, Problem, Study
+from lpa_jax.studies.description import STRICT_VERSION, Method, Problem, Study
 
 _OWN_DESIGNS = {"lpa_etc": "B", "lpa_estr": "B", "nuc_etc": "E", "low_estr": "E"}
 _OF_OWN_ESTIMATORS = {
