@@ -107,8 +107,7 @@ def _run_study(
     else:
         schedule = Schedule(study, path.parent, origin, inputs.get("data", ""))
     inputs |= {f"code of {name}": own_code.source_digest(name, path.parent) for name in study.own_code}
-    for name in filter(None, (method.targets_file for method in study.methods)):
-        inputs[f"file {name}"] = data.digest_of(data.read_targets(path.parent / name))
+    inputs |= {f"file {name}": digest for name, digest in schedule.target_digests.items()}
 
     with _claimed(folder, study, inputs) as earlier:
         manifest = {"run": uuid.uuid4().hex, **_setting(), **(earlier or {})}

@@ -55,6 +55,9 @@ class Schedule:
         self._study, self._problem, self._folder = study, study.problem, folder
         self._origin: Any = origin
         self._digest = digest
+        files = dict.fromkeys(method.targets_file for method in study.methods)
+        self._targets = {name: data.read_targets(folder / name) for name in files if name}
+        self.target_digests = {name: data.digest_of(targets) for name, targets in self._targets.items()}
         self._made: dict[tuple[Any, ...], Launch] = {}
         self._sizes = study.grid.get("samples", [study.problem.samples])
         curves = layout.curves(study)
@@ -144,9 +147,9 @@ class Schedule:
 
     def _design(self, method: Method) -> Any:
         """The name or the function of the design that a method states, if it states one."""
-        if method.targets_file:
-            targets = data.read_targets(self._folder / method.targets_file)
-            return trials.OwnCriterion(method.design, self._study.tol, targets, data.digest_of(targets))
+        if name := method.targets_file:
+            targets, digest = self._targets[name], self.target_digests[name]
+            return trials.OwnCriterion(method.design, self._study.tol, targets, digest)
         if method.targets:
             function = self._load(method.targets, "function for targets")
             return trials.OwnCriterion(method.design, self._study.tol, function, function)

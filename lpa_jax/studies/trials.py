@@ -70,16 +70,17 @@ class Designed(NamedTuple):
 class OwnCriterion:
     """The design that minimises a user's function of Q, or G or XY for a user's targets."""
 
-    function: Any
+    criterion: Any
+    """The function, or the name "G" or "XY"."""
     tol: float
     targets: Any = dataclasses.field(default=None, compare=False, repr=False)
     """An array, or a function of the arms."""
-    identity: Any = None
-    """Stands for the targets, which may not be hashable."""
+    targets_identity: Any = None
+    """The array's digest, or the function. Designs are compared by it, since an array is not hashable."""
 
     def __call__(self, arms: Any) -> optimal.Design:
         targets = self.targets(arms) if callable(self.targets) else self.targets
-        return optimal_design(arms, self.function, self.tol, targets=targets)
+        return optimal_design(arms, self.criterion, self.tol, targets=targets)
 
 
 @dataclasses.dataclass(frozen=True)
