@@ -10,6 +10,10 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
+from lpa_jax._random import THREEFRY, stream_key
+
+_LARGE_COUNT = 2**11
+"""JAX draws counts by rejection in float32, whose test loses its digits not far above this mean."""
 
 
 @jax.tree_util.register_static
@@ -51,8 +55,23 @@ def _logistic_divergence(eta: Array, step: Array) -> Array:
     return jnp.where(step < 1, jnp.log1p(rare * jnp.expm1(jnp.minimum(step, 1))), far) - rare * step
 
 
-def _count(keys: Array, mean: Array) -> Array:
-    return jax.vmap(jax.random.poisson)(keys.reshape(-1), mean.ravel()).reshape(mean.shape).astype(mean.dtype)
+def _count_keys(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """`jax.random.poisson` takes only Threefry keys."""
+    return jax.random.split(jax.random.wrap_key_data(stream_key(key), impl=THREEFRY), shape)
+
+
+def _count(key: Array, mean: Array) -> Array:
+    """A large count comes from the Cornish-Fisher expansion of its quantile, which errs by O(1/mean)."""
+    small = jax.random.poisson(key, jnp.where(mean < _LARGE_COUNT, mean, 0)).astype(mean.dtype)
+    z, sd = jax.random.normal(key, (), mean.dtype), jnp.sqrt(jnp.maximum(mean, _LARGE_COUNT))
+    excess = sd * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * sd)
+    large = jnp.floor(mean) + jnp.floor(mean % 1 + excess)
+    return jnp.where(mean < _LARGE_COUNT, small, large)
+
+
+def _counts(keys: Array, mean: Array) -> Array:
+    counts = jax.vmap(_count)(keys.reshape(-1), mean.ravel()).reshape(mean.shape)
+    return jnp.where(mean < 2**30, counts, jnp.nan)
 
 
 GAUSSIAN = _family(
@@ -79,8 +98,8 @@ POISSON = _family(
     slope=jnp.exp,
     link=jnp.log,
     divergence=lambda eta, step: jnp.exp(eta) * (jnp.expm1(step) - step),
-    draws=lambda key, shape, dtype: jax.random.split(key, shape),
-    respond=lambda keys, mean: jnp.where(mean < 2**30, _count(keys, mean), jnp.nan),
+    draws=_count_keys,
+    respond=_counts,
     possible=lambda y: (y >= 0) & (y % 1 == 0),
     responses="whole numbers from 0",
 )
