@@ -149,7 +149,8 @@ def test_fit_stays_finite_and_sensible(case):
         (lambda: lpa.lowpopart(drawn("poisson")), "use gl_lowpopart"),
         (lambda: lpa.warm_lowpopart(drawn("poisson")), "use gl_lowpopart"),
         (lambda: lpa.fit(drawn("poisson"), robust=True), "does not support"),
-        (lambda: lpa.posterior(KEY, drawn("poisson")), "use fit"),
+        (lambda: lpa.posterior(KEY, drawn("poisson")), "cells of a table"),
+        (lambda: lpa.posterior(KEY, drawn("poisson", 9), trials=np.ones(9)), "each response is a rate"),
         (lambda: lpa.policies.linear_thompson(family="poisson", learn=True), "does not support"),
         (
             lambda: lpa.simulate(

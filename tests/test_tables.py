@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
 from lpa_jax.tables import belief as beliefs
-from lpa_jax.tables import features, gibbs, posterior
+from lpa_jax.tables import chains, features, gibbs
 from lpa_jax.tables.first_batch import balanced_batch
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
@@ -89,8 +89,8 @@ def test_the_indicators_of_a_factor_share_a_group():
 
 
 def test_chains_that_stand_apart_do_not_agree():
-    chains = RNG.normal(size=(4, 1000, 2)) + np.outer([0, 0, 2, 2], [0, 1])[:, None]
-    assert_allclose(posterior.split_r_hat(chains), [1, np.sqrt(1 + 8 / 7)], rtol=0.03)
+    values = RNG.normal(size=(4, 1000, 2)) + np.outer([0, 0, 2, 2], [0, 1])[:, None]
+    assert_allclose(chains.split_r_hat(values), [1, np.sqrt(1 + 8 / 7)], rtol=0.03)
 
 
 @pytest.mark.parametrize("lowest", [False, True])

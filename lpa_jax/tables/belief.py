@@ -2,45 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtri
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record
-from lpa_jax.tables.kernel import combination
-
-
-@record
-class Draws:
-    """S tables in factors, on the standardised scale."""
-
-    left: Array
-    """Shape (S, w, d1)."""
-    right: Array
-    """Shape (S, w, d2)."""
-    coefficients: Array
-    """Of the kernel term, shape (S, m)."""
-    functions: tuple[Array, Array]
-    """Its eigenfunctions, shapes (d1, m) and (d2, m)."""
-
-    def __len__(self) -> int:
-        return self.left.shape[-3]
-
-    def table(self, number: Array) -> Array:
-        return self.left[number].T @ self.right[number] + self._kernel_term(self.coefficients[number])
-
-    def mean(self) -> Array:
-        low_rank = jnp.tensordot(self.left, self.right, ((0, 1), (0, 1))) / len(self)
-        return low_rank + self._kernel_term(self.coefficients.mean(axis=0))
-
-    def at(self, cells: Array) -> Array:
-        """Every draw's value in these cells, shape (S, len(cells))."""
-        i, j = jnp.divmod(cells, self.right.shape[-1])
-        low_rank = jnp.sum(self.left[..., i] * self.right[..., j], axis=1)
-        return low_rank + self.coefficients @ (self.functions[0][i] * self.functions[1][j]).T
-
-    def _kernel_term(self, coefficients: Array) -> Array:
-        return combination(*self.functions, coefficients)
+from lpa_jax.families import GAUSSIAN, Family
+from lpa_jax.tables.draws import Draws, some_draws
+from lpa_jax.tables.scales import Scales
 
 
 @record
@@ -48,9 +17,12 @@ class Posterior:
     """What is known of every cell of a table.
 
     Attributes:
-        matrix: The posterior mean, shape (d1, d2).
+        matrix: The posterior mean, shape (d1, d2). For clicks and counts it is on the link scale, and it
+            fades to the pooled rate where chance could have made the pattern. Intervals and draws still allow
+            for differences that are too small to show.
         noise: The standard deviation of a measurement around its cell's mean. Where no cell is measured
-            twice, it includes whatever is peculiar to single cells.
+            twice, it includes whatever is peculiar to single cells. Where rows or columns are on different
+            scales, it is that of the smallest. For clicks and counts, that of one trial, as the rates imply.
         converged: Whether the chains agree: the split R̂ is below 1.1 for the typical cell. It is also false
             if the dtype cannot resolve the responses. The intervals of chains that disagree span them all.
         counts: How many measurements each cell has, shape (d1, d2).
@@ -70,42 +42,55 @@ class Posterior:
     converged: Array
     counts: Array
     _draws: Draws
-    _level: Array
-    _unit: Array
+    _scales: Scales
+    _variance: Array
+    """Of a typical measurement, on the scale of the draws."""
+    _family: Family = GAUSSIAN
     status: Array | None = None
+
+    def predict(self) -> Array:
+        """Each cell's mean, shape (d1, d2): `matrix`, or for clicks and counts the rates that it gives."""
+        return self._family.mean(self.matrix)
 
     def interval(self, level: Scalar = 0.95, measurement: bool = False) -> tuple[Array, Array]:
         """The low and high ends for each cell's mean or, with `measurement`, for a new measurement of it.
 
-        They are those of a Gaussian with the posterior's mean and variance.
+        They are those of a Gaussian with the posterior's mean and variance, on the link scale. Clicks and
+        counts have only those of the rates, since a measurement depends on its trials.
         """
+        if measurement is not False and self._family is not GAUSSIAN:
+            raise ValueError("measurement does not apply to clicks and counts; leave it out, for the rates.")
         return _interval(self, check.number("level", level, positive=True, below=1), measurement)
 
     def draw(self, key: Array, n: int) -> Array:
         """n tables of means from the posterior, shape (n, d1, d2). Beyond the 400 kept, they repeat."""
-        return _draw(self, key, check.whole("n", n))
+        return self._family.mean(link_draws(self, key, check.whole("n", n))[0])
 
 
 def draws_of(belief: Posterior) -> tuple[Draws, Array]:
     """The draws, and the variance of the noise on their scale."""
-    return belief._draws, (belief.noise / belief._unit) ** 2
+    return belief._draws, belief._variance
 
 
-def some_draws(key: Array, draws: Draws, n: int) -> Array:
-    """The numbers of n draws, distinct for as long as there are any left."""
-    return jnp.resize(jax.random.permutation(key, len(draws)), (n,))
+def comparable(belief: Posterior, table: Array) -> Array:
+    """A table on the scale of the draws, changed so that its cells are in the order of their means."""
+    level, unit = belief._scales
+    common = jnp.where(unit.max() > 0, unit.min(), 1)
+    return (level - level.ravel()[unit.argmin()]) / common + jnp.where(unit > 0, unit / common, 1) * table
 
 
 @compiled(quick=True)
 def _interval(belief: Posterior, level: Array, measurement: bool) -> tuple[Array, Array]:
     draws, noise = draws_of(belief)
-    mean = draws.mean()
-    squares = lax.fori_loop(0, len(draws), lambda s, total: total + (draws.table(s) - mean) ** 2, 0 * mean)
-    spread = belief._unit * jnp.sqrt(squares / (len(draws) - 1) + measurement * noise)
-    half = ndtri((1 + jnp.asarray(level, mean.dtype)) / 2) * spread
-    return belief.matrix - half, belief.matrix + half
+    mean, scales = draws.mean(), belief._scales
+    spread = scales.unit * jnp.sqrt(draws.variance(mean) + measurement * noise)
+    centre, half = scales.level + scales.unit * mean, ndtri((1 + jnp.asarray(level, mean.dtype)) / 2) * spread
+    low, high = jnp.minimum(centre - half, belief.matrix), jnp.maximum(centre + half, belief.matrix)
+    return belief._family.mean(low), belief._family.mean(high)
 
 
 @compiled("n", quick=True)
-def _draw(belief: Posterior, key: Array, n: int) -> Array:
-    return belief._level + belief._unit * jax.vmap(belief._draws.table)(some_draws(key, belief._draws, n))
+def link_draws(belief: Posterior, key: Array, n: int) -> tuple[Array, Array]:
+    """n tables on the scale of `matrix`, and each cell's unit."""
+    tables = jax.vmap(belief._draws.table)(some_draws(key, belief._draws, n))
+    return belief._scales.level + belief._scales.unit * tables, belief._scales.unit

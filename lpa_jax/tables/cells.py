@@ -1,51 +1,39 @@
 """A table's measurements as counts and sums, so that nothing after it depends on how many there are."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpa_jax import _checks as check
 from lpa_jax.estimators.samples import Samples
+from lpa_jax.tables.measured import below_one, measured
+from lpa_jax.tables.scales import Scales, in_scales, line_scales
 
 
 class Cells(NamedTuple):
-    """The responses are `level + unit·y`, and y has mean 0 and variance 1."""
+    """Of responses y with mean 0 and variance 1."""
 
     counts: Array
     """Shape (d1, d2)."""
     sums: Array
-    """Of y, shape (d1, d2)."""
-    level: Array
-    unit: Array
+    """Shape (d1, d2)."""
     squares: Array
     """The sum of y² over all measurements."""
 
 
-def cells_of(samples: Samples) -> Cells:
-    """Concrete samples are summed on the host in float64, which compiles nothing for any number of them."""
-    (k, *shape), dtype = samples.arms.shape, samples.arms.dtype
-    on_host = check.concrete(samples.index, samples.response, samples.size)
-    xp: Any = np if on_host else jnp
-    index, response = xp.asarray(samples.index), xp.asarray(samples.response, float if on_host else dtype)
-    live = xp.arange(len(index)) < (len(index) if samples.size is None else xp.asarray(samples.size))
-    peak = xp.abs(response * live).max()  # taken out, so that no square overflows
-    peak = xp.where(peak == 0, 1, peak)
-    level = (live * (response / peak)).sum() / live.sum()
-    deviations = live * (response / peak - level)
-    spread = xp.sqrt((deviations**2).sum() / live.sum())
-    unit = xp.where(spread > 4 * np.finfo(dtype).eps, spread, 1)
-    counts, sums = (
-        np.bincount(index, weights, k) if on_host else jax.ops.segment_sum(weights, index, k)
-        for weights in (live.astype(dtype), deviations / unit)
+def cells_of(samples: Samples) -> tuple[Cells, Scales]:
+    """The scales take y back to the responses. Where those are all equal, their unit is zero."""
+    (data, peak), dtype = below_one(measured(samples)), samples.arms.dtype
+    xp, varies = data.xp, ~(data.moments()[1] <= 4 * np.finfo(dtype).eps)
+    if (lines := line_scales(data, dtype)) is None:
+        lines = Scales(xp.zeros(()), xp.ones(()))
+    else:
+        data = in_scales(data, lines)
+    level, spread = data.moments()
+    y = xp.where(data.live & varies, data.values - level, 0) / xp.where(varies, spread, 1)
+    cells = data.table(1), data.table(y), xp.sum(y**2)
+    scales = peak * (lines.level + lines.unit * level), peak * lines.unit * spread * varies
+    return (
+        Cells(*(xp.asarray(part, dtype) for part in cells)),
+        Scales(*(xp.broadcast_to(xp.asarray(part, dtype), data.shape) for part in scales)),
     )
-    parts = (
-        counts.reshape(shape),
-        sums.reshape(shape),
-        level * peak,
-        unit * peak,
-        ((deviations / unit) ** 2).sum(),
-    )
-    return Cells(*(xp.asarray(part, dtype) for part in parts))

@@ -58,24 +58,53 @@ def start(key: Array, model: Model, width: int) -> State:
 
 
 def sweep(key: Array, model: Model, state: State) -> State:
-    (counts, sums, _, _, squares), keys = model.cells, jax.random.split(key, 6)
+    (counts, sums, squares), keys = model.cells, jax.random.split(key, 6)
     coefficients = state.coefficients
     if model.term is not None:
         left, right = factors(state)
-        coefficients = _kernel_coefficients(
-            keys[0], model.term, sums - counts * (left.T @ right), state.noise
-        )
+        residuals = sums - counts * (left.T @ right)
+        coefficients = _kernel_coefficients(keys[0], model.term, residuals, state.noise)
         table = model.term.table(coefficients)
         sums, squares = sums - counts * table, squares + jnp.sum(table * (counts * table - 2 * sums))
-    rows, _ = _given_the_other(keys[1], state.rows, state.columns.parameters, counts.T, sums.T, state.noise)
-    columns, explained = _given_the_other(keys[2], state.columns, rows, counts, sums, state.noise)
+    rows, columns, explained = _sides(keys[1:5], model, state, counts, sums)
     residual = jnp.maximum(squares - explained, 8 * jnp.finfo(squares.dtype).eps * squares)
-    return State(
-        _with_new_prior(keys[3], rows, state.rows.variance, model.spans[0]),
-        _with_new_prior(keys[4], columns, state.columns.variance, model.spans[1]),
-        coefficients,
-        (_NOISE_PRIOR + residual) / _chi_square(keys[5], 1 + counts.sum()),
+    noise = (_NOISE_PRIOR + residual) / _chi_square(keys[5], 1 + counts.sum())
+    return State(rows, columns, coefficients, noise)
+
+
+def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums: Array) -> State:
+    """For cells of known precision `weights`, in place of those of the model. `sums` are weighted too."""
+    keys, state = jax.random.split(key, 6), state._replace(noise=jnp.ones_like(state.noise))
+    coefficients = state.coefficients
+    if model.term is not None:
+        # The term is diagonal only under the model's own weights. Imaginary measurements, drawn around its
+        # last value, fill each cell up to a multiple of those.
+        (left, right), own = factors(state), model.cells.counts
+        multiple = jnp.max(weights / jnp.where(own > 0, own, 1))
+        lacking = jnp.maximum(multiple * own - weights, 0)
+        imaginary = lacking * model.term.table(coefficients)
+        imaginary += jnp.sqrt(lacking) * jax.random.normal(keys[5], own.shape, own.dtype)
+        residuals = sums - weights * (left.T @ right) + imaginary
+        coefficients = _kernel_coefficients(keys[0], model.term, residuals / multiple, 1 / multiple)
+        sums -= weights * model.term.table(coefficients)
+    rows, columns, _ = _sides(keys[1:5], model, state, weights, sums)
+    return State(rows, columns, coefficients, state.noise)
+
+
+def _sides(keys: Array, model: Model, state: State, counts: Array, sums: Array) -> tuple[Side, Side, Array]:
+    """New rows and columns with their priors, and by how much they lower the sum of squares."""
+    rows, _ = _given_the_other(keys[0], state.rows, state.columns.parameters, counts.T, sums.T, state.noise)
+    columns, explained = _given_the_other(keys[1], state.columns, rows, counts, sums, state.noise)
+    return (
+        _with_new_prior(keys[2], rows, state.rows.variance, model.spans[0]),
+        _with_new_prior(keys[3], columns, state.columns.variance, model.spans[1]),
+        explained,
     )
+
+
+def table_of(model: Model, state: State) -> Array:
+    left, right = factors(state)
+    return left.T @ right + (0 if model.term is None else model.term.table(state.coefficients))
 
 
 def factors(state: State) -> tuple[Array, Array]:
@@ -140,7 +169,7 @@ def _with_new_prior(key: Array, parameters: Array, variance: Array, span: Span) 
     if span.spectrum.size:  # the features are centred, so the level and their share are independent
         root = span.basis * jnp.sqrt(span.spectrum)
         pull, information = parameters @ root / variance[:, None], span.spectrum / variance[:, None]
-        mean += jax.vmap(_shrunk)(jax.random.split(keys[1], size), pull, information) @ root.T
+        mean += jax.vmap(shrunk)(jax.random.split(keys[1], size), pull, information) @ root.T
     prior = np.array([_EFFECT_PRIOR] + [_FACTOR_PRIOR] * (size - 1), parameters.dtype)
     chi_square = jnp.sum(jax.random.normal(keys[2], (size, lines + 1), level.dtype) ** 2, axis=1)
     return Side(parameters, mean, (prior + jnp.sum((parameters - mean) ** 2, axis=1)) / chi_square)
@@ -148,13 +177,13 @@ def _with_new_prior(key: Array, parameters: Array, variance: Array, span: Span) 
 
 def _kernel_coefficients(key: Array, term: Term, residual_sums: Array, noise: Array) -> Array:
     pull = term.project(residual_sums) @ term.rotation / noise
-    return term.rotation @ _shrunk(key, pull, term.information / noise)
+    return term.rotation @ shrunk(key, pull, term.information / noise)
 
 
-def _shrunk(key: Array, pull: Array, information: Array) -> Array:
+def shrunk(key: Array, pull: Array, information: Array, variances: np.ndarray = _AMPLITUDES) -> Array:
     """Independent coefficients with one unknown prior variance. That is drawn first, with them summed out."""
     for_amplitude, for_coefficients = jax.random.split(key)
-    amplitudes = jnp.asarray(_AMPLITUDES, pull.dtype)[:, None]
+    amplitudes = jnp.asarray(variances, pull.dtype)[:, None]
     gain = 1 + amplitudes * information
     evidence = jnp.sum(amplitudes * pull**2 / gain - jnp.log(gain), axis=1) / 2
     variance = (amplitudes / gain)[jax.random.categorical(for_amplitude, evidence)]

@@ -98,7 +98,7 @@ def _scales(key: Array, cells: Cells, sides: tuple[Features, Features]) -> list[
     counts, dtype = cells.counts.ravel(), cells.counts.dtype
     order = (counts > 0) + jax.random.uniform(key, counts.shape, dtype) / 2
     chosen = lax.top_k(order, min(_TRAINING_CELLS, len(counts)))[1]
-    seen, repeats = counts[chosen] > 0, jnp.maximum(counts[chosen], 1)
+    seen, repeats = counts[chosen] > 0, jnp.where(counts[chosen] > 0, counts[chosen], 1)
     means, lines = cells.sums.ravel()[chosen] / repeats, jnp.divmod(chosen, cells.counts.shape[1])
     values = jnp.concatenate([side.values[line] for side, line in zip(sides, lines, strict=True)], axis=1)
 

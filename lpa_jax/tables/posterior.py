@@ -1,29 +1,19 @@
-"""`posterior`: check the input, run the chains, and see whether they agree."""
+"""`posterior`: check the input, and run the chains that suit it."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, typed_key
+from lpa_jax._jax import typed_key
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples, check_samples
-from lpa_jax.families import require_gaussian
-from lpa_jax.linalg.refusals import refuse_derivative
-from lpa_jax.status import Status, worst
-from lpa_jax.tables import gibbs, kernel
-from lpa_jax.tables.belief import Draws, Posterior
-from lpa_jax.tables.cells import Cells, cells_of
-from lpa_jax.tables.features import grouped, in_unit_range, linear_span
-
-_CHAINS, _KEPT, _WIDTH = 4, 100, 10
-_LARGE = 2**19
-"""From this many cells on, the chains keep every sweep, and so are half as long. So much data pins
-down every variance sooner.
-"""
-_PROBES, _AGREEMENT = 256, 1.1
-_NO_DERIVATIVE = "posterior has no derivative; differentiate fit, or hold it fixed with lax.stop_gradient."
+from lpa_jax.estimators.trials import with_trials
+from lpa_jax.families import GAUSSIAN
+from lpa_jax.tables import chains
+from lpa_jax.tables.belief import Posterior
+from lpa_jax.tables.cells import cells_of
+from lpa_jax.tables.events import events_of
+from lpa_jax.tables.features import in_unit_range
 
 
 def posterior(
@@ -31,6 +21,9 @@ def posterior(
     samples: Samples,
     row_features: ArrayLike | None = None,
     column_features: ArrayLike | None = None,
+    *,
+    family: str | None = None,
+    trials: ArrayLike | None = None,
 ) -> Posterior:
     """A Bayesian low-rank model of a partly filled table. It has nothing to tune.
 
@@ -39,12 +32,18 @@ def posterior(
     With features, a table of up to 131,072 cells and 2,048 lines a side gets a Gaussian process on top. Four
     Gibbs chains learn every variance. Their cost depends on the table's size, and not on the measurements.
 
+    A row or a column on a very different scale from the rest is standardised by itself. For clicks and counts
+    the model is that of the log-odds or the log rate, with an effect of each single cell added, and it
+    shrinks to the pooled rate where the cells show no more than chance.
+
     Args:
         key: Random key.
         samples: Measurements on `lpa.arms.entries(d1, d2)`. Rows and columns may have none.
         row_features: Shape (d1, q), in any units, however many and however collinear. Give a factor as
             neighbouring columns of 0 and 1, one for each level.
         column_features: Shape (d2, q), likewise.
+        family: In place of that of `samples`, which takes only single outcomes as clicks or counts.
+        trials: With `family`, how many trials or how much exposure each response is the mean of, shape (n,).
 
     Example:
         >>> arms, seen = lpa.arms.entries(4, 5), np.arange(18)  # all but the last two cells
@@ -54,79 +53,34 @@ def posterior(
         (3, (4, 5))
     """
     check_samples(samples)
-    require_gaussian(samples.family, "posterior", "fit")
+    samples, trials = with_trials(samples, family, trials)
+    return posterior_of_trials(key, samples, trials, (row_features, column_features))
+
+
+def posterior_of_trials(
+    key: Array, samples: Samples, trials: ArrayLike | None, features: tuple[ArrayLike | None, ...]
+) -> Posterior:
+    """`posterior`, for what `with_trials` returned."""
     if not isinstance(samples.arms, EntryArms):
         raise ValueError(
             "samples must be on lpa.arms.entries(d1, d2), the cells of a table; pass any features as "
             "row_features and column_features."
         )
-    (k, d1, d2), dtype = samples.arms.shape, samples.arms.dtype
-    elements = 8 * k + 3 * _CHAINS * _KEPT * (2 + _WIDTH) * (d1 + d2)
+    (k, d1, d2), dtype, is_gaussian = samples.arms.shape, samples.arms.dtype, samples.family is GAUSSIAN
+    elements = (10 if is_gaussian else 50) * k + 3 * chains.CHAINS * chains.KEPT * (2 + chains.WIDTH) * (
+        d1 + d2
+    )
     check.fits(
         f"The posterior of a {d1:,} × {d2:,} table", elements, dtype, "drop the rarest rows or columns"
     )
-    rows = in_unit_range("row_features", row_features, d1, dtype)
-    columns = in_unit_range("column_features", column_features, d2, dtype)
-    belief = _posterior(typed_key(key), cells_of(samples), (rows, columns))
+    rows = in_unit_range("row_features", features[0], d1, dtype)
+    columns = in_unit_range("column_features", features[1], d2, dtype)
+    if is_gaussian:
+        belief = chains.of_values(typed_key(key), *cells_of(samples), (rows, columns))
+    else:
+        belief = chains.of_events(typed_key(key), events_of(samples, trials), (rows, columns))
     if check.failed(belief.matrix):
         raise ValueError(
             f"The posterior is not finite in {dtype}; check the samples for NaN, or use float64."
         )
     return belief
-
-
-@compiled(quick=True)
-def _posterior(key: Array, cells: Cells, features: tuple[Array, Array]) -> Posterior:
-    unit = cells.unit * refuse_derivative(cells.sums.sum() + sum(map(jnp.sum, features)), _NO_DERIVATIVE)
-    (cells, features), (for_kernel, for_chains, for_probes) = (
-        lax.stop_gradient((cells, features)),
-        jax.random.split(key, 3),
-    )
-    sides = grouped(features[0]), grouped(features[1])
-    if kernel.applies(cells, sides):
-        term, spans = kernel.learn(for_kernel, cells, sides)
-        functions = term.rows, term.columns
-    else:
-        term, spans = None, (linear_span(sides[0]), linear_span(sides[1]))
-        functions = features[0][:, :0], features[1][:, :0]
-    chains = jax.vmap(_chain, (0, None))(
-        jax.random.split(for_chains, _CHAINS), gibbs.Model(cells, spans, term)
-    )
-    left, right, coefficients, noise = (x.reshape(_CHAINS * _KEPT, *x.shape[2:]) for x in chains)
-    draws = Draws(left, right, coefficients, functions)
-    probes = draws.at(jax.random.randint(for_probes, (_PROBES,), 0, cells.counts.size))
-    resolved = 1e3 * jnp.finfo(unit.dtype).eps * jnp.abs(cells.level) < unit
-    agree = jnp.median(split_r_hat(probes.reshape(_CHAINS, _KEPT, -1))) < _AGREEMENT
-    matrix, noise = cells.level + unit * draws.mean(), unit * jnp.sqrt(noise.mean())
-    return Posterior(
-        matrix=matrix,
-        noise=noise,
-        converged=resolved & agree,
-        counts=cells.counts,
-        _draws=draws,
-        _level=cells.level,
-        _unit=unit,
-        status=worst(Status.CHAINS_DISAGREE.unless(agree), Status.UNRESOLVED.unless(resolved)),
-    )
-
-
-def _chain(key: Array, model: gibbs.Model) -> tuple[Array, Array, Array, Array]:
-    counts = model.cells.counts
-    thinning, warm_up = 2 if counts.size < _LARGE else 1, _KEPT // 2
-
-    def advance(state: gibbs.State, key: Array) -> tuple[gibbs.State, tuple[Array, Array, Array, Array]]:
-        state = lax.scan(
-            lambda s, k: (gibbs.sweep(k, model, s), None), state, jax.random.split(key, thinning)
-        )[0]
-        return state, (*gibbs.factors(state), state.coefficients, state.noise)
-
-    keys = jax.random.split(key, 1 + warm_up + _KEPT)
-    kept = lax.scan(advance, gibbs.start(keys[0], model, min(_WIDTH, *counts.shape)), keys[1:])[1]
-    return jax.tree.map(lambda x: x[warm_up:], kept)
-
-
-def split_r_hat(values: Array) -> Array:
-    """For (chains, draws, quantities): how much wider all draws spread than those of half a chain."""
-    halves = values.reshape(2 * len(values), -1, values.shape[-1])
-    n, within = halves.shape[1], halves.var(axis=1, ddof=1).mean(axis=0)
-    return jnp.sqrt((n - 1) / n + halves.mean(axis=1).var(axis=0, ddof=1) / within)

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import compiled, typed_key
-from lpa_jax.tables.belief import Draws, Posterior, draws_of, some_draws
+from lpa_jax.tables.belief import Posterior, comparable, draws_of
+from lpa_jax.tables.draws import Draws, some_draws
 
 _DARING = 0.3
 """The share of a draw's distance from the mean that a search follows. All of it explores too much for a
@@ -76,7 +77,9 @@ def _propose(key: Array, belief: Posterior, available: Any, sign: float, size: i
     draws, noise = draws_of(belief)
     standing = 1 + (belief.counts.ravel() == 0) if available is None else available.astype(int)
     chosen = (
-        _best(key, draws, standing, sign, size) if goal == "best" else _map(key, draws, noise, standing, size)
+        _best(key, belief, standing, sign, size)
+        if goal == "best"
+        else _map(key, draws, noise, standing, size)
     )
     return jnp.where(jnp.isfinite(noise), chosen, -1).astype(jnp.int32)
 
@@ -87,11 +90,13 @@ def _take_best(standing: Array, scores: Array) -> tuple[Array, Array]:
     return standing.at[cell].set(0), jnp.where(standing[cell] > 0, cell, -1)
 
 
-def _best(key: Array, draws: Draws, standing: Array, sign: float, size: int) -> Array:
+def _best(key: Array, belief: Posterior, standing: Array, sign: float, size: int) -> Array:
+    draws = draws_of(belief)[0]
     mean = draws.mean()
 
     def place(standing: Array, number: Array) -> tuple[Array, Array]:
-        return _take_best(standing, sign * (mean + _DARING * (draws.table(number) - mean)).ravel())
+        table = comparable(belief, mean + _DARING * (draws.table(number) - mean))
+        return _take_best(standing, sign * table.ravel())
 
     return lax.scan(place, standing, some_draws(key, draws, size))[1]
 

@@ -1,0 +1,87 @@
+"""The tables that the sampler drew, kept in factors."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax import _random
+from lpa_jax._jax import record
+from lpa_jax.tables.kernel import combination
+from lpa_jax.tables.rates import Sites
+
+
+@record
+class CellEffects:
+    """What is peculiar to single cells of clicks or counts. It is drawn anew, and alike, at each use."""
+
+    sites: Sites
+    variances: Array
+    """Shape (S,)."""
+    key: Array
+    """A `stream_key`."""
+
+    def added(self, smooth: Array, number: Array, cells: Array) -> Array:
+        """The values of the draws `number` in these cells, from the rest of them."""
+        sites = Sites(*(table.ravel()[cells] for table in self.sites))
+        mean, sd = sites.given(smooth, self.variances[number])
+        words = _random.threefry(self.key, number.astype(jnp.uint32), cells.astype(jnp.uint32))
+        return mean + sd * _random.normal(list(words), mean.dtype)
+
+
+@record
+class Draws:
+    """S tables. Those of Gaussian values are standardised, and those of clicks and counts hold η."""
+
+    left: Array
+    """Shape (S, w, d1)."""
+    right: Array
+    """Shape (S, w, d2)."""
+    coefficients: Array
+    """Of the kernel term, shape (S, m)."""
+    functions: tuple[Array, Array]
+    """Its eigenfunctions, shapes (d1, m) and (d2, m)."""
+    effects: CellEffects | None = None
+
+    def __len__(self) -> int:
+        return self.left.shape[-3]
+
+    def table(self, number: Array) -> Array:
+        smooth = self._smooth(number)
+        if self.effects is None:
+            return smooth
+        return self.effects.added(smooth, jnp.asarray(number), jnp.arange(smooth.size).reshape(smooth.shape))
+
+    def mean(self) -> Array:
+        if (effects := self.effects) is None:
+            low_rank = jnp.tensordot(self.left, self.right, ((0, 1), (0, 1))) / len(self)
+            return low_rank + self._kernel_term(self.coefficients.mean(axis=0))
+
+        def step(number: Array, mean: Array) -> Array:
+            own = effects.sites.given(self._smooth(number), effects.variances[number])[0]
+            return mean + (own - mean) / (number + 1).astype(mean.dtype)
+
+        return lax.fori_loop(jnp.int32(0), len(self), step, jnp.zeros_like(effects.sites.centre))
+
+    def variance(self, mean: Array) -> Array:
+        squares = lax.fori_loop(0, len(self), lambda s, total: total + (self.table(s) - mean) ** 2, 0 * mean)
+        return squares / (len(self) - 1)
+
+    def at(self, cells: Array) -> Array:
+        """Every draw's value in these cells, shape (S, len(cells))."""
+        i, j = jnp.divmod(cells, self.right.shape[-1])
+        low_rank = jnp.sum(self.left[..., i] * self.right[..., j], axis=1)
+        smooth = low_rank + self.coefficients @ (self.functions[0][i] * self.functions[1][j]).T
+        if self.effects is None:
+            return smooth
+        return self.effects.added(smooth, jnp.arange(len(self))[:, None], cells)
+
+    def _smooth(self, number: Array) -> Array:
+        return self.left[number].T @ self.right[number] + self._kernel_term(self.coefficients[number])
+
+    def _kernel_term(self, coefficients: Array) -> Array:
+        return combination(*self.functions, coefficients)
+
+
+def some_draws(key: Array, draws: Draws, n: int) -> Array:
+    """The numbers of n draws, distinct for as long as there are any left."""
+    return jnp.resize(jax.random.permutation(key, len(draws)), (n,))

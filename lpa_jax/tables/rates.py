@@ -1,0 +1,151 @@
+"""One sweep of the sampler for clicks and counts, where `η = level + amplitude·table + cell effect`.
+
+The table is that of the Gaussian sampler. Its amplitude and the variance of the cell effects may both be next
+to zero, so little evidence gives the pooled rate. Each cell's likelihood is replaced by a Gaussian in η, its
+site. The sites follow the chain toward those of the best Gaussian approximation (Opper and Archambeau, 2009).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpa_jax.families import POISSON
+from lpa_jax.tables import gibbs
+from lpa_jax.tables.cells import Cells
+from lpa_jax.tables.events import Events
+
+_AMPLITUDES = np.geomspace(1e-2, 4, 24)
+"""The variances that the amplitude may have a priori, all equally likely."""
+_MEMORY = 0.9
+"""The share of a site that each sweep keeps."""
+_CANDIDATES = 4
+_WIDEST = 20.0
+"""No η is taken to lie further from zero than this, or than the data."""
+
+
+class Sites(NamedTuple):
+    """A cell's likelihood is taken for `exp(−precision·(η − centre)²/2)`. Both have shape (d1, d2)."""
+
+    precision: Array
+    centre: Array
+
+    def weights(self, variance: Array) -> Array:
+        """The precision of `centre` around the table, where cell effects have this variance."""
+        return self.precision / (1 + self.precision * variance)
+
+    def given(self, table: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation of η, given all of it but the cell effect."""
+        mean = table + variance * self.weights(variance) * (self.centre - table)
+        return mean, jnp.sqrt(variance / (1 + self.precision * variance))
+
+
+class State(NamedTuple):
+    table: gibbs.State
+    level: Array
+    amplitude: Array
+    variance: Array
+    """Of the cell effects."""
+    sites: Sites
+
+
+def pilot(data: Events) -> tuple[Cells, Callable[[gibbs.State], State]]:
+    """Each cell's own η as if it were a Gaussian measurement, and the start that goes with a table."""
+    family, pooled, seen = data.family, data.pooled, data.trials > 0
+    level = family.link(pooled)
+    imaginary = 0.5 / family.slope(level)  # trials at the pooled rate that hold half an event
+    eta = family.link(_inside(data, (data.events + imaginary * pooled) / (data.trials + imaginary)))
+    sites = _sites_at(data, eta)
+    signal = jnp.sum(seen * (eta - level) ** 2) / seen.sum() + 0.01
+    weights, centres = sites.weights(0.1 * signal), sites.centre
+    level = jnp.sum(weights * eta) / weights.sum()
+    weights *= seen.sum() / weights.sum()
+    y = (centres - level) / jnp.sqrt(jnp.sum(weights * (centres - level) ** 2) / seen.sum() + 0.01)
+    cells = Cells(weights, weights * y, jnp.sum(weights * y**2))
+    return cells, lambda table: State(table, level, jnp.sqrt(signal), 0.1 * signal, sites)
+
+
+def _inside(data: Events, rates: Array) -> Array:
+    return rates if data.family is POISSON else jnp.minimum(rates, 1 - jnp.finfo(rates.dtype).eps)
+
+
+def _sites_at(data: Events, eta: Array) -> Sites:
+    """Those of a step of Fisher scoring."""
+    precision = data.trials * data.family.slope(eta)
+    excess = data.events - data.trials * data.family.mean(eta)
+    return Sites(precision, eta + excess / jnp.where(precision > 0, precision, 1))
+
+
+def sweep(key: Array, data: Events, model: gibbs.Model, state: State) -> State:
+    keys, sites = jax.random.split(key, 4), state.sites
+    weights = sites.weights(state.variance)
+    table = gibbs.weighted_sweep(
+        keys[0],
+        model,
+        state.table,
+        weights * state.amplitude**2,
+        weights * state.amplitude * (sites.centre - state.level),
+    )
+    pattern = gibbs.table_of(model, table)
+    level, amplitude = _level_and_amplitude(keys[1], pattern, sites.centre, weights, data)
+    smooth = level + amplitude * pattern
+    variance = _cell_variance(keys[2], sites, smooth, state.variance)
+    return State(table, level, amplitude, variance, _moved(data, sites, *sites.given(smooth, variance)))
+
+
+def kept(state: State) -> tuple[Array, Array, Array, Array]:
+    """The factors and the kernel's coefficients of η without its cell effects, and the variance of those."""
+    left, right = gibbs.factors(state.table)
+    left = (state.amplitude * left).at[0].add(state.level)  # the rows' effects carry the level
+    return left, right, state.amplitude * state.table.coefficients, state.variance
+
+
+def pooled_sites(chains: Sites) -> Sites:
+    """The mean of several chains' sites."""
+    total = chains.precision.sum(axis=0)
+    shares = chains.precision / jnp.where(total > 0, total, 1)
+    return Sites(total / len(shares), jnp.sum(shares * chains.centre, axis=0))
+
+
+def _level_and_amplitude(
+    key: Array, pattern: Array, centres: Array, weights: Array, data: Events
+) -> tuple[Array, Array]:
+    """A weighted regression on the pattern. The level's prior is as good as half an event."""
+    for_level, for_amplitude = jax.random.split(key)
+    total, pooled = weights.sum() + 0.25, data.family.link(data.pooled)
+    mean_pattern = jnp.sum(weights * pattern) / total
+    mean_centre = pooled + jnp.sum(weights * (centres - pooled)) / total
+    information = jnp.sum(weights * (pattern - mean_pattern) ** 2) + 0.25 * mean_pattern**2
+    pull = jnp.sum(weights * (pattern - mean_pattern) * (centres - mean_centre))
+    pull += 0.25 * mean_pattern * (mean_centre - pooled)
+    amplitude = gibbs.shrunk(for_amplitude, pull[None], information[None], _AMPLITUDES)[0]
+    noise = jax.random.normal(for_level, (), total.dtype) / jnp.sqrt(total)
+    return mean_centre - amplitude * mean_pattern + noise, amplitude
+
+
+def _cell_variance(key: Array, sites: Sites, smooth: Array, variance: Array) -> Array:
+    """With the cell effects summed out. It is drawn from a lattice of random spacing through the last one."""
+    keys, dtype = jax.random.split(key, 3), variance.dtype
+    finest = jnp.log(2 / (2 + jnp.sum(sites.precision > 0))).astype(dtype) / 2
+    spacing = 2 * jnp.exp(finest * jax.random.uniform(keys[0], (), dtype))
+    steps = jnp.arange(_CANDIDATES) - jax.random.randint(keys[1], (), 0, _CANDIDATES)
+    logs = jnp.log(variance) + spacing * steps.astype(dtype)
+    inflation = jnp.exp(logs)[:, None, None] * sites.precision
+    squares = sites.precision * (sites.centre - smooth) ** 2
+    misfit = jnp.sum(squares / (1 + inflation) + jnp.log1p(inflation), axis=(1, 2))
+    misfit += jnp.exp(logs) - logs  # the standard deviation is half-normal a priori
+    return jnp.exp(logs[jax.random.categorical(keys[2], -misfit / 2)])
+
+
+def _moved(data: Events, sites: Sites, mean: Array, sd: Array) -> Sites:
+    """A step toward the sites whose slope and curvature are the likelihood's, on average over η."""
+    nodes, shares = np.array([-(3**0.5), 0, 3**0.5], mean.dtype), np.array([1, 4, 1], mean.dtype) / 6
+    eta = jnp.clip(mean + nodes[:, None, None] * sd, -_WIDEST * 4, _WIDEST)
+    slope, rate = (jnp.tensordot(shares, f(eta), 1) for f in (data.family.slope, data.family.mean))
+    fresh, excess = data.trials * slope, data.events - data.trials * rate
+    precision = _MEMORY * sites.precision + (1 - _MEMORY) * fresh
+    pull = (1 - _MEMORY) * (fresh * (mean - sites.centre) + excess)
+    return Sites(precision, sites.centre + pull / jnp.where(precision > 0, precision, 1))

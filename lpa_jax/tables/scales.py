@@ -1,0 +1,157 @@
+"""Rows and columns whose values are on another scale than the rest of their table.
+
+One noise level and one prior cannot serve a column of sizes near 50,000 and columns of scores near 0.5. Such
+a line gets a level and a unit of its own. All other lines keep those that they share.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import replace
+from lpa_jax.arms.sets import EntryArms
+from lpa_jax.estimators.samples import Samples
+from lpa_jax.families import GAUSSIAN
+from lpa_jax.tables.measured import Measured, below_one, measured
+
+_DWARFED = 10.0
+"""Scales count as different once the table's standard deviation is this many times that of a line."""
+_SHARED, _FAR = 0.01, 300.0
+"""If more than this share of the other values fall in one line's range, it takes this larger factor."""
+_BY_CHANCE = 1e-4
+"""The chance that a line of an ordinary table seems so small."""
+_OWN_UNIT, _OWN_LEVEL = 3.0, 10.0
+"""A line then stands apart if its spread is this factor from the typical one, beyond chance, or its median
+this many typical spreads from the typical median."""
+_REPEATS = 8
+_ENOUGH = 3
+"""The cells that it takes to judge a line's spread."""
+
+
+class Scales(NamedTuple):
+    """A measurement is `level + unit·y`, and y is alike in all lines. Both have shape (d1, d2)."""
+
+    level: Array
+    unit: Array
+
+
+def line_scales(data: Measured, dtype: np.dtype) -> Scales | None:
+    """`None` if it is known now that no line stands apart. Two passes serve both rows and columns.
+
+    A line counts as constant if it varies by no more than the rounding of `dtype`.
+    """
+    xp, scales, rounding = data.xp, None, 4 * float(np.finfo(dtype).eps)
+    for _ in range(2):
+        standard = data if scales is None else in_scales(data, scales)
+        (rows_differ, by_rows), (columns_differ, by_columns) = (
+            _dwarfing(standard, side, rounding) for side in (0, 1)
+        )
+        differ = rows_differ | columns_differ
+        if xp is np and not differ:
+            break
+        with np.errstate(all="ignore"):
+            rows, columns = (_scales_of_lines(standard, side) for side in (0, 1))
+        level, unit = (
+            xp.where(differ, xp.where(by_rows > by_columns, of_row[:, None], of_column), neutral)
+            for of_row, of_column, neutral in zip(rows, columns, (0, 1), strict=True)
+        )
+        scales = (
+            Scales(level, unit)
+            if scales is None
+            else Scales(scales.level + scales.unit * level, scales.unit * unit)
+        )
+    return scales
+
+
+def relative_units(samples: Samples) -> np.ndarray | None:
+    """Each cell's unit over the least, for a concrete table of Gaussian values in which they differ."""
+    if not _is_concrete_table(samples):
+        return None
+    scales = line_scales(below_one(measured(samples))[0], samples.arms.dtype)
+    if scales is None or np.allclose(scales.unit / scales.unit.min(), 1):
+        return None
+    return np.asarray(scales.unit / scales.unit.min())
+
+
+def repeats_differ_in_scale(samples: Samples) -> bool:
+    """Whether `relative_units` has units for a table with repeats. Of a long log, a part is enough."""
+    if not _is_concrete_table(samples):
+        return False
+    n = len(samples.index) if samples.size is None else int(samples.size)
+    part = np.sort(np.random.default_rng(0).choice(n, min(n, _REPEATS * len(samples.arms)), replace=False))
+    index, response = (np.asarray(x)[part] for x in (samples.index, samples.response))
+    if np.bincount(index).max() < 2:
+        return False
+    return relative_units(replace(samples, index=index, response=response, size=None)) is not None
+
+
+def _is_concrete_table(samples: Samples) -> bool:
+    is_table = isinstance(samples.arms, EntryArms) and samples.family is GAUSSIAN
+    return is_table and check.concrete(samples.index, samples.response, samples.size)
+
+
+def in_scales(data: Measured, scales: Scales) -> Measured:
+    level, unit = (table.ravel()[data.cell] for table in scales)
+    return data._replace(values=(data.values - level) / unit)
+
+
+def _dwarfing(data: Measured, side: int, rounding: float) -> tuple[Any, Any]:
+    """Whether the table's spread dwarfs that of one line or of most, and the mean log ratio of the two."""
+    xp, lines, line = data.xp, data.shape[side], data.line(side)
+    n = data.summed(1, line, lines)
+    means = data.summed(data.values, line, lines) / xp.maximum(n, 1)
+    deviations = data.values - means[line]
+    squares = data.summed(deviations**2, line, lines)
+    varies = squares > n * (rounding * means) ** 2 + (n * xp.finfo(means.dtype).eps * means) ** 2 * n
+    squares = xp.where(varies, squares, 1)
+    variance = xp.maximum(data.moments()[1] ** 2, xp.finfo(squares.dtype).tiny)
+    ratio = xp.log(variance * xp.maximum(n - 1, 1) / squares) / 2
+    # Values that pile up at one point say less of a spread than Gaussian ones, whose kurtosis is three.
+    fourth = data.summed((deviations**2 / squares[line]) ** 2, line, lines)
+    degrees = varies * xp.minimum(n - 1, 3 / xp.maximum(fourth, 1e-12))
+    excess = degrees * (ratio - np.log(_DWARFED))
+    # A line that stays near zero is in the table's unit if other lines come as near, as failed reactions do.
+    least = xp.argmax(excess)
+    near = (data.values - means[least]) ** 2 <= 9 * squares[least] / xp.maximum(n[least] - 1, 1)
+    others = data.live & (line != least)
+    shared = xp.sum(near & others) > _SHARED * xp.sum(others)
+    beyond = excess[least] - shared * degrees[least] * np.log(_FAR / _DWARFED)
+    one = (degrees[least] >= _ENOUGH) & (beyond > np.log(lines / _BY_CHANCE))
+    return one | (excess.sum() > -np.log(_BY_CHANCE)), degrees @ ratio / xp.maximum(degrees.sum(), 1)
+
+
+def _scales_of_lines(data: Measured, side: int) -> tuple[Any, Any]:
+    """Each line's level and unit. They come from medians, which a large line across it does not move."""
+    xp, lines, line = data.xp, data.shape[side], data.line(side)
+    counts, sums = (table.T if side else table for table in (data.table(1), data.table(data.values)))
+    means, cells = sums / xp.where(counts > 0, counts, xp.nan), xp.sum(counts > 0, axis=1)
+    median = _median(xp, means)
+    within = data.summed((data.values - (means.T if side else means).ravel()[data.cell]) ** 2, line, lines)
+    repeats = counts.sum(axis=1) - cells
+    noise = xp.sqrt(within / xp.maximum(repeats, 1))
+    distances = xp.abs(means - median[:, None])
+    spread = xp.maximum(1.5 * _median(xp, xp.where(distances > 0, distances, xp.nan)), noise)
+    spread = xp.where((spread > 0) & (cells >= xp.minimum(_ENOUGH, cells.max())), spread, xp.nan)
+    spread = xp.where(xp.isnan(spread) & (noise > 0), noise, spread)
+    typical_median, typical_spread = _median(xp, median), _median(xp, spread)
+    offset = xp.abs(median - typical_median)
+    spread = xp.where(xp.isnan(spread), xp.maximum(typical_spread, offset / _OWN_LEVEL * _OWN_UNIT), spread)
+
+    by_spread = xp.abs(xp.log(spread / typical_spread))
+    apart = by_spread > np.log(_OWN_UNIT) + 2 / xp.sqrt(xp.maximum(cells, 1))
+    # Where repeats show the same noise as elsewhere, the line has more or less signal in the same unit.
+    usual_noise = xp.sqrt(xp.sum(within * ~apart) / xp.sum(repeats * ~apart))
+    apart &= ~(xp.abs(xp.log(noise / usual_noise)) < by_spread / 2)
+    level = xp.where(apart | (offset > _OWN_LEVEL * typical_spread), median, typical_median)
+    unit = xp.where(apart, spread, typical_spread)
+    # A line with no measurement could be on any of the scales.
+    whole, known = data.moments(), (cells > 0) & (unit > 0)
+    return xp.where(known, level, whole[0]), xp.where(known, unit, whole[1])
+
+
+def _median(xp: Any, values: Any) -> Any:
+    """The lower median over the last axis, which leaves out NaN, and is NaN if nothing is left."""
+    middle = xp.maximum(xp.sum(~xp.isnan(values), axis=-1, keepdims=True) - 1, 0) // 2
+    return xp.take_along_axis(xp.sort(values, axis=-1), middle, axis=-1)[..., 0]
