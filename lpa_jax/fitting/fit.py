@@ -1,13 +1,14 @@
 """`fit`: take out the units, solve by the route that the samples allow, and put the units back."""
 
 import functools
+import warnings
 
 from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, replace
 from lpa_jax.arms.balance import Balance, balance
-from lpa_jax.arms.sets import PairArms
+from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import check_dense_fits
 from lpa_jax.estimators.likelihood import Likelihood
@@ -21,9 +22,15 @@ from lpa_jax.fitting.routes import Search, Settings, coverage, weighted_fit
 from lpa_jax.fitting.scoring import scored_fit
 from lpa_jax.fitting.span_fit import fit_in_span
 from lpa_jax.fitting.uncertainty import uncertainty
+from lpa_jax.fitting.weak_tables import modest
 from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.status import Status, worst
+from lpa_jax.tables.scales import repeats_differ_in_scale
 
+_UNEQUAL_NOISE = (
+    "Rows or columns of this table are on very different scales, and fit takes the noise to be the same in "
+    "all. Use lpa.estimate or lpa.posterior, which give each its own unit."
+)
 _MAX_RANK = 16
 _SMALL = 2**13
 """With fewer numbers in the arms and samples, optimising takes seconds and saves milliseconds a call."""
@@ -40,7 +47,8 @@ def fit(
     invertible linear change of the row or the column features.
 
     For clicks and counts it maximises their likelihood in the same way, with a trace of shrinkage that keeps
-    it finite. `matrix` is then on the link scale, and the predictions on that of the mean.
+    it finite. `matrix` is then on the link scale, and the predictions on that of the mean. A table whose
+    pattern does not beat the pooled rate gets that rate, and its intervals allow for dropped directions.
 
     On arms with a subspace it searches the matrices of each rank in that subspace. Where the samples do not
     span it, the shrinkage is a ridge.
@@ -66,6 +74,8 @@ def fit(
     check_samples(samples)
     if robust:
         require_gaussian(samples.family, "A robust fit", "the plain one")
+    if repeats_differ_in_scale(samples):
+        warnings.warn(_UNEQUAL_NOISE, stacklevel=2)
     return fit_trials(padded(samples), None, rank, robust, max_rank)
 
 
@@ -140,9 +150,8 @@ def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, set
     covered = None if search.spans is False else coverage(samples, search.spare)
     solve = functools.partial(weighted_fit, samples, covered, search)
     if search.noise_known:
-        outcome = scored_fit(
-            Likelihood(samples.arms, *tally(samples, trials), samples.family), covered, search
-        )
+        events = Likelihood(samples.arms, *tally(samples, trials), samples.family)
+        outcome = scored_fit(events, covered, search)
     elif settings.robust:
         outcome = reweighting.iterate(solve, samples)
     else:
@@ -151,10 +160,13 @@ def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, set
     spread = uncertainty(outcome.problem, outcome.solution)
     resolved = balanced.resolved
     resolved &= search.noise_known or responses_resolved(samples.response, counted(samples), outcome.shrunk)
-    causes = [Status.MAX_STEPS.unless(outcome.solution.converged)]
+    causes = []
     if covered is not None:
         resolved &= outcome.shrunk | covered.resolved
         causes.append(Status.STALLED.unless(outcome.shrunk | at_a_minimum(outcome, spread)))
+    if search.noise_known and isinstance(samples.arms, EntryArms):
+        outcome, spread = modest(events, outcome, spread)
+    causes.append(Status.MAX_STEPS.unless(outcome.solution.converged))
     if settings.capped:
         causes.append(Status.MAX_RANK.unless(outcome.solution.rank < search.width))
     status = worst(*causes, Status.UNRESOLVED.unless(resolved))

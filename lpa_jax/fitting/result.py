@@ -92,7 +92,10 @@ class Fit(Estimate):
         return _predict(self._predictor, self._checked(arms))
 
     def standard_error(self, arms: Arms) -> Array:
-        """The standard error of `predict(arms)`. It leaves out any direction that the fit dropped."""
+        """The standard error of `predict(arms)`.
+
+        It leaves out any direction that the fit dropped, except in a table of clicks or counts.
+        """
         return _standard_error(self._predictor, self._checked(arms))
 
     def interval(self, arms: Arms, level: Scalar = 0.95) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from lpa_jax._jax import blank, replace
 from lpa_jax.estimators.likelihood import Likelihood
+from lpa_jax.families import BERNOULLI
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, solve_factor
 from lpa_jax.fitting.refine import refine
 from lpa_jax.fitting.routes import Coverage, Outcome, Search, by_coverage, outcome_of
@@ -85,13 +86,16 @@ def deviance(data: Likelihood, events: float) -> Deviance:
     return Deviance(*_with_events(data, (events / jnp.sum(data.counts > 0)).astype(data.sums.dtype)))
 
 
+def pooled_rate(data: Likelihood) -> Array:
+    """The one rate of all arms. Half an imaginary event, and for clicks half a miss, keep its η finite."""
+    pooled = (data.sums.sum() + 0.5) / (data.counts.sum() + (data.family is BERNOULLI))
+    inside = pooled * (1 - 4 * jnp.finfo(pooled.dtype).eps)
+    return jnp.where(jnp.isfinite(data.family.link(pooled)), pooled, inside)
+
+
 def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
     """With so many imaginary events on each measured arm, and then the η of each arm's own mean."""
-    family, measured = data.family, data.counts > 0
-    pooled = (data.sums.sum() + 0.5) / (data.counts.sum() + 1)
-    pooled = jnp.where(
-        jnp.isfinite(family.link(pooled)), pooled, pooled * (1 - 4 * jnp.finfo(pooled.dtype).eps)
-    )
+    family, measured, pooled = data.family, data.counts > 0, pooled_rate(data)
     trials = measured * events / family.slope(family.link(pooled))
     data = replace(data, counts=data.counts + trials, sums=data.sums + trials * pooled)
     means = data.sums / jnp.where(measured, data.counts, 1) * (1 - 2 * jnp.finfo(pooled.dtype).eps)

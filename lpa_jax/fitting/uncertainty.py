@@ -51,7 +51,26 @@ class RowUncertainty:
         return chunked_sum(term, [jnp.arange(len(arms))], arms.dimension)
 
 
-Uncertainty: TypeAlias = JointUncertainty | RowUncertainty
+@record
+class Widened:
+    """Another uncertainty, if it `applies`, and independent errors in the cells on top."""
+
+    fitted: "Uncertainty"
+    applies: Array
+    cells: Array
+    """Their variances, shape (d1, d2)."""
+
+    def variance(self, arms: ArmSet) -> Array:
+        def term(live: Array, index: Array) -> Array:
+            own = jnp.sum(arms.take(index) ** 2 * self.cells, (1, 2))
+            return jnp.zeros(len(arms), own.dtype).at[index].set(live * own)
+
+        is_cells = isinstance(arms, EntryArms)
+        added = self.cells.ravel() if is_cells else chunked_sum(term, [jnp.arange(len(arms))], arms.dimension)
+        return jnp.where(self.applies, self.fitted.variance(arms), 0) + added
+
+
+Uncertainty: TypeAlias = JointUncertainty | RowUncertainty | Widened
 
 
 def uncertainty(problem: LeastSquares, found: Solution) -> Uncertainty:
