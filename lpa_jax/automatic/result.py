@@ -11,7 +11,7 @@ from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.fitting.result import Fit
 from lpa_jax.status import Status, status_of
-from lpa_jax.tables.belief import Posterior
+from lpa_jax.tables.belief import Posterior, link_draws
 
 SMALL_TABLE = 2**16
 
@@ -54,8 +54,8 @@ class Estimation:
         return self.status is Status.CONVERGED
 
 
-def summarised(name: str, result: Any, samples: Samples) -> Estimation:
-    """From whatever an estimator returned."""
+def summarised(name: str, result: Any, samples: Samples, free_level: bool = False) -> Estimation:
+    """From whatever an estimator returned. A posterior's common level adds no rank, if it is free."""
     arms, status = samples.arms, Status(int(status_of(result)))
     matrix = np.asarray(matrix_of(result, arms))
     if not np.isfinite(matrix).all():
@@ -63,8 +63,8 @@ def summarised(name: str, result: Any, samples: Samples) -> Estimation:
     common: dict[str, Any] = {"estimator": name, "matrix": matrix, "status": status}
     if isinstance(result, Posterior):
         ends = tuple(np.asarray(end).ravel() for end in result.interval())
-        rank, noise = _visible_rank(result), float(result.noise)
-        return Estimation(**common, rank=rank, values=matrix.ravel(), interval=ends, noise=noise, shrunk=True)
+        common |= {"rank": _visible_rank(result, free_level), "values": np.asarray(result.predict()).ravel()}
+        return Estimation(**common, interval=ends, noise=float(result.noise), shrunk=True)
     common["rank"] = int(result.rank if hasattr(result, "rank") else np.linalg.matrix_rank(matrix))
     if not isinstance(result, Fit):
         return Estimation(**common, values=np.asarray(samples.family.mean(arms.values(jnp.asarray(matrix)))))
@@ -75,9 +75,13 @@ def summarised(name: str, result: Any, samples: Samples) -> Estimation:
     return Estimation(**common, interval=ends, noise=float(result.noise), shrunk=bool(result.shrunk))
 
 
-def _visible_rank(belief: Posterior) -> int:
+def _visible_rank(belief: Posterior, free_level: bool) -> int:
     """The singular values of the mean that exceed the operator norm of a draw's distance from it."""
     mean = np.asarray(belief.matrix)
-    errors = np.asarray(belief.draw(jax.random.key(0), 1 if mean.size > SMALL_TABLE else 9)) - mean
+    if not np.ptp(mean):
+        return int(mean.any() and not free_level)
+    tables, unit = link_draws(belief, jax.random.key(0), 1 if mean.size > SMALL_TABLE else 9)
+    errors = (np.asarray(tables) - mean) / np.asarray(unit)
+    mean = (mean - free_level * mean.mean()) / np.asarray(unit)
     signal, *others = (np.linalg.eigvalsh(x @ x.T if len(x) < len(x.T) else x.T @ x) for x in (mean, *errors))
     return int(np.sum(signal > np.median([values[-1] for values in others])))

@@ -1,36 +1,28 @@
-"""Clicks and counts whose every response is the mean of several trials."""
+"""What `estimate` does with clicks and counts that come with trials."""
 
 import numpy as np
-from jax.typing import ArrayLike
 
-from lpa_jax import _checks as check
-from lpa_jax import _host
-from lpa_jax.automatic.result import Estimation
 from lpa_jax.estimators.samples import Samples
+from lpa_jax.families import POISSON
 
 _MOST_APART = 2 * 10**7
+_CLEAR = 10.0
+"""A table's pattern is clear if its cells vary this many times as much as chance would make them."""
 
 
-def checked_trials(given: ArrayLike | None, samples: Samples) -> np.ndarray:
-    means = np.asarray(samples.response, float)
-    trials = np.ones(len(means)) if given is None else np.asarray(_host.finite("trials", given), float)
-    check.has_shape("trials", trials, means.shape)
-    events, slack = means * trials, 8 * np.finfo(samples.response.dtype).eps
-    possible = (trials > 0) & (means >= 0) & (np.abs(events - np.rint(events)) <= slack * events)
-    if samples.family == "bernoulli":
-        possible &= (means <= 1) & (trials % 1 == 0)
-    if not possible.all():
-        at = int(np.argmin(possible))
-        raise ValueError(
-            f"response[{at}] is {means[at]:g}, which the {samples.family} family cannot give as the mean of "
-            f"{trials[at]:g} trials; pass each count divided by its trials."
-        )
-    return trials
+def is_clear(samples: Samples, trials: np.ndarray | None) -> bool:
+    """Whether the rates of a complete table differ far beyond chance, by Pearson's statistic."""
+    index, k = np.asarray(samples.index), len(samples.arms)
+    each = np.ones(len(index)) if trials is None else trials
+    exposure, events = np.bincount(index, each, k), np.bincount(index, each * np.asarray(samples.response), k)
+    pooled = events.sum() / exposure.sum()
+    variance = pooled if samples.family is POISSON else pooled * (1 - pooled)
+    return bool(np.sum((events - pooled * exposure) ** 2 / exposure) > _CLEAR * (k + 3) * variance)
 
 
-def one_by_one(name: str, samples: Samples, trials: np.ndarray) -> Samples:
+def one_by_one(name: str, samples: Samples, trials: np.ndarray | None) -> Samples:
     """A sample for each trial."""
-    if np.all(trials == 1):
+    if trials is None or np.all(trials == 1):
         return samples
     if samples.family != "bernoulli" or trials.sum() > _MOST_APART:
         raise ValueError(f"{name} needs each trial apart, which these cannot be; leave out estimator.")
@@ -40,11 +32,14 @@ def one_by_one(name: str, samples: Samples, trials: np.ndarray) -> Samples:
     return Samples(samples.arms, np.tile(samples.index, 2).repeat(repeats), clicks, family=samples.family)
 
 
-def dispersion_notes(found: Estimation, samples: Samples, trials: np.ndarray) -> tuple[str, ...]:
-    """A warning if the values scatter well beyond what their family allows."""
-    means, (_, d1, d2) = found.values[np.asarray(samples.index)], samples.arms.shape
+def dispersion_notes(
+    rates: np.ndarray, rank: int, samples: Samples, trials: np.ndarray | None
+) -> tuple[str, ...]:
+    """A warning if the values scatter around each arm's rate well beyond what their family allows."""
+    means, (_, d1, d2) = rates[np.asarray(samples.index)], samples.arms.shape
+    trials = np.ones(len(means)) if trials is None else trials
     variances = np.asarray(samples.family.slope(samples.family.link(means))) / trials
-    free = len(trials) - found.rank * (d1 + d2 - found.rank)
+    free = len(trials) - min(rank * (d1 + d2 - rank), len(np.unique(samples.index)))
     pearson = np.nansum((np.asarray(samples.response) - means) ** 2 / (variances + 0.1 / trials**2))
     if free < 5 or pearson / free < 1.5 + 4 / free**0.5:
         return ()
