@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from lpa_jax._files import PathLike
+from lpa_jax.io import usage
 from lpa_jax.io.cells import check_size
-from lpa_jax.io.dialect import Dialect, Doubt
+from lpa_jax.io.dialect import Dialect, Doubt, with_tried_advice
 
 ARRAY_LIMIT = 2 * 10**9
 """The most bytes in an array file, after unpacking."""
@@ -26,27 +27,33 @@ def read_array(path: PathLike, dialect: Dialect | None = None) -> np.ndarray:
         >>> lpa.io.read_array("a.npz", lpa.io.Dialect(variable="arms")).shape
         (4, 2, 3)
     """
-    return _numbers_in(Path(path), dialect, allow_complex=False)
+    return with_tried_advice(lambda tried: numbers_in(Path(path), tried, allow_complex=False), dialect)
 
 
 def read_matrices(path: PathLike, dialect: Dialect | None, what: str, allow_complex: bool) -> np.ndarray:
     """An array of shape (K, d1, d2)."""
     if not is_array_file(path):
         raise ValueError(f"{path} is not an array file; save the {what} as .npy, .npz or .mat.")
-    array = _numbers_in(Path(path), dialect, allow_complex)
-    if array.ndim != 3 or not array.size:
-        raise ValueError(f"{path} has shape {array.shape}; {what} need the shape (K, d1, d2).")
-    return array
+
+    def read(tried: Dialect) -> np.ndarray:
+        array = numbers_in(Path(path), tried, allow_complex)
+        if array.ndim != 3 or not array.size:
+            raise ValueError(f"{path} has shape {array.shape}; {what} need the shape (K, d1, d2).")
+        return array
+
+    return with_tried_advice(read, dialect)
 
 
-def _numbers_in(path: Path, dialect: Dialect | None, allow_complex: bool) -> np.ndarray:
-    variable = (dialect or Dialect()).variable
+def numbers_in(path: Path, dialect: Dialect, allow_complex: bool) -> np.ndarray:
+    variable = dialect.variable
     check_size(path, ARRAY_LIMIT)
     mat = path.suffix.lower() == ".mat"
     names, load = _guarded(path, _open_mat if mat else _open_numpy, path)
     if names != [None] and variable not in names and (variable is not None or len(names) != 1):
         choices = {f"For {name!r}, add": {"variable": name} for name in names[:6]}
         raise Doubt(f"{path} holds the arrays {', '.join(names) or '(none)'}.", choices)
+    if variable in names:
+        usage.used("variable")
     array = _guarded(path, load, variable if variable in names else names[0])
     kind = array.dtype.kind if isinstance(array, np.ndarray) else "O"
     if kind not in "biuf" + "c" * allow_complex:

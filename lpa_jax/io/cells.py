@@ -1,16 +1,19 @@
-"""From a CSV, TSV or xlsx file to rows of cells."""
+"""From a CSV, TSV or xlsx file, or text under gzip, to rows of cells."""
 
 import csv
 import dataclasses
+import gzip
 import io
 import itertools
 import re
 import zipfile
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from lpa_jax._files import PathLike
+from lpa_jax.io import usage
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.text import decode
 from lpa_jax.io.workbook import read_sheet
@@ -75,17 +78,16 @@ def read_cells(path: PathLike, dialect: Dialect | None) -> Cells:
     """The cells of a text table or a workbook, told apart by content and not by name."""
     path, dialect = Path(path), dialect or Dialect()
     check_size(path, TABLE_LIMIT)
-    with open(path, "rb") as file:
-        data = file.read(TABLE_LIMIT + 1)
-    if len(data) > TABLE_LIMIT:
-        raise ValueError(f"{path} holds more than the limit of {TABLE_LIMIT / 1e6:,.0f} MB; use less.")
-    cells = Cells(str(path), dialect, [], [], None, [])
+    data, cells = _unpacked(path), Cells(str(path), dialect, [], [], None, [])
+    usage.used("decimal", "header_row", "blank", "skip_unlabelled")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV.")
     numbered: Iterable[tuple[int, list[Any]]]
     if data.startswith(b"PK\x03\x04"):
+        usage.used("sheet")
         numbered = enumerate(read_sheet(cells.name, data, dialect.sheet), 1)
     else:
+        usage.used("encoding", "delimiter")
         numbered = _delimited(cells, decode(cells.name, data, dialect.encoding, cells.notes))
     for line, row in numbered:
         width = len(row)
@@ -103,6 +105,22 @@ def read_cells(path: PathLike, dialect: Dialect | None) -> Cells:
         cells.rows[0].insert(0, "")
         cells.widths[0] += 1
     return cells
+
+
+def _unpacked(path: Path) -> bytes:
+    """The bytes of a file, or those that it holds under gzip. No more than the limit is ever unpacked."""
+    with open(path, "rb") as file:
+        data = file.read(TABLE_LIMIT + 1)
+    if data.startswith(b"\x1f\x8b") and len(data) <= TABLE_LIMIT:
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(TABLE_LIMIT + 1)
+        except (OSError, EOFError, zlib.error):
+            raise ValueError(f"{path} is a damaged gzip file; get it again.") from None
+        if data.startswith(b"PK\x03\x04"):  # its own unpacked size would go unchecked
+            raise ValueError(f"{path} holds a workbook or an archive under gzip; unpack it first.")
+    if len(data) > TABLE_LIMIT:
+        raise ValueError(f"{path} holds more than the limit of {TABLE_LIMIT / 1e6:,.0f} MB; use less.")
+    return data
 
 
 def _name_columns_by_number(cells: Cells) -> None:

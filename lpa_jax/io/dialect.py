@@ -1,5 +1,6 @@
 """What to assume where a file is ambiguous, and refusals that say which flags settle it."""
 
+import contextlib
 import csv
 import dataclasses
 import io
@@ -64,13 +65,28 @@ class Dialect:
             raise ValueError("--columns takes two headers (arm,value) or three (row,column,value).")
 
 
-class Doubt(ValueError):
-    """A refusal that flags can settle. Each reading maps the words that lead up to it to its fields."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Counted(Dialect):
+    """For the commands that take `--family`. Advice must then lead to values that the family can give."""
 
-    def __init__(self, cause: str, readings: Mapping[str, dict[str, Any]]) -> None:
+    family: str | None = None
+    """`None` leaves it to the file: clicks if it has trials, and Gaussian values if not."""
+
+
+def expects_counts(dialect: Dialect) -> bool:
+    return isinstance(dialect, Counted) and dialect.family in ("bernoulli", "poisson")
+
+
+class Doubt(ValueError):
+    """A refusal that flags can settle. Each reading maps the words that lead up to it to its fields.
+
+    If no reading works, `explain` asks for what stands in the way of the first.
+    """
+
+    def __init__(self, cause: str, readings: Mapping[str, dict[str, Any]], explain: bool = True) -> None:
         advice = [f"{words} {_flags(fields)}" for words, fields in readings.items()]
-        super().__init__(f"{cause} {' — '.join(advice)}")
-        self.cause, self.readings = cause, readings
+        super().__init__(f"{cause} {' — '.join(advice)}".strip())
+        self.cause, self.readings, self.explain = cause, readings, explain
 
 
 def _flags(fields: dict[str, Any]) -> str:
@@ -88,29 +104,47 @@ def _typed(value: Any) -> str:
 
 
 def with_tried_advice(read: Callable[[Dialect], T], dialect: Dialect | None) -> T:
-    """`read(dialect)`. Each reading that a refusal offers is tried, and gains the flags that it lacks."""
+    """`read(dialect)`. Each reading that a refusal offers is tried, and gains the flags that it lacks.
+
+    One that fails all the same is not offered.
+    """
     dialect = dialect or Dialect()
     try:
         return read(dialect)
     except Doubt as doubt:
-        tried = {words: _completed(read, dialect, fields) for words, fields in doubt.readings.items()}
-        working = {words: fields for words, (fields, works) in tried.items() if works}
-        raise Doubt(doubt.cause, working or {words: fields for words, (fields, _) in tried.items()}) from None
+        working: dict[str, dict[str, Any]] = {}
+        obstacles = []
+        for words, fields in doubt.readings.items():
+            try:
+                if (complete := _completed(read, dialect, fields, _MOST_FLAGS)) not in working.values():
+                    working[words] = complete
+            except ValueError as error:
+                obstacles.append(f" With {_flags(fields)} it fails too: {getattr(error, 'cause', error)}")
+        cause = doubt.cause + (obstacles[0] if obstacles and doubt.explain and not working else "")
+        raise Doubt(cause, _sensible(working)) from None
+
+
+def _sensible(readings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Without those that take a table for both wide and long, or for wide when it has trials."""
+    has_trials = any("trials" in fields for fields in readings.values())
+    return {
+        words: fields
+        for words, fields in readings.items()
+        if "labels" not in fields or not (has_trials or "columns" in fields)
+    }
 
 
 def _completed(
-    read: Callable[[Dialect], Any], dialect: Dialect, more: dict[str, Any]
-) -> tuple[dict[str, Any], bool]:
-    fields: dict[str, Any] = {}
-    for _ in range(_MOST_FLAGS):
-        fields |= {k: (*getattr(dialect, k), *v) if k in _GATHERED else v for k, v in more.items()}
-        dialect = dataclasses.replace(dialect, **fields)
-        try:
-            read(dialect)
-        except Doubt as doubt:
-            more = next(iter(doubt.readings.values()))
-        except ValueError:
-            break
-        else:
-            return fields, True
-    return fields, False
+    read: Callable[[Dialect], Any], dialect: Dialect, more: dict[str, Any], most: int
+) -> dict[str, Any]:
+    """`more`, and the fields of up to `most − 1` further readings that it takes to read the file."""
+    fields: dict[str, Any] = {k: (*getattr(dialect, k), *v) if k in _GATHERED else v for k, v in more.items()}
+    dialect = dataclasses.replace(dialect, **fields)
+    try:
+        read(dialect)
+    except Doubt as doubt:
+        for further in list(doubt.readings.values())[: 2 * (most > 1)]:
+            with contextlib.suppress(ValueError):
+                return fields | _completed(read, dialect, further, most - 1)
+        raise
+    return fields

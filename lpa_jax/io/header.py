@@ -4,28 +4,32 @@ import re
 
 import numpy as np
 
+from lpa_jax.io.blocks import end_of_block, is_data, notes_above
 from lpa_jax.io.cells import JOINT, Cell, Cells, key, label, looks_numeric
 from lpa_jax.io.dialect import Doubt
 from lpa_jax.io.layout import is_ordered
 from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
 
+_SEARCHED = 200
 _SIMPLE = r"[kcmµμunp]?(g|l|m|mol|s|v|pa|j|w|hz)[23²³]?|t|ha|h|d|min|days?|kcal|°[cfk]|%|pp[mb]|eq(uiv)?"
 _UNIT = re.compile(rf"(?i)[(\[].*[)\]]|({_SIMPLE})( ?(/|per) ?\w+)*")
 
 
 def header_and_body(cells: Cells) -> tuple[int, range]:
-    """Positions in `cells.rows`. A line of units, and notes set off below the table, are left out."""
-    at = 0 if cells.dialect.header_row is not None else _header(cells)
-    start, end = at + 1, len(cells.rows)
-    if start < end and is_units(cells.rows[start], strictly=cells.dialect.header_row is None):
+    """Positions in `cells.rows`. A line of units, and notes above and below the table, are left out."""
+    is_given = cells.dialect.header_row is not None
+    if settings := 0 if is_given else notes_above(cells, _SEARCHED):
+        cells.notes.append(f"{cells.name}: the notes above line {cells.lines[settings]} were left out.")
+    at = 0 if is_given else _header(cells, settings)
+    start = at + 1
+    if start < len(cells.rows) and is_units(cells.rows[start], strictly=not is_given):
         cells.notes.append(f"{cells.name}: line {cells.lines[start]} was taken for units, and left out.")
         start += 1
-    last = next((i for i in reversed(range(start, end)) if len(cells.rows[i]) > 1), end - 1)
-    unbroken = start <= last and cells.lines[last] - cells.lines[start] == last - start
-    gap = next((i for i in range(last + 1, end) if cells.lines[i] > cells.lines[i - 1] + 1), None)
-    if unbroken and gap is not None:
-        cells.notes.append(f"{cells.name}: the notes from line {cells.lines[gap]} on were left out.")
-        end = gap
+    end = end_of_block(
+        cells, start, len(cells.rows[at]), has_settings=settings > 0 or (cells.dialect.header_row or 0) > 2
+    )
+    if end < len(cells.rows):
+        cells.notes.append(f"{cells.name}: the notes from line {cells.lines[end]} on were left out.")
     return at, range(start, end)
 
 
@@ -39,21 +43,13 @@ def is_units(row: list[Cell], strictly: bool = True) -> bool:
     return all_units or (row[0] == "" and not any(map(stands_for_a_value, words)) and not strictly)
 
 
-def _is_data(row: list[Cell]) -> bool:
-    """Whether it holds a number, or only what stands in for one."""
-    rest = [cell for cell in row[1:] if not is_blank(cell)]
-    return any(map(looks_numeric, rest)) or (
-        bool(rest) and row[0] != "" and all(map(stands_for_a_value, rest))
-    )
-
-
-def _header(cells: Cells) -> int:
-    """The fullest row above the data or, if the labels are numbers too, the first full row."""
-    rows = cells.rows[:200]
-    filled = [sum(cell != "" for cell in row[1:]) for row in rows]
+def _header(cells: Cells, first: int) -> int:
+    """From `first` on: the fullest row above the data or, if labels are numbers too, the first full row."""
+    rows = cells.rows[:_SEARCHED]
+    filled = [sum(cell != "" for cell in row[1:]) * (i >= first) for i, row in enumerate(rows)]
     if not any(filled):
         return 0
-    data = next((i for i, row in enumerate(rows) if any(filled[:i]) and _is_data(row)), len(rows))
+    data = next((i for i, row in enumerate(rows) if any(filled[:i]) and is_data(row)), len(rows))
     fullest = max(filled[:data])
     if data < len(rows) and fullest < filled[data] - 1:
         tied = [next(i for i, count in enumerate(filled) if count >= max(filled) - (max(filled) > 2))]

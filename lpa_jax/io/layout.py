@@ -2,18 +2,20 @@
 
 import itertools
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtr
 
 from lpa_jax.io.cells import Cell, key, label, looks_numeric
+from lpa_jax.io.dialect import Counted, Dialect, expects_counts
 from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
 
 _REPLICATE = "rep|replicate|repeat|block|run|trial|plot|plate|well"
 _IDENTIFIER = "id|cid|no|nr|number|code|index|entry"
 _SETTING = "year|dose|conc|concentration|time|day|week|temp|temperature|level|treatment|trt|user|item|row|col"
 _VALUE = "y|value|yield|score|rating|response|result|viability|conversion|outcome"
+_TRIALS = "n|trials|views|impressions|exposure|attempts"
 _MOST_FACTORS, _FEW_COLUMNS = 12, 6
 
 
@@ -24,6 +26,7 @@ class Column(NamedTuple):
     levels: int
     text: bool
     whole: bool
+    cells: list[Cell]
 
     @property
     def repeats(self) -> bool:
@@ -43,6 +46,10 @@ def names_a_factor(name: str) -> bool:
     return _has_word(name, f"{_REPLICATE}|{_IDENTIFIER}|{_SETTING}")
 
 
+def names_trials(name: str) -> bool:
+    return _has_word(name, _TRIALS)
+
+
 def names_an_identifier(name: str) -> bool:
     return _has_word(name, _IDENTIFIER)
 
@@ -57,7 +64,8 @@ def described(name: str, cells: list[Cell]) -> Column:
     text = 2 * sum(map(stands_for_a_value, filled)) < len(filled) or (
         len(filled) < len(cells) and not any(map(looks_numeric, filled)) and bool(filled)
     )
-    return Column(name, codes, len(levels), text, bool(filled) and all(label(c).isdigit() for c in filled))
+    whole = bool(filled) and all(label(cell).isdigit() for cell in filled)
+    return Column(name, codes, len(levels), text, whole, cells)
 
 
 def seems_long(columns: list[Column], labels: str) -> bool:
@@ -105,22 +113,51 @@ def _crossed(one: Column, other: Column) -> bool:
     return bool(chdtr(degrees, np.sum((seen - expected) ** 2 / expected)) < 1e-6)
 
 
-def long_headers(columns: list[Column]) -> tuple[str, ...] | None:
-    """A guess at `--columns`: the first factor, the other factors, and the value."""
-    columns = [column for column in columns if column.name]
+def long_readings(columns: list[Column], dialect: Dialect) -> dict[str, dict[str, Any]]:
+    """Guesses at `--columns`, and at `--trials` if the command takes it. The trials are never the value."""
+    trials = _trials_among(columns, dialect)
+    headers = _long_headers([c for c in columns if c.name and c is not trials], expects_counts(dialect))
+    if headers is None:
+        return {}
+    plain = {"If each line is one measurement, add": {"columns": headers}}
+    if trials is None or dialect.trials or not isinstance(dialect, Counted):
+        return plain
+    words = f"If each line is {headers[-1]!r} out of {trials.name!r}, add"
+    return {words: {"columns": headers, "trials": trials.name}} | plain
+
+
+def _trials_among(columns: list[Column], dialect: Dialect) -> Column | None:
+    """By its name or, where counts are expected, as a column that is nowhere below one of whole numbers."""
+    if dialect.trials:
+        return next((column for column in columns if key(column.name) == key(dialect.trials)), None)
+    measures = [column for column in columns if column.name and not column.text and not column.named]
+    named = [column for column in measures if names_trials(column.name)]
+    if len(measures) < 2 or not (named or expects_counts(dialect)):
+        return None
+    bounds = (
+        upper
+        for upper, lower in itertools.permutations(reversed(measures), 2)
+        if lower.whole
+        and not _is_planned(lower, columns)
+        and not np.any(roughly(lower.cells) > roughly(upper.cells))
+    )
+    return named[-1] if named else next(bounds, None)
+
+
+def _is_planned(column: Column, columns: list[Column]) -> bool:
+    return column.repeats and any(_crossed(column, c) for c in columns if c is not column and c.repeats)
+
+
+def _long_headers(columns: list[Column], counts: bool) -> tuple[str, ...] | None:
+    """The first factor, the other factors, and the value."""
     numeric = [column for column in columns if not column.text]
     if not numeric or len(columns) < 3:
         return None
-    value = max(reversed(numeric), key=lambda c: (_has_word(c.name, _VALUE), not c.named))
+    value = max(
+        reversed(numeric), key=lambda c: (c.whole or not counts, _has_word(c.name, _VALUE), not c.named)
+    )
     others = [column for column in columns if column is not value]
-    repeating = [column for column in others if column.repeats]
-    factors = [
-        column
-        for column in repeating
-        if column.text
-        or column.named
-        or any(_crossed(column, other) for other in repeating if other is not column)
-    ]
+    factors = [c for c in others if c.repeats and (c.text or c.named or _is_planned(c, others))]
     for column in reversed(factors.copy()):
         rest = [other for other in factors if other is not column]
         if len(rest) > 1 and (_has_word(column.name, _REPLICATE) or any(_fixes(o, column) for o in rest)):

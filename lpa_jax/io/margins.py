@@ -12,25 +12,44 @@ from lpa_jax.io.dialect import Dialect, Doubt
 _NAMES = re.compile(r"(?i)total|\b(sum|mean|average|avg|median|all|overall|sd|st\.? ?dev|std|min|max)\b")
 _CENTRES = np.nansum, np.nanmean, np.nanmedian
 _OTHERS = np.nanmin, np.nanmax, np.nanstd, lambda values, axis: np.nanstd(values, axis, ddof=1)
+_CHANCE = 1e-4
 _DEEPEST = 4
 """How many lines from an edge a margin with any name may stand."""
 
 
-def refuse_margins(name: str, values: np.ndarray, labels: Sequence[Sequence[str]], dialect: Dialect) -> None:
+def checked_margins(
+    name: str, values: np.ndarray, labels: Sequence[Sequence[str]], dialect: Dialect
+) -> list[str]:
+    """Refuse them. But a few small whole numbers are often an average by chance, and get only a note."""
     kept = set(map(key, dialect.keep))
     with warnings.catch_warnings(action="ignore"):  # lines with no values give NaN, as they should
         found = [
-            side[i]
+            (side[i], not _NAMES.search(side[i]) and _is_chance_average(lines, i))
             for side, lines in zip(labels, (values, values.T), strict=True)
             for i in _margins(lines, side)
             if key(side[i]) not in kept
         ]
-    if names := tuple(dict.fromkeys(found)):
+    if len(found) == 1 and found[0][1]:
+        return [f"{name}: {found[0][0]!r} is the average of the others. If it is not data, use --ignore."]
+    if names := tuple(dict.fromkeys(label for label, _ in found)):
         raise Doubt(
             f"{name}: the numbers under {', '.join(map(repr, names))} are a total or an average of "
             "the others.",
             {"To leave that out, add": {"ignore": names}, "If it is data, add": {"keep": names}},
         )
+    return []
+
+
+def _is_chance_average(lines: np.ndarray, at: int) -> bool:
+    line, others = lines[at], np.delete(lines, at, 0)
+    known = ~np.isnan(line)
+    is_average = np.allclose(line[known], np.nanmean(others[:, known], axis=0))
+    is_whole = np.all(lines[~np.isnan(lines)] % 1 == 0)
+    return bool(
+        is_average
+        and is_whole
+        and known.sum() * np.log(np.nanmax(lines) - np.nanmin(lines) + 1) < -np.log(_CHANCE)
+    )
 
 
 def _margins(lines: np.ndarray, labels: Sequence[str]) -> list[int]:
@@ -65,6 +84,6 @@ def _summarises(line: np.ndarray, others: np.ndarray, suspected: bool) -> bool:
         if np.all(error <= np.maximum(slack, 0.01 * suspected * np.abs(line))):
             exact = statistic is not np.nanmedian and np.all(error <= 1e-9 * np.abs(line))
             chance = np.prod(np.minimum(1, 2 * slack / (extent + slack + 1e-300)))
-            if (suspected and extent.any()) or chance < 1e-4 or (exact and np.count_nonzero(extent) > 1):
+            if (suspected and extent.any()) or chance < _CHANCE or (exact and np.count_nonzero(extent) > 1):
                 return True
     return False

@@ -7,10 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpa_jax._files import PathLike
-from lpa_jax._jax import replace
 from lpa_jax.arms.sets import entries
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import POISSON, Family
 from lpa_jax.io.arms import LabelledArms
 from lpa_jax.io.cells import key
 from lpa_jax.io.dialect import Dialect
@@ -28,6 +26,8 @@ class Measurements:
         arms: Their arms with labels: those given, or else the entries of the table.
         skipped: How many were blank.
         notes: How the file was read, and what was assumed or left out.
+        trials: If the file has them, how many trials each value was counted over. `posterior` and `estimate`
+            take the values divided by these.
 
     Example:
         >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
@@ -39,6 +39,7 @@ class Measurements:
     arms: LabelledArms
     skipped: int
     notes: tuple[str, ...]
+    trials: np.ndarray | None = None
 
 
 def read_measurements(
@@ -67,6 +68,7 @@ def measurements_in(listing: Listing, arms: LabelledArms | None) -> Measurements
         arms,
         len(listing.values) - len(measured),
         listing.notes,
+        None if listing.trials is None else listing.trials[measured],
     )
 
 
@@ -109,30 +111,8 @@ def _unknown(kind: str, name: str, known: Sequence[str]) -> str:
     return f"the {kind} {name!r} is not among the arms" + (f"; the nearest is {near[0]!r}." if near else ".")
 
 
-def in_family(listing: Listing, read: Measurements, family: Family) -> tuple[Samples, np.ndarray]:
-    """The samples with each line's mean as its response, and each line's number of trials."""
-    lines = np.flatnonzero(~np.isnan(listing.values))
-    values, trials = (
-        listing.values[lines],
-        np.ones(len(lines)) if listing.trials is None else listing.trials[lines],
-    )
-    whole = POISSON.possible(values)
-    fits = (
-        (values <= trials) & (trials % 1 == 0)
-        if family == "bernoulli"
-        else (trials > 0) | (values + trials == 0)
-    )
-    if not np.all(whole & fits):
-        at = int(np.argmin(whole & fits))
-        given = f"{values[at]:g}" + f" in {trials[at]:g} trials" * (listing.trials is not None)
-        advice = "; for successes out of trials, name their column with --trials." * (
-            listing.trials is None and family == "bernoulli"
-        )
-        raise ValueError(
-            f"{listing.name}, {listing.place(lines[at])}: --family {family} cannot give "
-            f"{given}{advice or '; mend it.'}"
-        )
-    if not (tried := trials > 0).any():
-        raise ValueError(f"{listing.name} holds no trials; fill in its values first.")
-    samples = Samples(read.samples.arms, np.asarray(read.samples.index)[tried], values[tried] / trials[tried])
-    return replace(samples, family=family), trials[tried]
+def as_rates(read: Measurements) -> Samples:
+    """The samples with each line's value over its trials as the response."""
+    if read.trials is None:
+        return read.samples
+    return Samples(read.samples.arms, read.samples.index, np.asarray(read.samples.response) / read.trials)

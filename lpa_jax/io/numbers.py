@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lpa_jax.io.cells import Cell, Cells, key, looks_numeric
+from lpa_jax.io.cells import Cell, Cells, key, label, looks_numeric
 from lpa_jax.io.dialect import Doubt
 from lpa_jax.io.workbook import Uncomputed
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null"}
+_TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _MOST_BLANKS = 8
 CENSORED = re.compile(r"[<>≤≥]=? ?[-−]?[\d.,]+.{0,8}")
@@ -22,6 +23,26 @@ MISSING = re.compile(
 
 def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in _BLANKS
+
+
+def is_truth(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold() in _TRUTHS
+
+
+def is_another_number(cell: Cell) -> bool:
+    """Whether it is a number other than 0 and 1."""
+    return looks_numeric(cell) and label(cell) not in ("0", "1")
+
+
+def truths_as_numbers(cells: Cells, values: list[Cell]) -> list[Cell]:
+    """TRUE and yes as 1, FALSE and no as 0, unless they stand among other numbers or are declared blank."""
+    distinct, declared = set(values), set(map(key, cells.dialect.blank))
+    numbers = {cell: _TRUTHS[key(cell)] for cell in distinct if is_truth(cell) and key(cell) not in declared}
+    if not numbers or any(map(is_another_number, distinct)):
+        return values
+    if (note := f"{cells.name}: TRUE and yes were read as 1, and FALSE and no as 0.") not in cells.notes:
+        cells.notes.append(note)
+    return [numbers.get(cell, cell) for cell in values]
 
 
 def stands_for_a_value(cell: Cell) -> bool:
@@ -44,7 +65,7 @@ def parse_numbers(cells: Cells, values: list[Cell], place: Callable[[int], str])
         return f"{cells.name}, {place(values.index(cell))}: {str(cell)[:60]!r}"
 
     if words := [cell for cell in distinct if isinstance(cell, str) and not looks_numeric(cell)]:
-        raise _not_numbers(words, about)
+        raise _not_numbers(words, about, alone=len(words) == len(distinct))
     decimal = cells.dialect.decimal or _decimal_mark(distinct, cells.delimiter, about)
     mark, group = re.escape(decimal), "[ '’" + ("," if decimal == "." else ".") + "]"
     form = re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?")
@@ -65,7 +86,8 @@ def parse_numbers(cells: Cells, values: list[Cell], place: Callable[[int], str])
     return np.fromiter(map(known.__getitem__, values), float, len(values))
 
 
-def _not_numbers(words: list[str], about: Callable[[Cell], str]) -> ValueError:
+def _not_numbers(words: list[str], about: Callable[[Cell], str], alone: bool) -> ValueError:
+    """If the words stand `alone`, to count them as blank would leave nothing."""
     if formulas := [word for word in words if isinstance(word, Uncomputed)]:
         return ValueError(
             f"{about(formulas[0])} is a formula with no stored result; open the workbook and save it."
@@ -79,7 +101,7 @@ def _not_numbers(words: list[str], about: Callable[[Cell], str]) -> ValueError:
         return ValueError(f"{about(units[0])} is not a number; write it with no unit or sign around it.")
     else:
         cause = f"{about(words[0])} is not a number; mend it or leave it blank."
-    if len(words) > _MOST_BLANKS:
+    if alone or len(words) > _MOST_BLANKS:
         return ValueError(cause)
     return Doubt(cause, {"To count it as blank, add": {"blank": tuple(words)}})
 

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from lpa_jax.io.cells import looks_numeric, read_cells
+from lpa_jax.io.layout import names_trials
 
 
 def may_hold_measurements(path: Path, matrix_allowed: bool) -> bool:
@@ -24,7 +25,9 @@ def may_hold_measurements(path: Path, matrix_allowed: bool) -> bool:
     last = len(header) - 1
     unfilled = all(len(row) <= last for row in body) and (ours or header[last] == "value")
     # A label that is a number stands on every line. A column that is filled in here and there does not.
-    return not (unfilled and all(len(row) == last and "" not in row for row in body))
+    # The trials of a sheet stand before its values, and are blank too.
+    labels = (last, last - 1) if last > 1 and names_trials(str(header[last - 1])) else (last,)
+    return not (unfilled and any(all(len(row) == n and "" not in row for row in body) for n in labels))
 
 
 def _is_entry(cell: str | float) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,10 +11,15 @@ import numpy as np
 from lpa_jax._files import PathLike
 from lpa_jax.io.arrays import is_array_file
 from lpa_jax.io.cells import JOINT, read_cells
-from lpa_jax.io.dialect import Dialect
-from lpa_jax.io.listing import Label, Listing, Side, long_listing, usual_form
+from lpa_jax.io.counts import checked_counts
+from lpa_jax.io.dialect import Counted, Dialect
+from lpa_jax.io.labels import usual_form
+from lpa_jax.io.listing import Label, Listing, Side
+from lpa_jax.io.long import long_listing
 from lpa_jax.io.tables import read_listing
 from lpa_jax.io.wide import span_of
+
+_LONG_LOG = 10
 
 
 def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None) -> Listing:
@@ -36,7 +42,7 @@ def _later_sheet(path: PathLike, dialect: Dialect) -> Listing:
         plain = dataclasses.replace(dialect, delimiter=None, sheet=None, header_row=None)
         with contextlib.suppress(ValueError):
             if found := long_listing(read_cells(path, plain)):
-                return found
+                return checked_counts(found, plain) if isinstance(plain, Counted) else found
     return read_listing(path, dialect)
 
 
@@ -45,7 +51,7 @@ def _joined(first: Listing, later: Listing) -> Listing:
         raise ValueError(
             f"{later.name} must name its cells as {first.name} does; give both the same headers."
         )
-    trials = [np.ones(len(each.values)) if each.trials is None else each.trials for each in (first, later)]
+    trials = np.concatenate([_trials_of(first, later), _trials_of(later, first)])
     sides, positions, notes = [], [], [*first.notes, *later.notes]
     for side, own, other, theirs in zip(
         first.sides, first.positions, later.sides, later.positions, strict=True
@@ -58,15 +64,19 @@ def _joined(first: Listing, later: Listing) -> Listing:
         sides.append(Side(side.headers, labels))
         positions.append(np.r_[own, numbers[theirs]])
     values, n = np.r_[first.values, later.values], len(first.values)
-    lines = list(zip(*positions, values.tolist(), strict=True))
-    earlier, filled = set(lines[:n]), np.flatnonzero(~np.isnan(later.values)) + n
-    kept = np.ones(len(values), bool)
-    if len(filled) > 1 and len(set(values[filled])) > 1 and all(lines[i] in earlier for i in filled):
+    lines, has_value = list(zip(*positions, trials.tolist(), values.tolist(), strict=True)), ~np.isnan(values)
+    filled, kept = np.flatnonzero(has_value[n:]) + n, np.ones(len(values), bool)
+    if _is_a_copy([lines[i] for i in np.flatnonzero(has_value[:n])], [lines[i] for i in filled]):
         notes.append(f"{later.name}: all its values stand in an earlier file too, and count once.")
         kept[n:] = False
     cells = np.asarray(np.ravel_multi_index(positions, [len(side.labels) for side in sides]))
     answered = np.r_[np.isin(cells[:n], cells[filled]), np.isin(cells[n:], cells[:n])]
-    used = np.flatnonzero(kept & ~(np.isnan(values) & answered))
+    used = np.flatnonzero(kept & (has_value | ~answered))
+    # A batch lists some of the earlier candidates. A wide table, or a list of all cells, is the table again.
+    is_batch = not later.is_wide and not np.isin(cells[:n], cells[n:]).all()
+    old_labels = np.all([p[n:] < len(side.labels) for p, side in zip(positions, first.sides, strict=True)], 0)
+    were_candidates = answered[n:] if first.lists_candidates else old_labels
+    awaited = {lines[i][:-2] for i in n + np.flatnonzero(is_batch & were_candidates & ~has_value[n:])}
 
     def place(i: int) -> str:
         return first.place(used[i]) if used[i] < n else f"with {later.name}, {later.place(used[i] - n)}"
@@ -77,9 +87,28 @@ def _joined(first: Listing, later: Listing) -> Listing:
         positions=[p[used] for p in positions],
         values=values[used],
         place=place,
-        trials=None if first.trials is None and later.trials is None else np.concatenate(trials)[used],
+        trials=None if first.trials is None and later.trials is None else trials[used],
+        trials_header=first.trials_header or later.trials_header,
         notes=tuple(notes),
+        awaited=first.awaited | awaited,
     )
+
+
+def _trials_of(own: Listing, other: Listing) -> np.ndarray:
+    """A file with no trials, beside one with, can hold only single clicks."""
+    if own.trials is None and other.trials is not None and np.any(own.values > 1):
+        raise ValueError(
+            f"{other.name} has a column {other.trials_header!r}, and {own.name} has none; add it."
+        )
+    return np.ones(len(own.values)) if own.trials is None else own.trials
+
+
+def _is_a_copy(earlier: list[tuple], later: list[tuple]) -> bool:
+    """Whether the later lines, which end in trials and a value, repeat earlier ones beyond chance."""
+    outcomes = {line[-2:] for line in later}
+    if outcomes <= {(1, 0), (1, 1)}:  # a new log of clicks has only lines that the last one had too
+        return len(later) >= _LONG_LOG and later == earlier[-len(later) :]
+    return len(outcomes) > 1 and Counter(later) <= Counter(earlier)
 
 
 def _extended(side: Side, other: Side) -> tuple[list[Label], np.ndarray]:

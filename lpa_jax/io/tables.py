@@ -1,14 +1,17 @@
 """A file of either layout, or an array, as a labelled matrix or as a list of cells."""
 
 import functools
+from pathlib import Path
 
 import numpy as np
 
 from lpa_jax._files import PathLike
-from lpa_jax.io.arrays import is_array_file, read_array
+from lpa_jax.io.arrays import is_array_file, numbers_in
 from lpa_jax.io.cells import read_cells
-from lpa_jax.io.dialect import Dialect, with_tried_advice
-from lpa_jax.io.listing import Listing, long_listing, melted, pivoted
+from lpa_jax.io.counts import checked_counts
+from lpa_jax.io.dialect import Counted, Dialect, with_tried_advice
+from lpa_jax.io.listing import Listing, melted, pivoted
+from lpa_jax.io.long import long_listing
 from lpa_jax.io.wide import Table, check_cells, wide_table
 
 
@@ -45,11 +48,12 @@ def _table(path: PathLike, blanks: bool, dialect: Dialect) -> Table:
 
 
 def read_features(path: PathLike, dialect: Dialect | None, blanks: bool = False) -> Table:
-    if is_array_file(path):
-        return _array_table(path, dialect, blanks)
-    return with_tried_advice(
-        lambda tried: wide_table(read_cells(path, tried), blanks, features=True), dialect
-    )
+    def read(tried: Dialect) -> Table:
+        if is_array_file(path):
+            return _array_table(path, tried, blanks)
+        return wide_table(read_cells(path, tried), blanks, features=True)
+
+    return with_tried_advice(read, dialect)
 
 
 def read_listing(path: PathLike, dialect: Dialect | None) -> Listing:
@@ -57,14 +61,18 @@ def read_listing(path: PathLike, dialect: Dialect | None) -> Listing:
 
 
 def _listing(path: PathLike, dialect: Dialect) -> Listing:
-    if is_array_file(path):
-        return melted(str(path), _array_table(path, dialect, blanks=True))
-    cells = read_cells(path, dialect)
-    return long_listing(cells) or melted(cells.name, wide_table(cells, blanks=True))
+    if not is_array_file(path):
+        cells = read_cells(path, dialect)
+        listing = long_listing(cells) or melted(cells.name, wide_table(cells, blanks=True))
+    elif dialect.trials:
+        raise ValueError(f"{path} is an array, which has no column for --trials; leave that out.")
+    else:
+        listing = melted(str(path), _array_table(path, dialect, blanks=True))
+    return checked_counts(listing, dialect) if isinstance(dialect, Counted) else listing
 
 
-def _array_table(path: PathLike, dialect: Dialect | None, blanks: bool) -> Table:
-    array = read_array(path, dialect)
+def _array_table(path: PathLike, dialect: Dialect, blanks: bool) -> Table:
+    array = numbers_in(Path(path), dialect, allow_complex=False)
     if array.ndim != 2 or not array.size:
         raise ValueError(f"{path} has shape {array.shape}; a table needs rows and columns.")
     bad = np.argwhere(np.isinf(array) if blanks else ~np.isfinite(array))

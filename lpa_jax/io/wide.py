@@ -6,12 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from lpa_jax.io import layout
+from lpa_jax.io import layout, usage
 from lpa_jax.io.cells import JOINT, Cell, Cells, key, label, looks_numeric, read_cells
-from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.dialect import Doubt, expects_counts
 from lpa_jax.io.header import Headerless, header_and_body
-from lpa_jax.io.margins import refuse_margins
-from lpa_jax.io.numbers import CENSORED, is_blank, parse_numbers, stands_for_a_value
+from lpa_jax.io.labels import lookalikes
+from lpa_jax.io.margins import checked_margins
+from lpa_jax.io.numbers import (
+    CENSORED,
+    MISSING,
+    is_another_number,
+    is_blank,
+    parse_numbers,
+    stands_for_a_value,
+    truths_as_numbers,
+)
 from lpa_jax.io.workbook import Uncomputed
 
 MAX_CELLS = 50_000_000
@@ -56,9 +65,9 @@ class _Sheet:
         return [layout.described(self.names[j], column) for j, column in self.columns.items()]
 
     def as_long(self) -> dict[str, dict[str, Any]]:
-        headers = layout.long_headers(self.described())
         nameless = {} if self.header_line else {"header_row": 0}
-        return {"If each line is one measurement, add": {**nameless, "columns": headers}} if headers else {}
+        readings = layout.long_readings(self.described(), self.cells.dialect)
+        return {words: nameless | fields for words, fields in readings.items()}
 
 
 def check_cells(name: str, rows: int, columns: int) -> None:
@@ -72,11 +81,17 @@ def check_cells(name: str, rows: int, columns: int) -> None:
 def wide_table(cells: Cells, blanks: bool, features: bool = False) -> Table:
     """`features` may be any columns, so nothing in them suggests another layout or a total."""
     sheet = _sheet(cells)
+    if not features:
+        _read_truths(sheet)
+    if cells.dialect.trials and not features:
+        raise Doubt(f"{cells.name}: --trials needs a table of one measurement to a line.", sheet.as_long())
     cells, named = sheet.cells, _label_columns(sheet, features)
     if not features and not cells.dialect.labels:
         _refuse_another_layout(sheet, named)
     rows = [JOINT.join(map(label, parts)) for parts in zip(*(sheet.columns[j] for j in named), strict=True)]
-    rows = _without_ignored_rows(sheet, rows or [str(i) for i in range(len(sheet.lines))])
+    rows = rows or [str(i) for i in range(len(sheet.lines))]
+    usage.saw_labels(cells.dialect, [*sheet.names, *rows])
+    rows = _without_ignored_rows(sheet, rows)
     _refuse_repeats(sheet, rows)
     data = _data_columns(sheet, named, features)
     columns = [sheet.names[j] for j in data]
@@ -93,7 +108,10 @@ def wide_table(cells: Cells, blanks: bool, features: bool = False) -> Table:
         )
     values = values.reshape(len(rows), len(columns))
     if not features:
-        refuse_margins(cells.name, values, (rows, columns), cells.dialect)
+        cells.notes += checked_margins(cells.name, values, (rows, columns), cells.dialect)
+        cells.notes += lookalikes(cells.name, "the rows", rows) + lookalikes(
+            cells.name, "the columns", columns
+        )
     source = "+".join(repr(sheet.names[j]) if sheet.names[j] else f"column {j + 1}" for j in named)
     header = f"line {sheet.header_line}" if sheet.header_line else "number"
     reading = (
@@ -131,6 +149,17 @@ def _sheet(cells: Cells) -> _Sheet:
     return _Sheet(cells, cells.lines[at], names, columns, cells.lines[body.start : body.stop])
 
 
+def _read_truths(sheet: _Sheet) -> None:
+    """Columns of yes and no are values where clicks are expected, or no column has other numbers."""
+    dialect = sheet.cells.dialect
+    labels = {j for wanted in dialect.labels for j in layout.positions_of(wanted, sheet.names) or ()}
+    rest = {j: column for j, column in list(sheet.columns.items())[1:] if j not in labels}
+    if expects_counts(dialect) or not any(
+        is_another_number(cell) for column in rest.values() for cell in column
+    ):
+        sheet.columns |= {j: truths_as_numbers(sheet.cells, column) for j, column in rest.items()}
+
+
 def _is_prose(column: list[Cell]) -> bool:
     """Bounds, values with units and marks of a missing value are not, and must not be dropped."""
     filled = [cell for cell in dict.fromkeys(column) if not is_blank(cell)]
@@ -142,6 +171,7 @@ def _label_columns(sheet: _Sheet, features: bool) -> list[int]:
     """Empty if the rows have no labels."""
     cells, names, columns = sheet.cells, sheet.names, sheet.columns
     asked = cells.dialect.labels
+    usage.used("labels")
     for wanted in asked:
         if (given := layout.positions_of(wanted, names)) and columns.keys() >= set(given):
             return given
@@ -227,13 +257,25 @@ def _first_repeat(labels: list[str]) -> int | None:
     return next((i for i, text in enumerate(labels) if first.setdefault(text, i) != i), None)
 
 
+def _refuse_only_marks(cells: Cells, name: str, column: list[Cell]) -> None:
+    """To count them as blank would leave a column of which nothing is known."""
+    filled = [str(cell) for cell in dict.fromkeys(column) if not is_blank(cell)]
+    if name and filled and all(CENSORED.fullmatch(cell) or MISSING.fullmatch(cell) for cell in filled):
+        raise Doubt(
+            f"{cells.name}: in the column {name!r}, {filled[0]!r} is not a number, nor is any other cell.",
+            {"To leave it out, add": {"ignore": (name,)}},
+        )
+
+
 def _data_columns(sheet: _Sheet, named: list[int], features: bool) -> list[int]:
     cells, data = sheet.cells, []
     for j, column in sheet.columns.items():
         name, declared = sheet.names[j], set(map(key, cells.dialect.blank))
         if j in named:
             continue
-        if _is_prose([cell for cell in column if key(cell) not in declared] if declared else column):
+        undeclared = [cell for cell in column if key(cell) not in declared] if declared else column
+        _refuse_only_marks(cells, name, undeclared)
+        if _is_prose(undeclared):
             cells.notes.append(
                 f"{cells.name}: the column {name or j + 1!r} holds no numbers and was left out."
             )

@@ -1,8 +1,10 @@
 """The cells of an xlsx sheet."""
 
+import functools
 import io
 import re
 import warnings
+import zipfile
 from typing import Any
 
 from lpa_jax.io.dialect import Doubt
@@ -10,7 +12,7 @@ from lpa_jax.io.text import tidy
 
 
 class Uncomputed(str):
-    """A formula that was saved with no result. It is neither a number nor a blank."""
+    """A formula that was saved with no result, or a 0 in its place. It is neither number nor blank."""
 
 
 def read_sheet(name: str, data: bytes, wanted: str | None) -> list[list[str | float]]:
@@ -31,7 +33,7 @@ def _sheets(data: bytes, wanted: str | None) -> tuple[list[str], dict[str, list[
     results, formulas = (
         openpyxl.load_workbook(io.BytesIO(data), True, data_only=only) for only in (True, False)
     )
-    sheets = {}
+    sheets, cell_of = {}, functools.partial(_cell, calculated=_was_calculated(data))
     for sheet, written in zip(results.worksheets, formulas.worksheets, strict=True):
         if (
             sheet.sheet_state == "visible"
@@ -41,16 +43,27 @@ def _sheets(data: bytes, wanted: str | None) -> tuple[list[str], dict[str, list[
             sheet.reset_dimensions()  # some writers record a wrong extent
             written.reset_dimensions()
             rows = [
-                list(map(_cell, *both)) for both in zip(sheet.iter_rows(), written.iter_rows(), strict=True)
+                list(map(cell_of, *both)) for both in zip(sheet.iter_rows(), written.iter_rows(), strict=True)
             ]
             if any(cell != "" for row in rows for cell in row):
                 sheets[sheet.title] = rows
     return results.sheetnames, sheets
 
 
-def _cell(cell: Any, written: Any) -> str | float:
+def _was_calculated(data: bytes) -> bool:
+    """Writers that do not calculate store 0 for each formula, and ask for a calculation on loading.
+
+    openpyxl reports that request for every workbook that is silent on it, so it is read here.
+    """
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = [archive.read(name) for name in archive.namelist() if re.search(r"workbook\d*\.xml$", name)]
+    return not any(re.search(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""", part) for part in parts)
+
+
+def _cell(cell: Any, written: Any, calculated: bool) -> str | float:
     value = cell.value
-    if value is None and written.data_type == "f" and cell.data_type == "n":  # a stored "" has a text type
+    lacks_result = value is None or (value == 0 and not calculated)
+    if lacks_result and written.data_type == "f" and cell.data_type == "n":  # a stored "" has a text type
         return Uncomputed(f"{written.coordinate}: {getattr(written.value, 'text', written.value)}")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else tidy(str(value)).strip()
