@@ -141,21 +141,21 @@ def screen(matrix: np.ndarray, labels: Labels, measured: np.ndarray, proposed: n
 
 
 def diagnostics(
-    matrix: np.ndarray, labels: Labels, rank: int, fitted: np.ndarray, response: np.ndarray
+    shown: np.ndarray, labels: Labels, matrix: np.ndarray, rank: int, fitted: np.ndarray, response: np.ndarray
 ) -> Figure:
-    """An estimate's heat map, spectrum and residuals."""
+    """A heat map of the matrix or its rates, the matrix's spectrum, and the residuals."""
     figure = Figure(figsize=(13, 7), layout="constrained")
     panels: Any = figure.subfigures(1, 2, width_ratios=(2.4, 1))
     heat, (spectrum, residuals) = panels[0].subplots(), panels[1].subplots(2)
-    _heat_map(figure, heat, np.abs(matrix) if np.iscomplexobj(matrix) else matrix, labels, 48)
+    _heat_map(figure, heat, np.abs(shown) if np.iscomplexobj(shown) else shown, labels, 48)
     heat.set(title="Magnitude of the estimate" if np.iscomplexobj(matrix) else "Estimate")
     values = np.linalg.svd(matrix, compute_uv=False)[: max(rank + 2, 6)]
     spectrum.bar(np.arange(1, len(values) + 1), values, color=_COLOURS[0])
     spectrum.set(title=f"Spectrum: rank {rank}", xlabel="direction", ylabel="singular value")
     spectrum.xaxis.set_major_locator(MaxNLocator(integer=True))
-    shown = slice(None, None, -(-len(fitted) // 20_000))
+    some = slice(None, None, -(-len(fitted) // 20_000))
     residuals.plot(
-        fitted[shown], (response - fitted)[shown], ".", color=_COLOURS[0], alpha=0.4, rasterized=True
+        fitted[some], (response - fitted)[some], ".", color=_COLOURS[0], alpha=0.4, rasterized=True
     )
     residuals.axhline(0, color="black", linewidth=0.8)
     residuals.set(title="Residuals", xlabel="fitted value", ylabel="measured − fitted")

@@ -16,9 +16,10 @@ from lpa_jax._jax import replace, typed_key
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.automatic import named
 from lpa_jax.automatic.exposure import fit_with_trials
+from lpa_jax.automatic.remarks import remarks_on
 from lpa_jax.automatic.result import SMALL_TABLE, Estimation, summarised
-from lpa_jax.automatic.scaled import SCALED, in_own_units
-from lpa_jax.automatic.trials import dispersion_notes, is_clear, one_by_one
+from lpa_jax.automatic.scaled import in_own_units
+from lpa_jax.automatic.trials import is_clear, one_by_one
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, check_samples, count, head, padded
@@ -26,7 +27,6 @@ from lpa_jax.estimators.trials import with_trials
 from lpa_jax.families import GAUSSIAN, POISSON
 from lpa_jax.fitting.fit import fit, fit_trials
 from lpa_jax.tables.posterior import posterior, posterior_of_trials
-from lpa_jax.tables.scales import relative_units
 
 _CLEAN = 0.4
 """`fit` is tried on a small table, if the noise is below this share of the values' standard deviation."""
@@ -106,7 +106,8 @@ def estimate(
         raise ValueError("noise does not apply to fit, which estimates it; leave it out.")
     else:
         found = _fitted(samples, each, options)
-    return dataclasses.replace(found, notes=found.notes + _remarks(found, samples, each))
+    remarks = remarks_on(found.values, samples, each, None if found.estimator == "posterior" else found.rank)
+    return dataclasses.replace(found, notes=found.notes + remarks)
 
 
 def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
@@ -125,8 +126,7 @@ def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any,
 
 def _believed(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
     belief = posterior_of_trials(key, samples, trials, features)
-    found = summarised("posterior", belief, samples, free_level=samples.family is POISSON)
-    return dataclasses.replace(found, notes=(SCALED,) * (relative_units(samples) is not None))
+    return summarised("posterior", belief, samples, free_level=samples.family is POISSON)
 
 
 def _fitted(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimation:
@@ -137,18 +137,13 @@ def _fitted(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimatio
         found = fit_trials(padded(samples), None, options.get("rank"), "robust" in options, None)
         return summarised("fit", found, samples)
 
-    return in_own_units(run, samples)
-
-
-def _remarks(found: Estimation, samples: Samples, trials: Any) -> tuple[str, ...]:
-    remarks: tuple[str, ...] = ()
-    if not np.ptp(np.asarray(samples.response)):
-        remarks = ("Nothing varies: all the measured values are equal.",)
-    elif samples.family is not GAUSSIAN and not np.ptp(found.values):
-        remarks = ("The rates differ by no more than chance, so every arm has the pooled rate.",)
-    if samples.family is not GAUSSIAN:
-        remarks += dispersion_notes(found.values, found.rank, samples, trials)
-    return remarks
+    found = in_own_units(run, samples)
+    if not isinstance(samples.arms, EntryArms) or np.ptp(np.asarray(samples.response)):
+        return found
+    # Between equal values, the fit's rounding would be all the difference.
+    values = np.full_like(found.values, samples.response[0])
+    matrix = values.reshape(found.matrix.shape)
+    return dataclasses.replace(found, matrix=matrix, values=values, interval=(values, values), noise=0.0)
 
 
 def _by_function(

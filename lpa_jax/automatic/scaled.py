@@ -7,14 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpa_jax._jax import replace
+from lpa_jax.automatic.remarks import SCALED
 from lpa_jax.automatic.result import Estimation
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.tables.scales import relative_units
 
-SCALED = (
-    "Some rows or columns are on very different scales, so each of those was taken in a unit of its own. The "
-    "noise is that of the smallest."
-)
 _PRICE = 2.5
 """Of a parameter, as in `fit`."""
 

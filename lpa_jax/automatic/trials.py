@@ -30,20 +30,3 @@ def one_by_one(name: str, samples: Samples, trials: np.ndarray | None) -> Sample
     repeats = np.r_[successes, trials - successes].astype(int)
     clicks = np.repeat(np.array([1, 0], samples.response.dtype), len(trials)).repeat(repeats)
     return Samples(samples.arms, np.tile(samples.index, 2).repeat(repeats), clicks, family=samples.family)
-
-
-def dispersion_notes(
-    rates: np.ndarray, rank: int, samples: Samples, trials: np.ndarray | None
-) -> tuple[str, ...]:
-    """A warning if the values scatter around each arm's rate well beyond what their family allows."""
-    means, (_, d1, d2) = rates[np.asarray(samples.index)], samples.arms.shape
-    trials = np.ones(len(means)) if trials is None else trials
-    variances = np.asarray(samples.family.slope(samples.family.link(means))) / trials
-    free = len(trials) - min(rank * (d1 + d2 - rank), len(np.unique(samples.index)))
-    pearson = np.nansum((np.asarray(samples.response) - means) ** 2 / (variances + 0.1 / trials**2))
-    if free < 5 or pearson / free < 1.5 + 4 / free**0.5:
-        return ()
-    return (
-        f"The values vary {pearson / free:.1f} times as much as the {samples.family} family allows, so the "
-        "intervals are too narrow.",
-    )

@@ -1,6 +1,5 @@
 """`lpa design`: which measurements to take."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +8,7 @@ from typer import Argument, Option
 
 from lpa_jax.cli import runtime
 from lpa_jax.cli.options import Force, Hermitian, Json, Marks, Standardise, Subspace, Top, reads_files
-from lpa_jax.cli.output import check_output, note, number, print_table, write_csv
+from lpa_jax.cli.output import check_output, note, note_unused, number, print_table, write_csv
 
 if TYPE_CHECKING:
     import numpy as np
@@ -17,8 +16,7 @@ if TYPE_CHECKING:
     from lpa_jax.io import LabelledArms
     from lpa_jax.io.listing import Listing
 
-_NEGLIGIBLE = 1e-4
-"""The total weight of the smallest arms, which are left off the list."""
+_TOP = 40
 
 
 @reads_files
@@ -41,7 +39,7 @@ def design(
     standardise: Standardise = False,
     subspace: Subspace = False,
     hermitian: Hermitian = False,
-    top: Top = 40,
+    top: Top = None,
     as_json: Json = False,
     force: Force = False,
     reading: Any = None,
@@ -58,37 +56,18 @@ def design(
     runtime.start_jax_for_float64()
     import numpy as np
 
-    import lpa_jax as lpa
-    from lpa_jax.cli import inputs
+    from lpa_jax.cli import planning
     from lpa_jax.design.posing import as_targets, oriented, uniform_value
-    from lpa_jax.io.arrays import read_matrices
+    from lpa_jax.io.dialect import Dialect
     from lpa_jax.io.tables import read_listing
+    from lpa_jax.io.usage import honouring
 
-    dialect = lpa.io.Dialect(**reading)
     with runtime.in_float64():
-        read = inputs.arms_from(arms, dialect, marks, budget, must_span=True)
-        notes = list(read.notes)
-        aims = (
-            None if targets is None else read_matrices(targets, dialect, "targets", allow_complex=hermitian)
-        )
-        done = None if taken is None else _per_arm(taken, read, dialect, notes)[0]
-        prices = None if cost is None else _prices(cost, read, dialect, notes)
-        if budget is not None:
-            affordable = budget / (1 if prices is None else prices.mean()) + (
-                0 if done is None else done.sum()
-            )
-            if standardise and affordable != budget:
-                fewer = inputs.arms_from(arms, dialect, marks, affordable, must_span=True)
-                read, notes = fewer, [*fewer.notes, *notes[len(read.notes) :]]
-            _check_budget(read, budget, done, prices, len(arms) == 2)
-        if budget is None:
-            plan, found = None, lpa.optimal_design(read.arms, criterion, tol, targets=aims)
-        else:
-            plan = lpa.plan(read.arms, budget, criterion, targets=aims, taken=done, cost=prices, tol=tol)
-            found = plan.design
-        uniform = uniform_value(
-            read.arms, criterion, budget or 1.0, done, prices, as_targets(read.arms, criterion, aims)
-        )
+        with honouring(dialect := Dialect(**reading), note):
+            task = planning.read_task(arms, dialect, marks, budget, taken, cost, targets)
+        read, found, plan, notes = planning.solved(task, criterion, tol)
+        aims = as_targets(read.arms, criterion, task.targets)
+        uniform = uniform_value(read.arms, criterion, budget or 1.0, task.taken, task.prices, aims)
         gain = float(oriented(criterion, uniform / found.value))
         weights = np.asarray(found.weights)
     result = {"weights": weights.tolist(), "value": float(found.value), "gap": float(found.gap), "gain": gain}
@@ -97,72 +76,25 @@ def design(
     if plan is not None and counts is not None:
         result |= {"counts": counts.tolist(), "efficiency": float(plan.efficiency)}
     amounts = weights if counts is None else counts
-    order = np.argsort(-amounts, kind="stable")
-    order = order[
-        amounts[order] > 0 if counts is not None else np.cumsum(weights[order][::-1])[::-1] > _NEGLIGIBLE
-    ]
+    order = planning.listed(found, plan)
     if out is not None:
         named_by = arms[0] if len(arms) == 1 and len(read.labels) == 2 else taken if dialect.columns else None
         _write_plan(out, read, read_listing(named_by, dialect) if named_by else None, np.sort(order), amounts)
     note(*notes)
+    note_unused("--top", bool(top) and as_json, "with --json")
+    note_unused("--force", force and not out, "without --out")
     if not found.converged:
         note(f"The design stopped at a gap of {found.gap:.1e}, short of --tol.")
     if as_json:
         print(json.dumps(result))
     else:
-        _show(read, order, amounts, result, criterion, top)
+        _show(read, order, amounts, result, criterion, top or _TOP)
         print(
             f"Fill in the value column of {out}, then run lpa estimate on it, with the same "
             f"{' and '.join(['--arms', *marks.flags])}."
             if out
             else "--out PLAN.csv saves it."
         )
-
-
-def _check_budget(arms: "LabelledArms", budget: float, done: Any, prices: Any, has_features: bool) -> None:
-    """Refuse at once what is plainly too little."""
-    from lpa_jax.arms.subspaces import unknowns
-    from lpa_jax.arms.whitening import space_of
-
-    cheapest = 1 if prices is None else prices.min()
-    least = (int(unknowns(arms.arms)) - (0 if done is None else (done > 0).sum())) * cheapest
-    if 0 < budget < least:
-        raise ValueError(
-            f"--budget is {budget:g}, too little to span {space_of(arms.arms)}; that takes at least "
-            f"{least:g}. "
-            "To search a table on a small budget, use lpa next."
-            + " If the matrix lies in the span of the arms, and that is smaller, add --subspace."
-            * (not has_features and unknowns(arms.arms) == arms.arms.dimension)
-            + " To cut the features to what the budget can span, add --standardise" * has_features
-        )
-
-
-def _per_arm(
-    path: Path, arms: "LabelledArms", dialect: Any, notes: list[str]
-) -> tuple["np.ndarray", "np.ndarray"]:
-    """For each arm, how many values the file gives, and their sum."""
-    import numpy as np
-
-    from lpa_jax.io import read_measurements
-
-    read = read_measurements(path, arms, dialect)
-    notes += [each for each in read.notes if each not in notes]
-    index, k = np.asarray(read.samples.index), len(arms.arms)
-    return np.bincount(index, minlength=k), np.bincount(index, np.asarray(read.samples.response), k)
-
-
-def _prices(path: Path, arms: "LabelledArms", dialect: Any, notes: list[str]) -> "np.ndarray":
-    try:  # the user's own headers for the labels, and the usual one for the cost
-        own = dataclasses.replace(dialect, columns=(*dialect.columns[:-1], "cost") if dialect.columns else ())
-        counts, prices = _per_arm(path, arms, own, notes)
-    except ValueError:
-        counts, prices = _per_arm(path, arms, dialect, notes)
-    bad = (counts != 1) | (prices <= 0)
-    if bad.any():
-        raise ValueError(
-            f"{path} must give each arm one positive cost; mend {', '.join(arms.name(int(bad.argmax())))}."
-        )
-    return prices
 
 
 def _write_plan(

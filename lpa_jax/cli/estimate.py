@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from lpa_jax.cli import runtime
 from lpa_jax.cli.options import (
+    FAMILIES,
     Force,
     Hermitian,
     Json,
@@ -18,15 +19,17 @@ from lpa_jax.cli.options import (
     Standardise,
     Subspace,
     Top,
+    checked_family,
     reads_files,
 )
-from lpa_jax.cli.output import DISAGREEMENT, check_output, note, number, print_table, write_csv
+from lpa_jax.cli.output import DISAGREEMENT, check_output, note, note_unused, number, print_table, write_csv
 
 if TYPE_CHECKING:
     from lpa_jax.automatic.result import Estimation
     from lpa_jax.io import Measurements
     from lpa_jax.io.listing import Listing
 
+_TOP, _SCALES = 10, {"bernoulli": "log-odds", "poisson": "log rates"}
 _PRINTED = 12, 8
 """The most rows and columns of a matrix that is printed."""
 _UNCONVERGED = "The estimator stopped before it converged, or at its highest rank; try --rank."
@@ -39,19 +42,15 @@ class Request(NamedTuple):
     family: str
     options: dict[str, Any]
     noise: float | None
-    seed: int
+    seed: int | None
 
     @property
     def plain(self) -> bool:
-        return not self.options and self.noise is None and self.family == "gaussian"
+        return not self.options and self.noise is None
 
     def check(self) -> None:
-        if self.family not in ("gaussian", "bernoulli", "poisson"):
-            raise ValueError(f"--family must be gaussian, bernoulli or poisson, not {self.family!r}.")
         if self.estimator == "posterior" and not self.plain:
-            raise ValueError(
-                "--rank, --robust, --noise and --family do not apply to posterior; leave them out."
-            )
+            raise ValueError("--rank, --robust and --noise do not apply to posterior; leave them out.")
         if self.family != "gaussian" and ("robust" in self.options or self.noise is not None):
             raise ValueError(f"--robust and --noise do not apply to --family {self.family}; leave them out.")
         if self.marks.standardise and not self.arms:
@@ -64,7 +63,7 @@ class Request(NamedTuple):
 def estimate(
     measurements: Annotated[list[Path], Argument(help="One or more tables, long or wide.")],
     arms: Annotated[
-        list[Path] | None, Option(help="An array file, or given twice, two feature tables.")
+        list[Path] | None, Option(help="An array file, or a feature table for the rows, the columns or each.")
     ] = None,
     standardise: Standardise = False,
     subspace: Subspace = False,
@@ -73,9 +72,7 @@ def estimate(
         str | None,
         Option(help="A built-in estimator's name, or module:function. By default posterior or fit."),
     ] = None,
-    family: Annotated[
-        str, Option(help="gaussian, bernoulli for clicks, or poisson for counts.")
-    ] = "gaussian",
+    family: Annotated[str, Option(help=FAMILIES)] = "gaussian",
     rank: Annotated[int | None, Option(min=1, help="The rank, if you know it.")] = None,
     robust: Annotated[bool, Option("--robust", help="Resist outliers and heavy tails.")] = False,
     noise: Annotated[
@@ -84,8 +81,8 @@ def estimate(
     lowest: Lowest = False,
     out: Annotated[Path | None, Option(help="Write the matrix here, as CSV.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the spectrum, a heat map and the residuals here.")] = None,
-    seed: Seed = 0,
-    top: Top = 10,
+    seed: Seed = None,
+    top: Top = None,
     as_json: Json = False,
     force: Force = False,
     reading: Any = None,
@@ -96,95 +93,116 @@ def estimate(
         check_output(path, force, flag, [*measurements, *arms], is_matrix=True)
     options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
     request = Request(
-        arms, Marks(standardise, subspace, hermitian), estimator, family.lower(), options, noise, seed
+        arms, Marks(standardise, subspace, hermitian), estimator, checked_family(family), options, noise, seed
     )
     request.check()
     runtime.start_jax_for_float64()
     import numpy as np
 
-    from lpa_jax.io import Dialect
+    from lpa_jax.io.dialect import Counted
     from lpa_jax.io.sheets import read_sheets
+    from lpa_jax.io.usage import honouring
 
     with runtime.in_float64():
-        listing = read_sheets(measurements, dialect := Dialect(**reading))
-        read, found, remarks = _estimated(request, listing, dialect)
-    note(*dict.fromkeys([*read.notes, *read.arms.notes, *remarks]))
+        with honouring(dialect := Counted(**reading, family=request.family), note):
+            listing = read_sheets(measurements, dialect)
+            read, features = _read(request, listing, dialect)
+        found = _estimated(request, read, features)
+    note(*dict.fromkeys([*read.notes, *read.arms.notes, *found.notes]))
+    note_unused("--force", force and not (out or plot), "without --out or --plot")
 
-    best = np.argsort(found.values if lowest else -found.values, kind="stable")[:top]
-    rows, columns = read.arms.axes or tuple(tuple(map(str, range(d))) for d in found.matrix.shape)
+    best = np.argsort(found.values if lowest else -found.values, kind="stable")[: top or _TOP]
+    rows, columns = _axes(found, read)
     if plot is not None:
-        from lpa_jax import plots
-
-        own = read.arms.axes == read.arms.labels
-        titles = (
-            ["+".join(side.headers) for side in listing.sides] if own else ["row feature", "column feature"]
-        )
-        labels = plots.Labels((rows, columns), titles, listing.value_header if own else "value")
-        fitted, measured = found.values[np.asarray(read.samples.index)], np.asarray(read.samples.response)
-        plots.save(plots.diagnostics(found.matrix, labels, found.rank, fitted, measured), plot)
+        _plot(plot, found, read, listing, request.family)
     if out is not None:
         write_csv(
             out, ["", *columns], [(row, *line) for row, line in zip(rows, found.matrix.tolist(), strict=True)]
         )
     if as_json:
-        print(json.dumps(_as_json(found, read, best)))
+        print(json.dumps(_as_json(found, read, request.family, best)))
     else:
-        _show_matrix(found, read, rows, columns)
+        _show_matrix(found, read, request.family)
         _show_best(found, read, listing, best)
 
 
-def _estimated(
-    request: Request, listing: "Listing", dialect: Any
-) -> tuple["Measurements", "Estimation", list[str]]:
+def _read(request: Request, listing: "Listing", dialect: Any) -> tuple["Measurements", list[Any] | None]:
+    """The measurements on their arms and, if those are a table's cells, the side information."""
+    from lpa_jax.cli import inputs
+    from lpa_jax.io.measurements import measurements_in
+
+    arms, marks = request.arms, request.marks
+    may_be_table = not arms or (inputs.is_one_side(arms, dialect, marks) and not marks.subspace)
+    is_default = request.plain and not request.estimator and len(listing.sides) == 2
+    if request.estimator == "posterior" or (is_default and may_be_table):
+        note_unused("--standardise", marks.standardise, "on posterior, which takes raw features")
+        screen = inputs.screen_from(listing, arms, dialect)
+        return measurements_in(listing, screen.arms), screen.features
+    return measurements_in(
+        listing, inputs.measured_arms(arms, dialect, marks, listing) if arms else None
+    ), None
+
+
+def _estimated(request: Request, read: "Measurements", features: list[Any] | None) -> "Estimation":
     import jax
     import numpy as np
 
     from lpa_jax.automatic.estimate import estimate
     from lpa_jax.cli import inputs
-    from lpa_jax.families import as_family
-    from lpa_jax.io.measurements import in_family, measurements_in
+    from lpa_jax.io.measurements import as_rates
     from lpa_jax.studies.own_code import load
 
-    arms, marks, name, family, options, noise, seed = request
-    if (
-        family == "gaussian"
-        and listing.trials is not None
-        and (dialect.trials or listing.value_header.lower() == "successes")
-    ):
-        raise ValueError(f"{listing.name} holds successes out of trials; add --family bernoulli")
-    is_table = name == "posterior" or (request.plain and not name and not arms)
-    if is_table:
-        screen = inputs.screen_from(listing, arms, dialect)
-        read = measurements_in(listing, screen.arms)
-        options = dict(zip(("row_features", "column_features"), screen.features, strict=True))
-    elif arms:
-        read = measurements_in(
-            listing, inputs.arms_from(arms, dialect, marks, len(listing.values), must_span=False)
-        )
-    else:
-        read = measurements_in(listing, None)
-    if family != "gaussian":
-        samples, trials = in_family(listing, read, as_family(family))
-        read, options = dataclasses.replace(read, samples=samples), {**options, "trials": trials}
-
-    estimator = load(name, "estimator", Path()) if name and ":" in name else name
-    found = estimate(read.samples, estimator, noise=noise, key=jax.random.key(seed), **options)
+    name, samples = request.estimator, as_rates(read)
+    found = estimate(
+        samples,
+        load(name, "estimator", Path()) if name and ":" in name else name,
+        noise=request.noise,
+        family=request.family,
+        trials=read.trials,
+        key=jax.random.key(request.seed or 0),
+        **request.options,
+        **dict(zip(("row_features", "column_features"), features or (), strict=False)),
+    )
     found, remarks = dataclasses.replace(found, estimator=name or found.estimator), list(found.notes)
-    if not is_table and (found.estimator == "fit" or family != "gaussian"):
-        measured = np.asarray(read.samples.response)
-        residuals = measured - found.values[np.asarray(read.samples.index)]
-        remarks += inputs.check_level(arms, read.arms, residuals, measured)
+    if features is None and (found.estimator == "fit" or request.family != "gaussian"):
+        measured = np.asarray(samples.response)
+        residuals = measured - found.values[np.asarray(samples.index)]
+        remarks += inputs.check_level(request.arms, read.arms, residuals, measured)
     if not found.converged:
         remarks.append(DISAGREEMENT if found.estimator == "posterior" else _UNCONVERGED)
-    return read, found, remarks
+    is_random = found.estimator in ("posterior", "gl_lowpopart")
+    note_unused("--seed", request.seed is not None and not is_random, f"on {found.estimator}")
+    return dataclasses.replace(found, notes=tuple(remarks))
 
 
-def _as_json(found: "Estimation", read: "Measurements", best: Any) -> dict[str, Any]:
+def _plot(path: Path, found: "Estimation", read: "Measurements", listing: "Listing", family: str) -> None:
+    """A table of clicks or counts shows its rates. The spectrum is always that of the matrix."""
+    import numpy as np
+
+    from lpa_jax import plots
+    from lpa_jax.cli.inputs import value_title
+
+    if read.arms.axes == read.arms.labels:
+        titles = ["+".join(side.headers) for side in listing.sides]
+        shown, title = found.values.reshape(found.matrix.shape), value_title(listing, family)
+    else:
+        titles, shown, title = ["row feature", "column feature"], found.matrix, _SCALES.get(family, "value")
+    fitted = found.values[np.asarray(read.samples.index)]
+    measured = np.asarray(read.samples.response) / (1 if read.trials is None else read.trials)
+    labels = plots.Labels(_axes(found, read), titles, title)
+    plots.save(plots.diagnostics(shown, labels, found.matrix, found.rank, fitted, measured), path)
+
+
+def _axes(found: "Estimation", read: "Measurements") -> tuple[tuple[str, ...], ...]:
+    return read.arms.axes or tuple(tuple(map(str, range(d))) for d in found.matrix.shape)
+
+
+def _as_json(found: "Estimation", read: "Measurements", family: str, best: Any) -> dict[str, Any]:
     result: dict[str, Any] = {"matrix": found.matrix.real.tolist(), "rank": found.rank}
     result |= {"imaginary": found.matrix.imag.tolist()} if found.matrix.dtype.kind == "c" else {}
     result |= dict(zip(("rows", "columns"), read.arms.axes or (), strict=False))
     result |= {"measurements": len(read.samples.index), "skipped": read.skipped}
-    result |= {"estimator": found.estimator, "converged": found.converged, "family": read.samples.family}
+    result |= {"estimator": found.estimator, "converged": found.converged, "family": family}
     result |= {} if found.noise is None else {"noise": found.noise, "shrunk": found.shrunk}
     names = [dict(zip(read.arms.headers, read.arms.name(k), strict=True)) for k in best]
     return result | {"best": [name | _numbers(found, k) for name, k in zip(names, best, strict=True)]}
@@ -195,15 +213,14 @@ def _numbers(found: "Estimation", arm: int) -> dict[str, float]:
     return {name: float(numbers[arm]) for name, numbers in {"value": found.values, **ends}.items()}
 
 
-def _show_matrix(
-    found: "Estimation", read: "Measurements", rows: tuple[str, ...], columns: tuple[str, ...]
-) -> None:
+def _show_matrix(found: "Estimation", read: "Measurements", family: str) -> None:
+    rows, columns = _axes(found, read)
     index, skipped = read.samples.index.tolist(), f" ({read.skipped:,} blank, skipped)" * bool(read.skipped)
     print(
         f"{len(rows):,}×{len(columns):,} matrix from {len(index):,} measurements{skipped}, by "
         f"{found.estimator}."
     )
-    if scale := {"bernoulli": "log-odds", "poisson": "log rates"}.get(read.samples.family):
+    if scale := _SCALES.get(family):
         print(f"Rank {found.rank}. The matrix gives {scale}, and the arms below have their rates.")
     else:
         print(f"Rank {found.rank}" + ("." if found.noise is None else f", noise {number(found.noise)}."))
@@ -220,8 +237,11 @@ def _show_matrix(
 def _show_best(found: "Estimation", read: "Measurements", listing: "Listing", best: Any) -> None:
     from lpa_jax.cli.inputs import sheet_lines
 
-    if not found.matrix.any():
-        print("\nThe estimate is zero: nothing stands out from the noise, so no arm is best.")
+    if len(found.values) > 1 and found.values.min() == found.values.max():
+        level = number(found.values[0]) if found.values[0] else "zero"
+        print(f"\nThe estimate is {level} for every arm: nothing stands out, so no arm is best.")
+        if found.interval is not None and (ends := found.interval)[0].min() < ends[1].max():
+            print(f"The arms' 95% intervals lie within {number(ends[0].min())} to {number(ends[1].max())}.")
         return
     (*headers, _), lines = sheet_lines(listing, read.arms, best)
     intervals = [] if found.interval is None else ["95% interval for the mean"]

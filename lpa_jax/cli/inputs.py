@@ -1,24 +1,24 @@
 """The arms and tables that commands start from. Import it only once JAX is set up."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from lpa_jax.cli.options import Marks
-from lpa_jax.estimators.samples import Samples
 from lpa_jax.io import descriptors
 from lpa_jax.io.arms import LabelledArms, in_their_span, paired, read_arms
-from lpa_jax.io.cells import JOINT
+from lpa_jax.io.arrays import is_array_file
+from lpa_jax.io.cells import JOINT, read_cells
+from lpa_jax.io.components import Components
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.listing import Listing, Side
-from lpa_jax.io.measurements import entries_of
+from lpa_jax.io.long import long_listing
+from lpa_jax.io.measurements import arm_numbers, entries_of
 from lpa_jax.io.tables import read_features
 from lpa_jax.io.wide import Table
-from lpa_jax.tables.belief import Posterior
-from lpa_jax.tables.posterior import posterior
 
 _MEND = (
     "To centre and scale the features, add a constant, and cut them to what can be spanned, add --standardise"
@@ -27,30 +27,46 @@ _MOST_REDUNDANT = 4096
 """The most unknowns that an estimate takes on when the features cannot tell them apart."""
 
 
-def feature_tables(paths: Sequence[Path], dialect: Dialect, blanks: bool) -> list[Table]:
-    return [read_features(path, dialect, blanks) for path in paths]
+def is_one_side(paths: Sequence[Path], dialect: Dialect, marks: Marks) -> bool:
+    """Whether `--arms` gives the features of only the rows, or only the columns."""
+    if len(paths) != 1 or marks.hermitian or is_array_file(paths[0]):
+        return False
+    with contextlib.suppress(ValueError):  # a table of factors has the headers of --columns
+        return len(dialect.columns) != 3 or long_listing(read_cells(paths[0], dialect)) is None
+    return True
 
 
-def arms_from(
-    paths: Sequence[Path], dialect: Dialect, marks: Marks, measurements: float | None, must_span: bool
-) -> LabelledArms:
-    read = _from_files(paths, dialect, marks, measurements, must_span and not marks.subspace)
-    return in_their_span(read) if marks.subspace else read
+def feature_tables(
+    paths: Sequence[Path], dialect: Dialect, listing: Listing, blanks: bool
+) -> list[Table | None]:
+    """Of the rows and of the columns. A single table goes to the side whose labels it has."""
+    tables = [read_features(path, dialect, blanks) for path in paths]
+    if len(tables) == 2:
+        return list(tables)
+    if len(tables) > 2 or len(listing.sides) != 2:
+        raise ValueError(
+            "For a table, --arms gives the features of its rows, of its columns, or of each in turn."
+        )
+    known = set(tables[0].rows)
+    rows, columns = ((len(known & set(s.names)) / len(s.names), known == set(s.names)) for s in listing.sides)
+    if rows == columns:
+        fit = "both the rows and the columns" if rows[0] else "neither the rows nor the columns"
+        raise ValueError(f"The labels of {paths[0]} fit {fit} of {listing.name}; give --arms for each side.")
+    return [tables[0], None] if rows > columns else [None, tables[0]]
 
 
-def _from_files(
-    paths: Sequence[Path], dialect: Dialect, marks: Marks, measurements: float | None, must_span: bool
-) -> LabelledArms:
-    standardise = marks.standardise
+def components_of(paths: Sequence[Path], dialect: Dialect, marks: Marks) -> Components:
     if len(paths) != 2 or marks.hermitian:
-        if standardise:
-            raise ValueError("--standardise needs two feature tables, rows and then columns; leave it out.")
-        return read_arms(*paths, dialect=dialect, hermitian=marks.hermitian)
-    tables = feature_tables(paths, dialect, blanks=standardise)
-    if standardise:
-        return paired(*descriptors.standardised(list(map(str, paths)), tables, measurements))
+        raise ValueError("--standardise needs two feature tables, rows and then columns; leave it out.")
+    return Components(list(map(str, paths)), [read_features(path, dialect, blanks=True) for path in paths])
+
+
+def arms_as_given(paths: Sequence[Path], dialect: Dialect, marks: Marks, must_span: bool) -> LabelledArms:
+    if len(paths) != 2 or marks.hermitian:
+        return marked(read_arms(*paths, dialect=dialect, hermitian=marks.hermitian), marks)
+    tables = [read_features(path, dialect) for path in paths]
     (m, d1), (n, d2) = (table.values.shape for table in tables)
-    if must_span or d1 * d2 > _MOST_REDUNDANT:
+    if (must_span and not marks.subspace) or d1 * d2 > _MOST_REDUNDANT:
         ranks = [descriptors.rank_of(table.values) for table in tables]
         faults = [
             f"{path} has {len(table.columns):,} features for {len(table.rows):,} rows, and only "
@@ -63,16 +79,38 @@ def _from_files(
                 f"These {m * n:,} arms cannot span {d1 * d2:,} dimensions: {'; '.join(faults)}. If Θ lies in "
                 f"their span, say so with --subspace. {_MEND}"
             )
-    return paired(*tables)
+    return marked(paired(*tables), marks)
+
+
+def marked(arms: LabelledArms, marks: Marks) -> LabelledArms:
+    return in_their_span(arms) if marks.subspace else arms
+
+
+def measured_arms(paths: Sequence[Path], dialect: Dialect, marks: Marks, listing: Listing) -> LabelledArms:
+    """The arms for an estimate from `listing`."""
+    if marks.standardise:
+        components = components_of(paths, dialect, marks)
+        labelled = paired(*components.tables((0, 0)))
+        cells = arm_numbers(listing, labelled, np.flatnonzero(~np.isnan(listing.values)))
+        return marked(paired(*components.tables(components.for_cells(cells))), marks)
+    if not is_one_side(paths, dialect, marks):
+        return arms_as_given(paths, dialect, marks, must_span=False)
+    tables = feature_tables(paths, dialect, listing, blanks=False)
+    sides = (
+        t or descriptors.independent(descriptors.indicators(s))
+        for t, s in zip(tables, listing.sides, strict=True)
+    )
+    return marked(paired(*sides), marks)
 
 
 def check_level(
     paths: Sequence[Path], arms: LabelledArms, residuals: np.ndarray, response: np.ndarray
 ) -> list[str]:
     """Features with no constant cannot give a common level. If the data have one, refuse or note it."""
-    sides = list(map(np.asarray, arms.arms.features or ())) if len(paths) == 2 else []
+    sides = map(np.asarray, arms.arms.features or ())
+    # A side that has no file has indicators, which hold a constant.
     lacking = [
-        str(path) for path, side in zip(paths, sides, strict=False) if not descriptors.has_constant(side)
+        str(p) for p, side in zip([*paths, *paths], sides, strict=False) if not descriptors.has_constant(side)
     ]
     shifted = residuals.mean() ** 2 * len(residuals) > 16 * residuals.var() + 1e-12 * np.mean(response**2)
     if not lacking or not shifted:
@@ -93,36 +131,28 @@ class Screen:
     arms: LabelledArms
     features: list[np.ndarray | None]
 
-    def believe(self, seed: int, samples: Samples) -> Posterior:
-        return posterior(jax.random.key(seed), samples, *self.features)
-
 
 def screen_from(listing: Listing, paths: Sequence[Path], dialect: Dialect) -> Screen:
-    """With two feature tables, their rows are the table's rows and columns."""
-    if not paths:
-        arms, features = entries_of(listing), list(map(descriptors.side_information, listing.sides))
-        counts = [len(descriptors.levels_of(side)) for side in listing.sides]
-        used = tuple(
-            f"The labels of the {kind} are made of {n} factors."
-            for kind, n in zip(("rows", "columns"), counts, strict=True)
-            if n > 1
-        )
-        return Screen(dataclasses.replace(arms, notes=used), features)
-    if len(paths) != 2:
+    """The rows of a feature table are the lines of its side. A side with none has its factors, if any."""
+    if len(listing.sides) == 1:
         raise ValueError(
-            "For a table, give --arms twice: the features of its rows, then those of its columns."
+            f"{listing.name} lists arms by number; give their array with --arms, to lpa estimate."
         )
-    tables = feature_tables(paths, dialect, blanks=True)
-    sides = [
-        Side((kind,), [(name,) for name in t.rows]) for kind, t in zip(("row", "column"), tables, strict=True)
-    ]
-    notes = tuple(note for table in tables for note in table.notes)
-    notes += ("Blank features were given their column's mean.",) * any(
-        np.isnan(t.values).any() for t in tables
-    )
-    filled = [np.ma.masked_invalid(table.values) for table in tables]
-    arms = dataclasses.replace(entries_of(dataclasses.replace(listing, sides=sides)), notes=notes)
-    return Screen(arms, [np.where(x.mask, x.mean(axis=0).filled(0), x.data) for x in filled])
+    tables = feature_tables(paths, dialect, listing, blanks=True) if paths else [None, None]
+    sides, features, notes = [], [], []
+    for kind, table, own in zip(("row", "column"), tables, listing.sides, strict=True):
+        if table is None:
+            sides.append(own)
+            features.append(descriptors.side_information(own))
+            factors = len(descriptors.levels_of(own))
+            notes += [f"The labels of the {kind}s are made of {factors} factors."] * (factors > 1)
+            continue
+        values = np.ma.masked_invalid(table.values)
+        sides.append(Side((kind,), [(name,) for name in table.rows]))
+        features.append(np.where(values.mask, values.mean(axis=0).filled(0), values.data))
+        notes += [*table.notes, *["Blank features were given their column's mean."] * bool(values.mask.any())]
+    arms = entries_of(dataclasses.replace(listing, sides=sides))
+    return Screen(dataclasses.replace(arms, notes=tuple(dict.fromkeys(notes))), features)
 
 
 def sheet_lines(
@@ -140,3 +170,19 @@ def sheet_lines(
     headers = [header for side in listing.sides for header in side.headers]
     lines = [[level for side, name in enumerate(each) for level in levels(side, name)] for each in names]
     return [*headers, listing.value_header], lines
+
+
+def blank_sheet(
+    listing: Listing, arms: LabelledArms, chosen: np.ndarray
+) -> tuple[list[str], list[list[str]]]:
+    """`sheet_lines`, with empty cells for the values and any trials."""
+    (*labels, value), lines = sheet_lines(listing, arms, chosen)
+    blanks = [value] if listing.trials_header is None else [listing.trials_header, value]
+    return [*labels, *blanks], [[*line, *[""] * len(blanks)] for line in lines]
+
+
+def value_title(listing: Listing, family: str) -> str:
+    """What a table's estimate is of."""
+    if listing.trials_header:
+        return f"{listing.value_header} / {listing.trials_header}"
+    return listing.value_header if family == "gaussian" else f"rate of {listing.value_header}"

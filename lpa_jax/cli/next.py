@@ -7,31 +7,37 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import Force, Json, Lowest, Seed, Top, reads_files
-from lpa_jax.cli.output import DISAGREEMENT, check_output, note, number, print_table, write_csv
+from lpa_jax.cli.options import FAMILIES, Force, Json, Lowest, Seed, Top, checked_family, reads_files
+from lpa_jax.cli.output import DISAGREEMENT, check_output, note, note_unused, number, print_table, write_csv
 
 if TYPE_CHECKING:
     import numpy as np
 
     from lpa_jax.cli.inputs import Screen
     from lpa_jax.io.listing import Listing
+    from lpa_jax.tables.belief import Posterior
+
+_TOP = 40
 
 
 @reads_files
 def next_batch(
-    table: Annotated[list[Path], Argument(help="The table, and then any sheets that you have filled in.")],
+    table: Annotated[
+        list[Path], Argument(help="The table, and then its sheets, whether filled in or still out.")
+    ],
     batch: Annotated[int, Option(min=1, help="How many cells to propose.")] = 10,
     goal: Annotated[
         str, Option(help="best, to find the best cells, or map, to learn the whole table.")
     ] = "best",
     lowest: Lowest = False,
+    family: Annotated[str | None, Option(help=f"{FAMILIES} With trials, bernoulli is the default.")] = None,
     arms: Annotated[
-        list[Path] | None, Option(help="Given twice: features of the rows and of the columns.")
+        list[Path] | None, Option(help="Features of the rows, of the columns or of each.")
     ] = None,
     out: Annotated[Path | None, Option(help="Write the batch here, as a CSV to fill in.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the table, with what is measured and proposed.")] = None,
-    seed: Seed = 0,
-    top: Top = 40,
+    seed: Seed = None,
+    top: Top = None,
     as_json: Json = False,
     force: Force = False,
     reading: Any = None,
@@ -42,50 +48,43 @@ def next_batch(
     for path, flag in ((out, "--out"), (plot, "--plot")):
         check_output(path, force, flag, [*table, *(arms or [])])
     runtime.start_jax_for_float64()
-    import jax
     import numpy as np
 
-    import lpa_jax as lpa
     from lpa_jax.cli import inputs
-    from lpa_jax.io.measurements import measurements_in
+    from lpa_jax.io.counts import family_of
+    from lpa_jax.io.dialect import Counted
     from lpa_jax.io.sheets import read_sheets
+    from lpa_jax.io.usage import honouring
 
-    dialect = lpa.io.Dialect(**reading)
     with runtime.in_float64():
-        listing = read_sheets(table, dialect)
-        screen = inputs.screen_from(listing, arms or [], dialect)
+        with honouring(dialect := Counted(**reading, family=family and checked_family(family)), note):
+            listing = read_sheets(table, dialect)
+            screen = inputs.screen_from(listing, arms or [], dialect)
+        family = family_of(listing, dialect)
         measured, free, notes = _candidates(listing, screen, batch)
-        belief = None
+        if dialect.family is None and family != "gaussian":
+            notes.append("The values were taken for clicks. For events in an exposure, add --family poisson.")
+        belief, means = None, np.full(screen.arms.arms.shape[1:], np.nan)
         forecasts: list[dict[str, float]] = [{}] * batch
         if measured.any():
-            belief = screen.believe(seed, measurements_in(listing, screen.arms).samples)
-            chosen = np.asarray(lpa.propose(jax.random.key(seed), belief, batch, goal, free, lowest=lowest))
-            columns = (
-                np.ravel(np.asarray(x))[chosen].tolist()
-                for x in (belief.matrix, *belief.interval(measurement=True))
-            )
-            forecasts = [
-                dict(zip(("value", "low", "high"), each, strict=True)) for each in zip(*columns, strict=True)
-            ]
+            belief, remarks = _believed(seed or 0, listing, screen, family)
+            chosen, forecasts = _proposed(seed or 0, belief, family, batch, goal, free, lowest)
+            notes, means = notes + remarks, np.asarray(belief.predict())
         else:
-            chosen = _first_batch(seed, screen, free, batch)
-    note(
-        *listing.notes,
-        *screen.arms.notes,
-        *notes,
-        *[DISAGREEMENT] * (belief is not None and not belief.converged),
-    )
+            chosen = _first_batch(seed or 0, screen, free, batch)
+    note(*listing.notes, *screen.arms.notes, *notes)
+    note_unused("--lowest", lowest and goal == "map", "with --goal map")
+    note_unused("--top", bool(top) and as_json, "with --json")
+    note_unused("--force", force and not (out or plot), "without --out or --plot")
 
-    headers, lines = inputs.sheet_lines(listing, screen.arms, chosen)
     if out is not None:
-        write_csv(out, headers, [[*line, ""] for line in lines])
+        write_csv(out, *inputs.blank_sheet(listing, screen.arms, chosen))
     if plot is not None:
         from lpa_jax import plots
 
-        matrix = np.full(screen.arms.arms.shape[1:], np.nan) if belief is None else np.asarray(belief.matrix)
         titles = ["+".join(side.headers) for side in listing.sides]
-        labels = plots.Labels(screen.arms.labels, titles, listing.value_header)
-        plots.save(plots.screen(matrix, labels, np.flatnonzero(measured), chosen), plot)
+        labels = plots.Labels(screen.arms.labels, titles, inputs.value_title(listing, family))
+        plots.save(plots.screen(means, labels, np.flatnonzero(measured), chosen), plot)
     if as_json:
         cells = [dict(zip(screen.arms.headers, screen.arms.name(k), strict=True)) for k in chosen]
         result = {
@@ -99,7 +98,8 @@ def next_batch(
     aim = "to map the table" if goal == "map" else f"to find the {'lowest' if lowest else 'highest'} cells"
     kind = f"The next batch, {aim}" if belief else "Nothing is measured yet. A balanced first batch"
     print(f"{kind}: {batch:,} of {free.sum():,} candidates, with {measured.sum():,} cells measured.\n")
-    _show(headers[:-1], lines, forecasts, top)
+    (*headers, _), lines = inputs.sheet_lines(listing, screen.arms, chosen)
+    _show(headers, lines, forecasts, "a new measurement" if family == "gaussian" else "the rate", top or _TOP)
     print(
         f"\nFill in {out}, and give it to lpa next or lpa estimate after the other files."
         if out
@@ -123,15 +123,58 @@ def _candidates(
             ~measured,
             ["The table has no line without a value, so every pair of its labels is a candidate."],
         )
+    awaited = (
+        [at in listing.awaited for at in zip(*listing.positions, strict=True)] if listing.awaited else []
+    )
+    is_out = free & (np.bincount(cells[np.flatnonzero(awaited)], minlength=k) > 0)
+    if is_out.any():
+        free &= ~is_out
+        notes.append(
+            f"{is_out.sum():,} cells are blank in a later sheet, so they count as still out. To make one "
+            "a candidate again, delete its line there."
+        )
     if not free.any():
         raise ValueError(
-            f"Every cell of {listing.name} is measured; add candidates as lines or cells with no value."
+            f"Every cell of {listing.name} is measured{' or out on a sheet' * bool(is_out.any())}; add "
+            "candidates as lines or cells with no value."
         )
     if batch > free.sum():
         raise ValueError(
-            f"--batch is {batch:,}, but only {free.sum():,} cells are blank; use --batch {free.sum()}"
+            f"--batch is {batch:,}, but only {free.sum():,} cells are free; use --batch {free.sum()}"
         )
     return measured, free, notes
+
+
+def _believed(seed: int, listing: "Listing", screen: "Screen", family: str) -> tuple["Posterior", list[str]]:
+    """The posterior, and what is to be said of it."""
+    import jax
+    import numpy as np
+
+    from lpa_jax.automatic.remarks import remarks_on
+    from lpa_jax.estimators.trials import with_trials
+    from lpa_jax.io.measurements import as_rates, measurements_in
+    from lpa_jax.tables.posterior import posterior_of_trials
+
+    read = measurements_in(listing, screen.arms)
+    samples, trials = with_trials(as_rates(read), family, read.trials)
+    belief = posterior_of_trials(jax.random.key(seed), samples, trials, tuple(screen.features))
+    remarks = remarks_on(np.ravel(belief.predict()), samples, trials, rank=None)
+    return belief, [*remarks, *[DISAGREEMENT] * (not belief.converged)]
+
+
+def _proposed(
+    seed: int, belief: "Posterior", family: str, batch: int, goal: str, free: "np.ndarray", lowest: bool
+) -> tuple["np.ndarray", list[dict[str, float]]]:
+    """The batch, and each of its cells' estimate and interval."""
+    import jax
+    import numpy as np
+
+    from lpa_jax.tables.propose import propose
+
+    chosen = np.asarray(propose(jax.random.key(seed), belief, batch, goal, free, lowest=lowest))
+    tables = belief.predict(), *belief.interval(measurement=family == "gaussian")
+    numbers = np.reshape(tables, (3, -1))[:, chosen].T.tolist()
+    return chosen, [dict(zip(("value", "low", "high"), each, strict=True)) for each in numbers]
 
 
 def _first_batch(seed: int, screen: "Screen", free: "np.ndarray", batch: int) -> "np.ndarray":
@@ -151,8 +194,10 @@ def _first_batch(seed: int, screen: "Screen", free: "np.ndarray", batch: int) ->
     return np.sort(cells[balanced_batch(seed, factors, batch)])
 
 
-def _show(headers: list[str], lines: list[list[str]], forecasts: list[dict[str, float]], top: int) -> None:
-    more = ["estimate", "95% interval for a new measurement"] if forecasts[0] else []
+def _show(
+    headers: list[str], lines: list[list[str]], forecasts: list[dict[str, float]], target: str, top: int
+) -> None:
+    more = ["estimate", f"95% interval for {target}"] if forecasts[0] else []
     rows = [
         [*line, *([number(f["value"]), f"{number(f['low'])} to {number(f['high'])}"] if f else [])]
         for line, f in zip(lines[:top], forecasts, strict=False)

@@ -20,7 +20,7 @@ _READING = {
     "variable": (str, "The array to take from an .npz or .mat file."),
     "keep": (str, "Labels of columns or rows that are data, though they look like totals."),
     "blank": (str, "Texts that stand for a missing value, as in nd,failed."),
-    "trials": (str, "With --family: the header of the number of trials behind each value."),
+    "trials": (str, "For clicks and counts: the header of the trials or the exposure behind each value."),
     "skip_unlabelled": (bool, "Leave out lines with a blank label, such as controls."),
 }
 _LISTS = ("columns", "labels", "ignore", "keep", "blank")
@@ -60,9 +60,18 @@ class Marks(NamedTuple):
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace output files that exist.")]
-Top = Annotated[int, typer.Option(min=1, help="How many arms to print.")]
+Top = Annotated[int | None, typer.Option(min=1, help="How many arms to print.")]
 Lowest = Annotated[bool, typer.Option("--lowest", help="The best arms are those with the lowest values.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="For the random choices.")]
+Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="For the random choices; by default 0.")]
+FAMILIES = "gaussian, bernoulli for clicks, or poisson for counts."
+
+
+def checked_family(name: str) -> str:
+    if name.lower() not in ("gaussian", "bernoulli", "poisson"):
+        raise ValueError(f"--family must be gaussian, bernoulli or poisson, not {name!r}.")
+    return name.lower()
+
+
 Subspace = Annotated[bool, typer.Option("--subspace", help="The matrix is known to lie in the arms' span.")]
 Hermitian = Annotated[
     bool, typer.Option("--hermitian", help="The arms and the matrix are complex Hermitian.")

@@ -14,6 +14,12 @@ def note(*messages: str) -> None:
         print(message, file=sys.stderr)
 
 
+def note_unused(flag: str, given: bool, reason: str) -> None:
+    """For a flag that cannot make the result wrong, so that a script which passes it keeps working."""
+    if given:
+        note(f"{flag} has no effect {reason}.")
+
+
 def number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 

@@ -42,7 +42,21 @@ def run(
 
     path = locate(study)
     folder = out or Path("results", path.stem)
-    own_code = any(part.own_code for part in studies_in(path))
+    parts = studies_in(path)
+    own_code, problems = (
+        any(part.own_code for part in parts),
+        [part.problem for part in parts if part.problem],
+    )
+    if data is not None and not any(problem.needs_data for problem in problems):
+        raise ValueError("This study reads no --data; the study `table` does.")
+    if reading and not any(problem.needs_data or problem.files for problem in problems):
+        raise ValueError(
+            f"--{next(iter(reading)).replace('_', '-')} does not apply, since this study reads no file."
+        )
+    if "trials" in reading:
+        raise ValueError(
+            "--trials does not apply, since studies take a table's values as they are; give the rates."
+        )
     runtime.start_jax(devices or runtime.default_devices(), own_code, alone=not (distributed or coordinator))
     runtime.join_job(distributed, coordinator, processes, process_id)
 
@@ -103,6 +117,8 @@ def report(
     """Print the table and draw the figures again from stored results."""
     from lpa_jax.studies.report import write_report
 
+    if against is not None and quantiles is not None:
+        raise ValueError("--quantiles does not apply to the differences of --against; keep one of them.")
     levels, reports = None if quantiles is None else _levels(quantiles), write_report(folder)
     if against is not None:  # in a collection, the parts that have that method
         reports = [r for r in reports if against in (m.name for m in r.results.study.methods)] or reports

@@ -17,6 +17,7 @@ import numpy as np
 from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.io.arms import read_arms
 from lpa_jax.io.dialect import Dialect
+from lpa_jax.io.usage import honouring
 from lpa_jax.studies import ahead, data, description, execution, methods, own_code, reuse, screen, store
 from lpa_jax.studies.description import Study, locate, read_study
 from lpa_jax.studies.instances import Origin
@@ -100,7 +101,9 @@ def _run_study(
     study, warnings = usable(study.model_copy(update={"seeds": request.seeds or study.seeds}), path.parent)
     for warning in warnings:
         request.note(warning)
-    origin, inputs = _origin(study, path.parent, request, is_part)
+    # In a collection, a flag that fits no file of this part may be meant for another.
+    with contextlib.nullcontext() if is_part else honouring(request.dialect or Dialect(), request.note):
+        origin, inputs = _origin(study, path.parent, request)
     request.progress(path.stem, 0, study.seeds)
     if folder in shared.prepared:
         schedule = shared.prepared.pop(folder).result()
@@ -151,9 +154,7 @@ def _gathered(batches: Iterator[store.Chunk]) -> Iterator[store.Chunk]:
         yield store.join(held)
 
 
-def _origin(
-    study: Study, beside: Path, request: Request, is_part: bool
-) -> tuple[Origin | screen.Screen, dict[str, str]]:
+def _origin(study: Study, beside: Path, request: Request) -> tuple[Origin | screen.Screen, dict[str, str]]:
     """What the problem has from outside, and the digest of any data in it."""
     problem = study.problem
     assert problem is not None
@@ -166,8 +167,6 @@ def _origin(
         for note in source.notes:
             request.note(note)
         return source, {"data": source.digest}
-    if request.data is not None and not is_part:
-        raise ValueError("This study reads no --data; the study `table` does.")
     if problem.generator:
         return methods.resolve(problem.generator, "generator", beside), {}
     if not problem.files:
