@@ -1,9 +1,11 @@
 """`fit` with trials, such that rates of counts do not depend on the unit of exposure."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import kl_div
 
 from lpa_jax._jax import replace
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
@@ -14,8 +16,10 @@ from lpa_jax.families import POISSON
 from lpa_jax.fitting.fit import fit_trials
 from lpa_jax.fitting.scoring import imaginary_events
 
-_MOST_LEVELS, _SETTLED = 12, 0.05
-"""For the common level: the most fits, and the gap in standard errors between events seen and expected."""
+_LEVELS = -2.0, -1.0, -0.5, -0.25, 0.5
+_MOST_FITS, _SETTLED = 16, 0.05
+_PRICE = 3.0
+"""Of a parameter, as in `fit`."""
 
 
 def fit_with_trials(samples: Samples, trials: np.ndarray | None, rank: int | None) -> Estimation:
@@ -29,36 +33,48 @@ def _fitted(samples: Samples, trials: np.ndarray, rank: int | None) -> Estimatio
     return summarised("fit", fit_trials(samples, weights, rank, False, None), samples)
 
 
+class _Attempt(NamedTuple):
+    cost: float
+    """The deviance up to a constant, and the price of the parameters."""
+    level: float
+    """Above that of the pooled rate."""
+    gap: float
+    """Between the events seen and expected, in standard errors. It is zero at the best level."""
+    found: Estimation
+
+
 def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None) -> Estimation:
     """The unit of exposure shifts every log rate, so the model is a common level and a low-rank matrix.
 
-    The secant method finds the level at which the fit expects as many events as there are.
+    The likelihood of the level may have several peaks. The secant method climbs from the best of a few.
     """
     index, events = np.asarray(samples.index), np.rint(np.asarray(samples.response, float) * exposure)
     pooled, seen = (events.sum() + 0.5) / exposure.sum(), np.unique(index)
-    imaginary = imaginary_events(samples.arms.shape)
+    imaginary, sides = imaginary_events(samples.arms.shape), sum(samples.arms.shape[1:])
 
-    def fit_at(level: float) -> tuple[Estimation, float]:
+    def attempt(level: float) -> _Attempt:
         trials = exposure * pooled * np.exp(level)
         found = _fitted(
             replace(samples, response=jnp.asarray(events / trials, samples.arms.dtype)), trials, rank
         )
-        expected = trials @ found.values[index] + imaginary * np.exp(level) * found.values[seen].mean()
-        return found, (events.sum() + 0.5 + imaginary - expected) / np.sqrt(events.sum() + 1)
+        means = trials * found.values[index]
+        cost = 2 * kl_div(events, means).sum() + _PRICE * found.rank * (sides - found.rank)
+        expected = means.sum() + imaginary * np.exp(level) * found.values[seen].mean()
+        return _Attempt(
+            cost, level, (events.sum() + 0.5 + imaginary - expected) / (events.sum() + 1) ** 0.5, found
+        )
 
-    tried = [(0.0, *fit_at(0.0))]
-    while abs(tried[-1][2]) > _SETTLED and len(tried) < _MOST_LEVELS and not _is_pooled(tried[-1][1]):
-        (before, _, earlier_gap), (level, _, gap) = tried[-2:] if len(tried) > 1 else tried * 2
-        falls = (earlier_gap - gap) * (level - before) > 0
-        step = gap * (level - before) / (earlier_gap - gap) if falls else 0.3 * np.sign(gap)
-        level += float(np.clip(step, -1, 1))
-        tried.append((level, *fit_at(level)))
-    level, found, _ = min(tried, key=lambda each: abs(each[2]))
-    return _times(found, samples.arms, pooled * np.exp(level))
-
-
-def _is_pooled(found: Estimation) -> bool:
-    return bool(found.rank) and not np.ptp(found.values)
+    tried = [last := attempt(0.0)]
+    if abs(last.gap) > _SETTLED and np.ptp(last.found.values):
+        tried += map(attempt, _LEVELS)
+        last = before = min(tried, key=lambda each: each.cost)
+        while abs(last.gap) > _SETTLED and len(tried) < _MOST_FITS:
+            run, fall = last.level - before.level, before.gap - last.gap
+            step = last.gap * run / fall if run * fall > 0 else 0.1 * np.sign(last.gap)
+            before, last = last, attempt(last.level + float(np.clip(step, -0.5, 0.5)))
+            tried.append(last)
+    best = min(tried, key=lambda each: each.cost)
+    return _times(best.found, samples.arms, pooled * np.exp(best.level))
 
 
 def _times(found: Estimation, arms: ArmSet, rate: float) -> Estimation:

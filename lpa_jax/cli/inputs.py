@@ -23,6 +23,8 @@ from lpa_jax.io.wide import Table
 _MEND = (
     "To centre and scale the features, add a constant, and cut them to what can be spanned, add --standardise"
 )
+_FILLED_PLAN = 0.75
+"""With this share of its values filled in, a sheet's blanks are taken for failures and not candidates."""
 _MOST_REDUNDANT = 4096
 """The most unknowns that an estimate takes on when the features cannot tell them apart."""
 
@@ -91,8 +93,12 @@ def measured_arms(paths: Sequence[Path], dialect: Dialect, marks: Marks, listing
     if marks.standardise:
         components = components_of(paths, dialect, marks)
         labelled = paired(*components.tables((0, 0)))
-        cells = arm_numbers(listing, labelled, np.flatnonzero(~np.isnan(listing.values)))
-        return marked(paired(*components.tables(components.for_cells(cells))), marks)
+        has_value = ~np.isnan(listing.values)
+        planned = cells = arm_numbers(listing, labelled, np.flatnonzero(has_value))
+        if not listing.is_wide and has_value.mean() >= _FILLED_PLAN:
+            with contextlib.suppress(ValueError):  # a line with no value need not name an arm
+                planned = arm_numbers(listing, labelled, np.arange(len(has_value)))
+        return marked(paired(*components.tables(components.for_cells(cells, planned))), marks)
     if not is_one_side(paths, dialect, marks):
         return arms_as_given(paths, dialect, marks, must_span=False)
     tables = feature_tables(paths, dialect, listing, blanks=False)

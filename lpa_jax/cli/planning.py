@@ -85,7 +85,9 @@ def solved(task: Task, criterion: str, tol: float) -> Solved:
     while cut not in tried and len(tried) < _MOST_PLANS:
         arms = inputs.marked(paired(*task.components.tables(cut)), task.marks)
         tried[cut] = found = _solved(task, arms, criterion, tol)
-        cells = np.r_[listed(found.design, found.plan), np.flatnonzero(done)]
+        cells = listed(found.design, found.plan)
+        if found.plan is not None:
+            cells = np.arange(len(done)).repeat(np.asarray(found.plan.counts) + done.astype(int))
         if (kept := task.components.for_cells(cells)) == cut:
             return found
         cut = kept

@@ -23,7 +23,7 @@ def notes_above(cells: Cells, searched: int) -> int:
         if cells.lines[at] > cells.lines[at - 1] + 1:
             narrower = max(widths[0], statistics.median(widths)) < len(header) and all(map(is_data, wide))
         else:
-            narrower = max(widths) < len(header) - 1
+            narrower = max(widths) < len(header) - 1 and cells.lines[at + 1] == cells.lines[at] + 1
         if not narrower or "" in header[1:]:
             continue
         below = rows[at + 1 :]

@@ -15,6 +15,8 @@ _MOST_UNKNOWNS = 400
 _MOST_VARIANCE = 1.25
 """Cells determine a cut if least squares on one measurement of each predicts the average cell of the table
 with no more than this many times the variance of a measurement."""
+_MOST_IN_A_ROUND = 3
+"""A cell that is measured more often than this, such as a control, counts no more."""
 _CELLS_AT_ONCE = 2**14
 
 
@@ -32,11 +34,11 @@ class Components:
         most = np.inf if measurements is None else max(1, min(max(4, measurements / 2), measurements))
         return next(cut for cut in self._cuts if _unknowns(cut) <= most)
 
-    def for_cells(self, arms: np.ndarray) -> Cut:
-        """What these arms determine, however often each is measured.
+    def for_cells(self, arms: np.ndarray, planned: np.ndarray | None = None) -> Cut:
+        """The largest cut that the measured `arms` determine, however often they are measured.
 
-        That is the first cut, or else the largest that has cells to spare: two to an unknown where the table
-        is nearly empty, as in a plan, and fewer as it fills.
+        Short of all the features, it is no larger than a plan for one round of these arms would keep. Those
+        that were `planned` include the measurements that failed.
         """
         x, z = self._features(self._cuts[0])
         rows, columns = np.divmod(np.unique(arms), len(z))
@@ -51,8 +53,9 @@ class Components:
             # Over the whole table the features are orthonormal, so this trace is the mean variance.
             return bool(values[0] > 0 and np.sum(1 / values) <= _MOST_VARIANCE + 1e-6)
 
-        most = max(4, len(rows) / (2 - len(rows) / (len(x) * len(z))))
-        cuts = [self._cuts[0], *(cut for cut in self._cuts[1:] if _unknowns(cut) <= most)]
+        largest = self._cuts.index(self.for_budget(_one_round(arms if planned is None else planned)))
+        # A plan with one cell for each unknown, all measured alike, would pass for rounds of a smaller one.
+        cuts = [c for i, c in enumerate(self._cuts) if i == 0 or i >= largest or _unknowns(c) == len(rows)]
         return next(filter(is_determined, cuts), self._cuts[-1])
 
     def tables(self, cut: Cut) -> list[Table]:
@@ -83,6 +86,13 @@ class Components:
             losses = [s[n - 1] * (1 + n) if n else np.inf for s, n in zip(self._shares, counts, strict=True)]
             counts[int(np.argmin(losses))] -= 1
             yield tuple(counts)
+
+
+def _one_round(arms: np.ndarray) -> int:
+    """The measurements in one round of a plan that may have been measured several times over."""
+    counts = np.unique(arms, return_counts=True)[1]
+    rounds = max(n for n in range(1, int(np.median(counts)) + 1) if np.mean(counts % n == 0) >= 0.9)
+    return int(np.clip(np.rint(counts / rounds), 1, _MOST_IN_A_ROUND).sum())
 
 
 def _unknowns(cut: Cut) -> int:

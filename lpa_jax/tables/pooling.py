@@ -15,5 +15,5 @@ def share_kept(pattern: Array, scores: Array, information: Array, parameters: Ar
     mean `parameters`, the number of effective parameters.
     """
     size = jnp.sum(information * pattern**2)
-    z = (jnp.sum(pattern * scores) - parameters) / jnp.sqrt(2 * size + 1e-6)
+    z = (jnp.sum(pattern * scores) - parameters) / jnp.sqrt(2 * size + 1)
     return jnp.clip((z - _CHANCE) / (_CLEAR - _CHANCE), 0, 1)
