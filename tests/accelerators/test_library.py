@@ -38,6 +38,12 @@ def table(key):
     return lpa.posterior(key, found).matrix
 
 
+def click_table(key):
+    arms, theta = lpa.arms.entries(8, 12), lpa.arms.random_theta(key, 8, 12)
+    found = lpa.sample(key, arms, jnp.ones(96), theta, 500, family="poisson")
+    return lpa.posterior(key, found).interval()
+
+
 def estimate(name):
     return lambda key: getattr(lpa, name)(samples(key)[0]).matrix
 
@@ -64,6 +70,7 @@ WORK = {
     **{name: estimate(name) for name in ("lowpopart", "warm_lowpopart", "nuclear_least_squares", "fit")},
     "gl_lowpopart": lambda key: lpa.gl_lowpopart(*samples(key, "bernoulli")).matrix,
     "posterior": table,
+    "posterior on counts": click_table,
     **{name: play(name) for name in policies.__all__},
     "changing_arms": changing_arms,
 }
