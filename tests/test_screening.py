@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -84,6 +85,25 @@ def test_raw_descriptors_are_refused_at_once_or_cut(command, compilations):
     )
     assert "3×4 matrix" in command(*line, 700, "--standardise")
     assert "a constant and 3 principal components, with 100%" in command.notes
+
+
+def test_a_plan_and_its_estimate_keep_the_same_features(command, monkeypatch):
+    rng, kept = np.random.default_rng(3), []
+    for name, shape in (("rows.csv", (8, 6)), ("columns.csv", (7, 5))):
+        pandas.DataFrame(rng.normal(size=shape)).add_prefix("f").to_csv(name)
+    command("design", "rows.csv", "columns.csv", "--standardise", "--budget", 24, "--out", "plan.csv")
+    planned = [line for line in command.notes.splitlines() if "principal components" in line]
+    plan = pandas.read_csv("plan.csv")
+
+    def stop(request, read, features):
+        kept.append([line for line in read.arms.notes if "principal components" in line])
+        raise ValueError("The features are known.")
+
+    monkeypatch.setattr(sys.modules["lpa_jax.cli.estimate"], "_estimated", stop)
+    for sheet in (plan, pandas.concat([plan] * 3), pandas.concat([plan] * 3)[1:]):
+        sheet.assign(value=rng.normal(size=len(sheet))).to_csv("measured.csv", index=False)
+        command("estimate", "measured.csv", *FEATURES, "--standardise", fails=True)
+    assert len(planned) == 2 and kept == [planned] * 3
 
 
 def test_features_without_a_constant(command):
