@@ -166,7 +166,7 @@ BUSY = (  # a call into XLA that never returns stands for a long compilation or 
     "    spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x))\n"
     "    spin = spin.lower(1.0).compile()\n"
     "    print('busy', file=sys.stderr, flush=True); spin(1.0).block_until_ready()\n"
-    "inputs.arms_from = sheets.read_sheets = report.write_report = execution._compile = forever\n"
+    "inputs.arms_as_given = sheets.read_sheets = report.write_report = execution._compile = forever\n"
     "sys.exit(main())"
 )
 

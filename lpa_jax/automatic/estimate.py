@@ -78,7 +78,8 @@ def estimate(
             "estimate chooses by the samples' values, so it cannot be traced; call lpa.fit there."
         )
     samples, each = with_trials(samples, family, trials)
-    samples, each = head(samples, n := int(count(samples))), None if each is None else each[:n]
+    n = int(count(samples))
+    samples, each = head(samples, n), None if each is None else each[:n]
     function = (
         named.built_in(estimator, "estimator", named.ESTIMATORS) if isinstance(estimator, str) else estimator
     )

@@ -1,4 +1,4 @@
-"""What `estimate` does with clicks and counts that come with trials."""
+"""Clicks and counts with trials: how clear their pattern is, and each trial as a sample of its own."""
 
 import numpy as np
 

@@ -17,7 +17,7 @@ from lpa_jax.tables.cells import Cells
 from lpa_jax.tables.draws import CellEffects, Draws
 from lpa_jax.tables.events import Events
 from lpa_jax.tables.features import grouped, linear_span
-from lpa_jax.tables.pooling import share_kept
+from lpa_jax.tables.pooling import toward_pooled
 from lpa_jax.tables.scales import Scales
 
 S = TypeVar("S")
@@ -73,7 +73,8 @@ def of_events(key: Array, data: Events, features: tuple[Array, Array]) -> Poster
     effects = CellEffects(sites, variances, _random.stream_key(for_effects))
     draws = Draws(left, right, coefficients, functions, effects)
     mean = draws.mean()
-    matrix = one * (data.offset + _toward_pooled(data, sites, mean, draws.variance(mean)))
+    eta = toward_pooled(data.family.link(data.pooled), sites, mean, draws.variance(mean))
+    matrix = one * (data.offset + eta)
     agree = _agree(for_probes, draws, mean.size)
     return Posterior(
         matrix=matrix,
@@ -86,13 +87,6 @@ def of_events(key: Array, data: Events, features: tuple[Array, Array]) -> Poster
         _family=data.family,
         status=Status.CHAINS_DISAGREE.unless(agree),
     )
-
-
-def _toward_pooled(data: Events, sites: rates.Sites, mean: Array, variance: Array) -> Array:
-    precision, pooled = sites.precision, data.family.link(data.pooled)
-    pattern = mean - jnp.sum(precision * mean) / precision.sum()
-    share = share_kept(pattern, precision * sites.centre, precision, jnp.sum(precision * variance) - 1)
-    return jnp.where(share == 1, mean, pooled + share * (mean - pooled))
 
 
 def _model(

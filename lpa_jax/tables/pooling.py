@@ -3,17 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
+from lpa_jax.tables.rates import Sites
+
 _CHANCE, _CLEAR = 1.0, 2.5
 """The z-scores below which a pattern is dropped, and above which it is kept whole."""
 
 
-def share_kept(pattern: Array, scores: Array, information: Array, parameters: Array) -> Array:
-    """From 0 for a pattern that chance could have made, to 1. It is continuous in the data.
+def toward_pooled(pooled: Array, sites: Sites, mean: Array, variance: Array) -> Array:
+    """The posterior `mean` of η, drawn to the `pooled` one as far as chance could have made its pattern.
 
-    `pattern` is the estimate's η less its weighted mean, `scores` the slope of the log-likelihood at the
-    pooled rate, and `information` its curvature. By Stein's identity, noise alone gives `pattern·scores` the
-    mean `parameters`, the number of effective parameters.
+    By Stein's identity, noise alone makes the pattern agree with the data by its number of effective
+    parameters, on average. The z-score is that of the agreement beyond this number.
     """
-    size = jnp.sum(information * pattern**2)
-    z = (jnp.sum(pattern * scores) - parameters) / jnp.sqrt(2 * size + 1)
-    return jnp.clip((z - _CHANCE) / (_CLEAR - _CHANCE), 0, 1)
+    precision = sites.precision
+    pattern = mean - jnp.sum(precision * mean) / precision.sum()
+    agreement, parameters = jnp.sum(precision * pattern * sites.centre), jnp.sum(precision * variance) - 1
+    z = (agreement - parameters) / jnp.sqrt(2 * jnp.sum(precision * pattern**2) + 1)
+    return pooled + jnp.clip((z - _CHANCE) / (_CLEAR - _CHANCE), 0, 1) * (mean - pooled)

@@ -23,8 +23,11 @@ _AMPLITUDES = np.geomspace(1e-2, 4, 24)
 _MEMORY = 0.9
 """The share of a site that each sweep keeps."""
 _CANDIDATES = 4
-_WIDEST = 20.0
-"""No η is taken to lie further from zero than this, or than the data."""
+"""For the variance of the cell effects, in each sweep."""
+_LEVEL_PRECISION = 0.25
+"""Of the level's prior, which lies around the pooled rate."""
+_ETA_RANGE = -80.0, 20.0
+"""Within it no rate overflows float32, or underflows."""
 
 
 class Sites(NamedTuple):
@@ -60,12 +63,13 @@ def pilot(data: Events) -> tuple[Cells, Callable[[gibbs.State], State]]:
     eta = family.link(_inside(data, (data.events + imaginary * pooled) / (data.trials + imaginary)))
     sites = _sites_at(data, eta)
     signal = jnp.sum(seen * (eta - level) ** 2) / seen.sum() + 0.01
-    weights, centres = sites.weights(0.1 * signal), sites.centre
+    variance = 0.1 * signal  # a first guess for the cell effects
+    weights, centres = sites.weights(variance), sites.centre
     level = jnp.sum(weights * eta) / weights.sum()
     weights *= seen.sum() / weights.sum()
     y = (centres - level) / jnp.sqrt(jnp.sum(weights * (centres - level) ** 2) / seen.sum() + 0.01)
     cells = Cells(weights, weights * y, jnp.sum(weights * y**2))
-    return cells, lambda table: State(table, level, jnp.sqrt(signal), 0.1 * signal, sites)
+    return cells, lambda table: State(table, level, jnp.sqrt(signal), variance, sites)
 
 
 def _inside(data: Events, rates: Array) -> Array:
@@ -113,14 +117,14 @@ def pooled_sites(chains: Sites) -> Sites:
 def _level_and_amplitude(
     key: Array, pattern: Array, centres: Array, weights: Array, data: Events
 ) -> tuple[Array, Array]:
-    """A weighted regression on the pattern. The level's prior is as good as half an event."""
+    """A draw from the weighted regression of the sites' centres on the pattern."""
     for_level, for_amplitude = jax.random.split(key)
-    total, pooled = weights.sum() + 0.25, data.family.link(data.pooled)
+    total, pooled = weights.sum() + _LEVEL_PRECISION, data.family.link(data.pooled)
     mean_pattern = jnp.sum(weights * pattern) / total
     mean_centre = pooled + jnp.sum(weights * (centres - pooled)) / total
-    information = jnp.sum(weights * (pattern - mean_pattern) ** 2) + 0.25 * mean_pattern**2
+    information = jnp.sum(weights * (pattern - mean_pattern) ** 2) + _LEVEL_PRECISION * mean_pattern**2
     pull = jnp.sum(weights * (pattern - mean_pattern) * (centres - mean_centre))
-    pull += 0.25 * mean_pattern * (mean_centre - pooled)
+    pull += _LEVEL_PRECISION * mean_pattern * (mean_centre - pooled)
     amplitude = gibbs.shrunk(for_amplitude, pull[None], information[None], _AMPLITUDES)[0]
     noise = jax.random.normal(for_level, (), total.dtype) / jnp.sqrt(total)
     return mean_centre - amplitude * mean_pattern + noise, amplitude
@@ -142,8 +146,9 @@ def _cell_variance(key: Array, sites: Sites, smooth: Array, variance: Array) -> 
 
 def _moved(data: Events, sites: Sites, mean: Array, sd: Array) -> Sites:
     """A step toward the sites whose slope and curvature are the likelihood's, on average over η."""
+    # Gauss-Hermite quadrature with three nodes.
     nodes, shares = np.array([-(3**0.5), 0, 3**0.5], mean.dtype), np.array([1, 4, 1], mean.dtype) / 6
-    eta = jnp.clip(mean + nodes[:, None, None] * sd, -_WIDEST * 4, _WIDEST)
+    eta = jnp.clip(mean + nodes[:, None, None] * sd, *_ETA_RANGE)
     slope, rate = (jnp.tensordot(shares, f(eta), 1) for f in (data.family.slope, data.family.mean))
     fresh, excess = data.trials * slope, data.events - data.trials * rate
     precision = _MEMORY * sites.precision + (1 - _MEMORY) * fresh

@@ -26,6 +26,7 @@ _OWN_UNIT, _OWN_LEVEL = 3.0, 10.0
 """A line then stands apart if its spread is this factor from the typical one, beyond chance, or its median
 this many typical spreads from the typical median."""
 _REPEATS = 8
+"""The measurements to a cell that it takes to check a long log."""
 _ENOUGH = 3
 """The cells that it takes to judge a line's spread."""
 
@@ -104,7 +105,7 @@ def _dwarfing(data: Measured, side: int, rounding: float) -> tuple[Any, Any]:
     means = data.summed(data.values, line, lines) / xp.maximum(n, 1)
     deviations = data.values - means[line]
     squares = data.summed(deviations**2, line, lines)
-    varies = squares > n * (rounding * means) ** 2 + (n * xp.finfo(means.dtype).eps * means) ** 2 * n
+    varies = squares > n * ((rounding + n * xp.finfo(means.dtype).eps) * means) ** 2  # a mean rounds too
     squares = xp.where(varies, squares, 1)
     variance = xp.maximum(data.moments()[1] ** 2, xp.finfo(squares.dtype).tiny)
     ratio = xp.log(variance * xp.maximum(n - 1, 1) / squares) / 2
@@ -119,7 +120,7 @@ def _dwarfing(data: Measured, side: int, rounding: float) -> tuple[Any, Any]:
     shared = xp.sum(near & others) > _SHARED * xp.sum(others)
     beyond = excess[least] - shared * degrees[least] * np.log(_FAR / _DWARFED)
     one = (degrees[least] >= _ENOUGH) & (beyond > np.log(lines / _BY_CHANCE))
-    return one | (excess.sum() > -np.log(_BY_CHANCE)), degrees @ ratio / xp.maximum(degrees.sum(), 1)
+    return one | (excess.sum() > -np.log(_BY_CHANCE)), xp.sum(degrees * ratio) / xp.maximum(degrees.sum(), 1)
 
 
 def _scales_of_lines(data: Measured, side: int) -> tuple[Any, Any]:
