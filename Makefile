@@ -14,11 +14,11 @@ unexport PYTHONDONTWRITEBYTECODE
 run: $(VENV)/.run
 	$(BIN)/lpa run recovery --out results/recovery
 
+# mypy would leave a core idle, so it runs beside the tests.
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/mypy & types=$$!; $(BIN)/pytest -n auto --dist loadfile; tests=$$?; wait $$types && exit $$tests
 
 test-full: $(VENV)/.dev test-lowest test-newest
 	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"

@@ -39,7 +39,8 @@ def estimate(name):
 
 def search(key, x, z):
     belief = lpa.posterior(key, lpa.Samples(lpa.arms.entries(5, 6), [0, 7], x[0]), x, z)
-    return lpa.propose(key, belief, 2), lpa.propose(key, belief, 2, "map"), belief.interval()
+    rates = lpa.posterior(key, lpa.Samples(lpa.arms.entries(5, 6), [0, 7], x[0], family="poisson"))
+    return lpa.propose(key, belief, 2), lpa.propose(key, rates, 2, "map"), belief.interval()
 
 
 def clicks(key, x, z):

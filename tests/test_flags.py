@@ -3,6 +3,7 @@
 The solvers are replaced by stand-ins that record their arguments, so nothing here is compiled.
 """
 
+import contextlib
 import shlex
 import shutil
 from pathlib import Path
@@ -106,9 +107,14 @@ def fingerprint(given):
     return str(structure), [np.asarray(x).tolist() if hasattr(x, "shape") else repr(x) for x in plain]
 
 
-@pytest.fixture
-def effect(command, monkeypatch, capsys):
-    """Runs a line, and gives its status, its output and its calls. Its notes do not count as an effect."""
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("flags")):
+        write_files()
+    return folder
+
+
+def write_files():
     for name, text in FILES.items():
         Path(name).write_text(text)
     Path("russian.csv").write_text(WIDE.format(9).replace("a,", "Москва,"), "cp1251")
@@ -122,6 +128,12 @@ def effect(command, monkeypatch, capsys):
         for line in WIDE.format(9).splitlines():
             sheet.append(line.split(","))
     book.save("book.xlsx")
+
+
+@pytest.fixture
+def effect(files, command, monkeypatch, capsys):
+    """Runs a line, and gives its status, its output and its calls. Its notes do not count as an effect."""
+    shutil.copytree(files, ".", dirs_exist_ok=True)
     calls = []
 
     def stand_in(target, result=lambda *given, **more: None):

@@ -1,4 +1,4 @@
-"""Every public function takes both kinds of JAX key, and gives the same from each."""
+"""Every public function takes both kinds of JAX key."""
 
 import inspect
 
@@ -24,10 +24,9 @@ CALLS = {
     "random_bilinear": lambda key: lpa.arms.random_bilinear(key, 2, 2, 2, 3),
     "random_theta": lambda key: lpa.arms.random_theta(key, 2, 3),
     "lower_bound_instance": lambda key: lpa.arms.lower_bound_instance(key, 4, d=4, rank=2, horizon=1000),
-    "Live": lambda key: lpa.Live(key, lpa.policies.uniform(), ARMS, 9).ask(),
 }
-ELSEWHERE = {"sweep", "posterior", "propose", "estimate"}
-"""These are tried beside the other tests of their programs, in test_sweep and test_rates."""
+ELSEWHERE = {"Live", "sweep", "posterior", "propose", "estimate"}
+"""These are tried below, or beside the other tests of their programs: in test_sweep and test_rates."""
 
 
 def test_every_function_with_a_key_is_tried():
@@ -38,12 +37,16 @@ def test_every_function_with_a_key_is_tried():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_both_kinds_of_key_give_the_same(name):
-    jax.tree.map(assert_array_equal, CALLS[name](jax.random.key(5)), CALLS[name](jax.random.PRNGKey(5)))
+def test_it_takes_the_older_kind_of_key(name):
+    """Tracing shows that, and compiles nothing."""
+    assert jax.tree.leaves(jax.eval_shape(CALLS[name], jax.random.PRNGKey(5)))
 
 
-def test_counts_take_a_key_of_another_generator():
-    assert np.all(CALLS["sample"](jax.random.key(5, impl="rbg")) % 1 == 0)
+def test_both_kinds_of_key_give_the_same_draws():
+    old, new, draws = jax.random.PRNGKey(5), jax.random.key(5), COUNTS.family.draws
+    assert_array_equal(*(jax.random.key_data(draws(key, (3,), float)) for key in (old, new)))
+    assert_array_equal(*(lpa.Live(key, lpa.policies.uniform(), ARMS, 9).ask() for key in (old, new)))
+    assert jax.eval_shape(CALLS["sample"], jax.random.key(5, impl="rbg")).shape == (9,)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

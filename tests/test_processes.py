@@ -25,7 +25,7 @@ policy = "oful"
 SLOWED = (  # stores every batch, slowly enough for a signal to land between them
     "import sys, time; from lpa_jax.cli import main; from lpa_jax.studies import runner, store\n"
     "runner._STORE_EVERY, write = 0, store.write_chunk\n"
-    "store.write_chunk = lambda *given: (write(*given), time.sleep(2))\n"
+    "store.write_chunk = lambda *given: (write(*given), time.sleep(1))\n"
     "sys.exit(main())"
 )
 

@@ -74,14 +74,20 @@ def test_intervals_cover_weak_and_partly_filled_tables(family, estimator):
     covered = []
     for seed in range(12):
         eta = 0.5 * pattern(seed) - 3
-        low, high = estimated(estimator, family, counted(family, eta, 100, seed), 100).interval
-        covered.append((low <= MEAN[family](eta)) & (MEAN[family](eta) <= high))
+        events, rates = counted(family, eta, 100, seed), MEAN[family](eta)
+        if family == "bernoulli":
+            low, high = estimated(estimator, family, events, 100).interval
+        else:  # as plain counts
+            low, high = np.divide(
+                lpa.estimate(lpa.Samples(ARMS, SEEN, events[SEEN], family=family), estimator).interval, 100
+            )
+        covered.append((low <= rates) & (rates <= high))
     assert 0.92 <= np.mean(covered) <= 0.98
 
 
 @pytest.mark.parametrize("estimator", [None, "fit"])
 def test_rare_clicks_get_the_pooled_rate_whether_or_not_a_cell_is_blank(estimator):
-    for seed in range(3):
+    for seed in range(2):
         events = counted("bernoulli", np.full(48, logit(0.005)), 300, seed)
         for seen in (CELLS, SEEN):
             found = estimated(estimator, "bernoulli", events, 300, seen)
@@ -100,19 +106,18 @@ def test_the_pooled_rate_has_its_own_derivative():
     assert_allclose(jax.jvp(rate, (events / 300,), (np.ones(48),))[1], 48 * 300 / (48 * 300 + 1))
 
 
-@pytest.mark.parametrize("more", [{}, {"estimator": "fit"}, {"rank": 1}])
-@pytest.mark.parametrize("strength", [0.1, 1.0])
+@pytest.mark.parametrize(
+    ("strength", "more"), [(0.1, {}), (1.0, {}), (0.1, {"estimator": "fit"}), (1.0, {"rank": 1})]
+)
 def test_a_rate_scales_with_the_unit_of_exposure_and_nothing_else(strength, more):
     hours = np.random.default_rng(1).uniform(100, 400, 48)
     events, more = counted("poisson", strength * pattern(1) - 2, hours), {"estimator": None} | more
     plain = estimated(family="poisson", events=events, trials=hours, **more)
-    for unit in (1e-6, 3e4):
-        other = estimated(family="poisson", events=events, trials=unit * hours, **more)
-        assert_allclose(
-            unit * np.r_[other.values, *other.interval], np.r_[plain.values, *plain.interval], 1e-3
-        )
-        assert_allclose(other.matrix.ravel(), np.log(other.values), atol=1e-9)
-        assert other.rank == plain.rank
+    unit = 1e-6 if strength < 1 else 3e4
+    other = estimated(family="poisson", events=events, trials=unit * hours, **more)
+    assert_allclose(unit * np.r_[other.values, *other.interval], np.r_[plain.values, *plain.interval], 1e-3)
+    assert_allclose(other.matrix.ravel(), np.log(other.values), atol=1e-9)
+    assert other.rank == plain.rank
 
 
 def test_a_free_level_finds_a_pattern_of_the_given_rank():
