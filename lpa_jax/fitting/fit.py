@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
@@ -74,9 +75,17 @@ def fit(
     check_samples(samples)
     if robust:
         require_gaussian(samples.family, "A robust fit", "the plain one")
-    if repeats_differ_in_scale(samples):
+    found = fit_trials(padded(samples), None, rank, robust, max_rank)
+    if _has_a_drowned_line(samples, found) and repeats_differ_in_scale(samples):
         warnings.warn(_UNEQUAL_NOISE, stacklevel=2)
-    return fit_trials(padded(samples), None, rank, robust, max_rank)
+    return found
+
+
+def _has_a_drowned_line(samples: Samples, found: Fit) -> bool:
+    """Whether a row or a column of a fitted table varies less than the noise. This is quick to rule out."""
+    if not isinstance(samples.arms, EntryArms) or not check.concrete(found.matrix, found.noise):
+        return False
+    return min(np.ptp(np.asarray(found.matrix), axis=side).min() for side in (0, 1)) < float(found.noise)
 
 
 def fit_trials(
