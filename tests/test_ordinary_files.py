@@ -92,6 +92,13 @@ def test_an_instruments_notes_are_left_out(above, below):
     assert "notes above" in listing.notes[1]
 
 
+def test_where_settings_hide_the_header_the_advice_leads_to_the_block():
+    text = "Reader,two\nMode,light\nFlashes,25\n\n" + BLOCK.replace("\n", ",,late\n").replace(
+        ",,late", ",,note", 1
+    )
+    assert advice(text) == [["--header-row", "5"]]
+
+
 def test_notes_below_a_long_table_are_no_candidates_but_a_short_row_of_a_wide_one_is_data():
     assert read("row,column,value\na,x,1\na,y,2\n\nEnd time,10:42\n").sides[0].names == ("a",)
     assert read(BLOCK + "\nC,0.7\n").sides[0].names == ("A", "B", "C")

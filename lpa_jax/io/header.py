@@ -62,7 +62,11 @@ def _header(cells: Cells, first: int) -> int:
     if len(tied) == 2 and _joins_two_lines(cells, *tied):
         return tied[1]
     if len(tied) > 1:
-        readings = {f"For line {cells.lines[i]}, add": {"header_row": cells.lines[i]} for i in tied[:3]}
+        # If a block further down is set off by an empty line, the tied lines may all be settings.
+        blocks = [i for i in range(tied[-1] + 1, len(rows)) if cells.lines[i] > cells.lines[i - 1] + 1]
+        blocks = [i for i in blocks if filled[i] > fullest and filled[i] >= max(filled) - 1]
+        lines = [cells.lines[i] for i in blocks[:2] or tied[:3]]
+        readings = {f"For line {line}, add": {"header_row": line} for line in lines}
         raise Doubt(f"{cells.name}: more than one line could be the header.", readings)
     _refuse_numbers(cells, tied[0])
     return tied[0]
