@@ -9,6 +9,9 @@ from lpa_jax._jax import record
 from lpa_jax.tables.kernel import combination
 from lpa_jax.tables.rates import Sites
 
+_SMALL = 512
+"""For a matrix product, a TPU would pad the factors of every draw of so small a table many times over."""
+
 
 @record
 class CellEffects:
@@ -76,7 +79,12 @@ class Draws:
         return self.effects.added(smooth, jnp.arange(len(self))[:, None], cells)
 
     def _smooth(self, number: Array) -> Array:
-        return self.left[number].T @ self.right[number] + self._kernel_term(self.coefficients[number])
+        left, right = self.left[number], self.right[number]
+        if left.shape[1] * right.shape[1] <= _SMALL:
+            low_rank = jnp.sum(left[:, :, None] * right[:, None], axis=0)
+        else:
+            low_rank = left.T @ right
+        return low_rank + self._kernel_term(self.coefficients[number])
 
     def _kernel_term(self, coefficients: Array) -> Array:
         return combination(*self.functions, coefficients)
