@@ -202,6 +202,17 @@ def test_a_line_that_stays_near_zero_among_others_that_come_as_near_keeps_the_co
     assert not np.ptp(cells_of(lpa.Samples(lpa.arms.entries(30, 40), None, yields.ravel()))[1].unit)
 
 
+@pytest.mark.parametrize("line", ["large", "small", "faint"])
+def test_fit_gives_a_line_in_another_unit_its_own_noise_and_a_faint_one_the_common_noise(line):
+    truth = np.where(IN_COLUMN, 1e5 if line == "large" else 1e-6, 1) * pattern(6)
+    noise = 0.002 * np.where(IN_COLUMN, {"large": 1e5, "small": 1e-6, "faint": 1}[line], 1)
+    values = truth + noise * np.random.default_rng(0).normal(size=48)
+    found = lpa.estimate(lpa.Samples(ARMS, SEEN, values[SEEN]), "fit")
+    widths = (found.interval[1] - found.interval[0]) / noise
+    assert found.rank == 1 and 0.5 < np.median(widths[IN_COLUMN]) < 8
+    assert bool(found.notes) == (line != "faint")
+
+
 def test_repeats_in_different_units_are_modelled_by_estimate_and_warned_of_by_fit():
     index, units = np.tile(CELLS, 3), UNITS["a large column"]
     samples = lpa.Samples(

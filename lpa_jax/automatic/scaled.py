@@ -12,22 +12,21 @@ from lpa_jax.automatic.result import Estimation
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.tables.scales import relative_units
 
-_PRICE = 2.5
-"""Of a parameter, as in `fit`."""
+_DROWNED = 3.0
+"""Noise of this many times a line's own spread cannot be that line's noise."""
 
 
 def in_own_units(run: Callable[[Samples], Estimation], samples: Samples) -> Estimation:
-    """`run` with each line divided by its unit, which keeps the rank; unless equal noise is likelier."""
+    """`run` with each line divided by its unit, which keeps the rank."""
     if (units := relative_units(samples)) is None:
         return run(samples)
-    own = units.ravel()[np.asarray(samples.index)]
-    scaled = run(replace(samples, response=jnp.asarray(samples.response / own, samples.response.dtype)))
-    if scaled.noise is not None and (plain := run(samples)).noise is not None:
-        # A plain fit can spend a direction on one large line, but then knows nothing of that line's blanks.
-        blanks = np.bincount(samples.index, minlength=units.size) == 0
-        evidence = _deviance(plain, samples) - _deviance(scaled, samples) - 2 * np.log(own).sum()
-        if evidence < 0 and np.all(units.ravel()[blanks] <= np.median(own)):
+    own, response = units.ravel()[np.asarray(samples.index)], np.asarray(samples.response)
+    if np.isclose(own.max(), np.median(own)):
+        # A few small lines may be in the common unit after all, with the common noise and next to no signal.
+        plain = run(samples)
+        if plain.noise is not None and plain.noise < _DROWNED * response[own == own.min()].std():
             return plain
+    scaled = run(replace(samples, response=jnp.asarray(response / own, response.dtype)))
     return dataclasses.replace(
         scaled,
         matrix=units * scaled.matrix,
@@ -35,9 +34,3 @@ def in_own_units(run: Callable[[Samples], Estimation], samples: Samples) -> Esti
         interval=scaled.interval and tuple(units.ravel() * end for end in scaled.interval),
         notes=(*scaled.notes, SCALED),
     )
-
-
-def _deviance(found: Estimation, samples: Samples) -> float:
-    """With the price of the parameters, and up to a constant."""
-    (_, d1, d2), noise = samples.arms.shape, max(found.noise or 0, 1e-300)
-    return 2 * len(samples.index) * np.log(noise) + _PRICE * found.rank * (d1 + d2 - found.rank)
