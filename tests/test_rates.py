@@ -113,7 +113,7 @@ def test_a_rate_scales_with_the_unit_of_exposure_and_nothing_else(strength, more
     hours = np.random.default_rng(1).uniform(100, 400, 48)
     events, more = counted("poisson", strength * pattern(1) - 2, hours), {"estimator": None} | more
     plain = estimated(family="poisson", events=events, trials=hours, **more)
-    unit = 1e-6 if strength < 1 else 3e4
+    unit = 1e-12 if strength < 1 else 3e4
     other = estimated(family="poisson", events=events, trials=unit * hours, **more)
     assert_allclose(unit * np.r_[other.values, *other.interval], np.r_[plain.values, *plain.interval], 1e-3)
     assert_allclose(other.matrix.ravel(), np.log(other.values), atol=1e-9)
