@@ -16,6 +16,8 @@ from lpa_jax.fitting.uncertainty import Uncertainty, Widened
 
 _SIZES = np.r_[0, np.geomspace(0.03, 1e4, 39)]
 """The standard deviations that the dropped part may have, over that of a typical cell's own estimate."""
+_CAUTION = 0.35
+"""How far above its posterior mean the dropped variance is put, in standard deviations."""
 
 
 def modest(data: Likelihood, outcome: Outcome, spread: Uncertainty) -> tuple[Outcome, Widened]:
@@ -53,7 +55,7 @@ def _dropped_variance(data: Likelihood, eta: Array, variance: Array, is_clear: A
     """For each cell, as if the dropped part were independent effects of single cells.
 
     Where the fit is a clear one, by maximum likelihood, their variance is the likeliest, which is often zero.
-    Otherwise the fit was chosen for its small residuals, so it is half a standard deviation above the
+    Otherwise the fit was chosen for its small residuals, so it lies somewhat above the
     posterior mean, under a half-normal prior on the effects' standard deviation.
     """
     free = (data.counts > 0) * (1 - _leverage(data, eta, variance))
@@ -67,5 +69,5 @@ def _dropped_variance(data: Likelihood, eta: Array, variance: Array, is_clear: A
     chances = jax.nn.softmax(evidence + jnp.log(variances) / 2 - variances / 2)
     likeliest = variances[jnp.argmax(evidence)] * (free.sum() > 0.5)
     mean = chances @ variances
-    cautious = mean + jnp.sqrt(chances @ (variances - mean) ** 2) / 2
+    cautious = mean + jnp.sqrt(chances @ (variances - mean) ** 2) * _CAUTION
     return jnp.where(is_clear, likeliest, cautious) * jnp.where(data.counts > 0, free, 1)
