@@ -24,7 +24,7 @@ from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, check_samples, count, head, padded
 from lpa_jax.estimators.trials import with_trials
-from lpa_jax.families import GAUSSIAN, POISSON
+from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit, fit_trials
 from lpa_jax.tables.posterior import posterior, posterior_of_trials
 
@@ -127,7 +127,7 @@ def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any,
 
 def _believed(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
     belief = posterior_of_trials(key, samples, trials, features)
-    return summarised("posterior", belief, samples, free_level=samples.family is POISSON)
+    return summarised("posterior", belief, samples)
 
 
 def _fitted(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimation:

@@ -14,12 +14,12 @@ from lpa_jax.automatic.result import Estimation, summarised
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import POISSON
 from lpa_jax.fitting.fit import fit_trials
-from lpa_jax.fitting.scoring import imaginary_events
+from lpa_jax.fitting.scoring import PRICE, imaginary_events
 
 _LEVELS = -2.0, -1.0, -0.5, -0.25, 0.5
+"""The common log rates to try first, relative to the pooled one."""
 _MOST_FITS, _SETTLED = 16, 0.05
-_PRICE = 3.0
-"""Of a parameter, as in `fit`."""
+"""The search ends after so many fits, or once seen and expected events agree to so many standard errors."""
 
 
 def fit_with_trials(samples: Samples, trials: np.ndarray | None, rank: int | None) -> Estimation:
@@ -37,7 +37,7 @@ class _Attempt(NamedTuple):
     cost: float
     """The deviance up to a constant, and the price of the parameters."""
     level: float
-    """Above that of the pooled rate."""
+    """The common log rate, relative to the pooled one."""
     gap: float
     """Between the events seen and expected, in standard errors. It is zero at the best level."""
     found: Estimation
@@ -58,7 +58,7 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
             replace(samples, response=jnp.asarray(events / trials, samples.arms.dtype)), trials, rank
         )
         means = trials * found.values[index]
-        cost = 2 * kl_div(events, means).sum() + _PRICE * found.rank * (sides - found.rank)
+        cost = 2 * kl_div(events, means).sum() + PRICE * found.rank * (sides - found.rank)
         expected = means.sum() + imaginary * np.exp(level) * found.values[seen].mean()
         return _Attempt(
             cost, level, (events.sum() + 0.5 + imaginary - expected) / (events.sum() + 1) ** 0.5, found
@@ -74,10 +74,10 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
             before, last = last, attempt(last.level + float(np.clip(step, -0.5, 0.5)))
             tried.append(last)
     best = min(tried, key=lambda each: each.cost)
-    return _times(best.found, samples.arms, pooled * np.exp(best.level))
+    return _rescaled(best.found, samples.arms, pooled * np.exp(best.level))
 
 
-def _times(found: Estimation, arms: ArmSet, rate: float) -> Estimation:
+def _rescaled(found: Estimation, arms: ArmSet, rate: float) -> Estimation:
     """With every rate multiplied by `rate`. The matrix takes that up, if the arms can express a constant."""
     constant = _constant_in(arms)
     remark = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.estimators.samples import Samples
+from lpa_jax.families import POISSON
 from lpa_jax.fitting.result import Fit
 from lpa_jax.status import Status, status_of
 from lpa_jax.tables.belief import Posterior, link_draws
@@ -54,8 +55,8 @@ class Estimation:
         return self.status is Status.CONVERGED
 
 
-def summarised(name: str, result: Any, samples: Samples, free_level: bool = False) -> Estimation:
-    """From whatever an estimator returned. A posterior's common level adds no rank, if it is free."""
+def summarised(name: str, result: Any, samples: Samples) -> Estimation:
+    """From whatever an estimator returned."""
     arms, status = samples.arms, Status(int(status_of(result)))
     matrix = np.asarray(matrix_of(result, arms))
     if not np.isfinite(matrix).all():
@@ -63,7 +64,9 @@ def summarised(name: str, result: Any, samples: Samples, free_level: bool = Fals
     common: dict[str, Any] = {"estimator": name, "matrix": matrix, "status": status}
     if isinstance(result, Posterior):
         ends = tuple(np.asarray(end).ravel() for end in result.interval())
-        common |= {"rank": _visible_rank(result, free_level), "values": np.asarray(result.predict()).ravel()}
+        # The common level of log rates depends on the unit of exposure, so it adds no rank.
+        rank = _visible_rank(result, free_level=samples.family is POISSON)
+        common |= {"rank": rank, "values": np.asarray(result.predict()).ravel()}
         return Estimation(**common, interval=ends, noise=float(result.noise), shrunk=True)
     common["rank"] = int(result.rank if hasattr(result, "rank") else np.linalg.matrix_rank(matrix))
     if not isinstance(result, Fit):

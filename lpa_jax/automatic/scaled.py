@@ -12,7 +12,7 @@ from lpa_jax.automatic.result import Estimation
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.tables.scales import relative_units
 
-_DROWNED = 3.0
+_TOO_NOISY = 3.0
 """Noise of this many times a line's own spread cannot be that line's noise."""
 
 
@@ -24,7 +24,7 @@ def in_own_units(run: Callable[[Samples], Estimation], samples: Samples) -> Esti
     if np.isclose(own.max(), np.median(own)):
         # A few small lines may be in the common unit after all, with the common noise and next to no signal.
         plain = run(samples)
-        if plain.noise is not None and plain.noise < _DROWNED * response[own == own.min()].std():
+        if plain.noise is not None and plain.noise < _TOO_NOISY * response[own == own.min()].std():
             return plain
     scaled = run(replace(samples, response=jnp.asarray(response / own, response.dtype)))
     return dataclasses.replace(

@@ -7,12 +7,19 @@ from jax import Array, lax
 from lpa_jax._jax import only_if, record
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.tangent import Tallied
-from lpa_jax.families import Family
+from lpa_jax.families import BERNOULLI, Family
 
 SMALL_STEP = 0.5
 """No variance changes much while no η moves further than this, so Newton's step is then sound."""
 _LENGTHS = 0.5 ** np.r_[np.arange(8), np.arange(8, 32, 3)]
 _LEAST_SLOPE = 1e-10
+
+
+def pooled_rate(family: Family, events: Array, trials: Array) -> Array:
+    """The one rate of all arms. Half an imaginary event, and for clicks half a miss, keep its η finite."""
+    pooled = (events.sum() + 0.5) / (trials.sum() + (family is BERNOULLI))
+    inside = pooled * (1 - 4 * jnp.finfo(pooled.dtype).eps)
+    return jnp.where(jnp.isfinite(family.link(pooled)), pooled, inside)
 
 
 @record
@@ -23,6 +30,10 @@ class Likelihood:
     counts: Array
     sums: Array
     family: Family
+
+    @property
+    def pooled(self) -> Array:
+        return pooled_rate(self.family, self.sums, self.counts)
 
     def values(self, matrix: Array) -> Array:
         """Each η. An arm with no samples gets zero, so that its mean cannot overflow."""

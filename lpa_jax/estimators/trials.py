@@ -14,7 +14,7 @@ from lpa_jax.families import BERNOULLI, GAUSSIAN, POISSON, as_family
 
 
 def with_trials(samples: Samples, family: str | None, trials: ArrayLike | None) -> tuple[Samples, Any]:
-    """The samples in `family`, and their checked trials. A traced response that cannot be becomes NaN."""
+    """The samples in `family`, and their checked trials. An impossible traced response becomes NaN."""
     chosen = as_family(family or samples.family)
     if chosen is GAUSSIAN and trials is not None:
         raise ValueError('trials are for clicks and counts; pass family="bernoulli" or "poisson".')

@@ -13,7 +13,7 @@ from lpa_jax.estimators.samples import Samples, counted, tally
 from lpa_jax.estimators.tangent import Tallied, stationary
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.result import Fit
-from lpa_jax.fitting.scoring import deviance, imaginary_events, pooled_rate
+from lpa_jax.fitting.scoring import deviance, imaginary_events
 from lpa_jax.fitting.uncertainty import Widened
 from lpa_jax.linalg.refusals import refuse_derivative, with_slope
 
@@ -34,7 +34,7 @@ def differentiable(found: Fit, samples: Samples, trials: Array | None, balanced:
     slope = jnp.where(found.shrunk, jnp.nan, 1).astype(own.unit.dtype)
     tied = stationary(own.matrix, found.rank, data, 0 * slope)
     if isinstance(own.uncertainty, Widened):  # the pooled rate may have replaced the fitted pattern
-        pooled = pooled_rate(Likelihood(samples.arms, *tally(samples, trials), samples.family))
+        pooled = Likelihood(samples.arms, *tally(samples, trials), samples.family).pooled
         tied = jnp.where(own.uncertainty.applies, tied, samples.family.link(pooled))
     moving = with_slope(own.matrix, tied, slope)
     matrix = with_slope(found.matrix, lax.stop_gradient(balanced).restore(moving), own.unit)

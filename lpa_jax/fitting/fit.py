@@ -76,12 +76,12 @@ def fit(
     if robust:
         require_gaussian(samples.family, "A robust fit", "the plain one")
     found = fit_trials(padded(samples), None, rank, robust, max_rank)
-    if _has_a_drowned_line(samples, found) and repeats_differ_in_scale(samples):
+    if _has_a_line_below_the_noise(samples, found) and repeats_differ_in_scale(samples):
         warnings.warn(_UNEQUAL_NOISE, stacklevel=2)
     return found
 
 
-def _has_a_drowned_line(samples: Samples, found: Fit) -> bool:
+def _has_a_line_below_the_noise(samples: Samples, found: Fit) -> bool:
     """Whether a row or a column of a fitted table varies less than the noise. This is quick to rule out."""
     if not isinstance(samples.arms, EntryArms) or not check.concrete(found.matrix, found.noise):
         return False

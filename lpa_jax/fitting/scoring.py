@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from lpa_jax._jax import blank, replace
 from lpa_jax.estimators.likelihood import Likelihood
-from lpa_jax.families import BERNOULLI
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, solve_factor
 from lpa_jax.fitting.refine import refine
 from lpa_jax.fitting.routes import Coverage, Outcome, Search, by_coverage, outcome_of
@@ -19,6 +18,9 @@ from lpa_jax.fitting.shrink import shrink
 
 _MOST_ROUNDS, _SETTLED, _LONGEST_STEP = 20, 0.1, 2.0
 """For shrinkage: the most reweightings, the move in standard errors that ends them, and the most in η."""
+PRICE = 3.0
+"""The deviance that a parameter must gain. It is above the Gaussian price, since unequal information lets
+noise gain more, and makes a false direction cost more."""
 
 
 class Deviance(NamedTuple):
@@ -59,7 +61,7 @@ class Deviance(NamedTuple):
         return least_squares(working.arms, working.counts, working.sums)
 
     def price(self) -> float:
-        return 3.0  # unequal information lets noise gain more, and makes a false direction cost more
+        return PRICE
 
     def rounding(self) -> Array:
         return jnp.zeros((), self.saturated.dtype)
@@ -86,16 +88,9 @@ def deviance(data: Likelihood, events: float) -> Deviance:
     return Deviance(*_with_events(data, (events / jnp.sum(data.counts > 0)).astype(data.sums.dtype)))
 
 
-def pooled_rate(data: Likelihood) -> Array:
-    """The one rate of all arms. Half an imaginary event, and for clicks half a miss, keep its η finite."""
-    pooled = (data.sums.sum() + 0.5) / (data.counts.sum() + (data.family is BERNOULLI))
-    inside = pooled * (1 - 4 * jnp.finfo(pooled.dtype).eps)
-    return jnp.where(jnp.isfinite(data.family.link(pooled)), pooled, inside)
-
-
 def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
     """With so many imaginary events on each measured arm, and then the η of each arm's own mean."""
-    family, measured, pooled = data.family, data.counts > 0, pooled_rate(data)
+    family, measured, pooled = data.family, data.counts > 0, data.pooled
     trials = measured * events / family.slope(family.link(pooled))
     data = replace(data, counts=data.counts + trials, sums=data.sums + trials * pooled)
     means = data.sums / jnp.where(measured, data.counts, 1) * (1 - 2 * jnp.finfo(pooled.dtype).eps)

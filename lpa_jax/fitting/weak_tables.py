@@ -11,7 +11,6 @@ from jax import Array
 
 from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.fitting.routes import Outcome
-from lpa_jax.fitting.scoring import pooled_rate
 from lpa_jax.fitting.uncertainty import Uncertainty, Widened
 
 _SIZES = np.r_[0, np.geomspace(0.03, 1e4, 39)]
@@ -21,7 +20,8 @@ _CAUTION = 0.35
 
 
 def modest(data: Likelihood, outcome: Outcome, spread: Uncertainty) -> tuple[Outcome, Widened]:
-    unit, level = outcome.unit, data.family.link(pooled_rate(data))
+    """The fit, or the pooled rate if the fit is no better; and the uncertainty of whichever is kept."""
+    unit, level = outcome.unit, data.family.link(data.pooled)
     fitted, variance = unit * outcome.matrix.ravel(), unit**2 * spread.variance(data.arms)
     flat = jnp.full_like(fitted, level)
     keep = _beats_the_pooled_rate(data, fitted, variance, flat)
@@ -55,7 +55,7 @@ def _dropped_variance(data: Likelihood, eta: Array, variance: Array, is_clear: A
     """For each cell, as if the dropped part were independent effects of single cells.
 
     Where the fit is a clear one, by maximum likelihood, their variance is the likeliest, which is often zero.
-    Otherwise the fit was chosen for its small residuals, so it lies somewhat above the
+    Otherwise the fit was chosen for its small residuals, so their variance is put somewhat above its
     posterior mean, under a half-normal prior on the effects' standard deviation.
     """
     free = (data.counts > 0) * (1 - _leverage(data, eta, variance))

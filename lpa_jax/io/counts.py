@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lpa_jax.families import POISSON
 from lpa_jax.io import layout, usage
 from lpa_jax.io.dialect import Counted, Doubt
 from lpa_jax.io.listing import Listing
@@ -15,7 +16,7 @@ def family_of(listing: Listing, dialect: Counted) -> str:
 
 
 def checked_counts(listing: Listing, dialect: Counted) -> Listing:
-    """A line with no trials is no measurement, and becomes blank."""
+    """Refuse values that the family cannot give. A line with no trials becomes blank."""
     usage.used("trials")
     family, values = family_of(listing, dialect), listing.values
     if family == "gaussian":
@@ -29,7 +30,7 @@ def checked_counts(listing: Listing, dialect: Counted) -> Listing:
 
     trials = np.ones(len(values)) if listing.trials is None else listing.trials
     fits = (values <= trials) & (trials % 1 == 0) if family == "bernoulli" else (trials > 0) | (values == 0)
-    possible = np.isnan(values) | (fits & (values >= 0) & (values % 1 == 0) & (trials >= 0))
+    possible = np.isnan(values) | (fits & POISSON.possible(values) & (trials >= 0))
     if not possible.all():
         raise _refusal(listing, dialect, int(possible.argmin()))
     return dataclasses.replace(listing, values=np.where(trials == 0, np.nan, values))

@@ -15,7 +15,7 @@ _SMALL = 512
 
 @record
 class CellEffects:
-    """What is peculiar to single cells of clicks or counts. It is drawn anew, and alike, at each use."""
+    """The effects of single cells of clicks or counts. They are not stored, but drawn from a fixed key."""
 
     sites: Sites
     variances: Array
@@ -24,7 +24,7 @@ class CellEffects:
     """A `stream_key`."""
 
     def added(self, smooth: Array, number: Array, cells: Array) -> Array:
-        """The values of the draws `number` in these cells, from the rest of them."""
+        """η of the draws `number` in these cells, where `smooth` is η without the cell effects."""
         sites = Sites(*(table.ravel()[cells] for table in self.sites))
         mean, sd = sites.given(smooth, self.variances[number])
         words = _random.threefry(self.key, number.astype(jnp.uint32), cells.astype(jnp.uint32))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
+from lpa_jax.estimators.likelihood import pooled_rate
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import POISSON, Family
 from lpa_jax.tables.measured import measured
@@ -17,15 +18,14 @@ class Events(NamedTuple):
     counts: Array
     """How many measurements each cell has."""
     trials: Array
-    """Of counts, in a unit of exposure that gives the whole table a rate of about one."""
+    """For counts this is the exposure, rescaled so that the pooled rate is about one."""
     events: Array
     offset: Array
-    """What that unit takes from every η."""
+    """Added to a log rate, it undoes that rescaling. For clicks it is zero."""
 
     @property
     def pooled(self) -> Array:
-        """The table's one rate. Half an imaginary event, and for clicks half a miss, keep its η finite."""
-        return (self.events.sum() + 0.5) / (self.trials.sum() + (self.family is not POISSON))
+        return pooled_rate(self.family, self.events, self.trials)
 
 
 def events_of(samples: Samples, trials: ArrayLike | None) -> Events:
