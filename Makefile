@@ -38,7 +38,7 @@ test-newest:
 # libtpu must not ask the cloud's metadata address: the query is off, and so is the network.
 test-accelerators: $(VENV)-accelerators/.ready
 	TPU_SKIP_MDS_QUERY=1 unshare --net --map-root-user $(VENV)-accelerators/bin/pytest \
-		--confcutdir tests/accelerators tests/accelerators -k "$(ONLY)"
+		--import-mode=prepend --confcutdir tests/accelerators tests/accelerators -k "$(ONLY)"
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"

@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -14,12 +15,14 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_opti
 if jax.__version__.startswith("0.10."):  # an unknown flag is fatal, so these are set only where known
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share one
+# The workers share a new compilation cache. LPA_TEST_CACHE names a lasting one, which speeds up later runs.
+if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="lpa-test-cache-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("LPA_TEST_CACHE", _cache.name)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_enable_compilation_cache", False)  # only the subprocesses repeat each other's programs
+# Within one run, only the subprocesses repeat each other's programs often enough to gain from the cache.
+jax.config.update("jax_enable_compilation_cache", "LPA_TEST_CACHE" in os.environ)
 jax.config.update("jax_enable_x64", True)
 jax.devices()
 trace_quickly()
@@ -42,6 +45,13 @@ def _release_programs(pytestconfig):
         jax.clear_caches()
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _restart_the_modules_generator(request):
+    """A test that draws from its module's `RNG` gets the same numbers, whichever tests ran before it."""
+    if generator := getattr(request.module, "RNG", None):
+        generator.bit_generator.state = np.random.default_rng(1).bit_generator.state
 
 
 @pytest.fixture

@@ -75,11 +75,11 @@ FORMULAS = [
 @pytest.mark.parametrize(
     ("name", "arguments", "keywords", "expected"), FORMULAS, ids=[each[0] for each in FORMULAS]
 )
-def test_formula(name, arguments, keywords, expected):
+def test_a_formula_equals_its_statement(name, arguments, keywords, expected):
     assert getattr(theory, name)(*arguments, **keywords) == pytest.approx(expected, rel=1e-7)
 
 
-def test_table_of_rates():
+def test_the_regret_rates_are_those_of_table_1():
     expected = {
         "OFUL": D**2 * sqrt(T),
         "ESTR": sqrt(R * D * T / C) * (S / LEAST) ** 3,

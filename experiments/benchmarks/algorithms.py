@@ -1,4 +1,4 @@
-"""Each algorithm of `tests/pseudocode.py` against that NumPy version, for each round and seed.
+"""Each algorithm of `tests/support/pseudocode.py` against that NumPy version, for each round and seed.
 
 The package runs 64 seeds by `sweep`, with a CPU device for each core. NumPy runs one seed on one core.
 """
@@ -13,7 +13,7 @@ from harness import ROOT, race, report, seconds
 
 import lpa_jax as lpa
 
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests/support"))
 import pseudocode
 
 jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))

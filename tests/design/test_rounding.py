@@ -1,0 +1,43 @@
+"""Plans: whole numbers of measurements within a budget."""
+
+import jax
+import numpy as np
+import oracles
+import pytest
+from design_cases import random_arms, true_gap
+
+import lpa_jax as lpa
+
+
+@pytest.mark.parametrize("criterion", ["B", "E", "D"])
+def test_rounded_plans_are_efficient_and_nonsingular(criterion):
+    for seed in range(3):
+        arms = random_arms(seed, (80, 3, 4))
+        for budget in (12, 120):
+            plan = lpa.plan(arms, budget, criterion)
+            assert plan.counts.sum() == budget
+            assert plan.value == pytest.approx(oracles.criterion(arms, plan.counts / budget, criterion))
+            assert 0 < plan.efficiency <= 1 / (1 + true_gap(plan.value, plan.design.value, criterion))
+        assert plan.efficiency >= 0.9
+
+
+@pytest.mark.full
+def test_plans_on_structured_arms_are_efficient():
+    assert lpa.plan(lpa.arms.hard(3, 1 / 3, 1 / 3), 90).efficiency >= 0.9
+    assert lpa.plan(lpa.arms.random_bilinear(jax.random.key(0), 12, 16, 3, 4), 120).efficiency >= 0.9
+    assert lpa.plan(lpa.arms.entries(2, 3), 5, taken=[5, 0, 0, 0, 0, 0]).counts.tolist() == [0, 1, 1, 1, 1, 1]
+
+
+def test_plan_builds_on_what_is_taken_and_keeps_to_its_budget():
+    rng, arms = np.random.default_rng(0), random_arms(3, (80, 3, 4))
+    taken, cost = np.bincount(rng.integers(0, 5, 60), minlength=80), rng.uniform(1, 4, 80)
+    plan, total = lpa.plan(arms, 300, taken=taken, cost=cost), 300 + taken @ cost
+    assert 300 - cost.min() < plan.counts @ cost <= 300
+    best = oracles.optimum(arms, "B", taken / total, 300 / cost / total)
+    assert plan.design.value == pytest.approx(best, rel=2e-4)
+    assert 0.9 <= plan.efficiency <= best / oracles.criterion(arms, (taken + plan.counts) / total, "B")
+    assert lpa.plan(arms, 7, taken=taken).counts[:5].sum() == 0
+    with pytest.raises(ValueError, match="at least 7"):
+        lpa.plan(arms, 6, taken=taken)
+    least = np.sort(cost)[:12].sum()
+    assert lpa.plan(arms, least + 0.01, cost=cost).counts.sum() == 12

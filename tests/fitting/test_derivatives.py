@@ -1,0 +1,52 @@
+"""Derivatives of `fit`, against central differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from differences import ARMS, FLAT, INDEX, WEIGHTS, WIDE, check, score, unpacked
+from numpy.testing import assert_allclose
+
+import lpa_jax as lpa
+
+
+def test_fit_is_differentiable_in_responses_and_arms():
+    def function(flat):
+        found = lpa.fit(unpacked(flat))
+        projector = jnp.outer(found.left[:, 0], found.left[:, 0])
+        return sum(
+            map(score, (found.matrix, found.noise, found.singular_values, projector, found.predict(WIDE)))
+        )
+
+    check(jax.jit(function), FLAT, 1e-4, 1e-3)
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_a_fit_of_clicks_or_counts_is_differentiable_in_the_arms(family):
+    drawn = lpa.sample(
+        jax.random.key(0), ARMS, WEIGHTS, np.outer([1, 2], [0.2, 0, -0.3]), 2000, family=family
+    )
+
+    def function(arms):
+        found = lpa.fit(lpa.Samples(arms, drawn.index, drawn.response, family=family), rank=1)
+        return jnp.r_[found.matrix.ravel(), found.noise, found.predict(ARMS)]
+
+    both = jax.jit(lambda arms: jax.jvp(function, (arms,), (ARMS[::-1],)))
+    assert_allclose(both(ARMS)[1], oracles.slope(lambda at: both(at)[0], ARMS, ARMS[::-1], 1e-4), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("message", "function"),
+    [
+        ("robust fit has no derivative", lambda samples: lpa.fit(samples, robust=True).noise),
+        (
+            "shrunk fit has no derivative",
+            lambda s: lpa.fit(lpa.Samples(s.arms, INDEX[:9], s.response[:9])).predict(WIDE),
+        ),
+        ("standard_error has no derivative", lambda samples: lpa.fit(samples).standard_error(WIDE)),
+    ],
+)
+def test_a_derivative_that_is_not_offered_raises(message, function):
+    with pytest.raises(ValueError, match=message):
+        jax.eval_shape(jax.grad(lambda flat: function(unpacked(flat)).sum()), FLAT)

@@ -1,0 +1,62 @@
+"""`fit` on a subspace, against least squares over factors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+import structures
+from span_cases import EVEN, KEY, drawn, marked
+
+import lpa_jax as lpa
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [("symmetric", "float64"), ("skew", "float64"), ("uncentred", "float64"), ("hermitian", "float32")],
+)
+def test_fit_is_as_good_as_least_squares_told_the_rank_and_its_intervals_cover(kind, dtype):
+    (arms, theta), errors, covered = structures.problem(kind), [], []
+    truth = structures.values(arms, theta)
+    for seed in range(100):
+        samples = drawn(kind, seed, dtype)
+        found = lpa.fit(samples)
+        told = structures.best_of_rank_two(kind, arms, *np.asarray(samples.tally(), float), theta)
+        low, high = np.asarray(found.interval(samples.arms))
+        errors.append([np.linalg.norm(np.asarray(matrix) - theta) for matrix in (found.matrix, told)])
+        covered.append((low <= truth) & (truth <= high))
+        assert found.converged and not found.shrunk
+        if found.rank == 2:
+            assert np.linalg.norm(np.asarray(found.matrix) - told) < 0.01 * errors[-1][1]
+    assert np.divide(*np.mean(errors, axis=0)) <= 1.1 and 0.92 <= np.mean(covered) <= 0.98
+    assert found.matrix.real.dtype == dtype and np.iscomplexobj(found.matrix) == (kind == "hermitian")
+    np.testing.assert_allclose(found.left * found.singular_values @ found.right.T, found.matrix, atol=1e-5)
+    np.testing.assert_allclose(found.predict(arms), structures.values(arms, found.matrix), atol=1e-4)
+
+
+def test_fit_shrinks_where_the_samples_do_not_span_and_is_zero_without_a_signal():
+    arms, theta = marked(structures.problem("symmetric")[0]), np.outer([1, 2, 0, -1], [1, 2, 0, -1]) / 6
+    samples = lpa.sample(KEY, arms, 1.0 * (np.arange(24) < 9), theta, 2000, 0.1)  # 9 of 10 dimensions
+    found, truth = lpa.fit(samples), samples.arms.values(theta)
+    assert found.shrunk and found.rank == 1
+    assert np.all(np.abs(found.predict(samples.arms) - truth) < 4 * found.standard_error(samples.arms))
+    for response in (samples.response - truth[samples.index], np.zeros(2000)):
+        nothing = lpa.fit(lpa.Samples(samples.arms, samples.index, response, EVEN))
+        assert nothing.converged and nothing.rank == 0 and not nothing.matrix.any()
+
+
+def test_estimates_in_a_subspace_are_differentiable_in_the_arms():
+    (arms, _), samples = structures.problem("hankel"), drawn("hankel")
+    rng = np.random.default_rng(1)
+    direction = structures.hankel(rng, 24, 3, 4)
+
+    def estimates(arms):
+        moved = lpa.Samples(lpa.arms.subspace(arms), samples.index, samples.response)
+        return jnp.stack([lpa.fit(moved, 2).matrix, lpa.nuclear_least_squares(moved, 20.0).matrix])
+
+    both = jax.jit(lambda arms: jax.jvp(estimates, (arms,), (direction,)))
+    (found, _), slopes = both(arms)
+    np.testing.assert_allclose(
+        slopes, oracles.slope(lambda at: both(at)[0], arms, direction, 1e-4), atol=1e-4
+    )
+    assert np.linalg.matrix_rank(found, 1e-10) == 2 and np.ptp(np.diag(found[::-1], 1)) < 1e-12

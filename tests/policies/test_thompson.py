@@ -1,0 +1,60 @@
+"""Thompson sampling on clicks and counts, and with learnt scales."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from family_cases import ARMS, CUMULANT, FLAT, KEY, MEAN, SLOPE, THETA, both, drawn, link
+from numpy.testing import assert_allclose
+
+import lpa_jax as lpa
+
+
+@both
+def test_thompsons_belief_is_laplaces_approximation(family):
+    samples = drawn(family, 500)
+    counts, sums = map(np.asarray, samples.tally())
+    live = lpa.Live(KEY, lpa.policies.linear_thompson(norm_bound=2, family=family), ARMS, 1000)
+    live.warm_start(samples)
+    mode = scipy.optimize.minimize(
+        lambda t: counts @ CUMULANT[family](FLAT @ t) - sums @ FLAT @ t + 1.5 * t @ t, np.zeros(12)
+    ).x
+    slope = SLOPE[family](FLAT @ mode)
+    errors = np.sqrt(
+        np.diag(FLAT @ np.linalg.solve(FLAT.T * (counts * slope) @ FLAT + 3 * np.eye(12), FLAT.T))
+    )
+    assert_allclose(live.estimates(), [MEAN[family](FLAT @ mode), slope * errors], rtol=0.03)
+    with pytest.raises(ValueError, match="gives only"):
+        live.tell(0, 0.5)
+
+
+@pytest.mark.parametrize(("family", "name"), [("bernoulli", "lowrank_thompson"), ("poisson", "oful")])
+def test_regret_is_on_the_scale_of_the_mean(family, name):
+    policy = (
+        lpa.policies.oful()
+        if name == "oful"
+        else lpa.policies.lowrank_thompson(2, norm_bound=2, family=family)
+    )
+    trace, means = (
+        lpa.simulate(KEY, policy, lpa.Bandit(ARMS, THETA, family=family), 4000, history=True),
+        MEAN[family](link(THETA)),
+    )
+    assert trace.regret[-1] == pytest.approx(np.sum(means.max() - means[trace.arm]))
+    assert trace.regret[-1] < 0.15 * 4000 * (means.max() - means.mean())
+    assert np.all(trace.reward % 1 == 0) and trace.reward.mean() == pytest.approx(
+        means[trace.arm].mean(), rel=0.04
+    )
+
+
+def test_a_policy_that_learns_plays_alike_in_any_units_and_nearly_as_if_told():
+    def regret(policy, scale, shift):
+        noise = jax.tree_util.Partial(lambda by, *given: by + jax.random.normal(*given), shift)
+        bandit = lpa.Bandit(ARMS, scale * THETA, scale, distribution=noise)
+        return np.mean(
+            [lpa.simulate(jax.random.key(i), policy, bandit, 3000).regret[-1] / scale for i in range(12)]
+        )
+
+    learner = lpa.policies.lowrank_thompson(2, learn=True)
+    small, large = regret(learner, 1e-3, -50.0), regret(learner, 1e3, 1e3)
+    assert small == pytest.approx(large, rel=1e-3)
+    assert small < 1.3 * regret(lpa.policies.lowrank_thompson(2, norm_bound=np.linalg.norm(THETA)), 1.0, 0.0)

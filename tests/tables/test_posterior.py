@@ -1,0 +1,93 @@
+"""`posterior` and `propose`, against closed forms and tables whose truth is known."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lpa_jax as lpa
+from lpa_jax.tables import belief as beliefs
+
+KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+X, SHAPE = RNG.normal(size=(18, 2)), (18, 13)
+TRUTH = 3 + X @ RNG.normal(size=(2, 13)) + RNG.normal(size=13)
+ARMS = lpa.arms.entries(*SHAPE, "float32")
+
+
+def measured(seed, n=150, first_row=0):
+    rng = np.random.default_rng(seed)
+    index = rng.integers(first_row * 13, TRUTH.size, n)
+    return index, (TRUTH.ravel()[index] + 0.2 * rng.normal(size=n)).astype("float32")
+
+
+def error(belief, rows=slice(None)):
+    return np.sqrt(np.mean((belief.matrix - TRUTH)[rows] ** 2))
+
+
+@pytest.fixture(scope="module")
+def belief():
+    return lpa.posterior(KEY, lpa.Samples(ARMS, *measured(0)))
+
+
+def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover():
+    found = [lpa.posterior(KEY, lpa.Samples(ARMS, *measured(seed, 300))) for seed in range(4)]
+    fresh = TRUTH + 0.2 * np.random.default_rng(9).normal(size=(4, *SHAPE))
+    for truth, measurement in ((TRUTH, False), (fresh, True)):
+        low, high = np.swapaxes([each.interval(measurement=measurement) for each in found], 0, 1)
+        assert 0.92 < np.mean((low < truth) & (truth < high)) < 0.98
+    assert all(each.converged and each.matrix.dtype == "float32" for each in found)
+    assert np.mean([each.noise for each in found]) == pytest.approx(0.2, rel=0.1)
+    assert np.mean(list(map(error, found))) < 0.2
+
+
+def test_intervals_are_those_of_the_draws(belief):
+    draws, (low, high) = belief.draw(KEY, 400), belief.interval(0.6827)
+    assert_allclose(draws.mean(axis=0), belief.matrix, atol=1e-4)
+    assert_allclose(draws.std(axis=0, ddof=1), (high - low) / 2, rtol=1e-3)
+
+
+def test_units_order_and_length_change_nothing_and_compile_nothing(belief, compilations):
+    index, response = measured(0)
+    moved = lpa.posterior(KEY, lpa.Samples(ARMS, index[::-1], 2.0**40 * response[::-1]))
+    assert_allclose(moved.matrix / 2.0**40, belief.matrix, atol=0.05)
+    assert compilations(lambda: lpa.posterior(KEY, lpa.Samples(ARMS, *measured(1, 3000)))) == []
+
+
+def test_raw_collinear_features_predict_rows_never_measured_under_jit():
+    raw = (X @ RNG.normal(size=(2, 25))) * np.geomspace(1e-3, 1e4, 25) + 1e3 * np.geomspace(1e-3, 1e4, 25)
+    index, response = measured(0, 200, first_row=3)
+    informed = jax.jit(lambda y, x: lpa.posterior(KEY, lpa.Samples(ARMS, index, y), x))(response, raw)
+    assert error(informed, slice(3)) < 0.5 * error(
+        lpa.posterior(KEY, lpa.Samples(ARMS, index, response)), slice(3)
+    )
+
+
+@pytest.mark.parametrize("lowest", [False, True])
+def test_a_search_takes_distinct_free_cells_near_the_extreme(lowest, belief):
+    chosen, free = np.asarray(lpa.propose(KEY, belief, 8, lowest=lowest)), np.ravel(belief.counts == 0)
+    turned = TRUTH.ravel() * (-1 if lowest else 1)
+    assert len(set(chosen)) == 8 and free[chosen].all()
+    assert turned[chosen].mean() > np.quantile(turned[free], 0.85)
+
+
+def test_a_map_is_greedy_variance_reduction(belief):
+    draws, noise = beliefs.draws_of(belief)
+    covariance, free, wanted = (
+        np.cov(draws.at(np.arange(TRUTH.size)).T, ddof=0),
+        np.ravel(belief.counts == 0).copy(),
+        [],
+    )
+    for _ in range(8):
+        wanted.append(at := np.argmax(free * np.sum(covariance**2, axis=0) / (np.diag(covariance) + noise)))
+        covariance, free[at] = (
+            covariance - np.outer(covariance[at], covariance[at]) / (covariance[at, at] + noise),
+            False,
+        )
+    assert_array_equal(lpa.propose(KEY, belief, 8, "map"), wanted)
+
+
+def test_too_few_available_cells_raise_or_are_padded_under_jit(belief):
+    three = np.arange(TRUTH.size) < 3
+    with pytest.raises(ValueError, match="only 3 cells"):
+        lpa.propose(KEY, belief, 4, available=three)
+    assert sorted(jax.jit(lambda mask: lpa.propose(KEY, belief, 4, available=mask))(three)) == [-1, 0, 1, 2]

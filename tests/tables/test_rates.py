@@ -1,0 +1,52 @@
+"""The posterior of a table of clicks or counts."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose, assert_array_equal
+from rate_cases import ARMS, KEY, MEAN, SEEN, both, counted, estimated, pattern
+
+import lpa_jax as lpa
+
+
+@both
+def test_a_well_measured_cell_has_the_interval_of_its_own_count(family):
+    events = counted(family, np.random.default_rng(0).normal(size=48) - 3, 20_000)
+    found, own = estimated("posterior", family, events, 20_000), events[SEEN] + 0.5
+    exact = (
+        scipy.stats.beta(own, 20_001 - own)
+        if family == "bernoulli"
+        else scipy.stats.gamma(own, 0, 1 / 20_000)
+    )
+    for got, level in zip((found.values, *found.interval), (0.5, 0.025, 0.975), strict=True):
+        assert np.abs((got[SEEN] - exact.ppf(level)) / exact.std()).max() < 0.5
+    assert found.converged
+
+
+@both
+@pytest.mark.parametrize("estimator", ["posterior", "fit"])
+def test_intervals_cover_weak_and_partly_filled_tables(family, estimator):
+    covered = []
+    for seed in range(12):
+        eta = 0.5 * pattern(seed) - 3
+        events, rates = counted(family, eta, 100, seed), MEAN[family](eta)
+        if family == "bernoulli":
+            low, high = estimated(estimator, family, events, 100).interval
+        else:  # as plain counts
+            low, high = np.divide(
+                lpa.estimate(lpa.Samples(ARMS, SEEN, events[SEEN], family=family), estimator).interval, 100
+            )
+        covered.append((low <= rates) & (rates <= high))
+    assert 0.92 <= np.mean(covered) <= 0.98
+
+
+def test_a_search_of_rates_takes_either_key_and_draws_rates():
+    events = counted("bernoulli", np.repeat(np.linspace(-4, -1, 8), 6), 500)
+    samples = lpa.Samples(ARMS, SEEN, events[SEEN] / 500)
+    belief = lpa.posterior(jax.random.PRNGKey(0), samples, family="bernoulli", trials=np.full(40, 500))
+    assert lpa.propose(jax.random.PRNGKey(0), belief, 8)[:2].tolist() == [44, 37]
+    assert_array_equal(draws := belief.draw(KEY, 400), belief.draw(jax.random.PRNGKey(0), 400))
+    assert_allclose(np.median(draws, axis=0), belief.predict(), rtol=0.05)
+    with pytest.raises(ValueError, match="does not apply to clicks"):
+        belief.interval(measurement=True)
