@@ -18,13 +18,13 @@ def concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def failed(value: Array) -> bool:
+def has_failed(value: Array) -> bool:
     """Whether `value` is concrete and holds a NaN or an infinity."""
     return concrete(value) and not np.isfinite(np.asarray(value)).all()
 
 
 def real(name: str, value: Any) -> Any:
-    """`value`, concrete or traced, unless it is complex. A cast would drop the imaginary part."""
+    """Return `value` unchanged, or raise if it is complex. A cast would drop the imaginary part."""
     if np.iscomplexobj(value):
         raise _host.not_real(name)
     return value
@@ -41,18 +41,21 @@ def floats(
     name: str,
     value: Any,
     shape: tuple[int | str, ...] | None = None,
-    survives: Callable[[str, Any], None] | None = None,
+    check_narrowing: Callable[[str, Any], None] | None = None,
 ) -> Array:
-    """A finite float32 or float64 array. In `shape`, a string names an axis of any positive length.
+    """Return `value` as a finite float32 or float64 array.
 
-    `survives(name, value)` raises if narrowing a concrete value to float32 would lose what matters in it.
+    In `shape`, a string names an axis of any positive length.
+
+    `check_narrowing(name, value)` raises if narrowing a concrete value to float32 would lose what matters in
+    it.
     """
     known = concrete(value)
     value = _host.finite(name, value) if known else real(name, jnp.asarray(value))
     if shape is not None:
         has_shape(name, value, shape)
-    if known and survives is not None:
-        survives(name, value)
+    if known and check_narrowing is not None:
+        check_narrowing(name, value)
     value = _host.on_device(value)
     if value.dtype not in (jnp.float32, jnp.float64):
         value = value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else float)
@@ -60,11 +63,14 @@ def floats(
 
 
 def complexes(
-    name: str, value: Any, shape: tuple[int | str, ...], survives: Callable[[str, Any], None] | None = None
+    name: str,
+    value: Any,
+    shape: tuple[int | str, ...],
+    check_narrowing: Callable[[str, Any], None] | None = None,
 ) -> Array:
     """As `floats`, for complex numbers. Real ones become complex."""
     value = _host.array(name, value) if concrete(value) else jnp.asarray(value)
-    return jax.lax.complex(floats(name, value.real, shape, survives), floats(name, value.imag, shape))
+    return jax.lax.complex(floats(name, value.real, shape, check_narrowing), floats(name, value.imag, shape))
 
 
 def has_shape(name: str, value: Any, shape: tuple[int | str, ...]) -> None:
@@ -108,12 +114,12 @@ def number(name: str, value: Any, *, positive: bool = False, below: float = math
 
 
 def failure_rate(delta: Any) -> Any:
-    """δ, strictly between 0 and 1."""
+    """Check that the failure probability δ lies strictly between 0 and 1."""
     return number("delta", delta, positive=True, below=1)
 
 
 def optional(name: str, value: Any, *, positive: bool = True) -> Any:
-    """A checked number, or `None` for a default rule."""
+    """Check a number that may be `None`, which stands for a default rule."""
     return None if value is None else number(name, value, positive=positive)
 
 
@@ -132,7 +138,7 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def counter(name: str, value: Any, minimum: int = 1) -> Any:
-    """A whole number that sizes no array, and so may be traced. It is a float, so that it can be NaN."""
+    """Check a whole number that may be traced. It is returned as a float, so that a bad one can be NaN."""
     if concrete(real(name, value)):
         return float(whole(name, value, minimum))
     return jnp.where((value >= minimum) & (value == jnp.floor(value)), value, jnp.nan)
@@ -157,7 +163,7 @@ def device_memory() -> int:
     return _machine.memory()
 
 
-def fits(what: str, elements: int, dtype: Any, remedy: str) -> None:
+def fits_in_memory(what: str, elements: int, dtype: Any, remedy: str) -> None:
     """Refuse, before anything is allocated, work that needs more memory than the device has."""
     needed = elements * np.dtype(dtype).itemsize
     if needed > 2**28 and needed > device_memory():

@@ -1,4 +1,4 @@
-"""XLA's options. They come and go, so each is tried before it is used."""
+"""Options for the XLA compiler. They differ between versions, so each is tried before it is used."""
 
 import contextlib
 import contextvars
@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+FAST_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """Halves the time to compile a program of many small operations. It slows only tight vector loops.
 
 JAX 0.12 has neither this option nor one that does as much, so there `supported` leaves it out.
@@ -20,7 +20,7 @@ JAX 0.12 has neither this option nor one that does as much, so there `supported`
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
-_BRIEF = contextvars.ContextVar("brief", default=False)
+_UNOPTIMISED = contextvars.ContextVar("unoptimised", default=False)
 
 
 def on_cpu() -> bool:
@@ -30,28 +30,31 @@ def on_cpu() -> bool:
 @contextlib.contextmanager
 def lowering_with(options: Mapping[str, Any]) -> Iterator[None]:
     """Tell the lowering rules which options the program will be compiled with."""
-    token = _BRIEF.set(options.get("xla_backend_optimization_level") == 0)
+    token = _UNOPTIMISED.set(options.get("xla_backend_optimization_level") == 0)
     try:
         yield
     finally:
-        _BRIEF.reset(token)
+        _UNOPTIMISED.reset(token)
 
 
-def is_brief() -> bool:
-    """Whether the CPU program being lowered will not be optimised. Its fastest form is then its shortest."""
-    return _BRIEF.get()
+def is_unoptimised() -> bool:
+    """Whether the CPU program being lowered will be compiled without optimisation.
+
+    Lowering rules then prefer the form with the fewest operations.
+    """
+    return _UNOPTIMISED.get()
 
 
 def supported(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the options that this XLA knows, that suit the default device, and that XLA_FLAGS leaves
-    open.
-    """
-    foreign = "xla_gpu" if on_cpu() else "xla_cpu"
-    users = os.environ.get("XLA_FLAGS", "")
-    open_ones = {
-        name: value for name, value in options.items() if not name.startswith(foreign) and name not in users
+    """Keep the options that this XLA knows, that suit the default device, and that XLA_FLAGS does not set."""
+    other_platform = "xla_gpu" if on_cpu() else "xla_cpu"
+    user_flags = os.environ.get("XLA_FLAGS", "")
+    applicable = {
+        name: value
+        for name, value in options.items()
+        if not name.startswith(other_platform) and name not in user_flags
     }
-    return {name: value for name, value in open_ones.items() if _known(name, value)}
+    return {name: value for name, value in applicable.items() if _known(name, value)}
 
 
 @functools.cache
@@ -63,36 +66,41 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
-def untraced() -> bool:
+def is_untraced() -> bool:
+    """Whether the caller is outside every JAX transformation."""
     return get_opaque_trace_state() == _UNTRACED
 
 
-def quickly_jitted(
-    function: Callable[..., Any], static: tuple[str, ...], plain_below: int
+def jit_with_fast_compile(
+    function: Callable[..., Any], static: tuple[str, ...], unoptimised_below: int
 ) -> Callable[..., Any]:
-    """`jax.jit`, with `QUICK` when it is called directly. JAX allows no options inside another program.
+    """`jax.jit`, with `FAST_COMPILE` when it is called directly.
 
-    On arguments of fewer than `plain_below` numbers in all, its code is not optimised either.
+    JAX allows no options inside another program.
+
+    If the arguments hold fewer than `unoptimised_below` numbers in all, code optimisation is turned off too.
     """
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
     def direct(optimised: bool) -> Callable[..., Any]:
         level = {"xla_backend_optimization_level": int(optimised)} if on_cpu() else {}
-        return jax.jit(function, static_argnames=static, compiler_options=supported(QUICK | level))
+        return jax.jit(function, static_argnames=static, compiler_options=supported(FAST_COMPILE | level))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if not untraced():
+        if not is_untraced():
             return nested(*args, **kwargs)
-        large = not plain_below or sum(map(_size, jax.tree.leaves(args, _has_shape))) >= plain_below
+        large = (
+            not unoptimised_below or sum(map(_size, jax.tree.leaves(args, _has_shape))) >= unoptimised_below
+        )
         return direct(large)(*args, **kwargs)
 
     return call
 
 
 def _has_shape(value: Any) -> bool:
-    """True for arrays, and for arm sets, whose work goes with their dense size."""
+    """True for arrays, and for arm sets, which are counted at their dense size."""
     return hasattr(value, "shape")
 
 

@@ -1,9 +1,9 @@
 """A fence that XLA's CPU compiler does not fuse across.
 
-That compiler repeats a cheap producer in each of its consumers, and a loop with a gather in it is not
-vectorised. It also drops `lax.optimization_barrier` before it fuses. What it does keep is a call that is
-marked as not to be inlined, and an empty one copies nothing. The fence changes no value, and other platforms
-get none.
+That compiler recomputes a cheap intermediate in each operation that uses it, and does not vectorise a loop
+that contains a gather. `lax.optimization_barrier` cannot prevent this, because it is dropped before fusion. A
+call that is marked as not inlineable does prevent it, and an empty call copies nothing. The fence changes no
+value, and other platforms get none.
 """
 
 from typing import TypeVar
@@ -14,7 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from lpa_jax._compiler import is_brief
+from lpa_jax._compiler import is_unoptimised
 
 T = TypeVar("T")
 
@@ -22,12 +22,12 @@ _fence_p = core.Primitive("lpa_fence")
 
 
 def materialised(values: T) -> T:
-    """The same arrays. A CPU computes each once and stores it, before any of its uses."""
+    """Return the same arrays, but make a CPU compute and store each one before any of its uses."""
     return jax.tree.map(_fence_p.bind, values)
 
 
 def _through_a_call(value: Array) -> Array:
-    if is_brief():
+    if is_unoptimised():
         return value
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 

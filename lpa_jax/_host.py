@@ -1,4 +1,4 @@
-"""Concrete input on its way to the device: masks, pandas columns, and float64 that float32 would spoil."""
+"""Checks on concrete input: masked arrays, pandas columns, and float64 that float32 cannot hold."""
 
 import numbers
 from typing import Any
@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpa_jax._compiler import untraced
+from lpa_jax._compiler import is_untraced
 
-_TOLERATED = 1e-3
+_MAX_ROUNDING_SHARE = 1e-3
 """The share of a signal that narrowing to float32 may turn into rounding error."""
-_REAL = 1e-12
+_FLOAT64_NOISE = 1e-12
 """Variation below this share of a number's size is float64's own rounding error."""
-_OFFSET = 10
-"""A feature has an offset if its mean is this many times its spread."""
+_OFFSET_RATIO = 10
+"""A feature counts as having an offset if its mean is this many times its standard deviation."""
 
 
 def array(name: str, value: Any) -> np.ndarray:
@@ -33,7 +33,7 @@ def array(name: str, value: Any) -> np.ndarray:
 
 
 def _from_objects(name: str, found: np.ndarray) -> np.ndarray:
-    """Frames of mixed types and nullable columns arrive as Python objects."""
+    """Convert an array of Python objects, which is how pandas gives mixed or nullable columns."""
     items = found.ravel().tolist()
     for at, item in enumerate(items):
         if item is None or type(item).__name__ == "NAType":
@@ -61,7 +61,7 @@ def finite(name: str, value: Any) -> np.ndarray | Array:
     if narrowed(found) and found.size:
         peak, limits = max(found.max(), -found.min()), np.finfo(np.float32)
         if peak > float(limits.max) or 0 < peak < float(limits.tiny / limits.eps):
-            raise spoilt(name, "lies outside the range of float32", "change its units")
+            raise float32_error(name, "lies outside the range of float32", "change its units")
     return value if isinstance(value, Array) else found
 
 
@@ -73,10 +73,10 @@ def not_real(name: str) -> ValueError:
 
 
 def on_device(values: Any) -> Array:
-    """`jnp.asarray`, which alone would compile a copy for each new shape."""
+    """Like `jnp.asarray`, but without compiling a copy for each new shape."""
     return (
         jax.device_put(np.array(values, values.dtype.newbyteorder("=")))
-        if isinstance(values, np.ndarray) and untraced()
+        if isinstance(values, np.ndarray) and is_untraced()
         else jnp.asarray(values)
     )
 
@@ -86,38 +86,38 @@ def narrowed(values: Any) -> bool:
     return values.dtype == np.float64 and jax.dtypes.canonicalize_dtype(np.float64) == np.float32
 
 
-def spoilt(name: str, cause: str, remedy: str) -> ValueError:
+def float32_error(name: str, cause: str, remedy: str) -> ValueError:
     return ValueError(
         f'{name} {cause}, in which JAX computes unless you call jax.config.update("jax_enable_x64", True). '
         f"Do that, or {remedy}."
     )
 
 
-def check_spread(name: str, values: Any) -> None:
-    """Refuse numbers whose differences would be lost beside their common level."""
+def check_variation(name: str, values: Any) -> None:
+    """Refuse numbers that vary too little around their mean for float32 to keep the differences."""
     if not narrowed(values):
         return
-    spread, error = values.std(), (values - values.astype(np.float32)).std()
-    if _REAL * np.abs(values.mean()) < spread < error / _TOLERATED:
-        cause = f"varies by {spread:.2g} around {values.mean():.6g}, too little for float32"
-        raise spoilt(name, cause, "subtract the common level")
+    deviation, error = values.std(), (values - values.astype(np.float32)).std()
+    if _FLOAT64_NOISE * np.abs(values.mean()) < deviation < error / _MAX_ROUNDING_SHARE:
+        cause = f"varies by {deviation:.2g} around {values.mean():.6g}, too little for float32"
+        raise float32_error(name, cause, "subtract the common level")
 
 
 def check_features(name: str, values: Any) -> None:
-    """Refuse rows of features in which an offset hides a direction from float32."""
+    """Refuse features whose offsets are so large that float32 would lose one of their directions."""
     if not narrowed(values):
         return
     features = values.reshape(len(values), -1)
     peaks = np.abs(features).max(axis=0)
     if np.any((peaks > 0) & (peaks < np.finfo(np.float32).tiny / np.finfo(np.float32).eps)):
-        raise spoilt(name, "has a feature outside the range of float32", "change its units")
-    level, spread = np.abs(features.mean(axis=0)), features.std(axis=0)
-    if not np.any((spread > _REAL * level) & (level > _OFFSET * spread)):
+        raise float32_error(name, "has a feature outside the range of float32", "change its units")
+    level, deviation = np.abs(features.mean(axis=0)), features.std(axis=0)
+    if not np.any((deviation > _FLOAT64_NOISE * level) & (level > _OFFSET_RATIO * deviation)):
         return
     peaks = np.where(peaks > 0, peaks, 1)
     _, sizes, directions = np.linalg.svd(features / peaks, full_matrices=False)
     errors = np.linalg.norm((features - features.astype(np.float32)) / peaks @ directions.T, axis=0)
-    lost = (errors > _TOLERATED * sizes) | (sizes < 8 * np.finfo(np.float32).eps * sizes[0])
-    if np.any(lost & (sizes > _REAL * sizes[0])):
+    lost = (errors > _MAX_ROUNDING_SHARE * sizes) | (sizes < 8 * np.finfo(np.float32).eps * sizes[0])
+    if np.any(lost & (sizes > _FLOAT64_NOISE * sizes[0])):
         cause = "has features whose offsets hide their differences from float32"
-        raise spoilt(name, cause, "centre the features, before taking any powers or products of them")
+        raise float32_error(name, cause, "centre the features, before taking any powers or products of them")

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.tree_util import Partial
 
-from lpa_jax._compiler import quickly_jitted
+from lpa_jax._compiler import jit_with_fast_compile
 
 Scalar: TypeAlias = float | Array
 T = TypeVar("T")
@@ -19,12 +19,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 BLOCK_ELEMENTS = 2**22
 """The most elements in a temporary that grows with the number of arms or samples."""
-_STRIDES = 32, 4, 1
+_STRIDE_LENGTHS = 32, 4, 1
 
 
 @dataclass_transform(frozen_default=True)
 def record(cls: type[T]) -> type[T]:
-    """Make `cls` an immutable pytree. Its own `__init__`, if any, runs for users and never for JAX."""
+    """Make `cls` an immutable pytree.
+
+    JAX rebuilds an instance without calling its `__init__`, so that may check its arguments.
+    """
     make = chex.dataclass(frozen=True, mappable_dataclass=False, eq=False, init="__init__" not in vars(cls))
     return cast(type[T], make(cls))
 
@@ -51,14 +54,16 @@ class _Decorator(Protocol):
     def __call__(self, function: F, /) -> F: ...
 
 
-def compiled(*static: str, quick: bool = False, plain_below: int = 0) -> _Decorator:
+def compiled(*static: str, fast_compile: bool = False, unoptimised_below: int = 0) -> _Decorator:
     """`jax.jit` with full-precision products and the named static arguments.
 
-    `quick` suits a program of many small operations, whose first call is mostly compiling. See
-    `quickly_jitted`.
+    `fast_compile` suits a program of many small operations, whose first call is mostly compiling. See
+    `jit_with_fast_compile`.
     """
-    if quick:
-        return cast(_Decorator, lambda function: quickly_jitted(precise(function), static, plain_below))
+    if fast_compile:
+        return cast(
+            _Decorator, lambda function: jit_with_fast_compile(precise(function), static, unoptimised_below)
+        )
     return cast(_Decorator, lambda function: jax.jit(precise(function), static_argnames=static))
 
 
@@ -68,7 +73,7 @@ def as_pytree(function: Callable[..., T]) -> Partial:
 
 
 def typed_key(key: Array) -> Array:
-    """One random key in the new style, from either style."""
+    """Convert a raw `PRNGKey` to a typed key. A typed key is returned as it is."""
     typed = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if jnp.ndim(key) != (0 if typed else 1):
         raise ValueError("key must be one JAX random key; make it with jax.random.key(seed).")
@@ -80,7 +85,7 @@ def where(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def blank(function: Callable[..., T], *args: Any) -> T:
+def zeros_in_shape_of(function: Callable[..., T], *args: Any) -> T:
     """Zeros in the shape of `function(*args)`, which is not computed."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
 
@@ -113,13 +118,16 @@ def chunked_sum(
         return term(live(start, first), *slices)
 
     firsts = jnp.arange(chunks) * size
-    zero = blank(piece, firsts[0])
+    zero = zeros_in_shape_of(piece, firsts[0])
     return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, piece(first)), None), zero, firsts)[0]
 
 
 @custom_vmap
 def largest_lane(value: Array) -> Array:
-    """`value`; under `vmap`, its maximum over the lanes. A loop bounded by it needs no per-lane masking."""
+    """Under `vmap`, the maximum of `value` over the batch. Otherwise `value` itself.
+
+    A lane is one element of a `vmap` batch. A loop bounded by this maximum needs no mask for each lane.
+    """
     return value
 
 
@@ -129,9 +137,11 @@ def _largest_lane_rule(size: int, batched: list[bool], value: Array) -> tuple[Ar
 
 
 def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` where `needed`. Unlike `lax.cond`, it is skipped under `vmap` when no seed needs it.
+    """Return `compute()` if `needed`, and else `otherwise`.
 
-    Example:
+    Under `vmap`, `lax.cond` always runs both branches. This skips `compute` when no seed needs it.
+
+    Examples:
         >>> float(lpa.parts.only_if(jax.numpy.bool_(False), lambda: 2.0, 1.0))
         1.0
     """
@@ -140,8 +150,8 @@ def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, but under `vmap` a branch is skipped when no lane takes it."""
-    if_true = jax.jit(if_true)  # traced once, for its shapes and for its value
-    return only_if(~condition, if_false, only_if(condition, if_true, blank(if_true)))
+    if_true = jax.jit(if_true)  # It is used twice, and jit traces it only once.
+    return only_if(~condition, if_false, only_if(condition, if_true, zeros_in_shape_of(if_true)))
 
 
 def repeat(step: Callable[[Array, T], T], times: Array, start: T, unroll: int = 1) -> T:
@@ -151,7 +161,7 @@ def repeat(step: Callable[[Array, T], T], times: Array, start: T, unroll: int = 
     the steps go in strides of fixed lengths: long ones while they fit, and then shorter ones. In the long
     ones, `unroll` steps are compiled together, which lets the end of one fuse with the start of the next.
     """
-    step = jax.jit(step)  # traced once, for all the loops
+    step = jax.jit(step)  # Several loops use it, and jit traces it only once.
     return lax.platform_dependent(
         cpu=lambda: lax.fori_loop(jnp.int32(0), times, step, start),
         default=lambda: in_strides(step, times, start, unroll),
@@ -159,16 +169,20 @@ def repeat(step: Callable[[Array, T], T], times: Array, start: T, unroll: int = 
 
 
 def in_strides(step: Callable[[Array, T], T], times: Array, start: T, unroll: int = 1) -> T:
+    """Run `times` steps as scans of 32, 4 and 1 steps, whose trip counts XLA knows."""
+
     def stride(length: int, state: tuple[Array, T]) -> tuple[Array, T]:
         def one_step(state: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
             return (state[0] + 1, step(*state)), None
 
-        return lax.scan(one_step, state, length=length, unroll=unroll if length == _STRIDES[0] else 1)[0]
+        return lax.scan(one_step, state, length=length, unroll=unroll if length == _STRIDE_LENGTHS[0] else 1)[
+            0
+        ]
 
     def fits(length: int, state: tuple[Array, T]) -> Array:
         return state[0] + length <= times
 
     state = jnp.int32(0), start
-    for length in _STRIDES:
+    for length in _STRIDE_LENGTHS:
         state = lax.while_loop(functools.partial(fits, length), functools.partial(stride, length), state)
     return state[1]

@@ -1,4 +1,4 @@
-"""The arms as a family's likelihood sees them."""
+"""Arms scaled so that their second moment is the Fisher information of a response family."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ def linearised(arms: Arms, pilot: ArrayLike, family: str) -> ArmSet:
 
     Their Q is the Fisher information at the pilot, so their optimal design is that of `gl_lowpopart`.
 
-    Example:
+    Examples:
         >>> lpa.arms.linearised([[[1, 0]]], [[0, 0]], "bernoulli").dense().tolist()
         [[[0.5, 0.0]]]
     """
@@ -26,4 +26,4 @@ def linearised(arms: Arms, pilot: ArrayLike, family: str) -> ArmSet:
 @compiled()
 def _scaled(arms: ArmSet, pilot: Array, family: Family) -> ArmSet:
     dense = arms if isinstance(arms, DenseArms) else DenseArms(arms.dense().mT)
-    return dense._with(jnp.sqrt(family.slope(arms.values(pilot)))[:, None, None] * dense.vectors)
+    return dense._with_vectors(jnp.sqrt(family.slope(arms.values(pilot)))[:, None, None] * dense.vectors)

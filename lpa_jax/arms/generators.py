@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, precise
 from lpa_jax._random import as_jax_normal
-from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms
+from lpa_jax.arms.sets import USE_STRUCTURED_ARMS, ArmSet, BilinearArms
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.sums import row_squares
 from lpa_jax.linalg.vec import unvec
@@ -18,17 +18,17 @@ from lpa_jax.linalg.vec import unvec
 def _shape(count: int, d1: int, d2: int, dtype: DTypeLike) -> tuple[int, int, int]:
     count, d1, d2 = check.whole("count", count), check.whole("d1", d1), check.whole("d2", d2)
     what = f"A dense set of {count:,} {d1}×{d2} arms"
-    check.fits(what, 3 * count * d1 * d2, check.real_dtype(dtype), STRUCTURED)
+    check.fits_in_memory(what, 3 * count * d1 * d2, check.real_dtype(dtype), USE_STRUCTURED_ARMS)
     return count, d1, d2
 
 
-@compiled("shape", "dtype", quick=True)
+@compiled("shape", "dtype", fast_compile=True)
 def _normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return as_jax_normal(key, shape, dtype)
 
 
 def _two_normals(key: Array, a: tuple[int, int], b: tuple[int, int], dtype: DTypeLike) -> tuple[Array, Array]:
-    """Two Gaussian matrices from one draw: every draw and split is a loop of its own to compile."""
+    """Two Gaussian matrices from a single draw, since each draw or split of a key adds compile time."""
     check.real_dtype(dtype)
     numbers = _normal(key, (a[0] * a[1] + b[0] * b[1],), dtype)
     return numbers[: a[0] * a[1]].reshape(a), numbers[a[0] * a[1] :].reshape(b)
@@ -40,7 +40,7 @@ def _polar(matrices: Array) -> Array:
 
 
 def _unit_rows(points: Array) -> Array:
-    if points.shape[1] > 32:  # on a CPU, XLA's own sum is slow for longer rows
+    if points.shape[1] > 32:  # On a CPU, XLA's own reduction is slow for rows this long.
         return points / jnp.sqrt(row_squares(points, jnp.ones((points.shape[1], 1), points.dtype)))
     return points / jnp.linalg.norm(points, axis=1, keepdims=True)
 
@@ -48,7 +48,7 @@ def _unit_rows(points: Array) -> Array:
 def frobenius_sphere(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
     """Arms uniform on the unit Frobenius sphere, shape (count, d1, d2). The paper's figures use these.
 
-    Example:
+    Examples:
         >>> round(float(np.linalg.norm(lpa.arms.frobenius_sphere(key, 10, 2, 3)[0])), 1)
         1.0
     """
@@ -59,7 +59,7 @@ def frobenius_sphere(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike 
 def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
     """Arms uniform in the unit Frobenius ball, shape (count, d1, d2).
 
-    Example:
+    Examples:
         >>> bool(np.linalg.norm(lpa.arms.frobenius_ball(key, 10, 2, 3)[0]) < 1)
         True
     """
@@ -72,7 +72,7 @@ def frobenius_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = 
 def operator_ball(key: Array, count: int, d1: int, d2: int, dtype: DTypeLike = float) -> Array:
     """Haar frames, shape (count, d1, d2): the extreme points of the unit operator-norm ball.
 
-    Example:
+    Examples:
         >>> round(float(np.linalg.norm(lpa.arms.operator_ball(key, 10, 2, 3)[0], 2)), 1)
         1.0
     """
@@ -84,7 +84,7 @@ def hard(d: int, l: float | None = None, m: float = 1.0, dtype: DTypeLike = floa
 
     The defaults, `l = 1/√d` and `m = 1`, are those of the paper's lemma.
 
-    Example:
+    Examples:
         >>> lpa.arms.hard(2, l=0.5)[1].tolist()
         [[1.0, 0.0], [1.0, 0.0]]
     """
@@ -99,7 +99,7 @@ def random_bilinear(
 ) -> ArmSet:
     """Bilinear arms from `rows` and `columns` features, uniform on the unit spheres of d1 and d2.
 
-    Example:
+    Examples:
         >>> lpa.arms.random_bilinear(key, 4, 5, 2, 3).shape
         (20, 2, 3)
     """
@@ -124,7 +124,7 @@ def random_theta(
 
     Its `rank` singular values are equal, with unit Frobenius norm, unless `singular_values` gives them.
 
-    Example:
+    Examples:
         >>> int(np.linalg.matrix_rank(lpa.arms.random_theta(key, 2, 3, rank=1)))
         1
     """
@@ -168,7 +168,7 @@ def lower_bound_instance(
     Returns:
         The arms (2·count, d, d), the null hypothesis, and an alternative drawn at random from its family.
 
-    Example:
+    Examples:
         >>> arms, null, other = lpa.arms.lower_bound_instance(key, 4, d=4, rank=2, horizon=1000)
         >>> arms.shape, int(np.linalg.matrix_rank(null)), int(np.linalg.matrix_rank(other))
         ((8, 4, 4), 2, 3)

@@ -1,4 +1,4 @@
-"""An arm set with more arms."""
+"""Adding arms, rows or columns to an arm set."""
 
 from typing import Any
 
@@ -17,11 +17,11 @@ def with_arms(arms: ArmSet, more: Arms) -> ArmSet:
         return as_arms(jnp.concatenate([arms.dense(), added]))
     if share_outside(arms, added) > 0:
         raise ValueError("arms must lie in the span of the first ones, in which Θ is known to lie.")
-    return arms._with(jnp.concatenate([arms.vectors, to_real(arms, added).mT]))
+    return arms._with_vectors(jnp.concatenate([arms.vectors, to_real(arms, added).mT]))
 
 
 def with_lines(arms: ArmSet, side: int, more: Any) -> PairArms:
-    """With more rows (side 0) or columns (side 1)."""
+    """Add rows (side 0) or columns (side 1): a count for entry arms, and features for bilinear arms."""
     name = ("rows", "columns")[side]
     if not isinstance(arms, PairArms):
         raise ValueError(f"Only bilinear and entry arms have {name}; use add_arms.")

@@ -18,8 +18,8 @@ from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.sums import total
 from lpa_jax.linalg.vec import outers, unvec, vec
 
-STRUCTURED = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
-_UNROLLED = 12
+USE_STRUCTURED_ARMS = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
+_MAX_UNROLLED_FEATURES = 12
 
 
 class ArmSet:
@@ -29,7 +29,7 @@ class ArmSet:
         changing: True only for the set that a policy starts from when every round brings new arms. It is a
             sample of them, which is not played.
 
-    Example:
+    Examples:
         >>> arms = lpa.arms.entries(1, 2)
         >>> len(arms), arms.values(np.array([[3.0, 4.0]])).tolist()
         (2, [3.0, 4.0])
@@ -72,7 +72,9 @@ class ArmSet:
     def dense(self) -> Array:
         """All arms as a (K, d1, d2) array."""
         k, d1, d2 = self.shape
-        check.fits(f"A dense array of {k:,} {d1}×{d2} arms", k * d1 * d2, self.dtype, "keep them bilinear")
+        check.fits_in_memory(
+            f"A dense array of {k:,} {d1}×{d2} arms", k * d1 * d2, self.dtype, "keep them bilinear"
+        )
         return self.take(jnp.arange(k))
 
     def gram(self, weights: Array, other: Any = None) -> Array:
@@ -100,7 +102,7 @@ class ArmSet:
 
 
 def _operand(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """An argument of a product. A transposed matrix has the right size, and would give wrong numbers."""
+    """Check the shape of an operand. A transposed matrix has the right size, but would give wrong numbers."""
     value = value if isinstance(value, Array) else jnp.asarray(_host.array(name, value))
     check.has_shape(name, value, shape)
     return check.real(name, value)
@@ -108,7 +110,7 @@ def _operand(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 @record
 class DenseArms(ArmSet):
-    """Any arms, one to a row of `vectors` (K, d2, d1): transposed, so that `vec` is a reshape."""
+    """Arbitrary arms. `vectors` holds them transposed, shape (K, d2, d1), so that `vec` is a reshape."""
 
     vectors: Array
 
@@ -125,8 +127,8 @@ class DenseArms(ArmSet):
     def flat(self) -> Array:
         return self.vectors.reshape(len(self), -1)
 
-    def _with(self, vectors: Array) -> "DenseArms":
-        """Other arms, of which the same is known."""
+    def _with_vectors(self, vectors: Array) -> "DenseArms":
+        """An arm set of the same kind, and with the same subspace if any, that holds other vectors."""
         return DenseArms(vectors)
 
     @precise
@@ -178,7 +180,7 @@ class PairArms(ArmSet):
     @precise
     def values(self, theta: Array) -> Array:
         theta, columns = _operand("theta", theta, self.shape[1:]), self.z.T
-        if len(columns) > _UNROLLED:
+        if len(columns) > _MAX_UNROLLED_FEATURES:
             return (self.x @ (theta @ columns)).ravel()
         # Written out, a tiny product fuses into one loop. As a batched matmul it is half of a bandit round.
         return (self.x @ sum(theta[:, j, None] * column for j, column in enumerate(columns))).ravel()
@@ -218,7 +220,7 @@ class PairArms(ArmSet):
 class BilinearArms(PairArms):
     """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2).
 
-    `z` is stored transposed, the layout in which `values`, the heart of every bandit round, reads it.
+    `z` is stored transposed, because that is how `values` reads it in every round of a bandit.
     """
 
     x: Array
@@ -295,14 +297,16 @@ Arms: TypeAlias = ArmSet | ArrayLike
 def as_arms(arms: Arms) -> ArmSet:
     """An `ArmSet` as it is, or a (K, d1, d2) array checked and wrapped as one.
 
-    Example:
+    Examples:
         >>> lpa.arms.as_arms(np.ones((5, 2, 3))).dimension
         6
     """
     if isinstance(arms, ArmSet):
         return arms
     if len(shape := getattr(arms, "shape", ())) == 3:
-        check.fits(f"A dense arm set of shape {shape}", 3 * int(np.prod(shape)), np.float32, STRUCTURED)
+        check.fits_in_memory(
+            f"A dense arm set of shape {shape}", 3 * int(np.prod(shape)), np.float32, USE_STRUCTURED_ARMS
+        )
     return DenseArms(check.floats("arms", arms, ("K", "d1", "d2"), _host.check_features).mT)
 
 
@@ -313,7 +317,7 @@ def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
         x: Row features, shape (m, d1).
         z: Column features, shape (n, d2).
 
-    Example:
+    Examples:
         >>> lpa.arms.bilinear([[1, 2]], [[3], [4]]).take(1).tolist()
         [[4.0], [8.0]]
     """
@@ -327,7 +331,7 @@ def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
 def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
     """One arm for each entry of a d1×d2 matrix: arm `i·d2 + j` measures `theta[i, j]`.
 
-    Example:
+    Examples:
         >>> lpa.arms.entries(2, 2).dense()[1].tolist()
         [[0.0, 1.0], [0.0, 0.0]]
     """
@@ -337,8 +341,11 @@ def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
 
 
 def values_in_a_round(arms: ArmSet, theta: Array) -> Array:
-    """`arms.values(theta)`. Small bilinear arms take two short sums, which beat a library's tiny products."""
-    if not isinstance(arms, BilinearArms) or max(arms.shape[1:]) > _UNROLLED:
+    """`arms.values(theta)` for a bandit's inner loop.
+
+    On small bilinear arms, two short sums beat a matmul.
+    """
+    if not isinstance(arms, BilinearArms) or max(arms.shape[1:]) > _MAX_UNROLLED_FEATURES:
         return arms.values(theta)
     half = materialised(total(theta.T[:, :, None] * arms.z_transposed[:, None], axis=0))
     return materialised(total(arms.x[:, :, None] * half, axis=1)).ravel()
@@ -351,7 +358,8 @@ def same_arms(one: ArmSet, other: ArmSet) -> bool:
         np.abs(np.asarray(jax.tree.map(jnp.abs, arms).combine(jnp.ones(len(arms), arms.dtype))))
         for arms in (one, other)
     ]
-    probe /= np.where(sizes[0] + sizes[1] > 0, sizes[0] + sizes[1], 1)  # so that small features count too
+    # This makes small features count as much as large ones.
+    probe /= np.where(sizes[0] + sizes[1] > 0, sizes[0] + sizes[1], 1)
     first, second = (np.asarray(arms.values(jnp.asarray(probe, arms.dtype))) for arms in (one, other))
     terms = np.asarray(jax.tree.map(jnp.abs, one).values(jnp.abs(probe).astype(one.dtype)))
     eps = max(np.finfo(arms.dtype).eps for arms in (one, other))
@@ -359,9 +367,12 @@ def same_arms(one: ArmSet, other: ArmSet) -> bool:
 
 
 def unit_scale(arms: ArmSet) -> tuple[ArmSet, Array]:
-    """Arms whose largest entry is about one, so that no power of Q overflows, and the factor taken out."""
+    """Scale the arms to a largest entry near one, so that no power of Q overflows.
+
+    Also returns the factor.
+    """
     if isinstance(arms, DenseArms):
-        return arms._with(arms.vectors / unit_of(arms.vectors)), unit_of(arms.vectors)
+        return arms._with_vectors(arms.vectors / unit_of(arms.vectors)), unit_of(arms.vectors)
     units = jax.tree.map(unit_of, arms)
     return jax.tree.map(jnp.divide, arms, units), math.prod(
         jax.tree.leaves(units), start=jnp.ones((), arms.dtype)

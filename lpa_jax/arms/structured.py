@@ -1,4 +1,4 @@
-"""Marks that say where Θ lies, and the Pauli set."""
+"""Arm sets that come with a known subspace for Θ, Hermitian arms, and the Pauli set."""
 
 import functools
 from typing import Any
@@ -33,7 +33,7 @@ def subspace(arms: Arms) -> ArmSet:
     Args:
         arms: Any arm set, Hermitian ones too. It becomes dense.
 
-    Example:
+    Examples:
         >>> duels = [np.outer(a, b) - np.outer(b, a) for i, a in enumerate(np.eye(5)) for b in np.eye(5)[:i]]
         >>> round(float(lpa.optimal_design(lpa.arms.subspace(duels)).value), 2)
         10.0
@@ -57,7 +57,7 @@ def hermitian(arms: Arms) -> ArmSet:
     Args:
         arms: Shape (K, d, d). Under tracing, arms that are not Hermitian give NaN.
 
-    Example:
+    Examples:
         >>> arms = lpa.arms.hermitian([[[0, -1j], [1j, 0]]])
         >>> arms.values(np.array([[0.5, -0.5j], [0.5j, 0.5]])).tolist()
         [1.0]
@@ -89,7 +89,7 @@ def arms_for(name: str, given: Arms, shape: tuple[int, ...], dtype: DTypeLike) -
 
 
 def real_or_hermitian(name: str, matrix: Any) -> Array:
-    """A checked estimate of Θ, whose arms are not at hand."""
+    """Check an estimate of Θ when its arms are not known. A complex one must be Hermitian."""
     return (as_hermitian if np.iscomplexobj(matrix) else check.floats)(name, matrix, ("d1", "d2"))
 
 
@@ -127,12 +127,14 @@ def pauli(qubits: int, dtype: DTypeLike = float) -> ArmSet:
     The digits of an arm's number in base 4 name its factors, the first qubit's first. Each arm has the
     eigenvalues ±1. `dtype` is that of the real responses.
 
-    Example:
+    Examples:
         >>> arms = lpa.arms.pauli(2)
         >>> arms.shape, np.diag(arms.take(3)).real.tolist()  # I ⊗ Z
         ((16, 4, 4), [1.0, -1.0, 1.0, -1.0])
     """
     qubits, dtype = check.whole("qubits", qubits), check.real_dtype(dtype)
-    check.fits(f"The Pauli set on {qubits:,} qubits", 12 * 16 ** min(qubits, 16), dtype, "use fewer qubits")
+    check.fits_in_memory(
+        f"The Pauli set on {qubits:,} qubits", 12 * 16 ** min(qubits, 16), dtype, "use fewer qubits"
+    )
     products = functools.reduce(np.kron, [_PAULI.astype(np.result_type(dtype, np.complex64))] * qubits)
     return hermitian(products)

@@ -18,8 +18,11 @@ from lpa_jax.linalg.hermitian import any_singular_values, embedded, packed, unpa
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.vec import unvec, vec
 
-_STRAY = 1e-5
-"""The share of its norm by which a matrix may miss a subspace, as one that was once float32 does."""
+_MAX_SHARE_OUTSIDE = 1e-5
+"""The share of a matrix's norm that may lie outside its subspace.
+
+It allows for earlier rounding to float32.
+"""
 
 
 @record
@@ -31,7 +34,7 @@ class SubspaceArms(DenseArms):
 
     @property
     def absent(self) -> Array:
-        """One for each column of `basis` that is zero, and zero for the others."""
+        """A mask of ones and zeros, with one where a column of `basis` is only padding."""
         return (jnp.sum(self.basis**2, axis=0) < 0.5).astype(self.dtype)
 
     @property
@@ -42,16 +45,16 @@ class SubspaceArms(DenseArms):
 
     @property
     def directions(self) -> Array:
-        """The basis as real matrices with the singular values that a rank counts, shape (m, e1, e2)."""
+        """The basis as real matrices, shape (m, e1, e2). Hermitian ones are embedded at twice their size."""
         return embedded(from_real(self, unvec(self.basis.T, self.shape)))
 
-    def _with(self, vectors: Array) -> "SubspaceArms":
+    def _with_vectors(self, vectors: Array) -> "SubspaceArms":
         return type(self)(vectors, self.basis)
 
 
 @record
 class HermitianArms(SubspaceArms):
-    """The matrices that go in and come out are complex."""
+    """Hermitian arms. They are stored as real matrices, but their methods take and return complex ones."""
 
     def values(self, theta: Array) -> Array:
         theta = jnp.asarray(theta if isinstance(theta, Array) else _host.array("theta", theta))
@@ -89,7 +92,7 @@ def from_real(arms: ArmSet, matrices: Array) -> Array:
 
 
 def matrix_dtype(arms: ArmSet) -> np.dtype:
-    """That of Θ."""
+    """The dtype of Θ, which is complex for Hermitian arms."""
     return np.result_type(arms.dtype, np.complex64) if is_complex(arms) else arms.dtype
 
 
@@ -98,13 +101,13 @@ def zero_matrix(arms: ArmSet) -> Array:
 
 
 def unknowns(arms: ArmSet) -> Any:
-    """The dimension of the matrices among which Θ lies. That of a subspace is an array."""
+    """The number of free coordinates of Θ: d1·d2, or for a subspace its dimension, as an array."""
     return jnp.sum(arms.absent == 0, dtype=jnp.int32) if isinstance(arms, SubspaceArms) else arms.dimension
 
 
 @precise
 def projected(arms: ArmSet, matrices: Array) -> Array:
-    """The nearest matrices that Θ could be."""
+    """Project matrices onto the arms' subspace, if they have one."""
     if not isinstance(arms, SubspaceArms):
         return matrices
     return from_real(arms, unvec(vec(to_real(arms, matrices)) @ arms.basis @ arms.basis.T, arms.shape))
@@ -126,9 +129,14 @@ def possible_rank(arms: ArmSet, rank: Any) -> Any:
     return -(-rank // step) * step
 
 
-def as_matrix(name: str, value: Any, arms: ArmSet, survives: Any = None) -> Array:
-    """A checked matrix that Θ could be. Under tracing, one outside the subspace becomes NaN."""
-    matrix = (check.complexes if is_complex(arms) else check.floats)(name, value, arms.shape[1:], survives)
+def as_matrix(name: str, value: Any, arms: ArmSet, check_narrowing: Any = None) -> Array:
+    """Check that a matrix is a possible Θ for these arms.
+
+    Under tracing, one outside the subspace becomes NaN.
+    """
+    matrix = (check.complexes if is_complex(arms) else check.floats)(
+        name, value, arms.shape[1:], check_narrowing
+    )
     if not isinstance(arms, SubspaceArms):
         return matrix
     share = share_outside(arms, matrix)
@@ -148,8 +156,8 @@ def as_matrix(name: str, value: Any, arms: ArmSet, survives: Any = None) -> Arra
 def share_outside(arms: SubspaceArms, matrices: Array) -> Array:
     """The largest share of a matrix's norm that is outside the subspace. Rounding error counts as zero."""
     matrices = jnp.asarray(matrices / unit_of(jnp.abs(matrices)))
-    lengths, strays = (
+    lengths, outside = (
         jnp.linalg.norm(x, axis=(-2, -1)) for x in (matrices, matrices - projected(arms, matrices))
     )
-    tolerance = max(_STRAY, float(jnp.finfo(arms.dtype).eps) ** 0.5)
-    return jnp.where(strays > tolerance * lengths, strays / lengths, 0).max()
+    tolerance = max(_MAX_SHARE_OUTSIDE, float(jnp.finfo(arms.dtype).eps) ** 0.5)
+    return jnp.where(outside > tolerance * lengths, outside / lengths, 0).max()

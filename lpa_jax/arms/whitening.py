@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import chunked_sum, compiled
-from lpa_jax.arms.sets import STRUCTURED, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
+from lpa_jax.arms.sets import USE_STRUCTURED_ARMS, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.subspaces import SubspaceArms, is_complex, real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.kernels import cholesky_inverse_root
@@ -20,8 +20,8 @@ DENSE_LIMIT = 1024
 MARK_THE_SUBSPACE = "If Θ lies in the span of the arms, say so: lpa.arms.subspace(arms), or --subspace."
 
 _REFINEMENT_WORK = 2**31
-CLEARANCE = 64
-"""The weakest direction of a second moment must stand this far above rounding error, to be 1% accurate."""
+MIN_RESOLUTION = 64
+"""The weakest direction of a second moment must be this many rounding errors in size, to be 1% accurate."""
 
 
 def check_dense_fits(arms: ArmSet) -> None:
@@ -32,7 +32,7 @@ def check_dense_fits(arms: ArmSet) -> None:
     else:
         features = 4 * k * d1 * d2
     what = f"A dense covariance for {k:,} arms of shape {d1}×{d2}"
-    check.fits(what, 8 * arms.dimension**2 + features, arms.dtype, STRUCTURED)
+    check.fits_in_memory(what, 8 * arms.dimension**2 + features, arms.dtype, USE_STRUCTURED_ARMS)
 
 
 def sides(arms: PairArms) -> tuple[DenseArms, DenseArms]:
@@ -42,34 +42,35 @@ def sides(arms: PairArms) -> tuple[DenseArms, DenseArms]:
 
 @compiled()
 def inverse_root(
-    arms: ArmSet, weights: Array, priors: tuple[Array, ...] = (), clearance: float = CLEARANCE
+    arms: ArmSet, weights: Array, priors: tuple[Array, ...] = (), resolution: float = MIN_RESOLUTION
 ) -> Array:
     """S with `S Sᵀ = (Σ weights[k]·a_k a_kᵀ + Σ priorᵀ prior)⁻¹`, or NaN if that is singular.
 
     Cholesky's method on the sum alone would square the condition number of the arms. This is shifted
     Cholesky QR: a regularised first factor whitens the arms, and two more passes correct it. A direction
-    within `clearance` rounding errors of zero counts as singular.
+    within `resolution` rounding errors of zero counts as singular.
 
     For arms with a subspace, S has m columns and gives the pseudo-inverse.
     """
     if isinstance(arms, SubspaceArms):
         on_span = (jnp.diag(arms.absent), *(prior @ arms.basis for prior in priors))
-        return arms.basis @ inverse_root(arms.reduced, weights, on_span, clearance)
+        return arms.basis @ inverse_root(arms.reduced, weights, on_span, resolution)
     gram = arms.gram(weights)
     for prior in priors:
         gram += prior.T @ prior
     p, eps = len(gram), jnp.finfo(gram.dtype).eps
     lengths = lax.stop_gradient(jnp.sqrt(diagonal(gram)))
-    scale = 2 * unit_of(lengths[None], axis=0)  # exact, so it rounds alike however XLA orders the divisions
+    # The scale is a power of two, so the result is the same however XLA orders the divisions.
+    scale = 2 * unit_of(lengths[None], axis=0)
     if isinstance(arms, PairArms) and len(arms) * p * p > _REFINEMENT_WORK:
         root = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None]
-        limit = (eps * clearance) ** -0.5
+        limit = (eps * resolution) ** -0.5
     else:
         shift = 4 * p * eps * jnp.eye(p, dtype=gram.dtype)
         rough = cholesky_inverse_root(equilibrated(lax.stop_gradient(gram), scale) + shift)
 
         def correct(root: Array, _: None) -> tuple[Array, None]:
-            root = lax.stop_gradient(root)  # the answer does not depend on the preconditioner
+            root = lax.stop_gradient(root)  # The result does not depend on the preconditioner.
 
             def term(live: Array, index: Array, weights: Array) -> Array:
                 white = vec(arms.take(index)) @ root
@@ -80,19 +81,21 @@ def inverse_root(
                 gram += (prior @ root).T @ (prior @ root)
             return root @ cholesky_inverse_root(gram), None
 
-        root, limit = lax.scan(correct, rough / scale[:, None], length=2)[0], 1 / (eps * clearance)
+        root, limit = lax.scan(correct, rough / scale[:, None], length=2)[0], 1 / (eps * resolution)
     return root * jnp.where(jnp.linalg.norm(lax.stop_gradient(root) * lengths[:, None]) < limit, 1, jnp.nan)
 
 
 def floored_inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> tuple[Array, Array]:
-    """`inverse_root` with a floor under the directions that the dtype cannot resolve, and whether it matters.
+    """`inverse_root` with a small ridge, at the level of rounding error.
+
+    Also returns whether that ridge changed the result.
 
     The result is finite however weak the prior is, and whether or not the arms span.
     """
     squares = vec(jax.tree.map(jnp.square, arms).combine(weights))
     squares += 0 if prior is None else jnp.sum(prior**2, axis=0)
     floor = jnp.where(squares == 0, 1, 16 * jnp.finfo(arms.dtype).eps * jnp.sqrt(len(squares) * squares))
-    root = inverse_root(arms, weights, (jnp.diag(floor),) + (() if prior is None else (prior,)), clearance=1)
+    root = inverse_root(arms, weights, (jnp.diag(floor),) + (() if prior is None else (prior,)), resolution=1)
     return root, ~(jnp.sum((floor[:, None] * root) ** 2) < 0.01)
 
 
@@ -109,21 +112,23 @@ def squared_norms(arms: ArmSet, root: Array) -> Array:
 def whiten(arms: ArmSet, weights: Array, absent: Array | None = None) -> tuple[ArmSet, Array, Array]:
     """Arms of the same kind with a second moment near the identity, and T with `a_white = Tᵀ a`.
 
-    The third result is the error left in them, in rounding errors. `absent` marks with ones the coordinates
-    of dense arms that are only padding. T leaves those as they are.
+    The third result bounds their error, in units of the dtype's epsilon. `absent` marks with ones the
+    coordinates of dense arms that are only padding. T leaves those as they are.
     """
     fixed, weights = lax.stop_gradient((arms, weights))
     if isinstance(arms, PairArms):
         assert isinstance(fixed, PairArms)
         table, (rows, columns) = weights.reshape(arms.grid), sides(fixed)
-        x, left, row_blur = _whitened(arms.x, rows, table.sum(axis=1))
-        z, right, column_blur = _whitened(
+        x, left, row_rounding = _whitened(arms.x, rows, table.sum(axis=1))
+        z, right, column_rounding = _whitened(
             arms.z, columns, jnp.sum(lax.stop_gradient(x) ** 2, axis=1) @ table / len(left)
         )
-        return BilinearArms(x, z), jnp.kron(right, left), row_blur + column_blur
+        return BilinearArms(x, z), jnp.kron(right, left), row_rounding + column_rounding
     assert isinstance(arms, DenseArms)
-    white, root, blur = _whitened(arms.flat, fixed, weights, () if absent is None else (jnp.diag(absent),))
-    return DenseArms(white.reshape(arms.vectors.shape)), root, blur
+    white, root, rounding = _whitened(
+        arms.flat, fixed, weights, () if absent is None else (jnp.diag(absent),)
+    )
+    return DenseArms(white.reshape(arms.vectors.shape)), root, rounding
 
 
 def _whitened(
@@ -136,13 +141,13 @@ def _whitened(
 
 
 def space_of(arms: ArmSet) -> str:
-    """In words, the matrices among which Θ lies."""
+    """Describe the space in which Θ lies, for a message."""
     space = f"the {'Hermitian ' * is_complex(arms)}{arms.shape[1]}×{arms.shape[2]} matrices"
     return space if unknowns(arms) == arms.dimension else f"their subspace of {space}"
 
 
 def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -> ValueError:
-    """Why the second moment of concrete arms could not be inverted."""
+    """The error that explains why the second moment of concrete arms could not be inverted."""
     needed, found = int(unknowns(arms)), _rank(real_arms(arms), weights)
     subject = "arms" if weights is None else "arms with positive weight"
     if found < needed:

@@ -14,12 +14,12 @@ from lpa_jax.automatic.result import Estimation, summarised
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import POISSON
 from lpa_jax.fitting.fit import fit_trials
-from lpa_jax.fitting.scoring import PRICE, imaginary_events
+from lpa_jax.fitting.scoring import PARAMETER_PENALTY, prior_events
 
 _LEVELS = -2.0, -1.0, -0.5, -0.25, 0.5
 """The common log rates to try first, relative to the pooled one."""
-_MOST_FITS, _SETTLED = 16, 0.05
-"""The search ends after so many fits, or once seen and expected events agree to so many standard errors."""
+_MAX_FITS, _SETTLED_Z_SCORE = 16, 0.05
+"""The search ends after this many fits, or once observed and expected events agree to this z-score."""
 
 
 def fit_with_trials(samples: Samples, trials: np.ndarray | None, rank: int | None) -> Estimation:
@@ -35,11 +35,11 @@ def _fitted(samples: Samples, trials: np.ndarray, rank: int | None) -> Estimatio
 
 class _Attempt(NamedTuple):
     cost: float
-    """The deviance up to a constant, and the price of the parameters."""
+    """The deviance up to a constant, plus the penalty for the number of parameters."""
     level: float
     """The common log rate, relative to the pooled one."""
-    gap: float
-    """Between the events seen and expected, in standard errors. It is zero at the best level."""
+    z_score: float
+    """Observed minus expected events, in standard errors. It is zero at the best level."""
     found: Estimation
 
 
@@ -50,7 +50,7 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
     """
     index, events = np.asarray(samples.index), np.rint(np.asarray(samples.response, float) * exposure)
     pooled, seen = (events.sum() + 0.5) / exposure.sum(), np.unique(index)
-    imaginary, sides = imaginary_events(samples.arms.shape), sum(samples.arms.shape[1:])
+    prior, sides = prior_events(samples.arms.shape), sum(samples.arms.shape[1:])
 
     def attempt(level: float) -> _Attempt:
         trials = exposure * pooled * np.exp(level)
@@ -58,19 +58,19 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
             replace(samples, response=jnp.asarray(events / trials, samples.arms.dtype)), trials, rank
         )
         means = trials * found.values[index]
-        cost = 2 * kl_div(events, means).sum() + PRICE * found.rank * (sides - found.rank)
-        expected = means.sum() + imaginary * np.exp(level) * found.values[seen].mean()
+        cost = 2 * kl_div(events, means).sum() + PARAMETER_PENALTY * found.rank * (sides - found.rank)
+        expected = means.sum() + prior * np.exp(level) * found.values[seen].mean()
         return _Attempt(
-            cost, level, (events.sum() + 0.5 + imaginary - expected) / (events.sum() + 1) ** 0.5, found
+            cost, level, (events.sum() + 0.5 + prior - expected) / (events.sum() + 1) ** 0.5, found
         )
 
     tried = [last := attempt(0.0)]
-    if abs(last.gap) > _SETTLED and np.ptp(last.found.values):
+    if abs(last.z_score) > _SETTLED_Z_SCORE and np.ptp(last.found.values):
         tried += map(attempt, _LEVELS)
         last = before = min(tried, key=lambda each: each.cost)
-        while abs(last.gap) > _SETTLED and len(tried) < _MOST_FITS:
-            run, fall = last.level - before.level, before.gap - last.gap
-            step = last.gap * run / fall if run * fall > 0 else 0.1 * np.sign(last.gap)
+        while abs(last.z_score) > _SETTLED_Z_SCORE and len(tried) < _MAX_FITS:
+            run, fall = last.level - before.level, before.z_score - last.z_score
+            step = last.z_score * run / fall if run * fall > 0 else 0.1 * np.sign(last.z_score)
             before, last = last, attempt(last.level + float(np.clip(step, -0.5, 0.5)))
             tried.append(last)
     best = min(tried, key=lambda each: each.cost)
@@ -78,11 +78,9 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
 
 
 def _rescaled(found: Estimation, arms: ArmSet, rate: float) -> Estimation:
-    """With every rate multiplied by `rate`. The matrix takes that up, if the arms can express a constant."""
+    """Multiply every rate by `rate`. The matrix absorbs the factor if the arms can express a constant."""
     constant = _constant_in(arms)
-    remark = (
-        f"The matrix gives log rates relative to a common rate of {rate:.4g}, which its arms do not hold."
-    )
+    remark = f"The arms have no constant, so the matrix gives log rates relative to the rate {rate:.4g}."
     return dataclasses.replace(
         found,
         matrix=found.matrix if constant is None else found.matrix + np.log(rate) * constant,
@@ -95,7 +93,7 @@ def _rescaled(found: Estimation, arms: ArmSet, rate: float) -> Estimation:
 
 
 def _constant_in(arms: ArmSet) -> np.ndarray | None:
-    """The matrix to which every arm responds with one."""
+    """The matrix whose inner product with every arm is one, or `None` if there is none."""
 
     def solved(rows: np.ndarray) -> np.ndarray:
         sizes = np.maximum(np.abs(rows).max(axis=0), 1e-300)

@@ -30,7 +30,7 @@ class LowRankRewards(Environment):
     family: Family
     available: Partial | None
 
-    def _fill(
+    def _set_checked_fields(
         self,
         arms: ArmSet,
         theta: ArrayLike,
@@ -42,7 +42,7 @@ class LowRankRewards(Environment):
     ) -> None:
         family = as_family(family)
         refuse_noise(family, noise, distribution)
-        theta = as_matrix("theta", theta, arms, _host.check_spread)
+        theta = as_matrix("theta", theta, arms, _host.check_variation)
         dtype = jnp.result_type(arms.dtype, theta.real.dtype)
         noise = (
             check.nonnegative("noise", noise, len(arms)) if np.ndim(noise) else check.number("noise", noise)
@@ -69,17 +69,17 @@ class LowRankRewards(Environment):
         return self._from_draws(self._noise_draws(key, ()), arm, mean)
 
     def _draws(self, key: Array, rounds: int) -> Array:
-        return self._noise_draws(key, (rounds,)) if self._usual_rewards else super()._draws(key, rounds)
+        return self._noise_draws(key, (rounds,)) if self._has_default_reward else super()._draws(key, rounds)
 
     def _respond(self, draw: Array, state: Any, arm: Array, mean: Array) -> Array:
         return (
             self._from_draws(draw, arm, mean)
-            if self._usual_rewards
+            if self._has_default_reward
             else super()._respond(draw, state, arm, mean)
         )
 
     @property
-    def _usual_rewards(self) -> bool:
+    def _has_default_reward(self) -> bool:
         return type(self).reward is LowRankRewards.reward
 
     def _noise_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -107,7 +107,7 @@ class Bandit(LowRankRewards):
             `distribution`.
         available: `available(key, t)` gives the (K,) mask of the arms that round t allows. It must allow one.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> round(float(bandit.arms.values(bandit.theta).max()), 1)
         1.0
@@ -126,7 +126,9 @@ class Bandit(LowRankRewards):
         available: Callable[[Array, Array], Array] | None = None,
     ) -> None:
         arms = as_arms(arms)
-        self._fill(arms, theta, noise, distribution=distribution, family=family, available=available)
+        self._set_checked_fields(
+            arms, theta, noise, distribution=distribution, family=family, available=available
+        )
         vars(self).update(arms=arms.astype(self.noise.dtype))
 
 
@@ -137,7 +139,7 @@ class ContextualBandit(LowRankRewards):
     traced, and t counts from zero. An arm's number, and so its `noise`, is its place in the round. The other
     arguments are those of `Bandit`.
 
-    Example:
+    Examples:
         >>> draw = lambda key, t: lpa.arms.frobenius_sphere(key, 5, 2, 3)
         >>> bandit = lpa.ContextualBandit(draw, np.outer([0.2, 0.5], [1, 0, 2]), noise=0.1)
         >>> trace = lpa.simulate(key, lpa.policies.oful(noise=0.1), bandit, 2000)
@@ -160,7 +162,9 @@ class ContextualBandit(LowRankRewards):
         if not callable(draw):
             raise ValueError("draw must be a function of (key, t); for fixed arms, use lpa.Bandit.")
         shapes = jax.eval_shape(lambda: as_round(draw(jax.random.key(0), jnp.int32(0))))
-        self._fill(shapes, theta, noise, distribution=distribution, family=family, available=available)
+        self._set_checked_fields(
+            shapes, theta, noise, distribution=distribution, family=family, available=available
+        )
         vars(self).update(draw=as_pytree(draw))
 
     def offer(self, key: Array, state: Any, t: Array) -> Offer:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import largest_lane, only_if, where
-from lpa_jax.bandits.blocks import Span, empty_block, play_block, width_for
+from lpa_jax.bandits.blocks import RoundRange, empty_block, play_block, width_for
 from lpa_jax.bandits.game import Game
 from lpa_jax.bandits.phase import Phase, Pulls, epoch_end, has_stopped, is_sequential, length_of
 from lpa_jax.bandits.trace import Tape
@@ -20,48 +20,54 @@ Measure: TypeAlias = Callable[[Phase, Array], Any]
 class Run(NamedTuple):
     phase: Phase
     state: Any
-    """The environment's."""
+    """The environment's state."""
     tape: Tape
     played: Array
-    """The rounds of this phase."""
+    """The rounds played so far in this phase."""
 
 
-class Manner(NamedTuple):
+class PlayOptions(NamedTuple):
     """How a phase is to be played."""
 
-    longest: int
-    """The widest block."""
+    max_width: int
+    """The most rounds in a block."""
     is_last: bool
     rewinds: bool = False
-    """Whether the phase must end as it was at the horizon, and not only the tape."""
+    """Whether to undo the padding rounds that a seed plays past its horizon, so that its final phase is
+    exact.
+    """
     measure: Measure | None = None
 
 
-def play_phase(game: Game, run: Run, start: Array, manner: Manner) -> Run:
+def play_phase(game: Game, run: Run, start: Array, options: PlayOptions) -> Run:
     """Play from round `start` until the horizon or, for a first phase, until its length if that is sooner."""
-    width, room = width_for(game, run.phase, manner.longest), game.horizon - start
-    means = game.scene(None, start).means if game.is_plain_bandit else None
-    # Under vmap, seeds begin their last phase at different rounds. If it is sequential, they all keep in step
-    # with the seed that has most left to play, so that no round needs a mask. The extra rounds are not live.
-    in_step = manner.is_last and is_sequential(run.phase)
-    rewinds, longest_room = in_step and manner.rewinds, largest_lane(room) if in_step else room
+    width, room = width_for(game, run.phase, options.max_width), game.horizon - start
+    means = game.round_data(None, start).means if game.is_plain_bandit else None
+    # Under vmap, seeds begin their last phase at different rounds. If that phase is sequential, every seed
+    # plays as many rounds as the one with the most left, so no round needs a mask. Rounds past the horizon
+    # are padding.
+    in_step = options.is_last and is_sequential(run.phase)
+    rewinds, longest_room = in_step and options.rewinds, largest_lane(room) if in_step else room
 
-    # Once a phase has stopped, the rest of its run needs no simulation, unless the rewards are wanted.
-    skips = means is not None and run.tape.history is None and manner.is_last and not in_step
+    # Once a phase has stopped, it pulls one arm for good, so the rest is simulated only if the rewards are
+    # wanted.
+    skips = means is not None and run.tape.history is None and options.is_last and not in_step
     skips = skips and has_stopped(run.phase) is not None
 
     def limit(phase: Phase) -> Array:
         if skips and (stopped := has_stopped(phase)) is not None:
             return jnp.where(stopped, 0, room)
-        return longest_room if manner.is_last else jnp.minimum(room, length_of(phase))
+        return longest_room if options.is_last else jnp.minimum(room, length_of(phase))
 
     def block(carry: tuple[Run, Any, Array]) -> tuple[Run, Any, Array]:
         (before, state, tape, played), last_live, end = carry
-        phase, state, made, rounds = play_block(game, before, state, Span(start, played, end, width), means)
+        phase, state, made, rounds = play_block(
+            game, before, state, RoundRange(start, played, end, width), means
+        )
         pulls = made.pulls.replace(live=jnp.arange(width) < jnp.minimum(rounds, room - played))
         tape = tape.add(start + played, made._replace(pulls=pulls))
-        if manner.measure is not None:
-            tape = _with_records(tape, before, pulls, start + played, manner.measure)
+        if options.measure is not None:
+            tape = _with_records(tape, before, pulls, start + played, options.measure)
         if rewinds:
             last_live = where(played < room, (before, pulls), last_live)
         return Run(phase.absorb(pulls), state, tape, played + rounds), last_live, end
@@ -79,7 +85,7 @@ def play_phase(game: Game, run: Run, start: Array, manner: Manner) -> Run:
 
     last_live = (run.phase, empty_block(game, width).pulls) if rewinds else None
     run = lax.while_loop(lambda c: c[0].played < limit(c[0].phase), epoch, (run, last_live))[0]
-    return _skipped_to_the_end(run, start, means, manner.measure) if skips else run
+    return _skipped_to_the_end(run, start, means, options.measure) if skips else run
 
 
 def _skipped_to_the_end(run: Run, start: Array, means: Any, measure: Measure | None) -> Run:
@@ -95,7 +101,7 @@ def _skipped_to_the_end(run: Run, start: Array, means: Any, measure: Measure | N
 
 
 def _reacted(phase: Phase, pulls: Pulls, first: Array, stop: Array) -> Phase:
-    """The phase after it has reacted again to some rounds of a block."""
+    """Apply `react` again for the rounds from `first` to `stop` of a block."""
     if not is_sequential(phase):
         return phase
     return lax.fori_loop(

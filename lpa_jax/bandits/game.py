@@ -1,4 +1,4 @@
-"""An environment as one run meets it: with a key and a horizon, and with what it returns checked."""
+"""An environment bound to one run's key and horizon, with checks on what it returns."""
 
 from typing import Any, NamedTuple
 
@@ -16,25 +16,32 @@ from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import Offer
 
 _FIRST_STREAM = 2**30
-"""A block's key is the run's, folded with the block's first round. The environment's streams lie above."""
+"""The environment's random streams fold numbers from here up into the run's key.
+
+Blocks fold in their first round, which is lower.
+"""
 _INIT, _OFFERS, _STEPS, _PREVIEW = range(4)
 _PREVIEW_ROUNDS, _PREVIEW_ARMS = 8, 16
-"""A preview of changing arms has at least so many rounds, and so many arms for each unknown."""
+"""The sample of changing arms that a policy starts from has at least this many rounds, and this many arms for
+each unknown.
+"""
 
 
-class Scene(NamedTuple):
-    """One round, before the choice."""
+class RoundData(NamedTuple):
+    """What one round offers, and the arms' means."""
 
     offer: Offer
-    """Its arms are `None` if they are fixed."""
+    """Its `arms` field is `None` if the arms are fixed."""
     means: Array
 
 
 class Game(Node):
+    """An environment with the key and the horizon of one run."""
+
     key: Array
     environment: Environment
     arms: ArmSet | None
-    """`None` if they change."""
+    """The fixed arms, or `None` if they change from round to round."""
     horizon: Array
     masked: bool
     stateful: bool
@@ -50,30 +57,33 @@ class Game(Node):
     def offer_key(self, t: Array) -> Array:
         return jax.random.fold_in(self._stream(_OFFERS), t)
 
-    def scene(self, state: Any, t: Array, key: Array | None = None) -> Scene:
-        """`key` is `offer_key(t)`, for a caller that has made many at once."""
+    def round_data(self, state: Any, t: Array, key: Array | None = None) -> RoundData:
+        """Round t's offer and means.
+
+        A caller that has computed `offer_key(t)` already may pass it as `key`.
+        """
         offer = _checked_offer(self.environment, self.offer_key(t) if key is None else key, state, t)
         arms = self.completed(offer).arms
         means = jnp.asarray(
             check.real("The environment's means", self.environment.means(state, arms)), arms.dtype
         )
         check.has_shape("What the environment's means returned", means, (len(arms),))
-        return Scene(offer, means)
+        return RoundData(offer, means)
 
     def completed(self, offer: Offer) -> Offer:
-        """The offer as a policy gets it."""
+        """Fill in the fixed arms, which an environment may leave out of its offer."""
         return offer if self.arms is None else offer.replace(arms=self.arms)
 
     def next_state(self, state: Any, t: Array, arm: Array, reward: Array) -> Any:
-        """The state stays as it was in the last round, for the recommendation to be judged by."""
+        """Step the environment, except after the last round, in whose state the recommendation is judged."""
         stepped = self.environment.step(jax.random.fold_in(self._stream(_STEPS), t), state, arm, reward)
         return where(t < self.horizon - 1, stepped, state)
 
     def shapes(self) -> ArmSet:
-        """An arm set of the shape and the dtype of a round's. It may hold no numbers."""
+        """An arm set with the shape and the dtype of a round's arms. Its leaves may be abstract."""
         if self.arms is not None:
             return self.arms
-        return jax.eval_shape(lambda: self.scene(self.first_state(), jnp.int32(0)).offer.arms)
+        return jax.eval_shape(lambda: self.round_data(self.first_state(), jnp.int32(0)).offer.arms)
 
     def arms_to_start_from(self) -> ArmSet:
         return _preview(self) if self.arms is None else self.arms
@@ -127,9 +137,9 @@ def _checked_offer(environment: Environment, key: Array, state: Any, t: Array) -
     return offer.replace(arms=arms, available=mask)
 
 
-@compiled(quick=True)
+@compiled(fast_compile=True)
 def _preview(game: Game) -> ArmSet:
-    """The first rounds' arms under other keys, and with the environment in its first state."""
+    """A sample of the changing arms in the environment's first state, from keys that the run does not use."""
     shapes, state = game.shapes(), game.first_state()
     count = max(_PREVIEW_ROUNDS, -(-_PREVIEW_ARMS * shapes.dimension // len(shapes)))
     keys = jax.random.split(game._stream(_PREVIEW), count)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import blank, compiled, precise
+from lpa_jax._jax import compiled, precise, zeros_in_shape_of
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.subspaces import zero_matrix
@@ -25,7 +25,7 @@ class Progress(Node):
         phases: Its one or two phases. The second is all zeros until it begins.
         played: The rounds played in all.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(1, 2), [[0, 1]], noise=0)
         >>> measure = lambda state: (state.played, state.estimate[0, 1])
         >>> trace = lpa.simulate(key, lpa.policies.oful(), bandit, 900, checkpoints=3, record=measure)
@@ -44,7 +44,7 @@ class Progress(Node):
     _switched_at: Array | None
     """The round at which the second phase began, or `NEVER`. `None` for a policy of one phase."""
     _recipe: Recipe | None
-    """For the second phase."""
+    """What builds the second phase, if there is one."""
 
     @property
     def estimate(self) -> Array | None:
@@ -58,14 +58,14 @@ class Progress(Node):
 
 
 class _OnlyArm(Phase):
-    """With one arm there is nothing to decide, and nothing that spans."""
+    """The phase for a single arm, where there is nothing to decide and no design exists."""
 
     def choose(self, key: Array, t: Array, offer: Offer) -> Array:
         return jnp.int32(0)
 
 
 def begin(recipe: Recipe, key: Array, arms: Arms, horizon: Any) -> Progress:
-    """The first state, with no place yet for a second phase."""
+    """The first state, which holds only the first phase. `with_both_phases` adds room for the second."""
     arms, stages = as_arms(arms), recipe.stages()
     if (rank := recipe.arguments.get("rank")) is not None:
         check.rank(rank, arms.shape)
@@ -102,11 +102,11 @@ def _begin(recipe: Recipe, key: Array, arms: ArmSet, horizon: Any) -> Progress:
     )
 
 
-_compiled_begin = compiled(quick=True)(_begin)
+_compiled_begin = compiled(fast_compile=True)(_begin)
 
 
 def _as_phase(source: str, phase: Any, dtype: Any) -> Phase:
-    """Plain numbers in its fields take the dtypes of the run, which every later state must keep."""
+    """Check a phase, and cast its Python numbers to the run's dtypes, which a loop needs to stay fixed."""
     if not isinstance(phase, Phase):
         raise ValueError(f"{source} must return an lpa.parts.Phase, not a {type(phase).__name__}.")
 
@@ -121,7 +121,7 @@ def _as_phase(source: str, phase: Any, dtype: Any) -> Phase:
 
 @compiled()
 def second_phase(recipe: Recipe, first: Phase, arms: ArmSet) -> tuple[Phase, Phase]:
-    """The first phase as it ends, and the second."""
+    """Build the second phase. Also returns the first, which a frame may update as it hands over."""
     then = recipe.stages().then
     assert then is not None
     made = then(first)
@@ -133,7 +133,10 @@ def with_both_phases(state: Progress) -> Progress:
     if state._recipe is None or len(state.phases) == 2:
         return state
     return state.replace(
-        phases=(*state.phases, blank(second_phase, state._recipe, state.phases[0], state._arms)[1])
+        phases=(
+            *state.phases,
+            zeros_in_shape_of(second_phase, state._recipe, state.phases[0], state._arms)[1],
+        )
     )
 
 
@@ -143,9 +146,11 @@ def init(recipe: Recipe, key: Array, arms: Arms, horizon: Any) -> Progress:
 
 @precise
 def select(key: Array, state: Progress, available: Array | None = None, ahead: Any = 0) -> Array:
-    """`ahead` counts the arms chosen whose rewards are not yet known."""
+    """Choose an arm. `ahead` is the number of earlier choices whose rewards are not yet known."""
     offer = Offer(state._arms, None if available is None else jnp.asarray(available))
-    arm = _in_current_phase(state, lambda i: chosen(state.phases[i], key, _local(state, i) + ahead, offer))
+    arm = _in_current_phase(
+        state, lambda i: chosen(state.phases[i], key, _round_in_phase(state, i) + ahead, offer)
+    )
     return jnp.where(state._valid, arm, len(state._arms))
 
 
@@ -174,7 +179,7 @@ def settle(state: Progress) -> Progress:
     """End the epoch if it is due, and with it perhaps the first phase."""
 
     def end_if_due(i: int) -> Progress:
-        return lax.cond(_local(state, i) >= state._due, lambda: _end_epoch(state, i), lambda: state)
+        return lax.cond(_round_in_phase(state, i) >= state._due, lambda: _end_epoch(state, i), lambda: state)
 
     return _in_current_phase(state, end_if_due)
 
@@ -184,7 +189,7 @@ def leave_design(state: Progress, logged: bool = True) -> Progress:
 
 
 def status(state: Progress) -> Array:
-    """Of every solver so far."""
+    """The worst status of any solver so far."""
     causes = [Status.NOT_FINITE.unless(state._valid), status_of(state.phases[0])]
     if state._switched_at is not None:
         causes.append(jnp.where(state._switched_at < NEVER, status_of(state.phases[1]), 0))
@@ -202,7 +207,7 @@ def answer(state: Progress) -> int | None:
     return int(last.recommended) if has_stopped(last) else None
 
 
-@compiled(quick=True)
+@compiled(fast_compile=True)
 def _assessed(phase: Phase) -> tuple[Array, Array] | None:
     return phase.assess()
 
@@ -212,7 +217,7 @@ def with_phase(state: Progress, i: int, phase: Phase) -> Progress:
 
 
 def _end_epoch(state: Progress, i: int) -> Progress:
-    played = _local(state, i)
+    played = _round_in_phase(state, i)
     phase = state.phases[i].refresh(played)
     state = with_phase(state, i, phase).replace(_due=epoch_end(phase, played))
     if i == 1 or state._recipe is None:
@@ -229,7 +234,7 @@ def _end_epoch(state: Progress, i: int) -> Progress:
     return lax.cond(played >= length, switch, lambda: state.replace(_due=jnp.minimum(state._due, length)))
 
 
-def _local(state: Progress, i: int) -> Array:
+def _round_in_phase(state: Progress, i: int) -> Array:
     return state.played if i == 0 or state._switched_at is None else state.played - state._switched_at
 
 

@@ -13,7 +13,7 @@ from lpa_jax._jax import compiled, precise
 from lpa_jax.bandits import progress
 from lpa_jax.bandits.bandit import LowRankRewards
 from lpa_jax.bandits.environment import Environment
-from lpa_jax.bandits.epochs import Manner, Measure, Run, play_phase
+from lpa_jax.bandits.epochs import Measure, PlayOptions, Run, play_phase
 from lpa_jax.bandits.factories import family_of, intact_recipe, plays_phases
 from lpa_jax.bandits.game import Game, new_game
 from lpa_jax.bandits.offer import Offer, first_best
@@ -25,8 +25,8 @@ from lpa_jax.estimators.discrete import warns_if_differentiated
 from lpa_jax.estimators.sampling import value_rounding
 from lpa_jax.status import Status, status_of, worst
 
-_SHORT, _LONG = 256, 4096
-"""The widest block of rounds, for a short and for any other horizon. Nothing else compiles anew."""
+_SHORT_BLOCK, _LONG_BLOCK = 256, 4096
+"""The most rounds in a block, for short horizons and for all others. Each width is one compiled program."""
 
 
 def simulate(
@@ -56,7 +56,7 @@ def simulate(
             each checkpoint. A built-in policy's state is a `parts.Progress`. Recording does not change the
             run.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> trace = lpa.simulate(key, lpa.policies.oful(), bandit, horizon=5000)
         >>> int(trace.counts.argmax()), bool(trace.regret[-1] < 500)
@@ -65,18 +65,20 @@ def simulate(
     policy, checkpoints = as_policy(policy), check.whole("checkpoints", checkpoints)
     if record is not None and not callable(record):
         raise ValueError("record must be a function of the policy's state.")
-    longest = _LONG
+    max_width = _LONG_BLOCK
     if check.concrete(horizon) or history or intact_recipe(policy) is None:
-        horizon = countable(check.whole("horizon", horizon))
+        horizon = checked_horizon(check.whole("horizon", horizon))
         checkpoints = min(checkpoints, horizon)
-        longest = horizon if history else _SHORT if horizon <= _SHORT else _LONG
-    watched = functools.partial(warns_if_differentiated, through="the choices of the policy in simulate")
-    game, state = set_up(key, watched(policy), bandit, horizon)
-    trace = _simulate(
-        *watched((game, state)), checkpoint_steps(horizon, checkpoints), longest, history, record
+        max_width = horizon if history else _SHORT_BLOCK if horizon <= _SHORT_BLOCK else _LONG_BLOCK
+    warning_of_bias = functools.partial(
+        warns_if_differentiated, through="the choices of the policy in simulate"
     )
-    trace = watched(trace)  # for the arrays that a user's functions close over
-    if check.failed(trace.regret):
+    game, state = set_up(key, warning_of_bias(policy), bandit, horizon)
+    trace = _simulate(
+        *warning_of_bias((game, state)), checkpoint_steps(horizon, checkpoints), max_width, history, record
+    )
+    trace = warning_of_bias(trace)  # This catches derivatives in arrays that a user's functions close over.
+    if check.has_failed(trace.regret):
         raise ValueError(
             f"policy chose an arm outside 0 to {len(trace.counts) - 1} or one that was not available, or its "
             "estimate or a reward became NaN; check what your functions return and that each mask allows an "
@@ -85,7 +87,7 @@ def simulate(
     return trace
 
 
-def countable(horizon: int) -> int:
+def checked_horizon(horizon: int) -> int:
     if horizon >= NEVER:
         raise ValueError(f"horizon must be below 2^30, but is {horizon:,}; split the run.")
     return horizon
@@ -99,7 +101,7 @@ def check_family(policy: Policy, environment: Environment) -> None:
 
 
 class _RoundByRound(Phase):
-    """A policy that has only the functions of the protocol."""
+    """An adapter that plays a policy with only `select` and `update` as a phase."""
 
     state: Any
     select: Callable[..., Array]
@@ -118,7 +120,7 @@ class _RoundByRound(Phase):
         return None if self.estimator is None else self.estimator(self.state)
 
 
-def game_of(key: Array, environment: Environment, horizon: Any) -> tuple[Array, Game]:
+def new_game_and_key(key: Array, environment: Environment, horizon: Any) -> tuple[Array, Game]:
     """The key for the policy's `init`, and the game."""
     first, rest = jax.random.split(key)
     return first, new_game(rest, environment, jnp.asarray(horizon, jnp.int32))
@@ -126,7 +128,7 @@ def game_of(key: Array, environment: Environment, horizon: Any) -> tuple[Array, 
 
 def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -> tuple[Game, Any]:
     """The game, and the policy's first state: a `Progress`, or else a phase that stands for the policy."""
-    key, game = game_of(key, environment, horizon)
+    key, game = new_game_and_key(key, environment, horizon)
     check_family(policy, environment)
     if game.arms is None and not plays_phases(policy):
         raise ValueError(
@@ -142,7 +144,7 @@ def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -
     return game, _RoundByRound(state, policy.select, policy.update, policy.estimate)
 
 
-class Opened(NamedTuple):
+class BeforeLastPhase(NamedTuple):
     """A run just before its last phase. Policies that end in the same phase share the code that finishes."""
 
     run: Run
@@ -151,9 +153,9 @@ class Opened(NamedTuple):
     valid: Array
 
 
-@compiled("longest", "history", "record")
-def _simulate(game: Game, state: Any, steps: Any, longest: int, history: bool, record: Any) -> Trace:
-    tape = Tape.start(game, steps, longest if history else None)
+@compiled("max_width", "history", "record")
+def _simulate(game: Game, state: Any, steps: Any, max_width: int, history: bool, record: Any) -> Trace:
+    tape = Tape.start(game, steps, max_width if history else None)
     if record is not None and isinstance(state, Progress):
         state = progress.with_both_phases(state)
     if (measure := _measure(record, state)) is not None:
@@ -161,14 +163,16 @@ def _simulate(game: Game, state: Any, steps: Any, longest: int, history: bool, r
         tape = tape.replace(
             records=jax.tree.map(lambda x: jnp.zeros((len(steps), *x.shape), x.dtype), shapes)
         )
-    opened, first = _open(game, state, tape, Manner(longest, is_last=False, measure=measure))
+    opened, first = _play_first_phase(
+        game, state, tape, PlayOptions(max_width, is_last=False, measure=measure)
+    )
 
     if first is not None:
         state = progress.with_phase(state, 0, first).replace(_switched_at=opened.start)
     measure = _measure(record, state, phase=0 if first is None else 1)
-    # A policy with only the protocol has a horizon that is not traced, and so no seed runs past it.
-    manner = Manner(longest, is_last=True, rewinds=isinstance(state, Progress), measure=measure)
-    run = play_phase(game, opened.run, opened.start, manner)
+    # A policy that is not made of phases has a concrete horizon, so no seed runs past it and none is rewound.
+    options = PlayOptions(max_width, is_last=True, rewinds=isinstance(state, Progress), measure=measure)
+    run = play_phase(game, opened.run, opened.start, options)
 
     if measure is not None:
         run = run._replace(tape=run.tape.with_record(-1, measure(run.phase, game.horizon)))
@@ -197,34 +201,42 @@ def _measure(record: Any, state: Any, phase: int = 0) -> Measure | None:
     return measure
 
 
-def _open(game: Game, state: Any, tape: Tape, manner: Manner) -> tuple[Opened, Phase | None]:
+def _play_first_phase(
+    game: Game, state: Any, tape: Tape, options: PlayOptions
+) -> tuple[BeforeLastPhase, Phase | None]:
     """Play the first of two phases, if there are two. Gives that phase as it ended, too."""
     zero, valid = jnp.int32(0), state._valid if isinstance(state, Progress) else jnp.bool_(True)
     run = Run(_first_phase(state), game.first_state(), tape, zero)
     if not isinstance(state, Progress) or state._recipe is None:
-        return Opened(run, zero, zero, valid), None
-    run = play_phase(game, run, zero, manner)
+        return BeforeLastPhase(run, zero, zero, valid), None
+    run = play_phase(game, run, zero, options)
     first, second = progress.second_phase(state._recipe, run.phase, state._arms)
-    return Opened(run._replace(phase=second, played=zero), run.played, status_of(first), valid), first
+    return BeforeLastPhase(
+        run._replace(phase=second, played=zero), run.played, status_of(first), valid
+    ), first
 
 
 @precise
-def open_run(key: Array, policy: Policy, environment: Environment, horizon: Any, checkpoints: int) -> Opened:
+def play_until_last_phase(
+    key: Array, policy: Policy, environment: Environment, horizon: Any, checkpoints: int
+) -> BeforeLastPhase:
     """The first half of `simulate`, for a caller that wants only the regret."""
     game, state = set_up(key, policy, environment, horizon)
     tape = Tape.start(game, checkpoint_steps(horizon, checkpoints), None)
-    return _open(game, state, tape, Manner(_LONG, is_last=False))[0]
+    return _play_first_phase(game, state, tape, PlayOptions(_LONG_BLOCK, is_last=False))[0]
 
 
 @precise
-def finish_run(key: Array, opened: Opened, environment: Environment) -> Trace:
+def finish_run(key: Array, opened: BeforeLastPhase, environment: Environment) -> Trace:
     """The second half, with the same key."""
-    game = game_of(key, environment, opened.run.tape.step[-1])[1]
-    return _trace(game, opened, play_phase(game, opened.run, opened.start, Manner(_LONG, is_last=True)), None)
+    game = new_game_and_key(key, environment, opened.run.tape.step[-1])[1]
+    return _trace(
+        game, opened, play_phase(game, opened.run, opened.start, PlayOptions(_LONG_BLOCK, is_last=True)), None
+    )
 
 
-def _trace(game: Game, opened: Opened, run: Run, estimate: Array | None) -> Trace:
-    tape, (offer, means) = run.tape, game.scene(run.state, game.horizon - 1)
+def _trace(game: Game, opened: BeforeLastPhase, run: Run, estimate: Array | None) -> Trace:
+    tape, (offer, means) = run.tape, game.round_data(run.state, game.horizon - 1)
     arms = game.completed(offer).arms
     candidates = offer.available if game.arms is None else tape.offered
     if estimate is not None:
@@ -260,7 +272,7 @@ def _trace(game: Game, opened: Opened, run: Run, estimate: Array | None) -> Trac
 
 
 def _rewards_resolved(bandit: Environment, arms: Any) -> Array | bool:
-    """Whether the differences between the arms' means stand clear of their rounding error."""
+    """Whether the differences between the arms' means are well above their rounding error."""
     if not isinstance(bandit, LowRankRewards):
         return True
     gap = jnp.ptp(arms.values(bandit.theta))

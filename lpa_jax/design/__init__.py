@@ -1,1 +1,1 @@
-"""Experimental design: criteria, certified mirror descent, and rounding to whole counts."""
+"""Experimental design: the criteria, solvers that certify their result, and rounding to whole counts."""

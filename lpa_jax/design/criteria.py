@@ -26,7 +26,7 @@ def covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
 
     The weights are used as given, so counts give the information matrix.
 
-    Example:
+    Examples:
         >>> lpa.covariance(lpa.arms.entries(1, 2), [0.25, 0.75]).tolist()
         [[0.25, 0.0], [0.0, 0.75]]
     """
@@ -43,13 +43,13 @@ def _covariance(arms: ArmSet, weights: Weights) -> Array:
 def inverse_covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> InverseCovariance:
     """The inverse of `covariance(arms, weights)`, without forming it where the arms have structure.
 
-    Example:
+    Examples:
         >>> lpa.inverse_covariance(lpa.arms.entries(1, 2), [0.5, 0.25]).solve([[1, 1]]).tolist()
         [[2.0, 4.0]]
     """
     arms, weights = as_design(arms, weights)
     inverse = _invert(arms, weights)
-    if any(map(check.failed, jax.tree.leaves(inverse))):
+    if any(map(check.has_failed, jax.tree.leaves(inverse))):
         raise span_error(arms, weights)
     return inverse
 
@@ -60,12 +60,16 @@ def _invert(arms: ArmSet, weights: Weights) -> InverseCovariance:
 
 
 def hardness(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
-    """B(Q): the largest eigenvalue of the two partial traces of Q⁻¹.
+    """The hardness B(Q) of a design: the largest eigenvalue of the two partial traces of Q⁻¹.
+
+    Cut Q⁻¹ into d2×d2 blocks of size d1×d1. Then
+
+        B(Q) = max(λmax(Σ_j block[j, j]), λmax([trace block[i, j]]_ij))
 
     LowPopArt's error from n samples scales as `√(B/n)`. The weights are used as given. Differentiable once
     in both arguments; where the top eigenvalue is multiple, the gradient is the mean over its eigenspace.
 
-    Example:
+    Examples:
         >>> round(float(lpa.hardness(lpa.arms.entries(2, 3), np.full(6, 1 / 6))), 1)
         18.0
     """
@@ -78,7 +82,7 @@ def smooth_hardness(arms: Arms, weights: ArrayLike | ProductWeights, order: int 
     It is the `order`-norm of the eigenvalues whose maximum is B, so it lies between B and
     `(d1 + d2)^(1/order)·B`.
 
-    Example:
+    Examples:
         >>> round(float(lpa.smooth_hardness(lpa.arms.entries(2, 3), np.full(6, 1 / 6))), 1)
         18.2
     """
@@ -88,7 +92,7 @@ def smooth_hardness(arms: Arms, weights: ArrayLike | ProductWeights, order: int 
 def _evaluate(arms: Arms, weights: ArrayLike | ProductWeights, order: int | None) -> Array:
     arms, weights = as_design(arms, weights)
     value = _hardness(arms, weights, order)
-    if check.failed(value):
+    if check.has_failed(value):
         raise span_error(arms, weights)
     return value
 
@@ -98,7 +102,7 @@ def _hardness(arms: ArmSet, weights: Weights, order: int | None) -> Array:
     blocks = invert(arms, weights).traces(arms.shape)
     if order is None:
         return top_eigenvalue(blocks)
-    top = top_eigenvalue(lax.stop_gradient(blocks))  # only a scale: the norm is homogeneous
+    top = top_eigenvalue(lax.stop_gradient(blocks))  # The norm is homogeneous, so this scale cancels.
     powers = [
         jnp.sum((b / top) ** order) if b.ndim == 1 else jnp.trace(jnp.linalg.matrix_power(b / top, order))
         for b in blocks

@@ -22,15 +22,17 @@ Saddle = tuple[Blocks, Blocks]
 
 
 def differentiable(problem: Problem, found: Solution) -> tuple[Array, Blocks]:
-    """The optimal value and weights in `found`, tied to `problem`."""
+    """The optimal value and weights in `found`, with their derivatives in the arrays of `problem`."""
     return _value(problem, found), _solution(problem, found, (found.best.weights, found.nearest.dual))[0]
 
 
 @jax.custom_jvp
 def _value(problem: Problem, found: Solution) -> Array:
-    """Its derivative is that of `<W, M(π)>` at the optimal π and the optimal W.
+    """The optimal value.
 
-    The derivative of λmax would pick one vector from a multiple eigenvalue, and be wrong.
+    By the envelope theorem, its derivative is that of `<W, M(π)>` at the optimal π and W.
+
+    Differentiating λmax instead would pick one vector of a multiple eigenvalue, and give a wrong result.
     """
     return found.best.upper
 
@@ -48,7 +50,7 @@ def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _solution(problem: Problem, found: Solution, saddle: Saddle) -> Saddle:
-    """`saddle`, with the derivative of the exact solution however loosely it was `found`."""
+    """Return `saddle`, with the derivative of the exact solution, whatever the tolerance of `found`."""
     return saddle
 
 
@@ -56,11 +58,12 @@ def _solution(problem: Problem, found: Solution, saddle: Saddle) -> Saddle:
 @precise
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Saddle, Saddle]:
     problem, found, saddle = primals
-    if system_size(problem) > 2 * LARGEST_SYSTEM:  # raising here would stop the derivative of the value too
-        poison = jnp.nan * sum(jnp.sum(t) for t in jax.tree.leaves(tangents[0]) if t.dtype != jax.float0)
-        return _solution(*primals), jax.tree.map(lambda x: x * poison, saddle)
+    # The system is too large. Give NaN, since raising would also prevent the derivative of the value.
+    if system_size(problem) > 2 * LARGEST_SYSTEM:
+        nan_tangent = jnp.nan * sum(jnp.sum(t) for t in jax.tree.leaves(tangents[0]) if t.dtype != jax.float0)
+        return _solution(*primals), jax.tree.map(lambda x: x * nan_tangent, saddle)
 
-    @jax.checkpoint  # so that reverse mode does none of it unless the weights are used
+    @jax.checkpoint  # Reverse mode then skips this work unless the weights are used.
     def change(problem: Problem, found: Solution, tangent: Problem) -> Saddle:
         return _tangent(problem, one_by_one(solver.polished, *lax.stop_gradient((problem, found))), tangent)
 
@@ -80,7 +83,7 @@ def _exact_jvp(primals: Any, tangents: Any) -> tuple[Saddle, Saddle]:
 
 
 def _tangent(problem: Problem, polished: Iterate, tangent: Problem) -> Saddle:
-    """One solve with Newton's matrix, on the arms in use."""
+    """The change in the solution, from one solve with Newton's matrix on the working set."""
     weights, dual = _exact(problem, polished)
     index = tuple(map(working_set.heaviest, problem.arm_sets, polished.weights))
     used = tuple(w[i] for w, i in zip(weights, index, strict=True))
@@ -92,17 +95,19 @@ def _tangent(problem: Problem, polished: Iterate, tangent: Problem) -> Saddle:
 
     (gains, blocks), (d_gains, d_blocks) = jax.jvp(conditions, (problem,), (tangent,))
     model = working_set.holding(problem.model(polished.weights), index, rest)
-    # The barriers are put back, to where rounding does not swamp the rest of the matrix.
+    # A small barrier is put back, so that rounding errors do not dominate the matrix.
     eps, scale = jnp.finfo(blocks.dtype).eps, lax.stop_gradient(gain_scale(used, gains))
-    flat, pull, barrier = jnp.concatenate(used), jnp.concatenate(d_gains), eps**0.5 * scale
-    slacks = jnp.concatenate(list(map(_shortfall, used, gains))) + eps**0.7 * scale / (
+    flat, right_side, barrier = jnp.concatenate(used), jnp.concatenate(d_gains), eps**0.5 * scale
+    slacks = jnp.concatenate(list(map(_slack_at_the_optimum, used, gains))) + eps**0.7 * scale / (
         len(flat) * lax.stop_gradient(flat)
     )
-    active, room_inverse = merged(dual), None
+    active, slack_inverse = merged(dual), None
     if not is_smooth(model):
-        active, room_inverse = _cone_at_the_optimum(active, blocks, polished.upper, barrier)
-    system = factored(model.at(used), Variables(flat, slacks, active, blocks, barrier), used, room_inverse, 4)
-    step = system.solve(pull, jnp.zeros_like(pull), -d_blocks, jnp.zeros_like(d_blocks))
+        active, slack_inverse = _cone_at_the_optimum(active, blocks, polished.upper, barrier)
+    system = factored(
+        model.at(used), Variables(flat, slacks, active, blocks, barrier), used, slack_inverse, 4
+    )
+    step = system.solve(right_side, jnp.zeros_like(right_side), -d_blocks, jnp.zeros_like(d_blocks))
     parts = zip(weights, index, by_simplex(step.weights, used), strict=True)
     return tuple(jnp.zeros_like(w).at[i].add(dw) for w, i, dw in parts), as_blocks(step.dual, dual)
 
@@ -110,17 +115,20 @@ def _tangent(problem: Problem, polished: Iterate, tangent: Problem) -> Saddle:
 def _cone_at_the_optimum(dual: Array, blocks: Array, top: Array, barrier: Array) -> tuple[Array, Array]:
     """W and R such that the optimal dual moves by `−sym(W ΔS R)`.
 
-    On the central path, S⁻¹ and the small part of W each give half of the turning of the top eigenspace. Here
-    W loses that part, whose size against the barrier is arbitrary, and R is 2·S⁻¹.
+    On the central path, the rotation of the top eigenspace comes half from S⁻¹ and half from the small
+    eigenvalues of W. Those eigenvalues depend on where the solver stopped. So they are removed from W, and R
+    is 2·S⁻¹.
     """
     eye, value = identity(blocks), jnp.vdot(dual, blocks)
-    room = (value + lax.stop_gradient(top - value)) * eye - blocks
-    both, stiff = inverse_roots(dual + (room + barrier * eye) / top, room / 2 + barrier * eye)
-    return times(times(dual, both), times(dual, both).T), times(stiff, stiff.T)
+    slack_matrix = (value + lax.stop_gradient(top - value)) * eye - blocks
+    dual_root, slack_root = inverse_roots(
+        dual + (slack_matrix + barrier * eye) / top, slack_matrix / 2 + barrier * eye
+    )
+    return times(times(dual, dual_root), times(dual, dual_root).T), times(slack_root, slack_root.T)
 
 
-def _shortfall(weights: Array, gains: Array) -> Array:
-    """How far each gain is below the best. For an arm in use the barrier does that, so it is zero."""
+def _slack_at_the_optimum(weights: Array, gains: Array) -> Array:
+    """Each arm's slack z: how far its gain is below the best, and near zero for an arm that has weight."""
     mean = weights @ gains / weights.sum()
     below = mean - gains - lax.stop_gradient((mean - gains).min())
     return below * lax.stop_gradient(below / (below + weights * len(weights) * (weights @ jnp.abs(gains))))

@@ -11,7 +11,7 @@ from lpa_jax._jax import precise, record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.subspaces import is_complex
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
-from lpa_jax.arms.whitening import CLEARANCE, check_dense_fits, inverse_root, sides
+from lpa_jax.arms.whitening import MIN_RESOLUTION, check_dense_fits, inverse_root, sides
 from lpa_jax.linalg.hermitian import embedded, packed, unpacked
 from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
@@ -21,7 +21,7 @@ class InverseCovariance:
 
     For arms with a subspace it is the pseudo-inverse.
 
-    Example:
+    Examples:
         >>> samples = lpa.Samples(lpa.arms.entries(1, 2), [0, 1, 1, 1], [0, 0, 0, 0])
         >>> samples.inverse_covariance().solve([[1, 0]]).tolist()
         [[4.0, 0.0]]
@@ -38,7 +38,10 @@ class DenseInverse(InverseCovariance):
 
     root: Array
     layout: Array
-    """An empty array of shape (0, d1, d2): a transposed matrix has the right size, and must be refused."""
+    """An empty array of shape (0, d1, d2).
+
+    It records the shape, so that a transposed matrix can be refused.
+    """
 
     @precise
     def solve(self, matrices: Array) -> Array:
@@ -52,14 +55,14 @@ class DenseInverse(InverseCovariance):
 
 @record
 class HermitianInverse(DenseInverse):
-    """The same for Hermitian arms, whose Q acts on `packed` matrices."""
+    """The dense inverse for Hermitian arms, whose Q acts on `packed` matrices."""
 
     def solve(self, matrices: Array) -> Array:
         matrices = _operand(matrices, self.layout.shape[-2:], may_be_complex=True)
         return unpacked(DenseInverse(self.root, self.layout).solve(packed(matrices)))
 
     def traces(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """Those of the real embedding. They have each eigenvalue twice."""
+        """The partial traces of the real embedding, in which each eigenvalue appears twice."""
         directions = embedded(unpacked(unvec(self.root.T, shape)))
         return partial_traces(vec(directions).T, directions.shape)
 
@@ -110,7 +113,7 @@ def dense_inverse(root: Array, arms: ArmSet) -> DenseInverse:
     )
 
 
-def invert(arms: ArmSet, weights: Weights, clearance: float = CLEARANCE) -> Inverse:
+def invert(arms: ArmSet, weights: Weights, resolution: float = MIN_RESOLUTION) -> Inverse:
     """Q(weights)⁻¹ in its cheapest form, with NaN if Q is singular."""
     if isinstance(arms, EntryArms):
         table = arms.combine(flat(weights))
@@ -120,4 +123,4 @@ def invert(arms: ArmSet, weights: Weights, clearance: float = CLEARANCE) -> Inve
         left, right = map(inverse_root, sides(arms), (weights.rows, weights.columns))
         return KroneckerInverse(left @ left.T, right @ right.T)
     check_dense_fits(arms)
-    return dense_inverse(inverse_root(arms, weights, clearance=clearance), arms)
+    return dense_inverse(inverse_root(arms, weights, resolution=resolution), arms)

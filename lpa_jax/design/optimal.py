@@ -19,7 +19,7 @@ from lpa_jax.design.posing import (
     as_targets,
     check_criterion,
     check_enough_arms,
-    failure,
+    design_error,
     full_problem,
     oriented,
     prefers_product,
@@ -29,8 +29,9 @@ from lpa_jax.design.problems import FullProblem, OwnProblem, Problem, ProductPro
 from lpa_jax.design.solver import MAX_STEPS, check_method, solve, system_size
 from lpa_jax.status import Status, worst
 
-_SMALL = 1024
-"""With fewer numbers in the arms, optimising takes a second and saves a millisecond or two a call."""
+_OPTIMISED_FROM = 1024
+"""Arms with fewer numbers are compiled without optimisation, which costs a second and saves 1 to 2 ms a call.
+"""
 
 
 @record
@@ -49,7 +50,7 @@ class Design:
         steps: Steps taken, of mirror descent and of Newton's method together.
         status: Why the search stopped, as a `Status` code.
 
-    Example:
+    Examples:
         >>> design = lpa.optimal_design(lpa.arms.entries(2, 3))
         >>> bool(design.converged), bool(design.gap <= 1e-4), design.weights.shape
         (True, True, (6,))
@@ -74,7 +75,13 @@ def optimal_design(
     product: bool | None = None,
     method: str = "auto",
 ) -> Design:
-    """The best distribution to sample the arms from: mirror descent, then a Newton finish.
+    """The best distribution over the arms for a criterion, with a certificate of how near to optimal it is.
+
+    The default solves the design problem of [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156):
+
+        B_min = min_π B(Q(π)),   Q(π) = Σ π_k·vec(A_k) vec(A_k)ᵀ
+
+    It takes steps of mirror descent, and finishes with an interior-point method.
 
     `weights` and `value` are differentiable in the arms, in the targets, and in any array that your own
     criterion closes over. `lax.stop_gradient` holds them fixed. If `converged` is false, `gap` still holds:
@@ -96,7 +103,7 @@ def optimal_design(
         method: "mirror" for mirror descent alone, or "newton" for the finish too. "auto" leaves the finish
             out where its system would have over 4,096 unknowns, or 256 for entry arms.
 
-    Example:
+    Examples:
         >>> round(float(lpa.optimal_design(lpa.arms.entries(2, 3)).value), 1)
         18.0
     """
@@ -118,19 +125,20 @@ def optimal_design(
     if targets is not None or not (product or isinstance(arms, EntryArms)):
         check_dense_fits(arms)
     design = _built_in_design(arms, targets, criterion, tol, max_steps, product, method)
-    if check.failed(design.value):
-        raise failure(arms, targets, criterion)
+    if check.has_failed(design.value):
+        raise design_error(arms, targets, criterion)
     return design
 
 
-def minimum(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[Design, Solution, Any]:
-    """The design, with the value that the solver minimises or else NaN.
+def minimise(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[Design, Solution, Any]:
+    """Solve a problem. The design's value is the minimised one, before `oriented`, or NaN on failure.
 
-    Also the solver's own record, and the problem, whose targets are now those that matter.
+    Also returns the solver's `Solution`, and the problem restricted to the targets that determine the
+    optimum.
     """
     if method == "newton":
         size = system_size(problem)
-        check.fits(
+        check.fits_in_memory(
             f"Newton's system for {size:,} arms",
             8 * size**2,
             problem.arms.dtype,
@@ -161,24 +169,25 @@ def minimum(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[De
 
 def _why_it_stopped(found: Solution, tol: Array, max_steps: Array) -> Array:
     best = found.best
+    # It stalled, but this tolerance is below the rounding error.
     causes = [
         (best.gap <= tol, Status.CONVERGED),
         (~jnp.isfinite(best.gap + tol), Status.NOT_FINITE),
         (best.reached(tol), Status.UNRESOLVED),
         (found.steps >= max_steps, Status.MAX_STEPS),
-        (tol < best.rounding, Status.UNRESOLVED),  # it stalled, but no solver could have reached this tol
+        (tol < best.rounding, Status.UNRESOLVED),
     ]
     conditions, codes = zip(*causes, strict=True)
     return jnp.select(conditions, [jnp.int32(code) for code in codes], jnp.int32(Status.STALLED))
 
 
-@compiled("criterion", "product", "method", quick=True, plain_below=_SMALL)
+@compiled("criterion", "product", "method", fast_compile=True, unoptimised_below=_OPTIMISED_FROM)
 def _built_in_design(
     arms: ArmSet, targets: ArmSet | None, criterion: str, tol: Any, max_steps: Any, product: bool, method: str
 ) -> Design:
     problem, unit = full_problem(criterion, arms, targets)
     if not product:
-        design = minimum(problem, method, tol, max_steps)[0]
+        design = minimise(problem, method, tol, max_steps)[0]
     else:
         assert isinstance(problem.arms, PairArms)
         design = (_product_b if criterion == "B" else _factored)(
@@ -195,7 +204,7 @@ def _built_in_design(
 
 
 def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
-    design, found, _ = minimum(ProductProblem(arms), method, tol, max_steps)
+    design, found, _ = minimise(ProductProblem(arms), method, tol, max_steps)
     near, best = found.nearest, found.best
     lower = ProductProblem(lax.stop_gradient(arms)).model(near.weights).overall_bound(near.weights, near.dual)
     gap = jnp.maximum(best.upper / lower - 1, 0) + best.rounding
@@ -205,7 +214,7 @@ def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_step
 def _factored(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
     """E, A, D and G factor over a Kronecker product, and so do their certificates."""
     x, z = (
-        minimum(FullProblem(criterion, side), method, tol / (2 + tol), max_steps)[0] for side in sides(arms)
+        minimise(FullProblem(criterion, side), method, tol / (2 + tol), max_steps)[0] for side in sides(arms)
     )
     gap, weights = x.gap + z.gap + x.gap * z.gap, ProductWeights(flat(x.weights), flat(z.weights))
     return Design(
@@ -228,13 +237,13 @@ def _own_design(
     if [(each.shape, each.dtype.kind) for each in traced.out_avals] != [((), "f")]:
         raise ValueError(f"criterion must return one real number, not {traced.out_avals}.")
     design = _solve_own(OwnProblem(traced.jaxpr, list(traced.consts), arms), method, tol, max_steps)
-    if check.failed(design.value):
+    if check.has_failed(design.value):
         raise ValueError(
             "criterion is not finite at the uniform design; add a prior to Q, or add arms so that they span."
         )
     return design
 
 
-@compiled("method", quick=True)
+@compiled("method", fast_compile=True)
 def _solve_own(problem: OwnProblem, method: str, tol: Any, max_steps: Any) -> Design:
-    return minimum(problem, method, tol, max_steps)[0]
+    return minimise(problem, method, tol, max_steps)[0]

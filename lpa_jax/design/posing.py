@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._compiler import untraced
+from lpa_jax._compiler import is_untraced
 from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, EntryArms, PairArms, unit_scale
 from lpa_jax.arms.structured import arms_for
@@ -38,9 +38,9 @@ def as_targets(arms: ArmSet, criterion: Any, targets: Arms | None) -> ArmSet | N
     return targets
 
 
-def failure(arms: ArmSet, targets: ArmSet | None, criterion: str) -> ValueError:
-    """Why a design on concrete arms came out as NaN."""
-    if targets is None or check.failed(inverse_root(arms, jnp.ones(len(arms), arms.dtype))):
+def design_error(arms: ArmSet, targets: ArmSet | None, criterion: str) -> ValueError:
+    """The error that explains why a design on concrete arms came out as NaN."""
+    if targets is None or check.has_failed(inverse_root(arms, jnp.ones(len(arms), arms.dtype))):
         return span_error(arms)
     return ValueError(
         f"The targets are all {'equal' if criterion == 'XY' else 'zero'} in {space_of(arms)}, or beyond "
@@ -53,24 +53,28 @@ def full_problem(
     arms: ArmSet,
     targets: ArmSet | None,
     taken: Array | None = None,
-    yields: Array | None = None,
+    efficiencies: Array | None = None,
 ) -> tuple[FullProblem, Array]:
-    """The problem in units near one, and the factor whose square takes the value that it minimises back."""
+    """The problem on rescaled arms, and a factor.
+
+    The minimised value times its square is in the user's units.
+    """
     arms, scale = unit_scale(arms)
     if targets is None:
         unit = jnp.ones_like(scale) if criterion == "G" else 1 / scale
-        return FullProblem(criterion, arms, taken, yields), unit
+        return FullProblem(criterion, arms, taken, efficiencies), unit
     targets, target_scale = unit_scale(targets)
-    arms = BilinearArms(arms.x, arms.z) if isinstance(arms, EntryArms) else arms  # Q⁻¹ is needed in full
+    # Targets need all of Q⁻¹, and not only its diagonal.
+    arms = BilinearArms(arms.x, arms.z) if isinstance(arms, EntryArms) else arms
     chosen = Targets.of(vec(targets.dense()), criterion == "XY", len(arms))
-    return FullProblem("targets", arms, taken, yields, chosen), target_scale / scale
+    return FullProblem("targets", arms, taken, efficiencies, chosen), target_scale / scale
 
 
 def check_enough_arms(arms: ArmSet) -> None:
     """Refuse, before compiling, concrete arms that are too few to span."""
     k, d1, d2 = arms.shape
     too_few = arms.grid[0] < d1 or arms.grid[1] < d2 if isinstance(arms, PairArms) else k < d1 * d2
-    if too_few and not isinstance(arms, SubspaceArms) and check.concrete(arms) and untraced():
+    if too_few and not isinstance(arms, SubspaceArms) and check.concrete(arms) and is_untraced():
         raise span_error(arms)
 
 
@@ -79,7 +83,10 @@ def prefers_product(arms: ArmSet) -> bool:
 
 
 def oriented(criterion: str, minimised: Array) -> Array:
-    """The value that users know, from the one that the solver minimises."""
+    """Convert the minimised value to the reported one.
+
+    E and D are maximised, so the solver minimises their inverse.
+    """
     return 1 / minimised if criterion in ("E", "D") else minimised
 
 

@@ -1,4 +1,7 @@
-"""The G and XY designs, in rounds that each solve for some directions and then price them all."""
+"""The G and XY designs, by constraint generation.
+
+Each round solves for some directions, and then checks them all.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import blank, where
+from lpa_jax._jax import where, zeros_in_shape_of
 from lpa_jax.design.certificate import Solution
 from lpa_jax.design.problems import FullProblem
 from lpa_jax.design.solver import solve, uses_newton
@@ -14,17 +17,17 @@ from lpa_jax.design.targets import Targets
 
 _PATIENCE = 8
 """Rounds without a clearly better gap after which the search is given up."""
-_ROUND = 2000
-"""Where Newton's method has not finished in so many steps, other directions are the better hope."""
+_MAX_STEPS_IN_A_ROUND = 2000
+"""After this many steps without finishing, a round ends and the directions are chosen anew."""
 
 
 class _Search(NamedTuple):
     targets: Targets
-    """For the next round."""
+    """The directions for the next round."""
     found: Solution
     chosen: Array
     """The directions to which the dual in `found` belongs."""
-    idle: Array
+    stalled_rounds: Array
 
 
 def solve_for_targets(
@@ -41,15 +44,16 @@ def solve_for_targets(
     if fixed.targets.sees_all:
         return problem, solve(problem, method, tol, max_steps)
 
-    most_in_a_round = _ROUND if uses_newton(fixed, method) else max_steps
+    most_in_a_round = _MAX_STEPS_IN_A_ROUND if uses_newton(fixed, method) else max_steps
 
     def unfinished(search: _Search) -> Array:
         found = search.found
-        return ~found.best.reached(tol) & (search.idle < _PATIENCE) & (found.steps < max_steps)
+        return ~found.best.reached(tol) & (search.stalled_rounds < _PATIENCE) & (found.steps < max_steps)
 
     def one_round(search: _Search) -> _Search:
-        # A direction that is left out can feel the square root of a round's gap, so idle rounds aim lower.
-        last, tightening = search.found, 0.1 ** jnp.minimum(search.idle, 4).astype(tol.dtype)
+        # The variance of a direction that is left out can be off by the square root of a round's gap. So
+        # after a round without progress, the next one aims at a smaller gap.
+        last, tightening = search.found, 0.1 ** jnp.minimum(search.stalled_rounds, 4).astype(tol.dtype)
         goal = jnp.maximum(tol / 2, jnp.minimum(last.best.gap, 1) / 100) * tightening
         found = solve(
             dataclasses.replace(fixed, targets=search.targets),
@@ -67,12 +71,12 @@ def solve_for_targets(
         )
         gap = jnp.maximum(upper / bound.lower - 1, 0) + bound.rounding
         best = bound._replace(weights=weights, upper=upper, gap=gap)
-        idle = jnp.where(gap < 0.9 * old.gap, 0, search.idle + 1)
-        return _Search(targets, Solution(best, saddle, last.steps + found.steps), chosen, idle)
+        stalled_rounds = jnp.where(gap < 0.9 * old.gap, 0, search.stalled_rounds + 1)
+        return _Search(targets, Solution(best, saddle, last.steps + found.steps), chosen, stalled_rounds)
 
     start, no_dual = fixed.start(), jnp.zeros(len(fixed.targets.chosen), tol.dtype)
     first, upper = fixed.targets.emptied().renewed(fixed.root(start[0]), no_dual, 0)
-    nothing = blank(lambda: solve(fixed, method, tol, max_steps))
+    nothing = zeros_in_shape_of(lambda: solve(fixed, method, tol, max_steps))
     nothing = nothing._replace(
         best=nothing.best._replace(weights=start, upper=upper, gap=jnp.full_like(tol, jnp.inf))
     )

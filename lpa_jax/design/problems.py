@@ -24,18 +24,18 @@ from lpa_jax.linalg.spectral import top_eigenvalue
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FullProblem:
-    """All designs on the arms. Shares π of a budget give the information weights `taken + π·yields`.
+    """All designs on the arms. Shares π of a budget give the information weights `taken + π·efficiencies`.
 
-    "G" is the D problem, whose solution must prove its gap alone: Kiefer and Wolfowitz showed that this gap
-    is the largest `aᵀ Q⁻¹ a` over the dimension, less one. That needs no `taken` and no `yields`.
+    "G" is solved as the D problem. By the Kiefer-Wolfowitz theorem, the gap of a single iterate is then
+    `max aᵀ Q⁻¹ a / p − 1`, which is its gap in G too. That holds only without `taken` and `efficiencies`.
     """
 
     criterion: str = dataclasses.field(metadata={"static": True})
     arms: ArmSet
     taken: Array | None = None
-    yields: Array | None = None
+    efficiencies: Array | None = None
     targets: Targets | None = None
-    """For the criterion "targets"."""
+    """The directions to predict, if the criterion is "targets"."""
 
     @property
     def arm_sets(self) -> tuple[ArmSet, ...]:
@@ -51,35 +51,40 @@ class FullProblem:
         return [(size,) * order for size in sizes[self.criterion]] if self.criterion in sizes else [(1,)]
 
     def start(self) -> Blocks:
-        """The best design on an orthogonal set, which favours short arms under B, E and A."""
+        """The starting weights.
+
+        They are optimal if the arms are orthogonal, and favour short arms under B, E and A.
+        """
         if isinstance(self.arms, PairArms):
             rows, columns = _feature_lengths(self.arms)
             lengths = jnp.outer(rows, columns).ravel()
         else:
             lengths = _lengths(self.arms)
-        lengths = lengths if self.yields is None else lengths * jnp.sqrt(self.yields)
+        lengths = lengths if self.efficiencies is None else lengths * jnp.sqrt(self.efficiencies)
         return (_favour_short(lengths if self.criterion in ("B", "E", "A") else jnp.sign(lengths)),)
 
     def model(self, near: Blocks) -> Model:
-        yields = jnp.ones_like(near[0]) if self.yields is None else self.yields
-        taken = jnp.zeros_like(yields) if self.taken is None else self.taken
+        efficiencies = jnp.ones_like(near[0]) if self.efficiencies is None else self.efficiencies
+        taken = jnp.zeros_like(efficiencies) if self.taken is None else self.taken
         criterion = "D" if self.criterion == "G" else self.criterion
         if isinstance(self.arms, EntryArms):
-            return Diagonal(criterion, Information(self.arms, taken, yields))
+            return Diagonal(criterion, Information(self.arms, taken, efficiencies))
         directions = None if self.targets is None else self.targets.directions()
-        return dense_model(self.arms, criterion, taken + near[0] * yields, self.taken, yields, directions)
+        return dense_model(
+            self.arms, criterion, taken + near[0] * efficiencies, self.taken, efficiencies, directions
+        )
 
     def value(self, shares: Array) -> Array:
-        """What is minimised, at these shares, and over all targets."""
+        """The minimised criterion at these shares, over all targets."""
         if self.targets is not None:
             return self.targets.largest_variance(self.root(shares))
         point = self.model((shares,)).at((shares,))
         return point.leverage()[0].max() if self.criterion == "G" else top_eigenvalue(point.blocks)
 
     def root(self, shares: Array) -> Array:
-        """Of Q⁻¹ at these shares."""
-        weights = shares if self.yields is None else shares * self.yields
-        return inverse_root(self.arms, weights if self.taken is None else weights + self.taken, clearance=1)
+        """A square root of Q⁻¹ at these shares."""
+        weights = shares if self.efficiencies is None else shares * self.efficiencies
+        return inverse_root(self.arms, weights if self.taken is None else weights + self.taken, resolution=1)
 
 
 @record

@@ -17,12 +17,12 @@ from lpa_jax.arms.subspaces import SubspaceArms, real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, flat
 from lpa_jax.arms.whitening import check_dense_fits, space_of, whiten
 from lpa_jax.design.models.point import Model
-from lpa_jax.design.optimal import Design, minimum, optimal_design
+from lpa_jax.design.optimal import Design, minimise, optimal_design
 from lpa_jax.design.posing import (
     as_targets,
     check_criterion,
     check_enough_arms,
-    failure,
+    design_error,
     full_problem,
     oriented,
     prefers_product,
@@ -32,8 +32,8 @@ from lpa_jax.design.solver import MAX_STEPS, check_method
 from lpa_jax.linalg.spectral import eigen_map, largest, top_eigenvalue
 from lpa_jax.linalg.vec import unvec, vec
 
-_SHARPNESS = 24
-"""Exchanges lower this norm of the eigenvalues. Their maximum alone would ignore the near ties."""
+_NORM_ORDER = 24
+"""Exchanges lower the norm of this order of the eigenvalues. Their maximum alone would ignore near ties."""
 
 
 @record
@@ -46,7 +46,7 @@ class Plan:
         efficiency: A certified lower bound on how `value` compares with the best fractional plan; at most 1.
         design: That fractional plan. Its weights are shares of the budget.
 
-    Example:
+    Examples:
         >>> plan = lpa.plan(lpa.arms.entries(2, 3), 12)
         >>> int(plan.counts.sum()), round(float(plan.efficiency), 2)
         (12, 1.0)
@@ -84,7 +84,7 @@ def plan(
         tol: The gap to which the fractional design is solved.
         method: As in `optimal_design`.
 
-    Example:
+    Examples:
         >>> lpa.plan(lpa.arms.entries(2, 3), 10, taken=[2, 0, 0, 0, 0, 0]).counts.tolist()
         [0, 2, 2, 2, 2, 2]
     """
@@ -92,11 +92,11 @@ def plan(
     check_criterion(criterion)
     check_method(method)
     check_enough_arms(arms)
-    aims = as_targets(arms, criterion, targets)
+    checked_targets = as_targets(arms, criterion, targets)
     tol, k, product = (
         check.number("tol", tol, positive=True),
         len(arms),
-        prefers_product(arms) and aims is None,
+        prefers_product(arms) and checked_targets is None,
     )
     if product and (taken is not None or cost is not None):
         raise ValueError("taken and cost need d1·d2 ≤ 1,024 for bilinear arms; use fewer features.")
@@ -109,7 +109,7 @@ def plan(
     most = 2**21 if arms.dtype == jnp.float32 else 2**30
     if check.concrete(budget, prices) and budget / np.min(np.asarray(prices)) > most:
         raise ValueError(f"budget buys more than {most:,} measurements, too many to count in {arms.dtype}.")
-    if aims is not None or not isinstance(arms, EntryArms):
+    if checked_targets is not None or not isinstance(arms, EntryArms):
         check_dense_fits(arms)
     least: Any
     if product:
@@ -119,11 +119,11 @@ def plan(
         )
     else:
         found, least = _plan(
-            arms, aims, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion, method
+            arms, checked_targets, jnp.asarray(budget, arms.dtype), done, prices, tol, criterion, method
         )
-    if check.failed(found.design.value):
-        raise failure(arms, aims, criterion)
-    if check.failed(found.value):
+    if check.has_failed(found.design.value):
+        raise design_error(arms, checked_targets, criterion)
+    if check.has_failed(found.value):
         raise ValueError(
             f"budget is {budget:g}, too little to span {space_of(arms)}; "
             f"that takes {'more than' if product else 'at least'} {float(least):g}. "
@@ -131,7 +131,8 @@ def plan(
         )
     if cost is not None and check.concrete(found.counts, cost, budget):
         spent = np.asarray(found.counts) @ _host.array("cost", cost).astype(float)
-        if spent > budget * (1 + 1e-12):  # the device's rounding hid the excess
+        # Rounding on the device hid an overspend, so try again with a slightly smaller budget.
+        if spent > budget * (1 + 1e-12):
             margin = budget * 8 * float(np.finfo(arms.dtype).eps)
             return plan(
                 arms,
@@ -146,7 +147,7 @@ def plan(
     return found
 
 
-@compiled("criterion", "method", quick=True)
+@compiled("criterion", "method", fast_compile=True)
 def _plan(
     arms: ArmSet,
     targets: ArmSet | None,
@@ -160,7 +161,7 @@ def _plan(
     """The plan, and the cost of the spanning set in it."""
     cost = jnp.where(cost > 0, cost, jnp.nan)
     total = budget + taken @ cost
-    mean_cost = cost.mean()  # keeps Q near unit size whatever the currency
+    mean_cost = cost.mean()  # Dividing by it keeps Q near unit size in any currency.
     solved_as = criterion
     if criterion == "G" and targets is None:
         # With costs or earlier measurements, G is no longer D. On entries its variances are those of E.
@@ -168,7 +169,7 @@ def _plan(
     problem, unit = full_problem(
         solved_as, arms, targets, taken * mean_cost / total, budget * mean_cost / (cost * total)
     )
-    design, found, problem = minimum(problem, method, tol, MAX_STEPS)
+    design, found, problem = minimise(problem, method, tol, MAX_STEPS)
     counts, least = _whole_counts(*lax.stop_gradient((problem, found.best.weights[0], budget, taken, cost)))
     top = problem.value(counts * cost / budget)
     top *= jnp.where(jnp.isfinite(top) & (counts @ cost <= _allowed(budget)), 1, jnp.nan).astype(top.dtype)
@@ -182,7 +183,7 @@ def _plan(
 
 
 def _planned(counts: Array, value: Array, ratio: Array, design: Design) -> Plan:
-    """`ratio` compares the counts with the design. A NaN `value` stands for failure."""
+    """Assemble a `Plan`. `ratio` is its efficiency against the design, and a NaN `value` means failure."""
     efficiency = jnp.where(jnp.isnan(value), jnp.nan, jnp.minimum(ratio / (1 + design.gap), 1))
     return Plan(jnp.where(jnp.isnan(value), 0, counts).astype(jnp.int32), value, efficiency, design)
 
@@ -210,8 +211,11 @@ def _whole_counts(
     return jnp.where(least <= allowed, counts, basis), least
 
 
-def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, novelty: float) -> Array:
-    """Arms that span together with those taken, chosen greedily by `priority + novelty·log(new share)`."""
+def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, novelty_weight: float) -> Array:
+    """Arms that span together with those taken.
+
+    They are chosen greedily by `priority + novelty_weight·log(new share)`.
+    """
     if isinstance(arms, EntryArms):
         return (taken == 0).astype(arms.dtype)
     white = (
@@ -226,7 +230,7 @@ def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, nov
         chosen, basis, rest = carry
         new = jnp.where(lengths > 0, rest / lengths, 0)
         usable = new > jnp.minimum(10 * jnp.finfo(arms.dtype).eps ** 0.5, new.max() / 2)
-        score = jnp.where(usable, priority + novelty * jnp.log(new), -jnp.inf)
+        score = jnp.where(usable, priority + novelty_weight * jnp.log(new), -jnp.inf)
         old = usable & (taken > 0)
         arm = jnp.where(old.any(), jnp.argmax(new * old), jnp.argmax(score))
         direction = vec(white.take(arm))
@@ -260,7 +264,7 @@ def _exchange(model: Model, counts: Array, cost: Array, budget: Array, allowed: 
     share = cost / budget
 
     def soft_top(spectra: list[Array]) -> list[Array]:
-        return [(s / largest(spectra)) ** (_SHARPNESS - 1) for s in spectra]
+        return [(s / largest(spectra)) ** (_NORM_ORDER - 1) for s in spectra]
 
     def step(search: _Search, key: Array) -> tuple[_Search, None]:
         counts, left = search.counts, allowed - search.counts @ cost
@@ -298,7 +302,10 @@ def _exchange(model: Model, counts: Array, cost: Array, budget: Array, allowed: 
 
 @compiled("criterion")
 def _product_plan(arms: ArmSet, design: Design, budget: Array, criterion: str) -> Plan:
-    """Systematic rounding: rows first, then within each row, at offsets that spread over the columns."""
+    """Systematic rounding, of the rows first and then within each.
+
+    Random offsets see that all columns are covered.
+    """
     weights = lax.stop_gradient(design.weights)
     assert isinstance(weights, ProductWeights)
 

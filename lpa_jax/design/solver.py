@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.design import mirror, working_set
-from lpa_jax.design.certificate import Iterate, Solution, gain_scale, improved, unproven
+from lpa_jax.design.certificate import Iterate, Solution, best_so_far, gain_scale, without_bounds
 from lpa_jax.design.models.point import Model
 from lpa_jax.design.problems import FullProblem, OwnProblem, Problem
 from lpa_jax.linalg.grouping import one_by_one
@@ -17,14 +17,16 @@ from lpa_jax.linalg.grouping import one_by_one
 MAX_STEPS = 20_000
 LARGEST_SYSTEM = 4096
 """The most unknowns for which "auto" uses Newton's method."""
-_LARGEST_TABLE = 256
-"""The same for entry arms, on which a step of mirror descent costs next to nothing."""
+_LARGEST_TABLE_SYSTEM = 256
+"""The same limit for entry arms. It is lower, since mirror descent is very cheap there."""
 _EPOCH = 100
 """Steps of mirror descent between changes of coordinates."""
-_PLAIN_STEPS = 3
+_WARM_UP_STEPS = 3
 _POLISH_STEPS = 2000
 _ATTEMPTS = 4
-"""Newton finishes in a row that may fail to halve the gap, each with shorter steps, before it is given up."""
+"""How many Newton runs may fail to halve the gap, each with shorter steps than the last, before the solver
+stops.
+"""
 
 
 class _Progress(NamedTuple):
@@ -43,7 +45,7 @@ def system_size(problem: Problem) -> int:
 
 
 def uses_newton(problem: Problem, method: str) -> bool:
-    largest = _LARGEST_TABLE if isinstance(problem.arms, EntryArms) else LARGEST_SYSTEM
+    largest = _LARGEST_TABLE_SYSTEM if isinstance(problem.arms, EntryArms) else LARGEST_SYSTEM
     return method == "newton" or (method == "auto" and system_size(problem) <= largest)
 
 
@@ -58,7 +60,7 @@ def solve(problem: Problem, method: str, tol: Array, max_steps: Array) -> Soluti
 
 
 def polished(problem: Problem, found: Solution) -> Iterate:
-    """A solution taken as far as its derivative needs: which arms are in use shows only near the optimum."""
+    """Solve to the tight tolerance that a derivative needs, since only there is the support clear."""
     start = found.nearest
     tol = jnp.full_like(start.upper, 1e-9 if start.upper.dtype == jnp.float64 else 2e-5)
     if isinstance(problem, OwnProblem):
@@ -72,21 +74,24 @@ def polished(problem: Problem, found: Solution) -> Iterate:
 
 
 def _solve(
-    problem: Problem, start: Iterate, finish: bool, tol: Array, max_steps: Array, resumed: bool = False
+    problem: Problem, start: Iterate, with_newton: bool, tol: Array, max_steps: Array, resumed: bool = False
 ) -> Solution:
-    """Where the finish takes every arm, a few plain steps are all the mirror descent that is compiled."""
-    descends = not (finish and working_set.takes_all(problem.arm_sets))
-    first_stage = 0 if resumed else _first_stage(problem) if finish else max_steps
+    """Alternate mirror descent and Newton's method until the gap is reached.
+
+    If the working set holds every arm, Newton's own warm-up is enough, and mirror descent is not compiled.
+    """
+    descends = not (with_newton and working_set.takes_all(problem.arm_sets))
+    first_stage = 0 if resumed else _first_stage(problem) if with_newton else max_steps
     attempts = 2 if resumed else _ATTEMPTS
 
     # For a few targets the best Q may be singular. Rounding then grows, until the coordinates are changed.
-    persists = finish and isinstance(problem, FullProblem) and problem.targets is not None
+    retries_after_rounding = with_newton and isinstance(problem, FullProblem) and problem.targets is not None
 
     def unfinished(found: Solution, failures: Array) -> Array:
         singular = (found.steps > 0) & jnp.isinf(found.best.gap)
         reached = (
             jnp.where(failures > 0, found.best.reached(tol), found.best.gap <= tol)
-            if persists
+            if retries_after_rounding
             else found.best.reached(tol)
         )
         return ~reached & ~singular & (found.steps < max_steps) & ~jnp.isnan(tol)
@@ -98,22 +103,22 @@ def _solve(
             end = found.steps + _EPOCH
 
             def go_on(found: Solution) -> Array:
-                wanted = (found.steps < first_stage) | (failures > 0) | _spread_out(problem, found.best)
+                wanted = (found.steps < first_stage) | (failures > 0) | _has_wide_support(problem, found.best)
                 return unfinished(found, failures) & wanted & (found.steps < end)
 
             descent, found = _descend(model, descent, found, go_on)
-        if not finish:
+        if not with_newton:
             return _Progress(descent, found, failures)
         due = (
             unfinished(found, failures) & (failures < attempts) & (not descends or found.steps >= first_stage)
         )
-        plain_steps = 0 if descends else jnp.where(found.steps == 0, first_stage, 0)
-        reach = 0.95 * 0.7 ** failures.astype(tol.dtype)
+        warm_up_steps = 0 if descends else jnp.where(found.steps == 0, first_stage, 0)
+        step_fraction = 0.95 * 0.7 ** failures.astype(tol.dtype)
         new, steps = working_set.run(
-            model, found.nearest, plain_steps, tol, due * (max_steps - found.steps), reach
+            model, found.nearest, warm_up_steps, tol, due * (max_steps - found.steps), step_fraction
         )
         failures += due & ~(new.gap < found.best.gap / 2)
-        return _Progress(descent, improved(model, found, new, found.steps + steps), failures)
+        return _Progress(descent, best_so_far(model, found, new, found.steps + steps), failures)
 
     mixes_bounds = descends and not (isinstance(problem, FullProblem) and problem.criterion == "G")
     nothing = Solution(start, start if mixes_bounds else None, jnp.int32(0))
@@ -123,7 +128,7 @@ def _solve(
     ).found
 
 
-def _spread_out(problem: Problem, best: Iterate) -> Array:
+def _has_wide_support(problem: Problem, best: Iterate) -> Array:
     """Whether a good design uses far more arms than a working set holds. Mirror descent is then fast."""
     relative = best.gap / jnp.abs(best.upper) if isinstance(problem, OwnProblem) else best.gap
     return (relative < 0.1) & (2 * system_size(problem) * (best.weights[0] @ best.weights[0]) < 1)
@@ -134,7 +139,7 @@ def _start(problem: Problem) -> Iterate:
     sizes, dtype = problem.block_shapes, problem.arms.dtype
     total = sum(shape[0] for shape in sizes)
     dual = tuple(jnp.asarray((np.eye(s[0]) if len(s) == 2 else np.ones(s)) / total, dtype) for s in sizes)
-    return unproven(problem.start(), dual)
+    return without_bounds(problem.start(), dual)
 
 
 def _descend(
@@ -144,16 +149,16 @@ def _descend(
 
     def step(carry: tuple[mirror.State, Solution]) -> tuple[mirror.State, Solution]:
         descent, iterate = mirror.step(model, leverage, carry[0])
-        return descent, improved(model, carry[1], iterate, carry[1].steps + 1)
+        return descent, best_so_far(model, carry[1], iterate, carry[1].steps + 1)
 
     descent, found = lax.while_loop(lambda carry: go_on(carry[1]), step, (descent, found))
-    return mirror.mended(descent, found.best), found
+    return mirror.restarted_if_overflowed(descent, found.best), found
 
 
 def _first_stage(problem: Problem) -> int:
-    """Steps of mirror descent that cost about two of Newton's. Where those are dear, it may finish."""
+    """The steps of mirror descent before Newton's method starts: as many as cost about two Newton steps."""
     if working_set.takes_all(problem.arm_sets):
-        return 0 if isinstance(problem, OwnProblem) else _PLAIN_STEPS
+        return 0 if isinstance(problem, OwnProblem) else _WARM_UP_STEPS
     unknowns, overhead = system_size(problem), 3e6
     newton = unknowns**3 / 3 + sum(
         8 * working_set.size_for(arms) ** 2 * arms.dimension for arms in problem.arm_sets

@@ -19,17 +19,20 @@ from lpa_jax.linalg.kernels import cholesky, solve_factored
 
 
 class Variables(NamedTuple):
-    """A point, or a step. The simplices stand end to end, and the blocks along one diagonal."""
+    """The variables, or a step in them.
+
+    The simplices are concatenated, and the blocks form one block diagonal.
+    """
 
     weights: Array
     slacks: Array
-    """z."""
+    """z: the multipliers of π ≥ 0."""
     dual: Array
-    """W."""
-    room: Array
-    """S."""
+    """W: the dual matrix."""
+    slack_matrix: Array
+    """S = t·I − M(π): the slack matrix."""
     level: Array
-    """t."""
+    """t: the upper bound on the top eigenvalue."""
 
 
 class Cone(NamedTuple):
@@ -38,11 +41,11 @@ class Cone(NamedTuple):
     slopes: Slopes
     like: Blocks
     """The shapes of the blocks."""
-    room_inverse: Array
+    slack_inverse: Array
     border: Array
     """How a change of t enters each arm's equation."""
-    stiffness: Array
-    """`tr(W S⁻¹)`: how it enters the trace of W."""
+    trace_coefficient: Array
+    """`tr(W S⁻¹)`, which is how a change of t enters the trace of W."""
 
     def gains(self, dual: Array) -> Array:
         return jnp.concatenate(self.slopes.gains(as_blocks(dual, self.like)))
@@ -53,38 +56,51 @@ class System(NamedTuple):
 
     at: Variables
     simplices: Blocks
-    """Only their lengths count."""
+    """One array for each simplex. Only their lengths are used."""
     cone: Cone | None
     factor: Array
 
-    def solve(self, gain_excess: Array, slack_target: Array, misfit: Array, dual_target: Array) -> Variables:
+    def solve(
+        self, gain_excess: Array, slack_target: Array, primal_residual: Array, dual_target: Array
+    ) -> Variables:
         """The step with `Δgain + Δz = const − gain_excess` on each simplex, and
 
-        `Δz = slack_target − Δπ·z/π`,  `ΔS = misfit + Δt·I − ΔM`,  `ΔW = dual_target − sym(W ΔS S⁻¹)`.
+        `Δz = slack_target − Δπ·z/π`,  `ΔS = primal_residual + Δt·I − ΔM`,
+        `ΔW = dual_target − sym(W ΔS S⁻¹)`.
 
         It is linear in all four, and keeps the sums of the weights and the trace of W.
         """
-        at, cone, pull = self.at, self.cone, gain_excess + slack_target
-        if cone is not None:  # every J_k is symmetric, so it meets only the symmetric part
-            fixed = dual_target - times(at.dual, misfit, cone.room_inverse)
-            pull += cone.gains(symmetric(fixed)) - cone.border * (trace(fixed) / cone.stiffness)
-        weights = self._on_the_simplices(pull)
+        at, cone, right_side = self.at, self.cone, gain_excess + slack_target
+        if cone is not None:  # Every J_k is symmetric, so only the symmetric part contributes.
+            fixed = dual_target - times(at.dual, primal_residual, cone.slack_inverse)
+            right_side += cone.gains(symmetric(fixed)) - cone.border * (trace(fixed) / cone.trace_coefficient)
+        weights = self._on_the_simplices(right_side)
         slacks = slack_target - weights * at.slacks / at.weights
         if cone is None:
-            return Variables(weights, slacks, misfit * 0, misfit * 0, misfit.ravel()[0] * 0)
-        moved = misfit + symmetric(merged(cone.slopes.effect(by_simplex(weights, self.simplices))))
-        level = (trace(dual_target) - jnp.vdot(times(at.dual, moved), cone.room_inverse)) / cone.stiffness
-        room = moved + level * identity(moved)
+            return Variables(
+                weights, slacks, primal_residual * 0, primal_residual * 0, primal_residual.ravel()[0] * 0
+            )
+        moved = primal_residual + symmetric(merged(cone.slopes.effect(by_simplex(weights, self.simplices))))
+        level = (
+            trace(dual_target) - jnp.vdot(times(at.dual, moved), cone.slack_inverse)
+        ) / cone.trace_coefficient
+        slack_matrix = moved + level * identity(moved)
         return Variables(
-            weights, slacks, symmetric(dual_target - times(at.dual, room, cone.room_inverse)), room, level
+            weights,
+            slacks,
+            symmetric(dual_target - times(at.dual, slack_matrix, cone.slack_inverse)),
+            slack_matrix,
+            level,
         )
 
-    def _on_the_simplices(self, pull: Array) -> Array:
-        """`N⁻¹(pull − ν)`, with the ν on each simplex that keeps its sum."""
+    def _on_the_simplices(self, right_side: Array) -> Array:
+        """`N⁻¹(right_side − ν)`, with the ν on each simplex that keeps its sum."""
         normals = np.repeat(
-            np.eye(len(self.simplices), dtype=pull.dtype), list(map(len, self.simplices)), axis=1
+            np.eye(len(self.simplices), dtype=right_side.dtype), list(map(len, self.simplices)), axis=1
         )
-        step, *shifts = (solve_factored(self.factor, vector) for vector in (pull, *map(jnp.asarray, normals)))
+        step, *shifts = (
+            solve_factored(self.factor, vector) for vector in (right_side, *map(jnp.asarray, normals))
+        )
         for normal in normals:
             shift, *shifts = shifts
             shift /= shift @ normal
@@ -93,20 +109,21 @@ class System(NamedTuple):
 
 
 def factored(
-    point: Point, at: Variables, simplices: Blocks, room_inverse: Array | None, nudge: Array | float
+    point: Point, at: Variables, simplices: Blocks, slack_inverse: Array | None, jitter: Array | float
 ) -> System:
-    """`room_inverse` is `None` for a smooth criterion.
+    """Form and factor the system. `slack_inverse` is S⁻¹, or `None` for a smooth criterion.
 
-    `nudge` rounding errors on the diagonal keep the system definite where the weights are not unique.
+    The diagonal grows by `jitter` rounding errors, which keeps the system definite if the weights are not
+    unique.
     """
     dual, eye, cone = as_blocks(at.dual, point.blocks), jnp.eye(len(at.weights), dtype=bool), None
-    matrix, taken_up = point.hessian(dual), jnp.zeros((), at.weights.dtype)
-    if room_inverse is not None:
+    matrix, rank_one_correction = point.hessian(dual), jnp.zeros((), at.weights.dtype)
+    if slack_inverse is not None:
         assert point.slopes is not None
-        slopes, product = point.slopes(), times(at.dual, room_inverse)
+        slopes, product = point.slopes(), times(at.dual, slack_inverse)
         border = jnp.concatenate(slopes.gains(as_blocks(symmetric(product), point.blocks)))
-        cone = Cone(slopes, point.blocks, room_inverse, border, trace(product))
-        matrix += slopes.coupling(dual, as_blocks(room_inverse, point.blocks))
-        taken_up = jnp.outer(border, border / cone.stiffness)
-    on_diagonal = matrix * (1 + nudge * jnp.finfo(matrix.dtype).eps) + at.slacks / at.weights
-    return System(at, simplices, cone, cholesky(jnp.where(eye, on_diagonal, matrix) - taken_up))
+        cone = Cone(slopes, point.blocks, slack_inverse, border, trace(product))
+        matrix += slopes.coupling(dual, as_blocks(slack_inverse, point.blocks))
+        rank_one_correction = jnp.outer(border, border / cone.trace_coefficient)
+    on_diagonal = matrix * (1 + jitter * jnp.finfo(matrix.dtype).eps) + at.slacks / at.weights
+    return System(at, simplices, cone, cholesky(jnp.where(eye, on_diagonal, matrix) - rank_one_correction))

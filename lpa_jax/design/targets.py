@@ -14,13 +14,13 @@ from jax import Array, lax
 from lpa_jax._jax import BLOCK_ELEMENTS
 from lpa_jax.linalg.scaling import accurate_product
 
-_FEWEST, _MOST = 128, 2048
+_MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 2048
 """The limits on the number of directions that the solver sees."""
 _ALL_AT_ONCE = 256
-"""So few directions are all seen, which saves the rounds of choosing among them."""
+"""With at most this many directions, the solver gets them all, and needs only one round."""
 _EMPTY = -1
-_TWINS = 0.99
-"""The cosine above which only the harder of two directions joins in one round."""
+_PARALLEL_COSINE = 0.99
+"""Of two directions whose cosine exceeds this, only the one with the larger variance joins in a round."""
 
 
 @jax.tree_util.register_dataclass
@@ -34,15 +34,17 @@ class Targets:
 
     @staticmethod
     def of(vectors: Array, pairs: bool, arms: int) -> "Targets":
-        """With room for twice the directions on which an optimum over so many arms can rest."""
-        (t, p), room = vectors.shape, max(_FEWEST, min(2 * arms, _MOST))
-        room = min(room, max(_FEWEST, p * (p + 1)))
+        """Targets with room for twice the directions that can be active at an optimum over this many arms."""
+        (t, p), capacity = vectors.shape, max(_MIN_DIRECTIONS, min(2 * arms, _MAX_DIRECTIONS))
+        capacity = min(capacity, max(_MIN_DIRECTIONS, p * (p + 1)))
         if (math.comb(t, 2) if pairs else t) <= _ALL_AT_ONCE:
-            room = _ALL_AT_ONCE
+            capacity = _ALL_AT_ONCE
         if not pairs:
-            return Targets(vectors, jnp.tile(jnp.arange(min(t, room), dtype=jnp.int32)[:, None], 2), pairs)
-        first = jnp.triu_indices(min(t, math.isqrt(2 * room) + 2), 1)
-        return Targets(vectors, jnp.stack(first, axis=1)[:room].astype(jnp.int32), pairs)
+            return Targets(
+                vectors, jnp.tile(jnp.arange(min(t, capacity), dtype=jnp.int32)[:, None], 2), pairs
+            )
+        first = jnp.triu_indices(min(t, math.isqrt(2 * capacity) + 2), 1)
+        return Targets(vectors, jnp.stack(first, axis=1)[:capacity].astype(jnp.int32), pairs)
 
     @property
     def sees_all(self) -> bool:
@@ -59,26 +61,30 @@ class Targets:
         return self.choosing(jnp.full_like(self.chosen, _EMPTY))
 
     def largest_variance(self, root: Array) -> Array:
-        """Over all directions, under `Q⁻¹ = root rootᵀ`."""
+        """The largest variance over all directions, for `Q⁻¹ = root rootᵀ`."""
         return self._candidates(self._whitened(root))[0].max()
 
     def renewed(self, root: Array, dual: Array, turn: Array | int) -> tuple["Targets", Array]:
-        """With directions that are harder than the chosen ones, and the largest variance of all.
+        """Swap in directions whose variance exceeds that of the chosen ones.
 
-        They take the empty places, and up to a third of the others. A direction keeps its place with a chance
-        that grows with its dual weight, so of many that share one job, some stay.
+        Also returns the largest variance of all.
+
+        New directions fill the empty places, and up to a third of the others. An old one stays with a
+        probability that grows with its dual weight. So if many similar directions share a weight, some of
+        them stay.
         """
         white, n = self._whitened(root), len(self.chosen)
         (variances, candidates), held = self._candidates(white), self._of(white, self.chosen)
         level = jnp.sum(held**2, axis=1).max()
-        # Chance breaks up the clusters at the top of the ranking. The hardest direction always comes first.
+        # Random factors keep near copies from filling the top of the ranking. The largest variance always
+        # comes first.
         for_places, for_candidates = jnp.split(
             jax.random.uniform(jax.random.key(turn), (n + len(variances),), white.dtype), [n]
         )
-        promise = (variances - level) * jnp.where(variances > level, 0.5 + for_candidates, 1)
-        pool = candidates[_top(promise.at[variances.argmax()].set(jnp.inf), min(len(promise), 2 * n))]
+        priority = (variances - level) * jnp.where(variances > level, 0.5 + for_candidates, 1)
+        pool = candidates[_top(priority.at[variances.argmax()].set(jnp.inf), min(len(priority), 2 * n))]
 
-        passed_over = _has_a_harder_twin(self._of(white, pool), held)
+        passed_over = _is_dominated(self._of(white, pool), held)
         offered = jnp.where(passed_over[:, None], _EMPTY, pool)[jnp.argsort(passed_over, stable=True)][:n]
         empty = self.chosen[:, 0] == _EMPTY
         places = _top(jnp.where(empty, jnp.inf, -dual / (for_places + 1e-3)), len(offered))
@@ -91,11 +97,14 @@ class Targets:
         return jnp.where(numbers[:, :1] == _EMPTY, 0, first - second if self.pairs else first)
 
     def _whitened(self, root: Array) -> Array:
-        """The differences do not change if the targets are centred, and their squares then do not cancel."""
+        """Whiten the targets.
+
+        Pairs are centred first, which keeps their differences and avoids cancellation.
+        """
         return accurate_product(self.vectors - self.pairs * self.vectors.mean(axis=0), root)
 
     def _candidates(self, white: Array) -> tuple[Array, Array]:
-        """Variances, and their directions: each target, or each with its few farthest partners."""
+        """Candidate directions and their variances: every target, or each with its few farthest partners."""
         t, squares = len(white), jnp.sum(white**2, axis=1)
         number = jnp.arange(t, dtype=jnp.int32)
         if not self.pairs:
@@ -110,12 +119,12 @@ class Targets:
         return variances.ravel(), jnp.stack([number.repeat(others.shape[1]), others.ravel()], axis=1)
 
 
-def _has_a_harder_twin(pool: Array, held: Array) -> Array:
-    """Whether a nearly parallel direction is held, or in the pool, that is no shorter. Zero has one too."""
+def _is_dominated(pool: Array, held: Array) -> Array:
+    """Whether each direction in the pool is zero, or nearly parallel to another that is at least as long."""
     others = jnp.concatenate([held, pool])
     lengths, place = jnp.linalg.norm(others, axis=1), jnp.arange(len(others))
     own, own_place = lengths[len(held) :, None], place[len(held) :, None]
-    parallel = jnp.abs(pool @ others.T) >= _TWINS * own * lengths
+    parallel = jnp.abs(pool @ others.T) >= _PARALLEL_COSINE * own * lengths
     tied = (lengths >= own * (1 - 4 * jnp.finfo(pool.dtype).eps)) & (place < own_place)
     return jnp.any(parallel & (tied | (lengths > own * (1 + 4 * jnp.finfo(pool.dtype).eps))), axis=1)
 

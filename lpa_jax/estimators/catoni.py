@@ -22,7 +22,7 @@ from lpa_jax.estimators.samples import (
     Samples,
     check_samples,
     counted,
-    failure,
+    estimate_error,
     inverse_covariance,
     sum_by_arm,
 )
@@ -48,7 +48,7 @@ def catoni(matrices: ArrayLike) -> Array:
     This is the off-diagonal block of the paper's ψ of the dilation. It takes any batch (..., d1, d2), and its
     derivatives are finite at repeated and zero singular values.
 
-    Example:
+    Examples:
         >>> round(float(lpa.catoni([[2]])[0, 0]), 3)  # log 5
         1.609
     """
@@ -68,7 +68,7 @@ def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Ar
 
     Each is an unbiased estimate of `Θ* − pilot`. Those past `samples.size` are zero.
 
-    Example:
+    Examples:
         >>> samples = lpa.Samples(lpa.arms.entries(1, 2), [0], [3], weights=[0.5, 0.5])
         >>> lpa.one_sample_estimates(samples).tolist()
         [[[6.0, 0.0]]]
@@ -76,10 +76,12 @@ def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Ar
     check_samples(samples)
     require_gaussian(samples.family, "one_sample_estimates", "gl_lowpopart")
     n, arms = len(samples.index), samples.arms
-    check.fits(f"An array of {n:,} one-sample estimates", 3 * n * arms.dimension, arms.dtype, "use lowpopart")
+    check.fits_in_memory(
+        f"An array of {n:,} one-sample estimates", 3 * n * arms.dimension, arms.dtype, "use lowpopart"
+    )
     estimates = _one_sample_estimates(samples, None if pilot is None else as_pilot(samples, pilot))
-    if check.failed(estimates):
-        raise failure(samples)
+    if check.has_failed(estimates):
+        raise estimate_error(samples)
     return estimates
 
 
@@ -117,7 +119,7 @@ def residuals(samples: Samples, pilot: Array | None, scale: Any, window: tuple[A
 
 
 def catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
-    """`Σ_i catoni(errors[i]·H[index[i]])`, by the cheapest route."""
+    """`Σ_i catoni(errors[i]·H[index[i]])`, in the cheapest way that the form of Q⁻¹ allows."""
     if isinstance(inverse, DiagonalInverse):
         return arms.combine(_per_arm(inverse.table.reshape(-1, 1), errors)[:, 0])
     if isinstance(inverse, KroneckerInverse):
@@ -139,7 +141,8 @@ def _sum_of_maps(function: Callable[[Array, Any], Array], matrices: Array, param
 
 def _per_arm(values: Array, errors: Residuals) -> Array:
     """For each arm, `Σ ψ(error·values[arm])` over its samples. `values` has the shape (K, r)."""
-    return one_by_one(_per_arm_in_one_lane, values, errors)  # a lane's table and block then stay in cache
+    # One seed at a time, the table and the block of samples stay in the processor's cache.
+    return one_by_one(_per_arm_in_one_lane, values, errors)
 
 
 def _per_arm_in_one_lane(values: Array, errors: Residuals) -> Array:

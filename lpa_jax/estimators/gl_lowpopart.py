@@ -1,4 +1,4 @@
-"""GL-LowPopArt: LowPopArt on the arms as a pilot's likelihood sees them."""
+"""GL-LowPopArt: LowPopArt for generalised linear responses, with the Fisher information in place of Q."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from lpa_jax.estimators.lowpopart import LowPopArtEstimate, estimate_from, thres
 from lpa_jax.estimators.samples import Samples, count, padded, tally
 from lpa_jax.linalg.spectral import top_eigenvalue
 
-_VARIANCE_ROOM = 5
+_VARIANCE_FACTOR = 5
 """The authors' bound on a residual's second moment, in units of the pilot's variance."""
 
 
@@ -30,9 +30,13 @@ def gl_lowpopart(
 ) -> LowPopArtEstimate:
     """GL-LowPopArt (Lee, Jang, Jun, Vojnović and Yun, AISTATS 2026), for clicks and counts.
 
-    It adds to the pilot a Catoni mean of `(y − m(<A, pilot>))·H⁻¹ vec(A)`, where H is the Q of
-    `arms.linearised`. With B their hardness and `L = log(4(d1 + d2)/δ)`, its scale is `ν = √(2L/(5Bn))`.
-    Differentiable in the responses, the arms and the pilot.
+    With m the family's mean function, H the Q of `arms.linearised`, B its hardness and ψ the map `catoni`:
+
+        Θ₁ = pilot + 1/(nν)·Σ_i ψ(ν·(y_i − m(<A_i, pilot>))·unvec(H⁻¹ vec(A_i)))
+        ν = √(2L / (5·B·n)),   L = log(4(d1 + d2)/δ)
+
+    The singular values of Θ₁ are then thresholded. It is differentiable in the responses, the arms and the
+    pilot.
 
     Args:
         samples: Drawn after the pilot was made, best from `optimal_design(arms.linearised(...))`. Gaussian
@@ -43,7 +47,7 @@ def gl_lowpopart(
         threshold: By default the Catoni bound, `√(10·B·L/n)`. The authors' code uses `4·√(L/n)`.
         rank: Keeps at most this many directions, and makes the default threshold zero.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [0.5, 0, 0.5])
         >>> pilot = 0.7 * theta
         >>> design = lpa.optimal_design(lpa.arms.linearised(arms, pilot, "bernoulli"))
@@ -53,10 +57,10 @@ def gl_lowpopart(
     """
     threshold, rank = thresholding(samples, threshold, rank)
     if samples.covariance is not None:
-        raise ValueError("gl_lowpopart weighs each arm anew; give samples their weights, and no covariance.")
+        raise ValueError("gl_lowpopart reweights each arm, so samples need weights, not a covariance.")
     pilot = as_pilot(samples, pilot)
     found = _gl_lowpopart(padded(samples), pilot, check.failure_rate(delta), threshold, rank)
-    if check.failed(found.unthresholded):
+    if check.has_failed(found.unthresholded):
         weights = _design(samples) * samples.family.slope(samples.arms.values(pilot))
         raise span_error(
             samples.arms, weights, "Measure more kinds of arm, use a less extreme pilot, or use fit."
@@ -76,7 +80,7 @@ def _gl_lowpopart(
     eta = arms.values(pilot)
     inverse = invert(arms, _design(samples) * family.slope(eta))
     hardness, log = top_eigenvalue(inverse.traces(arms.shape)), jnp.log(4 * sum(pilot.shape) / delta)
-    scale = jnp.sqrt(2 * log / (_VARIANCE_ROOM * hardness * n)).astype(arms.dtype)
+    scale = jnp.sqrt(2 * log / (_VARIANCE_FACTOR * hardness * n)).astype(arms.dtype)
     errors = Residuals(samples.index, samples.response, family.mean(eta), scale, (0, n))
     unthresholded = pilot + catoni_sum(arms, inverse, errors) / (n * scale)
     threshold = jnp.asarray(2 * log / (n * scale) if threshold is None else threshold, arms.dtype)

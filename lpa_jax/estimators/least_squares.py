@@ -5,18 +5,18 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, replace
 from lpa_jax.estimators.estimate import Estimate, truncate
-from lpa_jax.estimators.samples import Samples, failure, inverse_covariance, padded, tally
+from lpa_jax.estimators.samples import Samples, estimate_error, inverse_covariance, padded, tally
 from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import require_gaussian
 
 
 def least_squares(samples: Samples, rank: int | None = None) -> Estimate:
-    """The samples must span. With `rank`, only so many singular values are kept."""
+    """Ordinary least squares, on samples that span. With `rank`, only that many singular values are kept."""
     require_gaussian(samples.family, "least_squares", "fit")
     samples = replace(padded(samples), weights=None, covariance=None)
     matrix = _unconstrained(samples)
-    if check.failed(matrix):
-        raise failure(samples)
+    if check.has_failed(matrix):
+        raise estimate_error(samples)
     return truncate(matrix, 0.0, None if rank is None else check.rank(rank, matrix.shape), samples.arms)
 
 
@@ -24,4 +24,5 @@ def least_squares(samples: Samples, rank: int | None = None) -> Estimate:
 def _unconstrained(samples: Samples) -> Array:
     data, inverse = Tallied(samples.arms, *tally(samples)), inverse_covariance(samples)
     first = inverse.solve(data.arms.combine(data.sums)) / data.counts.sum()
-    return first + inverse.solve(data.misfit(first)[1]) / data.counts.sum()  # takes out the rounding error
+    # One step of iterative refinement removes the rounding error.
+    return first + inverse.solve(data.misfit(first)[1]) / data.counts.sum()

@@ -20,7 +20,7 @@ from lpa_jax.estimators.samples import (
     check_samples,
     count,
     counted,
-    failure,
+    estimate_error,
     inverse_covariance,
     padded,
 )
@@ -41,7 +41,7 @@ class LowPopArtEstimate(Estimate):
         unthresholded: The matrix before thresholding, the paper's Θ₁.
         threshold: The level at or below which singular values were zeroed.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
         >>> found = lpa.lowpopart(samples, noise=0.1, pilot_error=4, rank=1)
@@ -63,10 +63,19 @@ def lowpopart(
     threshold: Scalar | None = None,
     rank: int | None = None,
 ) -> LowPopArtEstimate:
-    """LowPopArt: a Catoni mean of one-sample estimators, with small singular values removed. Algorithm 1.
+    """LowPopArt: a robust mean of one-sample estimators, with its small singular values removed.
 
-    The default threshold is the printed one, `theory.lowpopart_threshold`. At ordinary noise it often removes
-    everything; pass `rank`, or use `fit`. Differentiable in the responses, the arms and the pilot.
+    This is Algorithm 1 of [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156). With ψ the map
+    `catoni`, B the design's `hardness`, and d = max(d1, d2):
+
+        Θ₁ = Θ₀ + 1/(nν)·Σ_i ψ(ν·(y_i − <A_i, Θ₀>)·unvec(Q⁻¹ vec(A_i)))
+        ν = √(2·log(2d/δ) / (B·n)) / (σ + R₀)
+        τ = 2(σ + R₀)·√(B·log(2d/δ) / n)
+
+    The estimate is Θ₁ with every singular value up to τ set to zero.
+
+    This default τ is the one printed in the paper, `theory.lowpopart_threshold`. At ordinary noise it often
+    removes everything; pass `rank`, or use `fit`. Differentiable in the responses, the arms and the pilot.
 
     On arms with a subspace, Q⁻¹ is the pseudo-inverse, and both matrices are projected on the subspace at the
     end. That changes nothing if it holds all symmetric, all skew or all Hermitian matrices.
@@ -80,7 +89,7 @@ def lowpopart(
         threshold: Replaces the printed threshold.
         rank: Keeps at most this many directions, and makes the default threshold zero.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
         >>> found = lpa.lowpopart(samples, noise=0.1, pilot_error=4, rank=1)
@@ -89,10 +98,10 @@ def lowpopart(
     """
     threshold, rank = thresholding(samples, threshold, rank)
     require_gaussian(samples.family, "lowpopart", "gl_lowpopart or fit")
-    spread = check.number("noise", noise) + check.number("pilot_error", pilot_error)
-    spread = check.number("noise + pilot_error", spread, positive=True)
+    deviation = check.number("noise", noise) + check.number("pilot_error", pilot_error)
+    deviation = check.number("noise + pilot_error", deviation, positive=True)
     pilot = None if pilot is None else as_pilot(samples, pilot)
-    estimate = _lowpopart(padded(samples), pilot, spread, check.failure_rate(delta), threshold, rank)
+    estimate = _lowpopart(padded(samples), pilot, deviation, check.failure_rate(delta), threshold, rank)
     return _verified(samples, estimate)
 
 
@@ -105,18 +114,23 @@ def warm_lowpopart(
     threshold: Scalar | None = None,
     rank: int | None = None,
 ) -> LowPopArtEstimate:
-    """LowPopArt on the second half of the samples, with its estimate from the first as pilot. Algorithm 2.
+    """Warm-LowPopArt: LowPopArt on the second half of the samples, with a pilot from the first half.
+
+    This is Algorithm 2 of [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156):
+
+        Θ₀ = lowpopart(first half,  pilot=0,  pilot_error=reward_bound, delta=δ/2)
+        Θ  = lowpopart(second half, pilot=Θ₀, pilot_error=σ,            delta=δ/2)
 
     `reward_bound` bounds `|<A, Θ*>|` over the arms. The other arguments are those of `lowpopart`, and apply
     to both halves. It departs from the printed algorithm only where that one's conditions fail:
 
-    - The second stage assumes that the pilot errs by at most σ, which with little noise is false. Its `σ +
-      R₀` is therefore `√2` times the pilot's root-mean-square residual, kept between `2σ` and `σ +
-      reward_bound`.
+    - The second stage assumes that the pilot errs by at most σ, which with little noise is false. Its
+      `σ + R₀` is therefore `√2` times the pilot's root-mean-square residual, kept between `2σ` and
+      `σ + reward_bound`.
     - Each half must be a sample from the design. In a log with no `weights` or `covariance`, and in samples
       that are plainly sorted or grouped, both stages use all samples, and their order does not matter.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
         >>> round(float(lpa.warm_lowpopart(samples, noise=0.1, reward_bound=4, rank=1).matrix[1, 2]))
@@ -141,17 +155,17 @@ def thresholding(samples: Samples, threshold: Scalar | None, rank: int | None) -
 
 
 def _verified(samples: Samples, estimate: LowPopArtEstimate) -> LowPopArtEstimate:
-    if check.failed(estimate.unthresholded):
-        raise failure(samples)
+    if check.has_failed(estimate.unthresholded):
+        raise estimate_error(samples)
     return estimate
 
 
 @compiled("rank")
 def _lowpopart(
-    samples: Samples, pilot: Array | None, spread: Array, delta: Array, threshold: Any, rank: int | None
+    samples: Samples, pilot: Array | None, deviation: Array, delta: Array, threshold: Any, rank: int | None
 ) -> LowPopArtEstimate:
     n = count(samples)
-    stage = Stage.begin(*_geometry(samples), n, pilot=pilot, deviation=spread, delta=delta)
+    stage = Stage.begin(*_design_quantities(samples), n, pilot=pilot, deviation=deviation, delta=delta)
     return _thresholded(
         stage.add(samples.arms, samples.index, samples.response, (0, n)), samples.arms, threshold, rank
     )
@@ -165,7 +179,7 @@ def _warm(
     split = _drawn_in_order(samples)
     first_end, second_start = jnp.where(split, pilot_size(n), n), jnp.where(split, pilot_size(n), 0)
 
-    first = pilot_stage(*_geometry(samples), first_end, noise=noise, reward_bound=bound, delta=delta)
+    first = pilot_stage(*_design_quantities(samples), first_end, noise=noise, reward_bound=bound, delta=delta)
     pilot = _thresholded(first.add(*measurements, (0, first_end)), samples.arms, threshold, rank).matrix
 
     errors = (samples.response - look_up(samples.arms.values(pilot), samples.index)) / first.deviation
@@ -174,7 +188,7 @@ def _warm(
     return _thresholded(second.add(*measurements, (second_start, n)), samples.arms, threshold, rank)
 
 
-def _geometry(samples: Samples) -> tuple[ArmSet, Inverse, Array]:
+def _design_quantities(samples: Samples) -> tuple[ArmSet, Inverse, Array]:
     """The arms, Q⁻¹ and B(Q)."""
     inverse = inverse_covariance(samples)
     return samples.arms, inverse, top_eigenvalue(inverse.traces(samples.arms.shape))
@@ -210,11 +224,12 @@ def _drawn_in_order(samples: Samples) -> Array:
     live, n = counted(samples), count(samples)
     response = lax.stop_gradient(samples.response)
     columns = [response / unit_of(response)]
-    if samples.covariance is None or len(samples.arms) != len(samples.index):  # else they count the samples
+    # With an arm for each sample, the indices just count up, which is no sign of sorting.
+    if samples.covariance is None or len(samples.arms) != len(samples.index):
         columns.append(samples.index.astype(response.dtype))
 
-    def follows_its_neighbour(column: Array) -> Array:
+    def is_autocorrelated(column: Array) -> Array:
         centred = live * (column - jnp.mean(column, where=live))
         return jnp.abs(centred[1:] @ centred[:-1]) * n**0.5 > _SORTED_Z * (centred @ centred)
 
-    return ~jnp.stack([follows_its_neighbour(column) for column in columns]).any()
+    return ~jnp.stack([is_autocorrelated(column) for column in columns]).any()

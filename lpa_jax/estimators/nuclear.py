@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, blank, compiled, record, replace
+from lpa_jax._jax import Scalar, compiled, record, replace, zeros_in_shape_of
 from lpa_jax.arms.sets import EntryArms, unit_scale
 from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
-from lpa_jax.estimators.duality import Metric, duality_gap, metric_of
+from lpa_jax.estimators.duality import InverseHessian, duality_gap, inverse_hessian_of
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.samples import Samples, check_samples, padded, tally
@@ -30,7 +30,7 @@ from lpa_jax.status import Status, worst
 
 MAX_STEPS = 20_000
 _CERTIFY_EVERY = 200
-_MOST_SCORINGS, _LONG_STEP = 60, 0.05
+_MAX_SCORING_STEPS, _LONG_STEP = 60, 0.05
 
 
 @record
@@ -47,7 +47,7 @@ class NuclearEstimate(Estimate):
             The objective is counted without the scatter within each arm, which no matrix can explain.
         status: Why the solver stopped, as a `Status` code.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
         >>> found = lpa.nuclear_least_squares(samples, penalty=20)
@@ -67,8 +67,10 @@ def nuclear_least_squares(
 ) -> NuclearEstimate:
     """Minimise `½·Σ (y_i − <A_i, Θ>)² + penalty·‖Θ‖*`. The samples need not span.
 
-    For clicks and counts, the first term is the negative log-likelihood. That is GL-LowPopArt's pilot.
-    On arms with a subspace, the minimum is over that subspace.
+    For clicks and counts, the first term is the negative log-likelihood. That is GL-LowPopArt's pilot. On
+    arms with a subspace, the minimum is over that subspace.
+
+    It is the baseline of Jang, Zhang and Jun (2024), after Koltchinskii, Lounici and Tsybakov (2011).
 
     `matrix` is differentiable once in the responses, the arms and the penalty, at its rank. The derivative is
     NaN where the minimum is not unique.
@@ -80,7 +82,7 @@ def nuclear_least_squares(
         tol: The `residual` at which to stop: by default 1e-10 in float64 and 2e-6 in float32.
         max_steps: The most steps to take.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
         >>> round(float(lpa.nuclear_least_squares(samples, penalty=20).matrix[1, 2]), 1)
@@ -91,7 +93,7 @@ def nuclear_least_squares(
     return _nuclear(padded(samples), penalty, tol, check.whole("max_steps", max_steps))
 
 
-@compiled(quick=True)
+@compiled(fast_compile=True)
 def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: int) -> NuclearEstimate:
     if samples.family is GAUSSIAN:
         return solve_nuclear(Tallied(samples.arms, *tally(samples)), penalty, tol, max_steps)
@@ -99,7 +101,8 @@ def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: in
     penalty = jnp.asarray(penalty, data.sums.dtype)
     found = _by_scoring(*lax.stop_gradient((data, penalty, tol)), max_steps)
     working = data.linearised(data.values(found.matrix))
-    if isinstance(samples.arms, SubspaceArms):  # its derivative needs the multiplier of one more solve
+    # In a subspace, the derivative needs the multiplier from one more solve.
+    if isinstance(samples.arms, SubspaceArms):
         return replace(
             found,
             matrix=with_slope(
@@ -112,7 +115,7 @@ def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: in
 def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: int) -> NuclearEstimate:
     """Proximal Newton. It converges quadratically, so after a step of √tol in η, the error is about tol.
 
-    While the steps are long, a rough solution of each serves.
+    While the steps are long, each subproblem is solved only roughly.
     """
     enough = (_default_tol(penalty.dtype) if tol is None else tol) ** 0.5
 
@@ -122,18 +125,23 @@ def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: 
             max_steps - last.steps, jnp.where(moved > _LONG_STEP, _CERTIFY_EVERY, max_steps)
         )
         eta = data.values(last.matrix)
-        aim = solve_nuclear(data.linearised(eta), penalty, tol, allowed)
-        step = data.values(aim.matrix) - eta
-        norms = any_singular_values(jnp.stack([aim.matrix, last.matrix])).sum(axis=1)
+        proposal = solve_nuclear(data.linearised(eta), penalty, tol, allowed)
+        step = data.values(proposal.matrix) - eta
+        norms = any_singular_values(jnp.stack([proposal.matrix, last.matrix])).sum(axis=1)
         share = data.step_length(eta, step, penalty * (norms[0] - norms[1]))
-        matrix = jnp.where(share == 1, aim.matrix, last.matrix + share * (aim.matrix - last.matrix))
-        unfinished = ~aim.converged & (moved > _LONG_STEP)  # a short step then shows nothing
+        matrix = jnp.where(share == 1, proposal.matrix, last.matrix + share * (proposal.matrix - last.matrix))
+        # A short step from a rough solve does not show convergence.
+        unfinished = ~proposal.converged & (moved > _LONG_STEP)
         moved = jnp.maximum(jnp.abs(step).max(), _LONG_STEP / 2 * unfinished).astype(step.dtype)
-        return replace(aim, matrix=matrix, steps=last.steps + aim.steps), moved, rounds + 1
+        return replace(proposal, matrix=matrix, steps=last.steps + proposal.steps), moved, rounds + 1
 
-    start = blank(solve_nuclear, data.linearised(data.sums), penalty), jnp.full_like(penalty, jnp.inf), 0
+    start = (
+        zeros_in_shape_of(solve_nuclear, data.linearised(data.sums), penalty),
+        jnp.full_like(penalty, jnp.inf),
+        0,
+    )
     found, moved, _ = lax.while_loop(
-        lambda c: (c[1] > enough) & (c[2] < _MOST_SCORINGS) & (c[0].steps < max_steps), score, start
+        lambda c: (c[1] > enough) & (c[2] < _MAX_SCORING_STEPS) & (c[0].steps < max_steps), score, start
     )
     status = worst(found.status, Status.MAX_STEPS.unless(moved <= enough))
     return replace(found, converged=status == Status.CONVERGED, status=status)
@@ -175,12 +183,12 @@ class _Iterate(NamedTuple):
 
 def _minimise(data: Tallied, penalty: Array, tol: Any, max_steps: int) -> NuclearEstimate:
     """FISTA with gradient restarts, in rounds that each end with the certificate."""
-    metric, hessian = metric_of(data), _fast_hessian(data)
+    inverse_hessian, hessian = inverse_hessian_of(data), _fast_hessian(data)
     lipschitz = _top_curvature(data, hessian)
     size = jnp.maximum(jnp.linalg.norm(data.arms.combine(data.sums)), jnp.finfo(penalty.dtype).tiny)
 
-    def step(last: _Iterate, anchor: Array, pull: Array) -> _Iterate:
-        u, s, vt = partial_svd(last.ahead + (pull - hessian(last.ahead - anchor)) / lipschitz)
+    def step(last: _Iterate, anchor: Array, descent_direction: Array) -> _Iterate:
+        u, s, vt = partial_svd(last.ahead + (descent_direction - hessian(last.ahead - anchor)) / lipschitz)
         s = jnp.maximum(s - penalty / lipschitz, 0)
         matrix = compose(u, s, vt)
         back, moved = last.ahead - matrix, matrix - last.matrix
@@ -189,21 +197,21 @@ def _minimise(data: Tallied, penalty: Array, tol: Any, max_steps: int) -> Nuclea
         return _Iterate((u, s, vt), matrix, matrix + age / (age + 3) * moved, age, residual, last.steps + 1)
 
     def one_round(carry: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
-        # Gradients are measured from the true residual here, which a rounded Gram matrix would blur.
+        # Each round starts from the true residual, since a rounded Gram matrix would give inexact gradients.
         first = carry[0]
-        pull, target = data.misfit(first.matrix)[1], jnp.minimum(tol, first.residual / 4)
+        descent_direction, target = data.misfit(first.matrix)[1], jnp.minimum(tol, first.residual / 4)
         limit = jnp.minimum(first.steps + _CERTIFY_EVERY, max_steps)
         last = lax.while_loop(
             lambda it: (it.steps == first.steps) | ((it.residual > target) & (it.steps < limit)),
-            lambda it: step(it, first.matrix, pull),
+            lambda it: step(it, first.matrix, descent_direction),
             first,
         )
-        return last, duality_gap(data, metric, penalty, *last.factors)
+        return last, duality_gap(data, inverse_hessian, penalty, *last.factors)
 
     def converged(last: _Iterate, gap: Array) -> Array:
         return (last.residual <= tol) & (gap <= tol**0.5)
 
-    start, far = _start(data, metric, penalty), jnp.full_like(size, jnp.inf)
+    start, far = _start(data, inverse_hessian, penalty), jnp.full_like(size, jnp.inf)
     factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial_svd, start))
     last, gap = lax.while_loop(
         lambda c: ~converged(*c) & (c[0].steps < max_steps) & ~jnp.isnan(c[0].residual + tol),
@@ -230,14 +238,17 @@ def _estimate(
     )
 
 
-def _start(data: Tallied, metric: Metric, penalty: Array) -> Array:
-    """Least squares if it beats zero. It already holds the weak directions, which gradients barely move."""
+def _start(data: Tallied, inverse_hessian: InverseHessian, penalty: Array) -> Array:
+    """Start from least squares if that beats zero.
+
+    It is right in the weak directions, where gradient steps are slow.
+    """
     matrix = jnp.zeros(data.arms.shape[1:], penalty.dtype)
     at_zero = data.misfit(matrix)[0]
-    matrix = lax.fori_loop(0, 2, lambda _, m: m + metric.solve(data.misfit(m)[1]), matrix)
+    matrix = lax.fori_loop(0, 2, lambda _, m: m + inverse_hessian.solve(data.misfit(m)[1]), matrix)
     nuclear_bound = min(matrix.shape) ** 0.5 * jnp.linalg.norm(matrix)
     better = data.misfit(matrix)[0] + 2 * penalty * nuclear_bound < at_zero
-    return jnp.where(metric.spans & better, matrix, 0)
+    return jnp.where(inverse_hessian.spans & better, matrix, 0)
 
 
 def _fast_hessian(data: Tallied) -> Callable[[Array], Array]:
@@ -257,4 +268,5 @@ def _top_curvature(data: Tallied, hessian: Callable[[Array], Array]) -> Array:
         return image, jnp.linalg.norm(image)
 
     start = jnp.asarray(np.random.default_rng(0).normal(size=data.arms.shape[1:]), data.arms.dtype)
-    return jnp.maximum(1.1 * lax.scan(power_step, start, length=50)[1][-1], tiny)  # it comes from below
+    # Power iteration underestimates, hence the margin.
+    return jnp.maximum(1.1 * lax.scan(power_step, start, length=50)[1][-1], tiny)

@@ -18,14 +18,14 @@ from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record, replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.subspaces import SubspaceArms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, normalised
-from lpa_jax.arms.whitening import CLEARANCE, span_error
+from lpa_jax.arms.whitening import MIN_RESOLUTION, span_error
 from lpa_jax.design.inverse import Inverse, InverseCovariance, dense_inverse, invert
 from lpa_jax.families import Family, as_family, possible_responses
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import equilibrated
 
 _SUMMED_AT_ONCE = 2**13
-_SHORTEST, _DOUBLING = 512, 2**14
+_MIN_PADDED_LENGTH, _DOUBLING_LIMIT = 512, 2**14
 """Padded lengths double from the first of these to the second, and then grow by an eighth at most."""
 
 
@@ -45,7 +45,7 @@ class Samples:
         family: "gaussian"; "bernoulli" for responses of 0 or 1, with the mean `sigmoid(<A, Θ*>)`; or
             "poisson" for counts, with the mean `exp(<A, Θ*>)`.
 
-    Example:
+    Examples:
         >>> counts, sums = lpa.Samples(lpa.arms.entries(1, 2), [0, 1, 1], [5, 1, 2]).tally()
         >>> counts.tolist(), sums.tolist()
         ([1.0, 2.0], [5.0, 3.0])
@@ -74,7 +74,7 @@ class Samples:
         if getattr(response, "size", None) == 0 or (isinstance(response, list | tuple) and not response):
             raise ValueError("response holds no samples; pass at least one measurement.")
         response = check.floats(
-            "response", response, (len(arms) if index is None else "n",), _host.check_spread
+            "response", response, (len(arms) if index is None else "n",), _host.check_variation
         )
         n, dtype = len(response), jnp.result_type(arms.dtype, response.dtype)
         index, valid = (jnp.arange(n), True) if index is None else arm_indices(index, n, len(arms))
@@ -106,8 +106,8 @@ class Samples:
     def inverse_covariance(self) -> InverseCovariance:
         """Q⁻¹ from `covariance`, `weights` or the samples themselves, whichever there is."""
         inverse = inverse_covariance(padded(self))
-        if any(map(check.failed, jax.tree.leaves(inverse))):
-            raise failure(self)
+        if any(map(check.has_failed, jax.tree.leaves(inverse))):
+            raise estimate_error(self)
         return inverse
 
 
@@ -167,11 +167,11 @@ def head(samples: Samples, n: int) -> Samples:
 
 
 def padded(samples: Samples) -> Samples:
-    """Concrete samples at one of a few lengths, so that a growing log does not compile for each."""
+    """Pad concrete samples to one of a few lengths, so that a growing log seldom compiles again."""
     n = len(samples.index)
     if n == len(samples.arms) or not check.concrete(samples.index, samples.response, samples.size):
-        return samples  # with an arm for each sample, the arms grow too
-    grain = max(_SHORTEST, 1 << (n - 1).bit_length() >> (0 if n <= _DOUBLING else 4))
+        return samples  # With an arm for each sample the arms grow too, so padding would save nothing.
+    grain = max(_MIN_PADDED_LENGTH, 1 << (n - 1).bit_length() >> (0 if n <= _DOUBLING_LIMIT else 4))
     index, response = (
         jax.device_put(np.pad(np.asarray(x), (0, -n % grain))) for x in (samples.index, samples.response)
     )
@@ -220,7 +220,7 @@ def tally(samples: Samples, importance: Array | None = None) -> tuple[Array, Arr
 
 @compiled()
 def inverse_covariance(samples: Samples) -> Inverse:
-    """NaN if Q is singular."""
+    """The samples' Q⁻¹, which is NaN if Q is singular."""
     if samples.covariance is not None:
         return dense_inverse(_root_of_inverse(samples.covariance, samples.arms), samples.arms)
     weights = normalised(tally(samples)[0]) if samples.weights is None else samples.weights
@@ -233,13 +233,13 @@ def _root_of_inverse(covariance: Array, arms: ArmSet) -> Array:
         return arms.basis @ _root_of_inverse(on_span, arms.reduced)
     scale = jnp.sqrt(jnp.diag(covariance))
     root = cholesky_inverse_root(equilibrated(covariance, scale))
-    invertible = CLEARANCE * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
+    invertible = MIN_RESOLUTION * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1
     return root / scale[:, None] * jnp.where(invertible, 1, jnp.nan)
 
 
-def failure(samples: Samples) -> ValueError:
-    """Why an estimate that needs Q⁻¹ came out as NaN on concrete samples."""
-    if not any(map(check.failed, jax.tree.leaves(inverse_covariance(samples)))):
+def estimate_error(samples: Samples) -> ValueError:
+    """The error that explains why an estimate that needs Q⁻¹ came out as NaN on concrete samples."""
+    if not any(map(check.has_failed, jax.tree.leaves(inverse_covariance(samples)))):
         return ValueError(
             f"The estimate is not finite in {samples.response.dtype}. Check the samples for NaN, and rescale "
             "very large responses."

@@ -15,7 +15,7 @@ from lpa_jax import _host, _random
 from lpa_jax._fusion import materialised
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import Scalar, as_pytree, compiled, replace
-from lpa_jax.arms.alias import alias_tables, drawn_by
+from lpa_jax.arms.alias import alias_tables, draw_from_table
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
 from lpa_jax.arms.subspaces import as_matrix, real_arms, to_real
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw
@@ -24,8 +24,8 @@ from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise, unit_noise
 from lpa_jax.linalg.grouping import one_by_one
 
-_CACHED = 8192
-"""The samples that a CPU draws at a time, if one seed has fewer."""
+_SAMPLES_IN_CACHE = 8192
+"""A CPU draws seeds in groups of about this many samples in all, which fit in its cache."""
 
 
 def sample(
@@ -54,7 +54,7 @@ def sample(
         distribution: Draws unit noise as `distribution(key, shape, dtype)`.
         family: As in `Samples`. Only "gaussian" takes `noise` and `distribution`.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> lpa.sample(key, arms, [0, 0, 0, 0, 0, 1], theta, n=2, noise=0).response.tolist()
         [4.0, 4.0]
@@ -85,7 +85,7 @@ def checked_experiment(
 ) -> Experiment:
     arms, family = as_arms(arms), as_family(family)
     refuse_noise(family, noise, distribution)
-    theta = as_matrix("theta", theta, arms, _host.check_spread)
+    theta = as_matrix("theta", theta, arms, _host.check_variation)
     if check.concrete(n) and n == 0:
         raise ValueError("n is 0, which gives no samples; ask for at least one.")
     return Experiment(
@@ -104,14 +104,14 @@ def verified(samples: Samples) -> Samples:
     return samples
 
 
-@compiled("n", quick=True)
+@compiled("n", fast_compile=True)
 def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
     arms, weights, theta, noise, distribution, family = experiment
     eta, tables = arms.values(theta), alias_tables(weights)
     valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
     valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(eta).max(), noise)
     means = materialised(jnp.where(valid, family.mean(eta), jnp.nan))
-    which, error = jax.random.split(key)
+    arm_key, noise_key = jax.random.split(key)
 
     # Plain normal noise comes from the same pass as the arms. Any other randomness is added afterwards.
     is_normal = family is GAUSSIAN and distribution.func is jax.random.normal and not distribution.keywords
@@ -120,16 +120,16 @@ def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
         functools.partial(_measure, n=n, columns=columns),
         _random.stream_key(key),
         tables,
-        None if tables else draw(which, weights, n),
+        None if tables else draw(arm_key, weights, n),
         means,
         noise if is_normal else None,
-        lanes=max(1, _CACHED // n),
+        lanes=max(1, _SAMPLES_IN_CACHE // n),
     )
     if family is not GAUSSIAN:
-        response = family.respond(family.draws(error, (n,), eta.dtype), response)
+        response = family.respond(family.draws(noise_key, (n,), eta.dtype), response)
         response = jnp.where(valid & jnp.all(family.possible(response)), response, jnp.nan)
     elif not is_normal:
-        response += (noise * unit_noise(distribution, error, (n,), eta.dtype)).astype(eta.dtype)
+        response += (noise * unit_noise(distribution, noise_key, (n,), eta.dtype)).astype(eta.dtype)
     # The constructor checks every sample that it is given, and these need no check.
     described = Samples(arms, index[:1], response[:1], weights, family=family)
     return replace(described, index=index, response=response)
@@ -138,11 +138,14 @@ def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
 def _measure(
     key: Array, tables: list[Array], index: Any, means: Array, noise: Array | None, n: int, columns: int
 ) -> tuple[Array, Array]:
-    """The arms, from alias tables or as given, and their means with normal noise of that size, if any."""
+    """Draw the arms from the alias tables, unless `index` gives them.
+
+    Returns them, and their means plus any noise.
+    """
     for_noise = 0 if noise is None else _random.words_for_a_normal(means.dtype)
     words = _random.words(key, len(tables) + for_noise, n)
     if tables:
-        picks = list(map(drawn_by, tables, words))
+        picks = list(map(draw_from_table, tables, words))
         index = materialised(picks[0] if len(picks) == 1 else picks[0] * columns + picks[1])
     expected = materialised(look_up(means, index))
     if noise is None:

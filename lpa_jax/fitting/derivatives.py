@@ -13,27 +13,27 @@ from lpa_jax.estimators.samples import Samples, counted, tally
 from lpa_jax.estimators.tangent import Tallied, stationary
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.result import Fit
-from lpa_jax.fitting.scoring import deviance, imaginary_events
+from lpa_jax.fitting.scoring import deviance, prior_events
 from lpa_jax.fitting.uncertainty import Widened
 from lpa_jax.linalg.refusals import refuse_derivative, with_slope
 
 _NOT_OFFERED = "A {} fit has no derivative; use {}, or hold the samples fixed with lax.stop_gradient."
 
 
-def refused(found: Fit, samples: Samples, kind: str) -> Fit:
-    """`found`, such that a derivative in the samples raises. `kind` is "robust" or "shrunk"."""
+def without_derivative(found: Fit, samples: Samples, kind: str) -> Fit:
+    """Return `found`, and make a derivative in the samples raise an error. `kind` is "robust" or "shrunk"."""
     message = _NOT_OFFERED.format(kind, "lowpopart" if kind == "robust" else "nuclear_least_squares")
     one = refuse_derivative((samples.response, samples.arms), message)
     return jax.tree.map(lambda leaf: leaf * one if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, found)
 
 
 def differentiable(found: Fit, samples: Samples, trials: Array | None, balanced: Balance) -> Fit:
-    """`found`, which has no derivative, tied to the `samples` on balanced arms that it came from."""
+    """Return `found`, and give it its derivative in the `samples`, whose arms are balanced."""
     own = found._predictor
-    data = working_problem(samples, trials, own.matrix, own.unit, imaginary_events(samples.arms.shape))
+    data = working_problem(samples, trials, own.matrix, own.unit, prior_events(samples.arms.shape))
     slope = jnp.where(found.shrunk, jnp.nan, 1).astype(own.unit.dtype)
     tied = stationary(own.matrix, found.rank, data, 0 * slope)
-    if isinstance(own.uncertainty, Widened):  # the pooled rate may have replaced the fitted pattern
+    if isinstance(own.uncertainty, Widened):  # The pooled rate may have replaced the fitted pattern.
         pooled = Likelihood(samples.arms, *tally(samples, trials), samples.family).pooled
         tied = jnp.where(own.uncertainty.applies, tied, samples.family.link(pooled))
     moving = with_slope(own.matrix, tied, slope)
@@ -81,7 +81,7 @@ def _nonzero(unit: Array) -> Array:
 def with_perturbation(
     triplets: tuple[Array, Array, Array], matrix: Array, rank: Array
 ) -> tuple[Array, Array, Array]:
-    """U, s and V with `matrix = U diag(s) Vᵀ`, tied to it."""
+    """Return the singular triplets U, s and V of `matrix`, and give them their derivative in it."""
     return triplets
 
 
@@ -92,11 +92,14 @@ def _perturbation_jvp(primals: Any, tangents: Any) -> Any:
     (u, s, v), rank, change = with_perturbation(*primals), primals[2], tangents[1]
     v, kept = v.conj(), jnp.arange(len(s)) < rank
     pairs = kept[:, None] & kept & ~jnp.eye(len(s), dtype=bool)
-    # The vectors of a repeated value, as in a skew matrix, are taken not to turn among themselves.
+    # The vectors of a repeated value, as in a skew matrix, are taken not to rotate among themselves.
     distinct = pairs & (jnp.abs(s - s[:, None]) > 64 * jnp.finfo(s.dtype).eps * s[0])
-    apart, together = jnp.where(distinct, 1 / (s - s[:, None]), 0), jnp.where(pairs, 1 / (s + s[:, None]), 0)
+    inverse_gaps, inverse_sums = (
+        jnp.where(distinct, 1 / (s - s[:, None]), 0),
+        jnp.where(pairs, 1 / (s + s[:, None]), 0),
+    )
     core, inverse = u.conj().T @ change @ v, jnp.where(kept, 1 / s, 0)
-    shared, opposed = apart * (core + core.conj().T) / 2, together * (core - core.conj().T) / 2
+    shared, opposed = inverse_gaps * (core + core.conj().T) / 2, inverse_sums * (core - core.conj().T) / 2
     d_left = u @ (shared + opposed) + (change @ v - u @ core) * inverse
     d_right = v @ (shared - opposed) + (change.conj().T @ u - v @ core.conj().T) * inverse
     return (u, s, v.conj()), (d_left, jnp.diag(core).real, d_right.conj())

@@ -17,13 +17,13 @@ from lpa_jax.estimators.samples import Samples, check_samples, counted, padded, 
 from lpa_jax.families import GAUSSIAN, require_gaussian
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import at_a_minimum, responses_resolved
-from lpa_jax.fitting.derivatives import differentiable, noise_of, refused
+from lpa_jax.fitting.derivatives import differentiable, noise_of, without_derivative
 from lpa_jax.fitting.result import Fit, in_user_units
 from lpa_jax.fitting.routes import Search, Settings, coverage, weighted_fit
 from lpa_jax.fitting.scoring import scored_fit
 from lpa_jax.fitting.span_fit import fit_in_span
 from lpa_jax.fitting.uncertainty import uncertainty
-from lpa_jax.fitting.weak_tables import modest
+from lpa_jax.fitting.weak_tables import allow_for_weak_evidence
 from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.status import Status, worst
 from lpa_jax.tables.scales import repeats_differ_in_scale
@@ -33,8 +33,8 @@ _UNEQUAL_NOISE = (
     "all. Use lpa.estimate or lpa.posterior, which give each its own unit."
 )
 _MAX_RANK = 16
-_SMALL = 2**13
-"""With fewer numbers in the arms and samples, optimising takes seconds and saves milliseconds a call."""
+_OPTIMISED_FROM = 2**13
+"""Smaller problems are compiled without optimisation, which costs seconds and saves milliseconds a call."""
 
 
 def fit(
@@ -42,10 +42,13 @@ def fit(
 ) -> Fit:
     """Estimate the matrix, its rank and the noise level from the samples alone.
 
-    Where the samples span, it solves least squares at each rank and keeps the rank that pays
-    for its parameters. Where they do not, as in a partly filled table, it shrinks the factors by an amount
-    learnt from the samples. The predictions depend neither on the units of the responses, nor on any
-    invertible linear change of the row or the column features.
+    Where the samples span, it solves least squares at each rank r, and keeps the rank with the least
+
+        RSS(r)/σ² + 2.5·r·(d1 + d2 − r)
+
+    Where they do not, as in a partly filled table, it shrinks the factors by an amount learnt from the
+    samples. The predictions depend neither on the units of the responses, nor on any invertible linear change
+    of the row or the column features.
 
     For clicks and counts it maximises their likelihood in the same way, with a trace of shrinkage that keeps
     it finite. `matrix` is then on the link scale, and the predictions on that of the mean. A table whose
@@ -65,7 +68,7 @@ def fit(
             fits.
         max_rank: The highest rank to consider: by default min(d1, d2, 16).
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
         >>> found = lpa.fit(samples)
@@ -110,7 +113,7 @@ def fit_trials(
         found = _fit(
             samples, trials, Settings(search._replace(spans=_spans(samples, search)), robust, capped)
         )
-    if check.failed(found.matrix):
+    if check.has_failed(found.matrix):
         raise ValueError(f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64.")
     return found
 
@@ -119,7 +122,9 @@ def _check_memory(samples: Samples) -> None:
     arms = samples.arms
     if isinstance(arms, PairArms):
         k, d1, d2 = arms.shape
-        check.fits(f"Fitting {k:,} arms of shape {d1}×{d2}", 12 * k, arms.dtype, "drop rarely measured arms")
+        check.fits_in_memory(
+            f"Fitting {k:,} arms of shape {d1}×{d2}", 12 * k, arms.dtype, "drop rarely measured arms"
+        )
     else:
         check_dense_fits(arms)
 
@@ -136,22 +141,22 @@ def _spans(samples: Samples, search: Search) -> bool | None:
     return bool(spans) if check.concrete(spans) else None
 
 
-@compiled("spare", quick=True, plain_below=_SMALL)
+@compiled("spare", fast_compile=True, unoptimised_below=_OPTIMISED_FROM)
 def _balanced_spans(samples: Samples, spare: int) -> Array:
     return coverage(replace(samples, arms=balance(samples.arms).arms), spare).spans
 
 
-@compiled("settings", quick=True, plain_below=_SMALL)
+@compiled("settings", fast_compile=True, unoptimised_below=_OPTIMISED_FROM)
 def _fit(samples: Samples, trials: Array | None, settings: Settings) -> Fit:
     balanced = balance(samples.arms)
     samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)
-    # Seeds differ widely in the ranks and the sweeps that they need, so on a CPU none waits for another.
+    # Seeds differ widely in the ranks and the sweeps that they need, so a CPU fits them one by one.
     fixed = lax.stop_gradient((samples, trials, balanced))
     found = one_by_one(functools.partial(_fit_balanced, settings=settings), *fixed)
     if not settings.robust and settings.search.spans is not False:
         return differentiable(found, samples, trials, balanced)
     noise = noise_of(found.noise, fixed[0], found._predictor.matrix, found._predictor.unit)
-    return refused(replace(found, noise=noise), samples, "robust" if settings.robust else "shrunk")
+    return without_derivative(replace(found, noise=noise), samples, "robust" if settings.robust else "shrunk")
 
 
 def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, settings: Settings) -> Fit:
@@ -166,17 +171,17 @@ def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, set
     else:
         outcome = solve(samples.response, None)
 
-    spread = uncertainty(outcome.problem, outcome.solution)
+    errors = uncertainty(outcome.problem, outcome.solution)
     resolved = balanced.resolved
     resolved &= search.noise_known or responses_resolved(samples.response, counted(samples), outcome.shrunk)
     causes = []
     if covered is not None:
         resolved &= outcome.shrunk | covered.resolved
-        causes.append(Status.STALLED.unless(outcome.shrunk | at_a_minimum(outcome, spread)))
+        causes.append(Status.STALLED.unless(outcome.shrunk | at_a_minimum(outcome, errors)))
     if search.noise_known and isinstance(samples.arms, EntryArms):
-        outcome, spread = modest(events, outcome, spread)
+        outcome, errors = allow_for_weak_evidence(events, outcome, errors)
     causes.append(Status.MAX_STEPS.unless(outcome.solution.converged))
     if settings.capped:
         causes.append(Status.MAX_RANK.unless(outcome.solution.rank < search.width))
     status = worst(*causes, Status.UNRESOLVED.unless(resolved))
-    return in_user_units(outcome, spread, balanced, status, samples.family)
+    return in_user_units(outcome, errors, balanced, status, samples.family)

@@ -1,4 +1,4 @@
-"""`fit` where the samples span: the best fit at each rank, and the rank that pays for its parameters."""
+"""`fit` where the samples span: the best fit at each rank, and the rank with the best penalised misfit."""
 
 import functools
 from typing import NamedTuple, Protocol
@@ -13,10 +13,13 @@ from lpa_jax.linalg.kernels import svd
 _NEGLIGIBLE = 1e-4
 """The gain from a sweep, in units of σ², at which a rank counts as fitted."""
 POLISHED = 1e-12
-"""The same for the chosen rank, which is then a smooth function of the samples."""
+"""The same threshold for the chosen rank.
+
+It is tight enough to make the fit a smooth function of the samples.
+"""
 _MAX_SWEEPS = 500
 ALWAYS_TRIED = 8
-"""Past this rank, the search stops after two ranks that do not pay."""
+"""Past this rank, the search stops once two more ranks have failed to improve the score."""
 
 
 class Loss(Protocol):
@@ -28,27 +31,30 @@ class Loss(Protocol):
     def sweep(self, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
         """Better factors, in the `active` columns."""
 
-    def longest_share(self, move: Array) -> Array:
-        """How much of a move of the matrix the curvature here can vouch for."""
+    def max_step_fraction(self, move: Array) -> Array:
+        """The fraction of a move over which the present quadratic approximation can be trusted."""
 
     def gain(self, before: Array, after: Array) -> Array:
         """A fall in the misfit, in units of σ²."""
 
     def variance(self, misfit: Array, parameters: Array) -> Array:
-        """σ²."""
+        """The estimate of σ², from a fit with this misfit and this many parameters."""
 
     def near(self, matrix: Array) -> LeastSquares:
-        """The least-squares problem with the same curvature there."""
+        """The least-squares problem that has the loss's curvature at `matrix`."""
 
     def price(self) -> float:
-        """What a parameter must gain, in units of σ². Noise alone gains about 2 in the next direction."""
+        """The penalty for each parameter, in units of σ².
+
+        Noise alone gains about 2 for each in the next direction.
+        """
 
     def rounding(self) -> Array:
-        """A gain this small is evidence of nothing."""
+        """The gain that rounding errors alone can produce."""
 
 
 class SquaredError(NamedTuple):
-    """For n responses of unit mean square."""
+    """The squared error on n responses, which are scaled to unit mean square."""
 
     problem: LeastSquares
     within: Array
@@ -61,7 +67,7 @@ class SquaredError(NamedTuple):
     def sweep(self, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
         return sweep_factors(self.problem, left, right, active)
 
-    def longest_share(self, move: Array) -> Array:
+    def max_step_fraction(self, move: Array) -> Array:
         return jnp.ones((), move.dtype)
 
     def gain(self, before: Array, after: Array) -> Array:
@@ -86,20 +92,20 @@ class _Fitted(NamedTuple):
     right: Array
     misfit: Array
     gain: Array
-    """From the last sweep, in units of σ²."""
+    """The fall in the misfit in the last sweep, in units of σ²."""
 
 
 def refine(data: Loss, start: Array, width: int, known: bool, start_is_best: bool = False) -> Solution:
     """Fit ranks up to `width` from the matrix `start`, and keep the best; `width` itself if it is `known`.
 
     If `start_is_best` among all matrices, its misfit bounds that of every rank. The search then ends as soon
-    as no higher rank could pay, with the result that trying them all would give.
+    as no higher rank could have a better score, with the result that trying them all would give.
     """
     tries_all = not known and width == min(start.shape) <= ALWAYS_TRIED
     floor = data.misfit(start)[0] if start_is_best and tries_all else None
     fits, tried = _fit_each_rank(data, start, width, known, floor)
     rank = (tried if known else jnp.argmin(_scores(data, fits, tried, floor)[0])).astype(jnp.int32)
-    shown = jnp.maximum(rank, 1)  # the zero matrix is as uncertain as the rank-one fit that it replaced
+    shown = jnp.maximum(rank, 1)  # The zero matrix takes its standard errors from the fit of rank one.
     active = jnp.arange(width) < shown
     best = _descend(data, fits.left[shown], fits.right[shown], active, POLISHED)
     variance = data.variance(jnp.where(rank > 0, best.misfit, fits.misfit[0]), _parameters(fits, rank))
@@ -129,8 +135,8 @@ def _fit_each_rank(
         if floor is None:
             return (last < width) & ((last < ALWAYS_TRIED) | (last < jnp.argmin(scores) + 2))
         # Rank one is always fitted, since the zero matrix takes its standard errors from it.
-        hopeless = floor / unit + data.price() * _parameters(fits, last + 1) >= scores.min()
-        return (last < width) & ((last == 0) | ~hopeless)
+        cannot_improve = floor / unit + data.price() * _parameters(fits, last + 1) >= scores.min()
+        return (last < width) & ((last == 0) | ~cannot_improve)
 
     empty = _Fitted(
         jnp.zeros((width + 1, d1, width), start.dtype),
@@ -142,7 +148,10 @@ def _fit_each_rank(
 
 
 def _next_rank(data: Loss, leading: tuple[Array, Array], fits: _Fitted, last: Array) -> tuple[_Fitted, Array]:
-    """A second start guards against local minima: the last fit, and the steepest direction that it leaves."""
+    """Fit the next rank from two starts, against local minima.
+
+    They are the truncated `start`, and the last fit with the steepest direction added.
+    """
     left, right = fits.left[last], fits.right[last]
     steepest = svd(data.misfit(left @ right.T)[1])[2][0]
     starts = jnp.stack([leading[0], left]), jnp.stack([leading[1], right.at[:, last].set(steepest)])
@@ -161,8 +170,8 @@ def _descend(data: Loss, left: Array, right: Array, active: Array, negligible: f
         misfit = data.misfit(left @ right.T)[0]
         return _Fitted(left, right, misfit, data.gain(last.misfit, misfit).astype(misfit.dtype)), sweeps + 1
 
-    far = jnp.asarray(jnp.inf, left.dtype)
-    begin = _Fitted(left * active, right, far, far), jnp.int32(0)
+    infinity = jnp.asarray(jnp.inf, left.dtype)
+    begin = _Fitted(left * active, right, infinity, infinity), jnp.int32(0)
     return lax.while_loop(lambda c: (c[0].gain > negligible) & (c[1] < _MAX_SWEEPS), sweep, begin)[0]
 
 

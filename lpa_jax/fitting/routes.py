@@ -21,7 +21,7 @@ from lpa_jax.linalg.scaling import unit_of
 
 T = TypeVar("T")
 
-_SPARE = 10
+_SPARE_SAMPLES = 10
 _REFINEMENTS = 4
 
 
@@ -32,13 +32,13 @@ class Search(NamedTuple):
     """The highest rank."""
     rank_known: bool
     spans: bool | None
-    """`None` if it is known only at run time."""
+    """Whether the samples span, or `None` if that is known only at run time."""
     noise_known: bool
 
     @property
     def spare(self) -> int:
         """Samples beyond d1·d2 that least squares needs to estimate the noise, and from it the rank."""
-        return 0 if self.rank_known or self.noise_known else _SPARE
+        return 0 if self.rank_known or self.noise_known else _SPARE_SAMPLES
 
 
 class Settings(NamedTuple):
@@ -77,11 +77,12 @@ def coverage(samples: Samples, spare: int) -> Coverage:
     arms, counts = samples.arms, tally(samples)[0]
     enough, resolved = count(samples) >= arms.dimension + spare, jnp.bool_(True)
     if isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT:
-        table = counts.reshape(arms.grid)  # stay in Kronecker form: only the starting point depends on it
+        # Approximate Q by a Kronecker product. Only the starting point depends on it.
+        table = counts.reshape(arms.grid)
         inverse = invert(arms, normalised(ProductWeights(table.sum(axis=1), table.sum(axis=0))))
         enough &= jnp.sum(counts > 0) >= min(2 * arms.dimension, len(arms))
     else:
-        inverse = invert(arms, normalised(counts), clearance=8)
+        inverse = invert(arms, normalised(counts), resolution=8)
     if isinstance(inverse, DenseInverse):
         condition = jnp.diag(arms.gram(counts / counts.sum())) @ jnp.sum(inverse.root**2, axis=1)
         resolved = condition * jnp.finfo(arms.dtype).eps < 0.1
@@ -90,7 +91,10 @@ def coverage(samples: Samples, spare: int) -> Coverage:
 
 
 def squared_error(samples: Samples, response: Array, importance: Array | None) -> tuple[SquaredError, Array]:
-    """Of `response` over its root mean square, and that unit. Each has a weight, or else all are equal."""
+    """The loss on `response` divided by its root mean square, and that unit.
+
+    `importance` weights the samples.
+    """
     live, n, equal = counted(samples), count(samples), importance is None
     importance = jnp.where(live, jnp.ones_like(response) if importance is None else importance, 0)
     if not equal:

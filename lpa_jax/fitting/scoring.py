@@ -1,7 +1,7 @@
 """`fit` for clicks and counts: each of its least-squares steps becomes a step of Fisher scoring.
 
-Separated data have no maximum-likelihood estimate. So `(d1 + d2)/4` imaginary events at the pooled rate are
-spread over the measured arms, which keeps every estimate finite and fades as real events come in.
+Separated data have no maximum-likelihood estimate. So `(d1 + d2)/4` prior events at the pooled rate are
+shared among the measured arms. That keeps every estimate finite, and matters less as real events come in.
 """
 
 from typing import NamedTuple
@@ -9,18 +9,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import blank, replace
+from lpa_jax._jax import replace, zeros_in_shape_of
 from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, solve_factor
 from lpa_jax.fitting.refine import refine
 from lpa_jax.fitting.routes import Coverage, Outcome, Search, by_coverage, outcome_of
 from lpa_jax.fitting.shrink import shrink
 
-_MOST_ROUNDS, _SETTLED, _LONGEST_STEP = 20, 0.1, 2.0
-"""For shrinkage: the most reweightings, the move in standard errors that ends them, and the most in η."""
-PRICE = 3.0
-"""The deviance that a parameter must gain. It is above the Gaussian price, since unequal information lets
-noise gain more, and makes a false direction cost more."""
+_MAX_REWEIGHTINGS, _SETTLED, _MAX_ETA_STEP = 20, 0.1, 2.0
+"""The limits of a shrunk fit: its reweightings, the move in standard errors that ends them, and a step in η.
+"""
+PARAMETER_PENALTY = 3.0
+"""The penalty for each parameter, in deviance.
+
+It is above the Gaussian 2.5, since with unequal information noise gains more, and a false direction costs
+more.
+"""
 
 
 class Deviance(NamedTuple):
@@ -42,13 +46,15 @@ class Deviance(NamedTuple):
         def whole(own: Array, other: Array) -> Array:
             return other @ own.T if side else own @ other.T
 
-        aim, basis = solve_factor(self.near(whole(own, other)), side, own, other, active, None)
+        proposal, basis = solve_factor(self.near(whole(own, other)), side, own, other, active, None)
         own = own @ (other.T @ basis)
-        step = self.data.values(whole(aim - own, basis))
-        return own + self.data.step_length(self.data.values(whole(own, basis)), step) * (aim - own), basis
+        step = self.data.values(whole(proposal - own, basis))
+        return own + self.data.step_length(self.data.values(whole(own, basis)), step) * (
+            proposal - own
+        ), basis
 
-    def longest_share(self, move: Array) -> Array:
-        return _LONGEST_STEP / jnp.abs(self.data.values(move)).max()
+    def max_step_fraction(self, move: Array) -> Array:
+        return _MAX_ETA_STEP / jnp.abs(self.data.values(move)).max()
 
     def gain(self, before: Array, after: Array) -> Array:
         return before - after
@@ -61,14 +67,14 @@ class Deviance(NamedTuple):
         return least_squares(working.arms, working.counts, working.sums)
 
     def price(self) -> float:
-        return PRICE
+        return PARAMETER_PENALTY
 
     def rounding(self) -> Array:
         return jnp.zeros((), self.saturated.dtype)
 
 
 def scored_fit(data: Likelihood, covered: Coverage | None, search: Search) -> Outcome:
-    """On balanced arms."""
+    """Fit clicks or counts on balanced arms."""
 
     def shrunk() -> tuple[LeastSquares, Solution, Array]:
         return _shrunk(data, search.width)
@@ -79,17 +85,17 @@ def scored_fit(data: Likelihood, covered: Coverage | None, search: Search) -> Ou
     return outcome_of(*by_coverage(covered, search, refined, shrunk), covered)
 
 
-def imaginary_events(shape: tuple[int, ...]) -> float:
+def prior_events(shape: tuple[int, ...]) -> float:
     return sum(shape[-2:]) / 4
 
 
 def deviance(data: Likelihood, events: float) -> Deviance:
-    """With so many imaginary events in all."""
+    """The deviance of the data, with this total of prior events added."""
     return Deviance(*_with_events(data, (events / jnp.sum(data.counts > 0)).astype(data.sums.dtype)))
 
 
 def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
-    """With so many imaginary events on each measured arm, and then the η of each arm's own mean."""
+    """Add this many prior events to each measured arm. Also returns the η of each arm's own mean."""
     family, measured, pooled = data.family, data.counts > 0, data.pooled
     trials = measured * events / family.slope(family.link(pooled))
     data = replace(data, counts=data.counts + trials, sums=data.sums + trials * pooled)
@@ -98,7 +104,7 @@ def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
 
 
 def _refined(data: Likelihood, search: Search) -> tuple[LeastSquares, Solution, Array]:
-    loss, one = deviance(data, imaginary_events(data.arms.shape)), jnp.ones((), data.sums.dtype)
+    loss, one = deviance(data, prior_events(data.arms.shape)), jnp.ones((), data.sums.dtype)
     # Only the directions of the start matter. At nearly zero, no mean overflows.
     start = data.arms.combine(_with_events(data, one)[1])
     solution = refine(loss, 1e-3 * start / (jnp.linalg.norm(start) + 1), search.width, search.rank_known)
@@ -106,10 +112,10 @@ def _refined(data: Likelihood, search: Search) -> tuple[LeastSquares, Solution, 
 
 
 def _shrunk(data: Likelihood, width: int) -> tuple[LeastSquares, Solution, Array]:
-    """Shrinkage on the linearised problem, over and over."""
+    """Alternate between linearising the likelihood and fitting shrunken factors to it."""
     n = jnp.sum(data.counts > 0)
     start = _with_events(data, jnp.ones_like(data.sums[0]))[1]
-    data = deviance(data, imaginary_events(data.arms.shape)).data
+    data = deviance(data, prior_events(data.arms.shape)).data
 
     def solve(eta: Array) -> tuple[LeastSquares, Solution, Array]:
         working = data.linearised(eta)
@@ -123,10 +129,10 @@ def _shrunk(data: Likelihood, width: int) -> tuple[LeastSquares, Solution, Array
         _, solution, unit = found = solve(eta)
         step = data.values(unit * solution.left.mean @ solution.right.mean.T) - eta
         moved = jnp.sqrt(data.information(eta) @ step**2 / n)
-        return found, eta + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP), moved, rounds + 1
+        return found, eta + jnp.clip(step, -_MAX_ETA_STEP, _MAX_ETA_STEP), moved, rounds + 1
 
-    first = blank(solve, start), start, jnp.inf + start[0], 0
+    first = zeros_in_shape_of(solve, start), start, jnp.inf + start[0], 0
     (problem, solution, unit), _, moved, _ = lax.while_loop(
-        lambda c: (c[2] > _SETTLED / 4) & (c[3] < _MOST_ROUNDS), reweight, first
+        lambda c: (c[2] > _SETTLED / 4) & (c[3] < _MAX_REWEIGHTINGS), reweight, first
     )
     return problem, solution._replace(converged=solution.converged & (moved <= _SETTLED)), unit

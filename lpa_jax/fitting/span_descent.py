@@ -1,10 +1,10 @@
 """The best fit of a given rank inside a subspace, by Gauss-Newton steps under a growing penalty.
 
-Factors cannot hold a matrix in a subspace, so its coefficients are the unknowns, and the rank is the
-constraint. The penalty is the squared distance to the matrices of that rank. To first order that is the part
-outside both leading singular subspaces, so a step is one linear solve. At the end the penalty is so stiff
-that the inverse of the normal matrix is zero across the constraint. It is then the covariance, and it counts
-the free parameters, whatever the subspace.
+A product of two factors cannot be kept inside a subspace. So the unknowns are the coefficients in the
+subspace, and the rank is a constraint. Its penalty is the squared distance to the matrices of that rank. To
+first order that is the part outside both leading singular subspaces, so a step is one linear solve. At the
+end the penalty is so stiff that the inverse of the normal matrix is zero across the constraint. That inverse
+is then the covariance, and gives the number of free parameters.
 """
 
 from typing import Any, NamedTuple
@@ -30,15 +30,20 @@ class Step(NamedTuple):
     gain: Array
     """The fall in the penalised misfit that the move promises."""
     root: Array
-    """Of the inverse of the normal matrix."""
+    """A square root of the inverse of the normal matrix."""
     excess: Array
-    """The squared distance from the rank."""
+    """The squared distance to the matrices of the wanted rank."""
     margin: Array
     """The square of the least singular value that the rank keeps, over `excess`."""
 
 
-def gauss_newton(span: SpanBalance, at: Array, rank: Array, weight: Array, gram: Array, pull: Array) -> Step:
-    """The misfit has the curvature `gram` and minus half the gradient `pull`. `weight` is the penalty's."""
+def gauss_newton(
+    span: SpanBalance, at: Array, rank: Array, weight: Array, gram: Array, descent_direction: Array
+) -> Step:
+    """One Gauss-Newton step.
+
+    `gram` is the misfit's curvature, `descent_direction` minus half its gradient, and `weight` the penalty's.
+    """
     u, s, vt = svd(jnp.tensordot(at[:, 0], span.directions, 1))
     count = jnp.minimum(rank * span.copies(), len(s))
     u, vt = u * (jnp.arange(len(s)) < count), vt * (jnp.arange(len(s)) < count)[:, None]
@@ -47,16 +52,16 @@ def gauss_newton(span: SpanBalance, at: Array, rank: Array, weight: Array, gram:
     tail = at[:, 0] @ outside
 
     normal = gram + weight * outside @ outside.T
-    nudge = 4 * jnp.finfo(at.dtype).eps * len(at) ** 0.5 * diagonal(normal) + span.absent
-    root = cholesky_inverse_root(normal + jnp.diag(nudge)) * (1 - span.absent)
-    whitened = root.T @ (pull[:, 0] - weight * outside @ tail)
+    jitter = 4 * jnp.finfo(at.dtype).eps * len(at) ** 0.5 * diagonal(normal) + span.absent
+    root = cholesky_inverse_root(normal + jnp.diag(jitter)) * (1 - span.absent)
+    whitened = root.T @ (descent_direction[:, 0] - weight * outside @ tail)
     excess = tail @ tail
     margin = jnp.where(excess > 0, s[count - 1] ** 2 / excess, jnp.inf)
     return Step((root @ whitened)[:, None], whitened @ whitened, root, excess, margin)
 
 
 def stiffened(stiffness: Array, step: Step) -> Array:
-    """The linearised constraint errs by the distance from the rank, so its weight grows as that falls."""
+    """Raise the penalty's weight as the fit nears the rank, where the linearised constraint is accurate."""
     return jnp.minimum(
         jnp.maximum(_LEAST_GROWTH * stiffness, step.margin / 10), top_stiffness(stiffness.dtype)
     )
@@ -65,13 +70,13 @@ def stiffened(stiffness: Array, step: Step) -> Array:
 class Fitted(NamedTuple):
     coefficients: Array
     misfit: Array
-    """With the penalty."""
+    """The misfit plus the rank penalty."""
     parameters: Array
-    """The effective number."""
+    """The effective number of parameters."""
     root: Array
     """`σ²·root rootᵀ` is the covariance of the coefficients."""
     ridge: Array
-    """As a multiple of the samples' mean curvature."""
+    """The ridge of a shrunk fit, as a multiple of the samples' mean curvature."""
     converged: Array
 
 
@@ -94,7 +99,7 @@ def descend(
     negligible: float,
     resumed: bool = False,
 ) -> Fitted:
-    """Until a step gains less than `negligible`, in units of σ².
+    """Take Gauss-Newton steps until one gains less than `negligible`, in units of σ².
 
     If `shrunk`, an isotropic Gaussian prior holds what the samples leave free, and MacKay's rule learns its
     scale. If `resumed`, the start has the rank already, and the penalty is stiff from the first step.
@@ -103,11 +108,11 @@ def descend(
     top, eps = top_stiffness(dtype), jnp.finfo(dtype).eps
 
     def one_step(state: _Descent) -> _Descent:
-        at, (misfit, pull) = state.fitted.coefficients, data.misfit(state.fitted.coefficients)
+        at, (misfit, descent_direction) = state.fitted.coefficients, data.misfit(state.fitted.coefficients)
         gram = data.near(at).curvature(0, jnp.ones((1, 1, 1), dtype), 1)[0]
         scale = mean_curvature(gram, span.absent)
         ridge, weight = state.fitted.ridge * scale, state.stiffness * scale
-        step = gauss_newton(span, at, rank, weight, gram + ridge * eye, pull - ridge * at)
+        step = gauss_newton(span, at, rank, weight, gram + ridge * eye, descent_direction - ridge * at)
 
         parameters, size = jnp.sum(step.root * (gram @ step.root)), jnp.sum(at**2)
         variance = jnp.nan_to_num(data.variance(misfit, parameters))
@@ -116,10 +121,11 @@ def descend(
         rounding = top * scale * size * (16 * eps) ** 2
         converged = (state.stiffness >= top) & (step.gain <= negligible * variance + rounding)
 
-        # Gauss-Newton ignores the bending of the constraint. Where it so overshoots, it moves less far.
-        turn = jnp.vdot(step.move, state.last_move) / jnp.vdot(state.last_move, state.last_move)
-        length = jnp.where(turn < -0.5, state.length / 2, jnp.minimum(1.2 * state.length, 1))
-        moved = at + jnp.minimum(length, data.longest_share(step.move)) * step.move
+        # Gauss-Newton ignores the curvature of the constraint, and may overshoot. A step that turns back
+        # halves the length.
+        alignment = jnp.vdot(step.move, state.last_move) / jnp.vdot(state.last_move, state.last_move)
+        length = jnp.where(alignment < -0.5, state.length / 2, jnp.minimum(1.2 * state.length, 1))
+        moved = at + jnp.minimum(length, data.max_step_fraction(step.move)) * step.move
         fitted = Fitted(moved, misfit + weight * step.excess, parameters, step.root, learnt, converged)
         return _Descent(fitted, stiffened(state.stiffness, step), step.move, length, state.steps + 1)
 
@@ -134,7 +140,7 @@ def descend(
 
 
 def onto_rank(span: SpanBalance, coefficients: Array, rank: Array) -> Array:
-    """Take out the little that the penalty leaves beyond the rank."""
+    """Remove the small part beyond the rank that a finite penalty leaves."""
     eye, weight = jnp.eye(len(coefficients), dtype=coefficients.dtype), top_stiffness(coefficients.dtype)
     return (
         coefficients
@@ -145,7 +151,10 @@ def onto_rank(span: SpanBalance, coefficients: Array, rank: Array) -> Array:
 def ridge_fit_of_rank(
     span: SpanBalance, counts: Array, sums: Array, *, rank: int, ridge_root: Array, steps: Any
 ) -> Array:
-    """So many steps from the ridge estimate, under the penalty `ridge_root²·‖Θ‖²`. For the policies."""
+    """The policies' low-rank fit.
+
+    It takes `steps` Gauss-Newton steps from the ridge estimate, with the penalty `ridge_root²·‖Θ‖²`.
+    """
     gram = span.arms.gram(counts) + (ridge_root * span.change).T @ (ridge_root * span.change)
     scale, target = mean_curvature(gram, span.absent), span.arms.combine(sums)
     possible = -(-rank // span.rank_step) * span.rank_step

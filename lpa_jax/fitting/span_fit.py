@@ -1,4 +1,4 @@
-"""`fit` on arms with a subspace: the best matrix of each rank in it, and the rank that pays its way."""
+"""`fit` on arms with a subspace: the best matrix of each rank in it, and the best of those ranks."""
 
 import functools
 from typing import NamedTuple
@@ -15,11 +15,11 @@ from lpa_jax.estimators.samples import Samples, count, counted, tally
 from lpa_jax.estimators.span_tangent import InSpan, Solved, stationary_in_span, top_stiffness
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import responses_resolved
-from lpa_jax.fitting.derivatives import noise_of, refused, with_perturbation, working_problem
+from lpa_jax.fitting.derivatives import noise_of, with_perturbation, without_derivative, working_problem
 from lpa_jax.fitting.refine import Loss
 from lpa_jax.fitting.result import Fit, SpanPredictor
 from lpa_jax.fitting.routes import Settings, squared_error
-from lpa_jax.fitting.scoring import deviance, imaginary_events
+from lpa_jax.fitting.scoring import deviance, prior_events
 from lpa_jax.fitting.span_descent import Fitted, onto_rank
 from lpa_jax.fitting.span_ranks import best_rank
 from lpa_jax.fitting.uncertainty import JointUncertainty
@@ -37,13 +37,13 @@ class _Outcome(NamedTuple):
     matrix: Array
     """The coefficients, exactly of their rank."""
     fitted: Fitted
-    """For a rank of zero, the next rank's, from which the standard errors come."""
+    """The fit that gives the standard errors. For rank zero it is that of the next rank."""
     rank: Array
     variance: Array
     unit: Array
 
 
-@compiled("settings", quick=True)
+@compiled("settings", fast_compile=True)
 def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> Fit:
     arms = samples.arms
     assert isinstance(arms, SubspaceArms)
@@ -54,7 +54,7 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
 
     coefficients = outcome.matrix
     if not settings.robust:
-        coefficients = _tied(outcome, shrunk, samples, trials, span)
+        coefficients = _with_derivative(outcome, shrunk, samples, trials, span)
     matrix = from_real(arms, unvec(outcome.unit * (span.change @ coefficients)[:, 0], arms.shape))
     left, values, right = with_perturbation(
         _triplets(lax.stop_gradient(matrix), outcome.rank), matrix, outcome.rank
@@ -73,7 +73,7 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
         _predictor=SpanPredictor((span.change,), coefficients, uncertainty, outcome.unit, samples.family),
         status=status,
     )
-    return refused(found, samples, "robust") if settings.robust else found
+    return without_derivative(found, samples, "robust") if settings.robust else found
 
 
 def _solve(
@@ -81,7 +81,7 @@ def _solve(
 ) -> tuple[_Outcome, Array, Array]:
     """The outcome, whether it is shrunk, and the status."""
     counts, sums = tally(samples, trials)
-    root = inverse_root(span.arms, counts / counts.sum(), (jnp.diag(span.absent),), clearance=8)
+    root = inverse_root(span.arms, counts / counts.sum(), (jnp.diag(span.absent),), resolution=8)
     shrunk = ~jnp.isfinite(root).all()
     search = functools.partial(_outcome, span=span, settings=settings, shrunk=shrunk, n=count(samples))
 
@@ -109,7 +109,7 @@ def _solve(
 
 
 def _events(span: SpanBalance) -> float:
-    return imaginary_events(span.directions.shape) / span.copies()
+    return prior_events(span.directions.shape) / span.copies()
 
 
 def _outcome(data: Loss, span: SpanBalance, settings: Settings, shrunk: Array, n: Array) -> _Outcome:
@@ -126,7 +126,7 @@ def _outcome(data: Loss, span: SpanBalance, settings: Settings, shrunk: Array, n
     )
 
 
-def _tied(
+def _with_derivative(
     outcome: _Outcome, shrunk: Array, samples: Samples, trials: Array | None, span: SpanBalance
 ) -> Array:
     """The coefficients, with their derivative. That of a shrunk fit is NaN."""

@@ -21,10 +21,12 @@ from lpa_jax.linalg.routes import Decomposition
 from lpa_jax.linalg.scaling import unit_of
 
 _ANY_SIZE = 2**31
-_svd_by = functools.partial(Decomposition, cost=32, small=8, many=256, gpu_batches_to=32)
-_eigh_by = functools.partial(Decomposition, cost=16, small=10, many=256, gpu_batches_to=32)
-_cholesky_by = functools.partial(Decomposition, cost=2, small=10, many=1024, gpu_batches_to=_ANY_SIZE)
-_qr_by = functools.partial(Decomposition, cost=4, small=12, many=1024, gpu_batches_to=0)
+_svd_by = functools.partial(Decomposition, cost=32, max_side=8, min_batch=256, gpu_max_batched_side=32)
+_eigh_by = functools.partial(Decomposition, cost=16, max_side=10, min_batch=256, gpu_max_batched_side=32)
+_cholesky_by = functools.partial(
+    Decomposition, cost=2, max_side=10, min_batch=1024, gpu_max_batched_side=_ANY_SIZE
+)
+_qr_by = functools.partial(Decomposition, cost=4, max_side=12, min_batch=1024, gpu_max_batched_side=0)
 
 
 def _kernel(route: Decomposition) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -45,7 +47,10 @@ def _kernel(route: Decomposition) -> Callable[[Callable[..., Any]], Callable[...
 
 
 def _unit(matrix: Array, axis: int | None = None) -> Array:
-    """What to divide a matrix by. A TPU's routines square the entries as they are. LAPACK scales them."""
+    """The scale to divide a matrix by.
+
+    A TPU's routines can overflow by squaring entries; LAPACK scales them itself.
+    """
     ones = jnp.ones(() if axis is None else matrix.shape[1 - axis], matrix.dtype)
     return lax.platform_dependent(cpu=lambda: ones, default=lambda: unit_of(matrix, axis))
 
@@ -102,11 +107,12 @@ def eigvalsh(matrix: Array) -> Array:
 @_kernel(_cholesky_by(columnwise.cholesky))
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix; NaN if that is not positive definite."""
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK stores by columns
+    # LAPACK stores by columns, so the transpose saves a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def solve_factored(factor: Array, vector: Array) -> Array:
-    """`(factor factorᵀ)⁻¹ vector`. JAX can transpose it."""
+    """`(factor factorᵀ)⁻¹ vector`. JAX can differentiate it in reverse mode."""
     return cho_solve((factor, True), vector)
 
 

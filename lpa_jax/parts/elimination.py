@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import blank, only_if, precise
+from lpa_jax._jax import only_if, precise, zeros_in_shape_of
 from lpa_jax.arms.sets import Arms, as_arms
 from lpa_jax.arms.structured import subspace
 from lpa_jax.arms.subspaces import real_arms
@@ -21,7 +21,7 @@ from lpa_jax.parts.tally import Tally
 from lpa_jax.status import Status, status_of, worst
 
 _COMPARED_AT_ONCE = 2**17
-"""The numbers in one step of a comparison of all pairs, for each seed."""
+"""A comparison of all pairs works on this many numbers at a time, for each seed."""
 
 
 class Elimination(Phase):
@@ -41,9 +41,9 @@ class Elimination(Phase):
         design: What `solve_design` gave for these survivors.
         recommended: The survivor with the highest estimate at the last fit.
         stopping_time: The rounds until one arm was left, or zero.
-        status: That of the designs so far.
+        status: The worst status of the designs so far.
 
-    Example:
+    Examples:
         >>> class Halving(lpa.parts.Elimination):
         ...     def allocate(self):
         ...         return 10.0 * self.alive
@@ -63,10 +63,10 @@ class Elimination(Phase):
     recommended: Array
     stopping_time: Array
     status: Array
-    _lasted: Array
+    _last_stage: Array
     """The last stage in which each arm took part."""
     _tally: Tally
-    """Of this stage."""
+    """The tally of this stage's pulls."""
     _shares: Array
     """Each arm's pulls in this stage."""
     _began: Array
@@ -104,14 +104,16 @@ class Elimination(Phase):
             recommended=zero,
             stopping_time=zero,
             status=here.status,
-            _lasted=alive.astype(jnp.int32),
+            _last_stage=alive.astype(jnp.int32),
             _tally=Tally.start(arms),
             _shares=jnp.zeros(len(arms), jnp.int32),
             _began=zero,
             **fields,
         )
         # If all arms are equal, there is nothing to plan, and one pull ends the only stage.
-        unplanned = phase.replace(design=blank(phase.solve_design), _shares=alive.astype(jnp.int32))
+        unplanned = phase.replace(
+            design=zeros_in_shape_of(phase.solve_design), _shares=alive.astype(jnp.int32)
+        )
         return only_if(
             alive.sum() > 1, lambda: phase.replace(design=phase.solve_design())._allocated(), unplanned
         )
@@ -130,7 +132,7 @@ class Elimination(Phase):
         )
         if offer.available is not None:
             # For a missing arm, take the least pulled of the available arms that have lasted longest.
-            stand_in = offer.best(self._lasted + 1 / (2 + self._tally.counts))
+            stand_in = offer.best(self._last_stage + 1 / (2 + self._tally.counts))
             arms = jnp.where(offer.available[arms], arms, stand_in)
         return jnp.where(self.status == Status.NOT_FINITE, len(self.alive), arms)
 
@@ -148,17 +150,17 @@ class Elimination(Phase):
         running, fit = self.stopping_time == 0, self._least_squares()
         complete = running & (played >= self._began + self._shares.sum())
         # Pulls under a mask or from a log may not determine the fit. It is then NaN, and decides nothing.
-        sound = jnp.isfinite(fit.means).all()
+        is_determined = jnp.isfinite(fit.means).all()
         leader = Offer(available=self.alive).best(fit.means)
-        dropped = complete & sound & self.beaten(*fit) & (jnp.arange(len(self.alive)) != leader)
+        dropped = complete & is_determined & self.beaten(*fit) & (jnp.arange(len(self.alive)) != leader)
         alive = self.alive & ~dropped
         concluded = self.replace(
             alive=alive,
             recommended=jnp.where(
-                sound & (complete | (running & (self.stage == 1))), leader, self.recommended
+                is_determined & (complete | (running & (self.stage == 1))), leader, self.recommended
             ),
             stopping_time=jnp.where(complete & (alive.sum() == 1), played, self.stopping_time),
-            _lasted=self._lasted + (alive & complete),
+            _last_stage=self._last_stage + (alive & complete),
         )
 
         def next_stage() -> Any:
@@ -184,7 +186,7 @@ class Elimination(Phase):
         root = inverse_root(subspace(self.features * allocated[:, None, None]), counts)
         whitened = vec(arms.dense()) @ root
         means = jnp.zeros_like(counts)
-        for _ in range(2):  # the second pass takes out the rounding error of the first
+        for _ in range(2):  # The second pass removes the rounding error of the first.
             means += whitened @ (whitened.T @ (counts * (self._tally.means - means)))
         return _Fit(means, whitened)
 
@@ -203,6 +205,6 @@ def _in_turn(shares: Array, rounds: Array) -> Array:
     widths = jnp.arange(len(shares), 0, -1, dtype=jnp.int32)
     lengths = widths * jnp.diff(shares[order][::-1], prepend=0)
     ends = jnp.cumsum(lengths)
-    rounds = rounds % jnp.maximum(ends[-1], 1)  # a live run may ask past the end of the stage
+    rounds = rounds % jnp.maximum(ends[-1], 1)  # A live run may ask for rounds past the end of the stage.
     stretch = jnp.searchsorted(ends, rounds, side="right")
     return order[(rounds - (ends - lengths)[stretch]) % widths[stretch]]

@@ -32,7 +32,7 @@ class RoundRobin(Node):
         arms: Their numbers, in an array of any shape. One that is out of range says that the arms do not
             span.
 
-    Example:
+    Examples:
         >>> design = lambda arms: lpa.parts.RoundRobin(np.array([1, 0]))
         >>> policy = lpa.policies.explore_then_commit(design, lpa.parts.nuclear_norm(), exploration=4)
         >>> bandit = lpa.Bandit(lpa.arms.entries(1, 2), [[0, 1]])
@@ -43,14 +43,14 @@ class RoundRobin(Node):
     arms: Array
 
 
-class Solved(Node):
+class SolvedDesign(Node):
     """A design on given arms."""
 
     weights: Weights
     status: Array
     criterion: str | None = None
     value: Array | None = None
-    """Of the criterion."""
+    """The value of the criterion."""
     cycle: Array | None = None
 
 
@@ -63,7 +63,7 @@ class Exploration(Node):
         length: n₀. The rule that sets it finds `None` here.
         on_design: False if the pulls have not all followed the design, as under a mask or in a log.
 
-    Example:
+    Examples:
         >>> rule = lambda plan: plan.hardness * plan.horizon**0.5  # B_min is 18
         >>> policy = lpa.policies.explore_then_commit("B", lpa.parts.lowpopart(1), exploration=rule)
         >>> round(int(policy.init(key, lpa.arms.entries(2, 3), 10_000).phases[0].length), -1)
@@ -74,11 +74,11 @@ class Exploration(Node):
     horizon: Array
     length: Array
     on_design: bool
-    _design: Solved
+    _design: SolvedDesign
 
     @property
     def weights(self) -> Weights:
-        """The design. They sum to one."""
+        """The design's weights, which sum to one."""
         return self._design.weights
 
     @property
@@ -116,7 +116,9 @@ class Exploration(Node):
 
 
 def check_design(design: Any, tol: Any) -> None:
-    if not (callable(design) or isinstance(design, Solved) or _is_named(design, (*CRITERIA, "uniform"))):
+    if not (
+        callable(design) or isinstance(design, SolvedDesign) or _is_named(design, (*CRITERIA, "uniform"))
+    ):
         given = repr(design) if isinstance(design, str) else f"a {type(design).__name__}"
         raise ValueError(
             f'design must be "B", "E", "A", "D", "G", "XY", "uniform" or a function from arms to weights, '
@@ -130,41 +132,43 @@ def _is_named(design: Any, names: tuple[str, ...]) -> bool:
     return isinstance(design, str) and design in names
 
 
-def solve_design(design: DesignOfArms | Solved, key: Array, arms: ArmSet, tol: Any) -> Solved:
-    if isinstance(design, Solved):
+def solve_design(design: DesignOfArms | SolvedDesign, key: Array, arms: ArmSet, tol: Any) -> SolvedDesign:
+    if isinstance(design, SolvedDesign):
         return design
     if design == "uniform":
-        return Solved(jnp.full(len(arms), 1 / len(arms), arms.dtype), jnp.int32(Status.CONVERGED), design)
+        return SolvedDesign(
+            jnp.full(len(arms), 1 / len(arms), arms.dtype), jnp.int32(Status.CONVERGED), design
+        )
     if isinstance(arms, ChangingArms):
         return _for_changing_arms(design, key, arms, tol)
     if isinstance(design, str):
         found = optimal_design(arms, design, TOL if tol is None else tol)
-        return Solved(found.weights, status_of(found), criterion=design, value=found.value)
+        return SolvedDesign(found.weights, status_of(found), criterion=design, value=found.value)
     made = design(arms, key=key) if "key" in inspect.signature(design).parameters else design(arms)
     if isinstance(made, RoundRobin):
         return _from_cycle(jnp.asarray(made.arms), arms)
     weights = as_weights(arms, made.weights if isinstance(made, Design) else made)
-    return Solved(normalised(jax.tree.map(lambda w: w.astype(arms.dtype), weights)), status_of(made))
+    return SolvedDesign(normalised(jax.tree.map(lambda w: w.astype(arms.dtype), weights)), status_of(made))
 
 
-def _from_cycle(cycle: Array, arms: ArmSet) -> Solved:
+def _from_cycle(cycle: Array, arms: ArmSet) -> SolvedDesign:
     if not cycle.size or not jnp.issubdtype(cycle.dtype, jnp.integer):
         raise ValueError(
             f"RoundRobin needs the numbers of one or more arms, not {cycle.dtype} {cycle.shape}."
         )
     weights = jnp.zeros(len(arms), arms.dtype).at[cycle].add(1 / cycle.size)
     in_range = jnp.all((cycle >= 0) & (cycle < len(arms)))
-    return Solved(jnp.where(in_range, weights, jnp.nan), jnp.int32(0), cycle=cycle.astype(jnp.int32))
+    return SolvedDesign(jnp.where(in_range, weights, jnp.nan), jnp.int32(0), cycle=cycle.astype(jnp.int32))
 
 
-def _for_changing_arms(design: DesignOfArms, key: Array, arms: ChangingArms, tol: Any) -> Solved:
-    """The designs of the sampled rounds, side by side. They stand for the rounds to come."""
+def _for_changing_arms(design: DesignOfArms, key: Array, arms: ChangingArms, tol: Any) -> SolvedDesign:
+    """Solve the design of each sampled round, and pool them. They stand for the rounds to come."""
     if isinstance(design, str) and len(arms.rounds) < arms.dimension:
         raise unspanned_rounds(arms)
     each = arms.for_each_round(lambda offered: solve_design(design, key, offered, tol))
     if each.cycle is not None:
         raise ValueError("A round robin, as in estr, cannot run on arms that change from round to round.")
-    return Solved(normalised(flat(each.weights).ravel()), each.status.max())
+    return SolvedDesign(normalised(flat(each.weights).ravel()), each.status.max())
 
 
 def unspanned_rounds(arms: ChangingArms) -> ValueError:

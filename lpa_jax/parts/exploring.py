@@ -21,13 +21,13 @@ from lpa_jax.design.inverse import invert
 from lpa_jax.design.posing import prefers_product
 from lpa_jax.linalg.spectral import top_eigenvalue
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary
-from lpa_jax.parts.exploration import DesignOfArms, Exploration, Solved, solve_design, unspanned_rounds
+from lpa_jax.parts.exploration import DesignOfArms, Exploration, SolvedDesign, solve_design, unspanned_rounds
 from lpa_jax.parts.tally import Tally
 from lpa_jax.status import Status, worst
 
 BLOCK = 4096
-_ENOUGH = 0.05
-"""Logged pulls end the exploration only if they are worth this share of it."""
+_MIN_LOG_WORTH = 0.05
+"""Logged pulls end the exploration only if they are as informative as this share of its planned draws."""
 
 NumberOrRule: TypeAlias = Scalar | Callable[[Exploration], Scalar]
 
@@ -47,7 +47,7 @@ class Exploring(Phase):
     summary: Summary
     status: Array
     prolonged: Array | None
-    """`None` unless the pulls come from a log. Then, whether the phase has been made longer."""
+    """For pulls from a log, whether the phase has been extended already. Otherwise `None`."""
     each_round: "_EachRound | None"
     """On changing arms, the design to solve in every round, and its tolerance."""
     block: ClassVar[int] = BLOCK
@@ -75,9 +75,10 @@ class Exploring(Phase):
             arms = offer.draw(key, weights, rounds.shape)
         else:
             arms = cycle.ravel()[rounds % cycle.size]
-            if offer.available is not None:  # the least pulled arm of the cycle stands in for a missing one
-                neglect = jnp.where(flat(weights) > 0, 1 / (1 + self.tally.counts), 0)
-                arms = jnp.where(offer.available[arms], arms, offer.best(neglect))
+            # Replace an unavailable arm by the least pulled arm of the cycle.
+            if offer.available is not None:
+                priority = jnp.where(flat(weights) > 0, 1 / (1 + self.tally.counts), 0)
+                arms = jnp.where(offer.available[arms], arms, offer.best(priority))
         return jnp.where(self.status == Status.NOT_FINITE, len(offer.arms), arms)
 
     def absorb(self, pulls: Pulls) -> Self:
@@ -91,14 +92,18 @@ class Exploring(Phase):
         length, prolonged = jnp.maximum(self.length, played), self.prolonged
         if prolonged is not None:
             # If the logged pulls are much less informative than the design, explore for another n₀ rounds.
-            again = (played >= self.length) & ~prolonged & ~(self._worth() >= _ENOUGH * self.length)
+            again = (
+                (played >= self.length)
+                & ~prolonged
+                & ~(self._equivalent_draws() >= _MIN_LOG_WORTH * self.length)
+            )
             length, prolonged = jnp.where(again, played + self.length, length), prolonged | again
         return self.replace(summary=summary, plan=self.plan.replace(length=length), prolonged=prolonged)
 
     def conclude(self, estimator: Estimator) -> Found:
         return estimator.conclude(self.summary, self.tally, self.plan)
 
-    def _worth(self) -> Array:
+    def _equivalent_draws(self) -> Array:
         """How many draws from the design would be as informative as the pulls; NaN if they do not span."""
         arms, counts = self.plan.arms, self.tally.counts
         pulled: Weights = counts
@@ -121,7 +126,7 @@ class Exploring(Phase):
         if not check.concrete(self.status) or self.status != Status.NOT_FINITE:
             return
         arms, weights = self.plan.arms, self.plan.weights
-        if not check.failed(flat(weights)):
+        if not check.has_failed(flat(weights)):
             raise ValueError(
                 "The rule for the exploration gave no positive number. If it reads hardness or c_min, the "
                 "design must span; else pass a number as exploration."
@@ -133,7 +138,7 @@ class _EachRound(Node):
     design: DesignOfArms
     tol: Scalar | None
 
-    def solved(self, key: Array, arms: ArmSet) -> Solved:
+    def solved(self, key: Array, arms: ArmSet) -> SolvedDesign:
         return solve_design(self.design, key, arms, self.tol)
 
 
@@ -164,12 +169,12 @@ def begin_exploring(
         known_length = math.ceil(min(wanted, known_horizon))
 
     plan = plan.replace(length=length)
-    sound = jnp.isfinite(flat(solved.weights)).all() & ~jnp.isnan(wanted)
+    is_finite = jnp.isfinite(flat(solved.weights)).all() & ~jnp.isnan(wanted)
     return Exploring(
         plan=plan,
         tally=Tally.start(arms, keep=horizon if keeps_rounds or estimator.reads_rounds else None),
         summary=estimator.begin(plan, Lengths(known_horizon, known_length)),
-        status=worst(solved.status, Status.NOT_FINITE.unless(sound)),
+        status=worst(solved.status, Status.NOT_FINITE.unless(is_finite)),
         prolonged=None,
         each_round=_EachRound(design, tol) if arms.changing and design != "uniform" else None,
     )

@@ -28,7 +28,7 @@ from lpa_jax.parts.tally import Tally
 from lpa_jax.status import Status
 
 _FINE_RUNGS = 16
-"""Down from the horizon, so many rungs are a factor of √2 apart. Below them the factor is 2."""
+"""This many of the longest lengths are a factor of √2 apart. Below them the factor is 2."""
 
 
 def ladder(horizon: int, least: int) -> list[int]:
@@ -66,7 +66,7 @@ class Kept(Summary):
         )
 
     def samples(self, n: int, plan: Exploration, family: str) -> Samples:
-        """The first n."""
+        """The first n samples."""
         if plan.arms.changing:
             return Samples(DenseArms(self.pulled[:n]), None, self.rewards[:n], family=family)
         weights = plan.weights if plan.on_design else None
@@ -87,7 +87,9 @@ class FromSamples(Estimator):
     def begin(self, plan: Exploration, lengths: Lengths) -> Summary:
         arms, n = plan.arms, lengths.exploration or _known(lengths.horizon)
         shape, dtype = ((n, *arms.shape[:0:-1]), arms.dtype) if arms.changing else ((n,), jnp.int32)
-        check.fits(f"Keeping {n:,} samples", 2 * math.prod(shape), dtype, "explore for fewer rounds")
+        check.fits_in_memory(
+            f"Keeping {n:,} samples", 2 * math.prod(shape), dtype, "explore for fewer rounds"
+        )
         rewards = jnp.zeros(n, arms.dtype)
         return Kept(jnp.zeros(shape, dtype), rewards, jnp.int32(0), exact=lengths.exploration is not None)
 

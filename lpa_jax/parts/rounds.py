@@ -1,4 +1,4 @@
-"""The rounds themselves, for work on changing arms that no running sum can serve."""
+"""Storage for every round of a run on changing arms, for work that running sums cannot support."""
 
 from collections.abc import Callable
 from typing import Self, TypeVar
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import blank, largest_lane
+from lpa_jax._jax import largest_lane, zeros_in_shape_of
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.bandits.phase import Pulls
@@ -30,7 +30,9 @@ class Rounds(Node):
         if not check.concrete(capacity):
             raise ValueError("horizon sets how many rounds this policy keeps, so it cannot be traced.")
         rows = -(-int(capacity) // _CHUNK) * _CHUNK
-        check.fits(f"Keeping {capacity:,} rounds", 3 * rows * arms.dimension, arms.dtype, "shorten the run")
+        check.fits_in_memory(
+            f"Keeping {capacity:,} rounds", 3 * rows * arms.dimension, arms.dtype, "shorten the run"
+        )
         matrices = jnp.zeros((rows, *arms.shape[:0:-1]), arms.dtype)
         return Rounds(DenseArms(matrices), jnp.zeros(rows, arms.dtype), jnp.int32(0))
 
@@ -59,5 +61,8 @@ class Rounds(Node):
 
         chunks, zero = largest_lane(-(-self.size // _CHUNK)), jnp.int32(0)
         return lax.fori_loop(
-            zero, chunks, lambda i, total: jax.tree.map(join, total, of_chunk(i)), blank(of_chunk, zero)
+            zero,
+            chunks,
+            lambda i, total: jax.tree.map(join, total, of_chunk(i)),
+            zeros_in_shape_of(of_chunk, zero),
         )

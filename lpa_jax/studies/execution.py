@@ -1,4 +1,4 @@
-"""Run a study's launches on batches of seeds, of a width that suits the device and the clock."""
+"""Run a study's launches on batches of seeds, whose width suits the device's memory and speed."""
 
 import collections
 import concurrent.futures
@@ -24,14 +24,16 @@ _CPU_LANES = {"bandit": 16, "recovery": 256, "design": 32, "search": 1}
 _CPU_WORK = 2 * 10**8
 """The rounds or samples in a batch on a CPU core: a few minutes' work at most."""
 _LITTLE_WORK, _SAMPLE_BYTES = 2**31, 1000
-"""Optimising does not pay for a program that touches fewer bytes in all. Each sample counts as the second."""
-_FIRST_LANES, _GAIN = 256, 1.25
+"""A program that touches fewer bytes in all is not optimised. Each sample counts as `_SAMPLE_BYTES`."""
+_FIRST_LANES, _MIN_THROUGHPUT_GAIN = 256, 1.25
 """An accelerator starts this wide, and widens fourfold while that raises its throughput by this factor."""
 GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True}
 _TUNING_BATCHES = 4
-"""A run takes up to so many batches of its tuning's width, whose programs are compiled already."""
-_MOST_COMPILERS = 16
-"""Each may take some hundred megabytes."""
+"""A run with up to this many times its tuning's seeds keeps the tuning's batch width, which is compiled
+already.
+"""
+_MAX_COMPILER_THREADS = 16
+"""The most programs that are compiled at once. Each may take some hundred megabytes."""
 
 
 def widest(schedule: Schedule) -> int:
@@ -46,7 +48,7 @@ def planned_width(study: Study, schedule: Schedule) -> int:
     if not _compiler.on_cpu():
         return sizing.even_width(seeds, min(widest(schedule), _FIRST_LANES), jax.device_count())
     work = sum(map(_work, schedule.launches))
-    # Planned for a pair of cores whatever their number, so that results do not depend on it.
+    # The width is planned for two cores whatever their number, so that the results do not depend on it.
     return sizing.even_width(
         seeds, max(1, min(widest(schedule), _CPU_LANES[study.task], _CPU_WORK // work)), 2
     )
@@ -81,7 +83,7 @@ def batches(
         yield chunk
         # With few batches left, compiling again would not pay.
         if may_widen and room >= 2 * width and len(seeds) > 8 * len(batch):
-            may_widen = bool(devices.from_first_host(np.array(int(rate > _GAIN * last_rate))))
+            may_widen = bool(devices.from_first_host(np.array(int(rate > _MIN_THROUGHPUT_GAIN * last_rate))))
             width, last_rate = min(4 * width, room) if may_widen else width, rate
 
 
@@ -89,19 +91,21 @@ def seconds_per_round(study: Study, schedule: Schedule) -> dict[str, float]:
     """For each method that has run: the time of one seed's round, with its design and without compiling."""
     assert study.problem is not None and study.problem.horizon is not None
 
-    def behind(launch: Launch) -> set[Launch]:
-        return {launch}.union(*map(behind, launch.earlier))
+    def with_dependencies(launch: Launch) -> set[Launch]:
+        return {launch}.union(*map(with_dependencies, launch.earlier))
 
     costs = {}
     for launch in schedule.launches:
-        seconds = sum(each.seconds for each in behind(launch) if not isinstance(each.stage, trials.Instance))
+        seconds = sum(
+            each.seconds for each in with_dependencies(launch) if not isinstance(each.stage, trials.Instance)
+        )
         for _, row, _ in launch.cells if np.isfinite(seconds) else ():
             costs[study.methods[row].name] = seconds / study.problem.horizon
     return costs
 
 
 def compile_first_batch(study: Study, schedule: Schedule) -> None:
-    """Errors are left for `batches`, which meets them again and knows what to do."""
+    """Compile ahead of time. An error is ignored here, since `batches` meets it again and handles it."""
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         _compile(study, schedule, planned_width(study, schedule))
 
@@ -112,7 +116,7 @@ def _compile(study: Study, schedule: Schedule, width: int) -> int:
     for launch in schedule.launches:
         by_program[launch.program].append(launch)
     # XLA releases the GIL, so the host's cores compile while this thread lowers the next program.
-    with concurrent.futures.ThreadPoolExecutor(min(_machine.cores(), _MOST_COMPILERS)) as pool:
+    with concurrent.futures.ThreadPoolExecutor(min(_machine.cores(), _MAX_COMPILER_THREADS)) as pool:
         jobs = [pool.submit(each.prepare(width, _options(study, uses))) for each, uses in by_program.items()]
         for job in jobs:
             job.result()
@@ -133,27 +137,27 @@ def _with_finished(launches: list[Launch]) -> Iterator[tuple[Launch, set[Launch]
 
 
 def _options(study: Study, launches: list[Launch]) -> dict[str, Any]:
-    """For the program of these launches: compile it quickly, unless it will run for long."""
+    """The compiler options for these launches' program: quick to compile, unless it will run for long."""
     if not _compiler.on_cpu():
         return _compiler.supported(GPU_OPTIONS)
     first = launches[0]
     runs = study.seeds * sum(max(1, len(launch.cells)) for launch in launches)
     plays = isinstance(first.stage, playing.Play | playing.Finish)
     samples = 0 if isinstance(first.stage, playing.Opening) else _work(first)
-    brief = (
+    is_short_lived = (
         not plays
         and study.task != "search"
         and runs * (first.program.lane_bytes + _SAMPLE_BYTES * samples) < _LITTLE_WORK
     )
     # The programs are compiled side by side, so nothing is gained by splitting each.
     options = {
-        "xla_backend_optimization_level": int(study.optimize > 0 and not brief),
+        "xla_backend_optimization_level": int(study.optimize > 0 and not is_short_lived),
         "xla_cpu_parallel_codegen_split_count": 1,
     }
     if study.optimize == 2 and plays and _is_sequential(first):
         # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle.
         return _compiler.supported({**options, "xla_cpu_prefer_vector_width": 512})
-    return _compiler.supported({**options, **_compiler.QUICK})
+    return _compiler.supported({**options, **_compiler.FAST_COMPILE})
 
 
 def _is_sequential(launch: Launch) -> bool:

@@ -12,20 +12,20 @@ from lpa_jax.automatic.named import ESTIMATORS, call, run_estimator
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.protocol import Policy
-from lpa_jax.bandits.simulation import Opened, finish_run, open_run, simulate
+from lpa_jax.bandits.simulation import BeforeLastPhase, finish_run, play_until_last_phase, simulate
 from lpa_jax.bandits.trace import Trace
 from lpa_jax.design.names import CRITERIA
 from lpa_jax.estimators.samples import Samples, takes_size
-from lpa_jax.parts.exploration import Solved, solve_design
+from lpa_jax.parts.exploration import SolvedDesign, solve_design
 from lpa_jax.studies import instances, measures, methods, notebook_lengths
 from lpa_jax.studies.trials import Numbers, OfMethod, Scores, play_key
 
 ENVIRONMENT = "environment."
-"""Starts the name of an option that goes to the environment, and not to the policy."""
+"""The prefix of the options that go to the environment, and not to the policy."""
 
 
 class Parts(NamedTuple):
-    """What a method names beside its policy, loaded."""
+    """The loaded design, estimator, environment and measures that a method names beside its policy."""
 
     design: Any
     estimator: Any
@@ -34,12 +34,15 @@ class Parts(NamedTuple):
     offered: Any
     """If the arms change: the name of their generator, and their number in a round."""
     measures: tuple[Any, ...]
-    """Each is a built-in one's name, or a function."""
+    """Each measure is a built-in name, or a user's function."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Play(OfMethod):
-    """A whole run, for a method with anything of the user's in it. The horizon is a Python integer."""
+    """A whole run as one program, for a method that has any of the user's code.
+
+    The horizon is a Python integer.
+    """
 
     rank: int
     checkpoints: int
@@ -51,12 +54,12 @@ class Play(OfMethod):
         (bandit,), options = earlier, {**self.fixed, **numbers["options"]}
         environment = self._environment(jax.random.fold_in(key, 3), bandit, options)
         options = {name: value for name, value in options.items() if not name.startswith(ENVIRONMENT)}
-        swapped = {} if self.parts.design is None else {"design": self.parts.design}
-        if swapped and self.parts.design not in CRITERIA and "tol" not in options:
-            swapped["tol"] = None
+        overrides = {} if self.parts.design is None else {"design": self.parts.design}
+        if overrides and self.parts.design not in CRITERIA and "tol" not in options:
+            overrides["tol"] = None
         if self.parts.estimator is not None:
-            swapped["estimator"] = self._estimator(jax.random.fold_in(key, 2), bandit)
-        policy = _policy(self.function, options, play_key(key), bandit, self.rank, **swapped)
+            overrides["estimator"] = self._estimator(jax.random.fold_in(key, 2), bandit)
+        policy = _policy(self.function, options, play_key(key), bandit, self.rank, **overrides)
         record = (
             functools.partial(self._measured, policy, bandit, environment) if self.parts.measures else None
         )
@@ -82,7 +85,10 @@ class Play(OfMethod):
         return made
 
     def _estimator(self, key: Array, bandit: Bandit) -> Any:
-        """It is told what it would be in a study of estimators, and the rank."""
+        """The policy's estimator.
+
+        It gets the same known quantities as in a study of estimators, and the rank.
+        """
         function, options = self.parts.estimator, self.parts.estimator_options
 
         def unpadded(samples: Samples) -> Any:
@@ -94,7 +100,7 @@ class Play(OfMethod):
         return of_any_size if function in ESTIMATORS.values() or takes_size(function) else unpadded
 
     def _measured(self, policy: Policy, bandit: Bandit, environment: Environment, state: Any) -> Array:
-        """A policy that has no estimate gets NaN for one."""
+        """The recorded measures of a state. A policy with no estimate is measured on a matrix of NaN."""
         estimate = None if policy.estimate is None else policy.estimate(state)
         estimate = jnp.full_like(bandit.theta, jnp.nan) if estimate is None else estimate
         values = [
@@ -112,31 +118,34 @@ class PolicyDesign:
 
     criterion: str
 
-    def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> Solved:
+    def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> SolvedDesign:
         return solve_design(self.criterion, key, earlier[0].arms, numbers["tol"])
 
 
 @dataclasses.dataclass(frozen=True)
 class Opening(OfMethod):
-    """A built-in policy up to its last phase: much code that runs once."""
+    """A built-in policy up to its last phase.
+
+    This is much code that runs briefly, so it is compiled apart.
+    """
 
     rank: int
     checkpoints: int
 
-    def __call__(self, key: Array, earlier: tuple[Any, ...], numbers: Numbers) -> Opened:
+    def __call__(self, key: Array, earlier: tuple[Any, ...], numbers: Numbers) -> BeforeLastPhase:
         """`earlier` holds the instance and then, if the policy has one, its design."""
         bandit, options, key = earlier[0], {**self.fixed, **numbers["options"]}, play_key(key)
         policy = _policy(self.function, options, key, bandit, self.rank)
         if earlier[1:]:
             policy = methods.with_parts(policy, design=earlier[1], tol=None)
-        return open_run(key, policy, bandit, numbers["horizon"], self.checkpoints)
+        return play_until_last_phase(key, policy, bandit, numbers["horizon"], self.checkpoints)
 
 
 @dataclasses.dataclass(frozen=True)
 class Finish:
-    """The last phase, and so the regret: little code that runs often."""
+    """The last phase of a built-in policy, which gives the regret. This is little code that runs for long."""
 
-    def __call__(self, key: Array, earlier: tuple[Bandit, Opened], numbers: Numbers) -> Scores:
+    def __call__(self, key: Array, earlier: tuple[Bandit, BeforeLastPhase], numbers: Numbers) -> Scores:
         bandit, opened = earlier
         return _scores(finish_run(play_key(key), opened, bandit))
 

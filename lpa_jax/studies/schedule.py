@@ -1,4 +1,4 @@
-"""From a study to the launches that fill its table of curves by x, and the few programs behind them."""
+"""Turn a study into launches: runs of a few compiled programs, which together fill its table of results."""
 
 import contextlib
 import dataclasses
@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpa_jax.bandits.simulation import countable
+from lpa_jax.bandits.simulation import checked_horizon
 from lpa_jax.bandits.trace import checkpoint_steps
 from lpa_jax.studies import data, layout, methods, playing, trials
 from lpa_jax.studies.description import Method, Problem, Study
@@ -37,11 +37,11 @@ class Launch:
     earlier: tuple["Launch", ...]
     numbers: dict[str, Any]
     given: str
-    """The numbers as they were given, in full."""
+    """The numbers as text, at full precision. It identifies the launch."""
     cells: list[tuple[int, int, int]] = dataclasses.field(default_factory=list)
-    """For each of its scores in the study's table: its own point, the curve, and x."""
+    """Where its scores go: for each, its index in this launch's result, the curve, and the position on x."""
     seconds: float = math.inf
-    """For each seed, in its quickest batch so far."""
+    """The time for one seed, in its fastest batch so far."""
 
 
 @functools.lru_cache(maxsize=128)
@@ -51,7 +51,7 @@ def _program(stage: Any, structure: Any, shapes: tuple[Any, ...], x64: bool) -> 
 
 
 class Schedule:
-    """`launches` holds each launch after those that it needs."""
+    """The launches of a study. In `launches`, each comes after those whose results it needs."""
 
     def __init__(self, study: Study, folder: Path, origin: Origin | Screen, digest: str) -> None:
         assert study.problem is not None
@@ -65,7 +65,7 @@ class Schedule:
         self._sizes = study.grid.get("samples", [study.problem.samples])
         curves = layout.curves(study)
         settings = layout.combinations(study.grid)
-        for setting in settings:  # in this order, a launch's results are soon finished with
+        for setting in settings:  # In this order, the results of a launch can be freed soon after it.
             column = study.grid[study.axis].index(setting[study.axis]) if study.grid else 0
             for row, curve in enumerate(curves):
                 if all(setting[name] == value for name, value in curve.setting.items()):
@@ -137,10 +137,10 @@ class Schedule:
             )
             return self._launch(stage, (), {**numbers, "options": traced})
 
-        return _own(launch, self._generator_options(problem), setting)
+        return _launch_users_function(launch, self._generator_options(problem), setting)
 
     def _generator_options(self, problem: Problem) -> dict[str, Any]:
-        """Those of the problem, but for the ones that only an environment takes."""
+        """The problem's options, without those that only an environment takes."""
         others = environment_options(self._study, self._folder)
         others -= methods.parameters_of(self._origin) if problem.generator else set()
         return {name: value for name, value in problem.options.items() if name not in others}
@@ -203,12 +203,12 @@ class Schedule:
             stage = functools.partial(
                 playing.Play, horizon=problem.horizon, parts=parts, parts_identity=repr(parts), **shaping
             )
-            return _own(self._launcher(stage, factory, (instance,), {}), options, varying)
+            return _launch_users_function(self._launcher(stage, factory, (instance,), {}), options, varying)
 
         earlier: tuple[Launch, ...] = (instance,)
         if isinstance(design := parts.design or frame.get("design"), str):
             earlier += (self._launch(playing.PolicyDesign(design), (instance,), {"tol": frame["tol"]}),)
-        numbers = {"horizon": np.int32(countable(problem.horizon))}
+        numbers = {"horizon": np.int32(checked_horizon(problem.horizon))}
         launch = self._launcher(functools.partial(playing.Opening, **shaping), factory, earlier, numbers)
         return self._launch(playing.Finish(), (instance, launch(*_split(options, methods.is_number))), {})
 
@@ -217,7 +217,7 @@ class Schedule:
         stage = functools.partial(trials.Estimation, own_measures=tuple(filter(callable, self._measures())))
         if ":" in str(method.estimator):
             stage = functools.partial(stage, sizes=tuple(self._sizes))
-            return _own(self._launcher(stage, function, earlier, {}), options, varied)
+            return _launch_users_function(self._launcher(stage, function, earlier, {}), options, varied)
         methods.check_options(function, options)
         stage, numbers = functools.partial(stage, sizes=None), {"sizes": np.array(self._sizes, np.int32)}
         return self._launcher(stage, function, earlier, numbers)(*_split(options, methods.is_number))
@@ -225,7 +225,7 @@ class Schedule:
     def _launcher(
         self, stage: Callable[..., Any], function: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any]
     ) -> Callable[[dict[str, Any], dict[str, Any]], Launch]:
-        """What launches a method's stage, given its fixed and its traced options."""
+        """A function that makes the launch of a method's stage, from its fixed and its traced options."""
 
         def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:
             made = stage(function, fixed, (id(function), repr(fixed)))
@@ -269,8 +269,10 @@ def _split(
     return {name: value for name, value in options.items() if name not in traced}, traced
 
 
-def _own(launch: Callable[..., Launch], options: dict[str, Any], varied: Container[str]) -> Launch:
-    """A user's function gets the real numbers of a grid traced or, if it needs their values, as they are."""
+def _launch_users_function(
+    launch: Callable[..., Launch], options: dict[str, Any], varied: Container[str]
+) -> Launch:
+    """Launch a user's function with a grid's real numbers traced, or constant if it needs their values."""
     fixed, traced = _split(options, lambda name, value: name in varied and isinstance(value, float))
     try:
         return launch(fixed, traced)
@@ -282,6 +284,6 @@ def _own(launch: Callable[..., Launch], options: dict[str, Any], varied: Contain
 def _blamed_on(culprit: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # a user's code may raise anything while it is traced
+    except Exception as error:  # A user's code may raise anything while it is traced.
         kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
         raise ValueError(f"{culprit}: {kind}{str(error).strip().partition(chr(10))[0]}") from error

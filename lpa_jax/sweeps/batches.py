@@ -11,15 +11,18 @@ from jax.sharding import Mesh, PartitionSpec
 
 from lpa_jax import _checks as check
 from lpa_jax._compiler import lowering_with, on_cpu
-from lpa_jax._jax import blank, typed_key
+from lpa_jax._jax import typed_key, zeros_in_shape_of
 from lpa_jax._random import THREEFRY
-from lpa_jax.linalg.routes import IN_PLACE
+from lpa_jax.linalg.routes import THREAD_POOL_THRESHOLD
 from lpa_jax.sweeps import devices
 from lpa_jax.sweeps.footprint import decomposition_work, lane_bytes, peak_bytes
 
 
 def key_words(key: Array) -> np.ndarray:
-    """A Threefry key's data. Under `vmap`, others give a key's numbers by its place in the batch."""
+    """The two words of a Threefry key made from `key`.
+
+    Under `vmap`, the numbers of other generators depend on a key's place in the batch.
+    """
     key = typed_key(key)
     words = np.asarray(jax.random.key_data(key))
     if str(jax.random.key_impl(key)) == THREEFRY:
@@ -36,7 +39,10 @@ class Memory(NamedTuple):
 
 
 class Program:
-    """`trial(fold_in(key, seed), own, shared)` for many seeds. `own` differs from lane to lane.
+    """`trial(fold_in(key, seed), own, shared)`, compiled for a batch of seeds.
+
+    A lane is one row of the batch, and the width is the number of lanes on each device. `own` differs from
+    lane to lane, and `shared` does not.
 
     The constructor takes one lane's arguments, or their shapes, and traces the trial once. Results stay on
     their devices, where they can be another program's `own`.
@@ -50,20 +56,22 @@ class Program:
         self.result, jaxpr = traced.out_info, traced.jaxpr.jaxpr
         varies = [False, True] + [True] * len(jax.tree.leaves(own)) + [False] * len(jax.tree.leaves(shared))
         self.lane_bytes = max(64, lane_bytes(jaxpr, varies))
-        """An estimate from the jaxpr of what each further lane adds."""
+        """The bytes that each further lane adds, estimated from the jaxpr."""
         self._bytes_alone = peak_bytes(jaxpr)
         self._lane_work = decomposition_work(jaxpr)
         self._compiled: dict[int, Any] = {}
 
     def widest(self, memory: int) -> int:
         """An estimate of the most lanes that fit in `memory` bytes on one device; at least one."""
-        check.fits("One seed of this trial", self._bytes_alone // 8, np.uint8, "make the problem smaller")
+        check.fits_in_memory(
+            "One seed of this trial", self._bytes_alone // 8, np.uint8, "make the problem smaller"
+        )
         return self.safe(max(1, memory // self.lane_bytes))
 
     def safe(self, width: int) -> int:
         """`width`, or less if the trial's own calls of LAPACK could then deadlock; see `linalg.routes`."""
         if self._lane_work and on_cpu() and jax.local_device_count() > 1:
-            return min(width, max(1, (IN_PLACE - 1) // self._lane_work))
+            return min(width, max(1, (THREAD_POOL_THRESHOLD - 1) // self._lane_work))
         return width
 
     def lowered(self, width: int) -> jax.stages.Lowered:
@@ -80,7 +88,7 @@ class Program:
         return lambda: self._compiled.update({width: lowered.compile(options or None)})
 
     def memory(self, width: int) -> Memory:
-        """Of a width that has been compiled. A backend that gives no count gets the estimate."""
+        """The memory that a compiled width needs. If the backend does not count it, this is the estimate."""
         counted = self._compiled[width].memory_analysis()
         if counted is None:
             return Memory(width * self.lane_bytes, 0)
@@ -122,11 +130,14 @@ def _stages(trial: Callable[..., Any], mesh: Mesh) -> tuple[Any, Any]:
 
 
 def _unless_idle(lanes: Callable[..., Any]) -> Callable[..., Any]:
-    """A study's width is planned for two cores. On many, the devices that it leaves over compute nothing."""
+    """Let a device skip a batch in which it has only padding.
+
+    A study's width is planned for two cores, so on many cores some devices are left without seeds.
+    """
 
     @functools.wraps(lanes)
     def guarded(words: Array, seeds: Array, own: Any, shared: Any) -> Any:
         busy = jax.jit(lambda: lanes(words, seeds, own, shared))
-        return lax.cond(seeds[0] == devices.IDLE, lambda: blank(busy), busy)
+        return lax.cond(seeds[0] == devices.IDLE, lambda: zeros_in_shape_of(busy), busy)
 
     return guarded

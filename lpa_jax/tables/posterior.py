@@ -45,7 +45,7 @@ def posterior(
         family: In place of that of `samples`, which takes only single outcomes as clicks or counts.
         trials: With `family`, how many trials or how much exposure each response is the mean of, shape (n,).
 
-    Example:
+    Examples:
         >>> arms, seen = lpa.arms.entries(4, 5), np.arange(18)  # all but the last two cells
         >>> table = np.add.outer([0, 10, 20, 30], [0, 1, 2, 3, 9])
         >>> belief = lpa.posterior(key, lpa.Samples(arms, seen, table.ravel()[seen]))
@@ -70,7 +70,7 @@ def posterior_of_trials(
     elements = (10 if is_gaussian else 50) * k + 3 * chains.CHAINS * chains.KEPT * (2 + chains.WIDTH) * (
         d1 + d2
     )
-    check.fits(
+    check.fits_in_memory(
         f"The posterior of a {d1:,} × {d2:,} table", elements, dtype, "drop the rarest rows or columns"
     )
     rows = in_unit_range("row_features", features[0], d1, dtype)
@@ -79,7 +79,7 @@ def posterior_of_trials(
         belief = chains.of_values(typed_key(key), *cells_of(samples), (rows, columns))
     else:
         belief = chains.of_events(typed_key(key), events_of(samples, trials), (rows, columns))
-    if check.failed(belief.matrix):
+    if check.has_failed(belief.matrix):
         raise ValueError(
             f"The posterior is not finite in {dtype}; check the samples for NaN, or use float64."
         )

@@ -1,1 +1,1 @@
-"""Each design problem near one design, with the derivatives that the solvers need."""
+"""Local models of each design problem: its value and derivatives near one design."""

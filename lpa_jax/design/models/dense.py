@@ -18,16 +18,16 @@ from lpa_jax.linalg.vec import diagonal, partial_traces, unvec, vec
 class Dense(NamedTuple):
     """A criterion on whitened arms. It reads Q⁻¹ only as `change Q_white⁻¹ changeᵀ`.
 
-    That is Q⁻¹ itself for plain arms, and the covariance of the predictions for targets.
+    That product is Q⁻¹ itself for plain arms, and the covariance of the predictions for targets.
     """
 
     criterion: str
     white: Information
     change: Array
-    blur: Array
+    whitening_error: Array
     """The error that whitening left in the arms, in rounding errors."""
     shape: tuple[int, ...]
-    """For B, that of the matrices whose entries the rows of `change` stand for."""
+    """For B, the shape of the matrices whose entries the rows of `change` stand for."""
     unknowns: Any
 
     @property
@@ -41,7 +41,7 @@ class Dense(NamedTuple):
         gram = self.white.gram(weights[0])
         inner = cholesky_inverse_root(gram)
         condition = jnp.max(jnp.sum(inner**2, axis=1) * diagonal(gram))
-        rounding = 4 * jnp.finfo(gram.dtype).eps * (4 + self.blur + condition)
+        rounding = 4 * jnp.finfo(gram.dtype).eps * (4 + self.whitening_error + condition)
         local = _Local(self.criterion, self.white, inner, self.change @ inner, self.shape, self.unknowns)
         return Point(local.blocks(), local.gains, local.hessian, local.slopes, rounding, local.leverage)
 
@@ -51,17 +51,23 @@ def dense_model(
     criterion: str,
     near: Array,
     taken: Array | None,
-    yields: Array,
+    efficiencies: Array,
     targets: Array | None = None,
 ) -> Dense:
-    """`near` and `taken` are information weights. `targets` has a direction y in each row."""
+    """The model, whitened at the weights `near`.
+
+    `taken` has the weights of earlier measurements, and `targets` has a direction y in each row.
+    """
     shape: tuple[int, ...] = arms.shape[1:]
     base = jnp.zeros((), arms.dtype)
     if not isinstance(arms, SubspaceArms):
-        white, change, blur = whiten(arms, near)
+        white, change, whitening_error = whiten(arms, near)
     else:
         # The work is in the subspace's own coordinates. Ones on the diagonal of Q fill up the padding.
-        (white, change, blur), base = whiten(arms.reduced, near, arms.absent), jnp.diag(arms.absent)
+        (white, change, whitening_error), base = (
+            whiten(arms.reduced, near, arms.absent),
+            jnp.diag(arms.absent),
+        )
         if targets is not None:
             targets = targets @ arms.basis
         elif criterion == "B":
@@ -70,7 +76,9 @@ def dense_model(
             change *= 1 - arms.absent
     change = change if targets is None else accurate_product(targets, change)
     base = base if taken is None else base + white.gram(taken)
-    return Dense(criterion, Information(white, base, yields), change, blur, shape, unknowns(arms))
+    return Dense(
+        criterion, Information(white, base, efficiencies), change, whitening_error, shape, unknowns(arms)
+    )
 
 
 class _Local(NamedTuple):
@@ -95,29 +103,30 @@ class _Local(NamedTuple):
         return (self.root @ self.root.T if self.criterion == "E" else jnp.sum(self.root**2)[None],)
 
     def leverage(self) -> Blocks:
-        return (self.white.yields * self.white.arms.quadratic(self.inner @ self.inner.T),)
+        return (self.white.efficiencies * self.white.arms.quadratic(self.inner @ self.inner.T),)
 
     def gains(self, dual: Blocks) -> Blocks:
         if self.criterion == "D":
             return (dual[0] * self.blocks()[0] / self.unknowns * self.leverage()[0],)
         solve = self._solve()
-        return (self.white.yields * self.white.arms.quadratic(self._weighted(solve, dual) @ solve.T),)
+        return (self.white.efficiencies * self.white.arms.quadratic(self._weighted(solve, dual) @ solve.T),)
 
     def hessian(self, dual: Blocks) -> Array:
         vectors, p = self.white.vectors(), self.unknowns
         half = vectors @ self.inner
-        overlap = half @ half.T  # a_kᵀ Q⁻¹ a_l
+        kernel = half @ half.T  # a_kᵀ Q⁻¹ a_l
         if self.criterion == "D":
             leverage = jnp.sum(half**2, axis=1)
-            return dual[0] * self.blocks()[0] / p * (overlap**2 + jnp.outer(leverage, leverage) / p)
-        if self.criterion == "targets":  # there are usually far more of them than dimensions
-            return 2 * overlap * (half @ (self._weighted(self.root.T, dual) @ self.root) @ half.T)
+            return dual[0] * self.blocks()[0] / p * (kernel**2 + jnp.outer(leverage, leverage) / p)
+        # This order of products is cheaper when there are many more targets than dimensions.
+        if self.criterion == "targets":
+            return 2 * kernel * (half @ (self._weighted(self.root.T, dual) @ self.root) @ half.T)
         directions = vectors @ self._solve()
-        return 2 * overlap * (self._weighted(directions, dual) @ directions.T)
+        return 2 * kernel * (self._weighted(directions, dual) @ directions.T)
 
     def slopes(self) -> Slopes:
         directions = self.white.vectors() @ self._solve()
-        if self.criterion == "E":  # J_k is the outer product of its direction
+        if self.criterion == "E":  # Here J_k is the outer product of arm k's direction with itself.
             return Slopes(
                 lambda dual: (jnp.sum((directions @ dual[0]) * directions, axis=1),),
                 lambda change: ((directions.T * change[0]) @ directions,),
@@ -129,11 +138,11 @@ class _Local(NamedTuple):
         return explicit_slopes(jnp.hstack([_squares(h), _squares(h.mT)]), self.blocks())
 
     def _solve(self) -> Array:
-        """A white arm times this is `vec(H_k) = Q⁻¹ a_k`."""
+        """The matrix that takes a whitened arm to `vec(H_k) = Q⁻¹ a_k`."""
         return self.inner @ self.root.T
 
     def _weighted(self, rows: Array, dual: Blocks) -> Array:
-        """`W1 H + H W2`, or its like for the other criteria, for each row `vec(H)`."""
+        """Apply the dual to each row `vec(H)`. For B that gives `W1 H + H W2`."""
         if self.criterion != "B":
             return rows @ dual[0] if self.criterion == "E" else rows * dual[0]
         h = unvec(rows, self.shape)

@@ -33,11 +33,11 @@ class Diagonal(NamedTuple):
                 -jnp.concatenate([j for (j,) in jax.jacrev(self._blocks)(weights)]).T, blocks
             ),
             32 * jnp.finfo(weights[0].dtype).eps * jnp.ones((), weights[0].dtype),
-            lambda: (self.cells.yields * self._inverse(weights),),
+            lambda: (self.cells.efficiencies * self._inverse(weights),),
         )
 
     def _inverse(self, weights: Blocks) -> Array:
-        return 1 / (self.cells.base + weights[0] * self.cells.yields)
+        return 1 / (self.cells.base + weights[0] * self.cells.efficiencies)
 
     def _blocks(self, weights: Blocks) -> Blocks:
         inverse = self._inverse(weights)

@@ -25,26 +25,28 @@ class Own(NamedTuple):
         return self._replace(information=simplices[0])
 
     def at(self, weights: Blocks) -> Point:
-        arms, _, yields = self.information
+        arms, _, efficiencies = self.information
         q = self.information.gram(weights[0])
-        (value, slope), bend = jax.linearize(jax.value_and_grad(self._symmetric), q)
+        (value, slope), linearised = jax.linearize(jax.value_and_grad(self._symmetric), q)
 
         def hessian(dual: Blocks) -> Array:
             vectors = self.information.vectors()
             return lax.map(
-                lambda a: yields * arms.quadratic(bend(jnp.outer(a, a))[1]), vectors, batch_size=64
+                lambda a: efficiencies * arms.quadratic(linearised(jnp.outer(a, a))[1]),
+                vectors,
+                batch_size=64,
             )
 
-        # The change in the gains from an error in the last digit of every entry of Q.
-        jolt = jnp.abs(q) * jnp.cos(jnp.arange(q.size, dtype=q.dtype) ** 2).reshape(q.shape)
-        sensitivity = jnp.abs(arms.quadratic(bend(jolt)[1])).max() + jnp.sum(jnp.abs(slope * q))
+        # Estimate how much the gains change if every entry of Q is off in its last digit.
+        perturbation = jnp.abs(q) * jnp.cos(jnp.arange(q.size, dtype=q.dtype) ** 2).reshape(q.shape)
+        sensitivity = jnp.abs(arms.quadratic(linearised(perturbation)[1])).max() + jnp.sum(jnp.abs(slope * q))
         return Point(
             (value[None],),
-            lambda dual: (-yields * arms.quadratic(slope),),
+            lambda dual: (-efficiencies * arms.quadratic(slope),),
             hessian,
             None,
             4 * jnp.finfo(q.dtype).eps * (jnp.abs(value) + sensitivity),
-            lambda: (jnp.full_like(yields, len(q)),),
+            lambda: (jnp.full_like(efficiencies, len(q)),),
         )
 
     def _symmetric(self, q: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the solvers ask of a design problem.
+"""The interface between a design problem and its solvers.
 
 A built-in problem minimises the top eigenvalue of some blocks M(π) over one or two simplices. Write `J_k` for
 `−∂M/∂π_k`. For a dual W ⪰ 0 with unit trace and `f = <W, M>`, the gain of arm k is `<W, J_k> = −∂f/∂π_k`.
@@ -22,11 +22,11 @@ class Slopes(NamedTuple):
     """The J_k of every arm, formed once for Newton's method."""
 
     gains: Callable[[Blocks], Blocks]
-    """As in `Point`."""
+    """Maps a symmetric W to the gains `<W, J_k>`."""
     effect: Callable[[Blocks], Blocks]
-    """From a change of the weights to `Σ change[k]·J_k`."""
+    """Maps a change of the weights to `Σ change[k]·J_k`."""
     coupling: Callable[[Blocks, Blocks], Array]
-    """From symmetric U and V to the matrix `tr(U J_k V J_l)`, over all simplices."""
+    """Maps symmetric U and V to the matrix `tr(U J_k V J_l)`, over all simplices."""
 
 
 class Point(NamedTuple):
@@ -35,15 +35,15 @@ class Point(NamedTuple):
     blocks: Blocks
     """M(π). A vector stands for a diagonal matrix."""
     gains: Callable[[Blocks], Blocks]
-    """From any symmetric W to `<W, J_k>`."""
+    """Maps a symmetric W to the gains `<W, J_k>`."""
     hessian: Callable[[Blocks], Array]
-    """From W to the Hessian of f, over all simplices."""
+    """Maps W to the Hessian of f in the weights, over all simplices."""
     slopes: Callable[[], Slopes] | None
-    """Needed only if the criterion is a top eigenvalue."""
+    """Builds the `Slopes`. They are needed only if the criterion is a top eigenvalue."""
     rounding: Array
     """An estimate of the rounding error in the gap."""
     leverage: Callable[[], Blocks]
-    """`aᵀ Q⁻¹ a` on each simplex. A weight matters once it nears the reciprocal of this."""
+    """Gives each arm's leverage `aᵀ Q⁻¹ a`. An arm changes Q noticeably once its weight nears 1/leverage."""
 
 
 class Model(Protocol):
@@ -51,11 +51,11 @@ class Model(Protocol):
 
     @property
     def criterion(self) -> str:
-        """ "B", "E", "A" or "D"; "targets" for their largest variance; or "own" for a user's function."""
+        """One of "B", "E", "A" and "D"; "targets" for the largest variance of a target; or "own"."""
 
     @property
     def simplices(self) -> tuple["Information", ...]:
-        """What the weights on each simplex buy."""
+        """For each simplex, how its weights enter the second moment."""
 
     def at(self, weights: Blocks) -> Point: ...
 
@@ -63,26 +63,35 @@ class Model(Protocol):
 
 
 class Information(NamedTuple):
-    """Weights π give the second moment `base + Σ π_k·yields[k]·a_k a_kᵀ`."""
+    """The second moment as a function of the weights: `base + Σ π_k·efficiencies[k]·a_k a_kᵀ`.
+
+    `base` comes from earlier measurements, and `efficiencies` is each arm's information for a unit of the
+    budget.
+    """
 
     arms: ArmSet
     base: Array
-    yields: Array
+    efficiencies: Array
 
     def gram(self, weights: Array) -> Array:
-        return self.base + self.arms.gram(weights * self.yields)
+        return self.base + self.arms.gram(weights * self.efficiencies)
 
     def vectors(self) -> Array:
-        """Shape (K, p), with the yields in them."""
-        return vec(self.arms.dense()) * jnp.sqrt(self.yields)[:, None]
+        """The arms as rows, shape (K, p), each times the square root of its efficiency."""
+        return vec(self.arms.dense()) * jnp.sqrt(self.efficiencies)[:, None]
 
     def restricted(self, index: Array, held: Array, free: Array | float) -> "Information":
-        """With the weights `held` fixed, and the share `free` of the budget for the arms at `index`."""
-        return Information(DenseArms(self.arms.take(index).mT), self.gram(held), free * self.yields[index])
+        """Restrict to the arms at `index`, which share the part `free` of the budget.
+
+        The weights `held` stay fixed.
+        """
+        return Information(
+            DenseArms(self.arms.take(index).mT), self.gram(held), free * self.efficiencies[index]
+        )
 
 
 def explicit_slopes(rows: Array, like: Blocks) -> Slopes:
-    """For one simplex, from each arm's J_k with its blocks, shaped as `like`, flattened into a row."""
+    """`Slopes` for one simplex. Row k of `rows` is J_k, flattened from blocks of the shapes in `like`."""
     ends = np.cumsum([block.size for block in like])[:-1]
 
     def effect(change: Blocks) -> Blocks:
@@ -105,7 +114,7 @@ def _paired(rows: Array, left: Array, right: Array) -> tuple[Array, Array]:
         return rows, rows * left * right
     if n > 12:
         return rows, ((rows.reshape(-1, n, n) @ left).mT @ right).reshape(rows.shape)
-    i, j = np.triu_indices(n)  # J is symmetric, so a triangle of it halves the largest product of a step
+    i, j = np.triu_indices(n)  # J is symmetric, so using one triangle halves the largest product of a step.
     upper, lower = (np.eye(n * n, dtype=rows.dtype)[:, place] for place in (i * n + j, j * n + i))
     both, packed = np.maximum(upper, lower), rows @ upper
     return packed, packed @ (both.T @ jnp.kron(left, right) @ both)

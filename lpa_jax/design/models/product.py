@@ -50,51 +50,51 @@ class Product(NamedTuple):
 
 
 class _Pair(NamedTuple):
-    """A product model at one design, seen from one side."""
+    """A product model at one design. `own` is one factor, and `flipped` swaps the two."""
 
-    near: Point
-    far: Point
+    own: Point
+    other: Point
 
     @property
     def flipped(self) -> "_Pair":
-        return _Pair(self.far, self.near)
+        return _Pair(self.other, self.own)
 
     @property
     def scale(self) -> Array:
-        return jnp.trace(self.far.blocks[0])
+        return jnp.trace(self.other.blocks[0])
 
     @property
     def trace_gains(self) -> Array:
-        return self.near.gains((self._eye,))[0]
+        return self.own.gains((self._eye,))[0]
 
     @property
     def _slopes(self) -> Slopes:
-        assert self.near.slopes is not None
-        return self.near.slopes()
+        assert self.own.slopes is not None
+        return self.own.slopes()
 
     @property
     def _eye(self) -> Array:
-        return jnp.eye(len(self.near.blocks[0]), dtype=self.scale.dtype)
+        return jnp.eye(len(self.own.blocks[0]), dtype=self.scale.dtype)
 
     def gains(self, dual: Blocks) -> Array:
-        return self.near.gains(self._side_dual(dual))[0]
+        return self.own.gains(self._side_dual(dual))[0]
 
     def effect(self, change: Blocks) -> Blocks:
         (x,), (z,) = self._slopes.effect(change[:1]), self.flipped._slopes.effect(change[1:])
         return (
-            self.scale * x + jnp.trace(z) * self.near.blocks[0],
-            self.flipped.scale * z + jnp.trace(x) * self.far.blocks[0],
+            self.scale * x + jnp.trace(z) * self.own.blocks[0],
+            self.flipped.scale * z + jnp.trace(x) * self.other.blocks[0],
         )
 
     def crossed(self, dual: Blocks) -> Array:
         """The mixed second derivative of f, which is also the gain of each pair."""
-        rows, columns = self.near.gains(dual[:1])[0], self.far.gains(dual[1:])[0]
+        rows, columns = self.own.gains(dual[:1])[0], self.other.gains(dual[1:])[0]
         return jnp.outer(rows, self.flipped.trace_gains) + jnp.outer(self.trace_gains, columns)
 
     def hessian(self, dual: Blocks) -> Array:
         rows, columns = (
-            self.near.hessian(self._side_dual(dual)),
-            self.far.hessian(self.flipped._side_dual(dual[::-1])),
+            self.own.hessian(self._side_dual(dual)),
+            self.other.hessian(self.flipped._side_dual(dual[::-1])),
         )
         return jnp.block([[rows, self.crossed(dual)], [self.crossed(dual).T, columns]])
 
@@ -105,12 +105,14 @@ class _Pair(NamedTuple):
         return jnp.block([[rows, mixed], [mixed.T, columns]])
 
     def _own_coupling(self, left: Blocks, right: Blocks) -> tuple[Array, Array]:
-        """Within this side, and the dual through which it meets the other."""
-        near, far = self.near.blocks[0], self.far.blocks[0]
+        """The coupling within this factor, and the dual matrix that gives its coupling with the other."""
+        own, other = self.own.blocks[0], self.other.blocks[0]
         within = self._slopes.coupling((self.scale * left[0],), (self.scale * right[0],))
-        within += jnp.trace(left[1] @ far @ right[1] @ far) * jnp.outer(self.trace_gains, self.trace_gains)
-        link = self.scale * left[0] @ near @ right[0]
+        within += jnp.trace(left[1] @ other @ right[1] @ other) * jnp.outer(
+            self.trace_gains, self.trace_gains
+        )
+        link = self.scale * left[0] @ own @ right[0]
         return within, (link + link.T) / 2
 
     def _side_dual(self, dual: Blocks) -> Blocks:
-        return (self.scale * dual[0] + jnp.sum(dual[1] * self.far.blocks[0]) * self._eye,)
+        return (self.scale * dual[0] + jnp.sum(dual[1] * self.other.blocks[0]) * self._eye,)
