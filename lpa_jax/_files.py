@@ -15,7 +15,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 PARTIAL = ".partial-"
 """The start of the name of a file that is still being written."""
 UNFINISHED: set[Path] = set()
-"""Those of this process, for the command to remove if a signal ends it."""
+"""The partial files of this process. The command removes them if a signal ends it."""
 
 
 @contextlib.contextmanager
@@ -49,16 +49,15 @@ def write_archive(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]
 
 
 def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """What `write_archive` wrote. Its checksums turn any damage into a `ValueError`."""
+    """Read a file from `write_archive`. Any damage fails a checksum, and raises `ValueError`."""
     with open(path, "rb") as file:
         try:
             if zipfile.ZipFile(file).testzip() is not None:
                 raise zipfile.BadZipFile
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
-            arrays.pop(
-                "allow_pickle", None
-            )  # under NumPy 2.0 and 2.1, version 0.1 stored that flag as an array
+            # Under NumPy 2.0 and 2.1, lpa_jax 0.1 stored this keyword as an array.
+            arrays.pop("allow_pickle", None)
             return json.loads(str(arrays.pop("header"))), arrays
         except (
             zipfile.BadZipFile,

@@ -11,25 +11,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_MOST_COMPARED = 1024
+_MAX_COMPARED_ROWS = 1024
 """The rows in the largest table that a TPU searches by comparison."""
 
 
 @jax.jit
 def look_up(table: Array, index: Array) -> Array:
     """`table[index]`, for a vector of row numbers that are in range."""
-    if len(table) > _MOST_COMPARED:
+    if len(table) > _MAX_COMPARED_ROWS:
         return gathered(table, index)
-    return lax.platform_dependent(table, index, tpu=selected, default=gathered)
+    return lax.platform_dependent(table, index, tpu=look_up_by_comparison, default=gathered)
 
 
 @jax.jit(static_argnums=2)
 def sum_into(terms: Array, index: Array, rows: int) -> Array:
     """A table whose row k is the sum of the terms with the index k. Indices out of range are left out."""
     scattered = functools.partial(jax.ops.segment_sum, num_segments=rows)
-    if rows > _MOST_COMPARED:
+    if rows > _MAX_COMPARED_ROWS:
         return scattered(terms, index)
-    return lax.platform_dependent(terms, index, tpu=functools.partial(matched, rows=rows), default=scattered)
+    return lax.platform_dependent(
+        terms, index, tpu=functools.partial(sum_by_comparison, rows=rows), default=scattered
+    )
 
 
 def gathered(table: Array, index: Array) -> Array:
@@ -37,12 +39,12 @@ def gathered(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def selected(table: Array, index: Array) -> Array:
+def look_up_by_comparison(table: Array, index: Array) -> Array:
     found = jnp.where(_hits(index, table.shape), table[..., None], 0)
     return jnp.moveaxis(found.sum(axis=0, dtype=table.dtype), -1, 0)
 
 
-def matched(terms: Array, index: Array, rows: int) -> Array:
+def sum_by_comparison(terms: Array, index: Array, rows: int) -> Array:
     found = jnp.where(_hits(index, (rows, *terms.shape[1:])), jnp.moveaxis(terms, 0, -1), 0)
     return found.sum(axis=-1, dtype=terms.dtype)
 
@@ -50,7 +52,8 @@ def matched(terms: Array, index: Array, rows: int) -> Array:
 def _hits(index: Array, shape: tuple[int, ...]) -> Array:
     """Whether each entry of a table is in the row that each index names, shape (*shape, len(index)).
 
-    It compares the entries' positions. A comparison of row numbers would be stored, to serve every column.
+    It compares flat positions and not row numbers. XLA would store a comparison of row numbers, since every
+    column shares it, and the loop would then need scratch space.
     """
     positions = jnp.arange(math.prod(shape), dtype=index.dtype).reshape(*shape, 1)
     return positions == index * math.prod(shape[1:]) + positions[0]

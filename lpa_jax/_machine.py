@@ -15,15 +15,15 @@ def cores() -> int:
 
 
 def memory() -> int:
-    """In bytes."""
-    fitted = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
-    return min([fitted, *memory_limits(_MEMBERSHIP, _MOUNT)])
+    """The bytes of memory that this process may use."""
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
+    return min([installed, *memory_limits(_MEMBERSHIP, _MOUNT)])
 
 
 def memory_limits(membership: Path, mount: Path) -> list[int]:
     limits = []
     for folder, version in _control_groups(membership, mount, "memory"):
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+        with contextlib.suppress(OSError, ValueError):  # The file is missing, or says "max".
             limits.append(
                 int((folder / ("memory.max" if version == 2 else "memory.limit_in_bytes")).read_text())
             )
@@ -31,11 +31,11 @@ def memory_limits(membership: Path, mount: Path) -> list[int]:
 
 
 def cpu_limits(membership: Path, mount: Path) -> list[int]:
-    """Each quota of processor time, rounded up to whole cores."""
+    """The CPU quotas of this process's cgroups, each rounded up to whole cores."""
     limits = []
     for folder, version in _control_groups(membership, mount, "cpu"):
         names = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+        with contextlib.suppress(OSError, ValueError):  # The file is missing, or says "max".
             quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
             if quota > 0:
                 limits.append(math.ceil(quota / period))

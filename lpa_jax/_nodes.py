@@ -17,8 +17,8 @@ def is_plain_function(value: Any) -> bool:
 class Node:
     """Every subclass is a frozen dataclass and a pytree.
 
-    Strings, plain functions and the fields annotated `int` or `bool` are part of the program. All other
-    fields are data. A subclass's own `__init__`, if any, runs for users and never for JAX.
+    Strings, plain functions and the fields annotated `int` or `bool` are static, so changing one compiles
+    anew. All other fields are leaves. JAX rebuilds an instance without calling its `__init__`.
     """
 
     def __init_subclass__(cls) -> None:

@@ -18,10 +18,14 @@ from lpa_jax._jax import typed_key
 THREEFRY = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
-_MANY = 128
-"""Fewer normal numbers than this are left to JAX."""
+_MIN_FAST_NORMALS = 128
+"""Smaller draws of normal numbers are left to `jax.random.normal`."""
 _FIRST_STREAM = 2**31
-"""JAX's own counters stay far below this, so a stream shares no word with the keys split from its key."""
+"""The high counter word of the first stream.
+
+JAX's own counters stay far below it, so a stream never repeats the bits of a key that is split from the same
+key.
+"""
 
 
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
@@ -48,7 +52,10 @@ def stream_key(key: Array) -> Array:
 
 
 def words(key: Array, count: int, n: int) -> list[Array]:
-    """`count` arrays of n random words, for a `stream_key`. A longer array starts with a shorter one."""
+    """Draw `count` arrays of n random 32-bit words from a `stream_key`.
+
+    A larger n extends the same arrays.
+    """
     streams = [np.uint32(_FIRST_STREAM + i) for i in range(-(-count // 2))]
     return materialised([word for stream in streams for word in _stream(key, stream, n)][:count])
 
@@ -76,7 +83,11 @@ def as_jax_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array
     """`jax.random.normal`, up to rounding. A large float32 draw uses `threefry`, which is faster on a CPU."""
     key, n = typed_key(key), math.prod(shape)
     is_usual = _is_threefry(key) and jax.threefry_partitionable.value
-    if not is_usual or jax.dtypes.canonicalize_dtype(dtype) != np.float32 or not _MANY <= n < 2**31:
+    if (
+        not is_usual
+        or jax.dtypes.canonicalize_dtype(dtype) != np.float32
+        or not _MIN_FAST_NORMALS <= n < 2**31
+    ):
         return jax.random.normal(key, shape, dtype)
     bits = materialised(jnp.bitwise_xor(*_stream(jax.random.key_data(key), np.uint32(0), n)))
     uniform = lax.bitcast_convert_type((bits >> 9) | np.float32(1).view(np.uint32), np.float32) - 1

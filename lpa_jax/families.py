@@ -13,7 +13,10 @@ from lpa_jax import _host
 from lpa_jax._random import THREEFRY, stream_key
 
 _LARGE_COUNT = 2**11
-"""JAX draws counts by rejection in float32, whose test loses its digits not far above this mean."""
+"""Above this mean, counts are drawn by an expansion.
+
+JAX's rejection test, in float32, loses its digits there.
+"""
 
 
 @jax.tree_util.register_static
@@ -22,7 +25,7 @@ class Family(str):
 
     mean: Callable[[Array], Array]
     slope: Callable[[Array], Array]
-    """m'."""
+    """The derivative m' of the mean function, which is also the variance."""
     link: Callable[[Array], Array]
     """The inverse of m."""
     divergence: Callable[[Array, Array], Array]
@@ -34,9 +37,9 @@ class Family(str):
     respond: Callable[[Array, Array], Array]
     """`(draws, mean) -> response`."""
     possible: Callable[[Any], Any]
-    """Whether it can give each response."""
+    """For each response, whether the family can produce it."""
     responses: str
-    """The same in words."""
+    """The possible responses, in words, for messages."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return as_family, (str(self),)
@@ -49,7 +52,7 @@ def _family(name: str, **parts: Any) -> Family:
 
 
 def _logistic_divergence(eta: Array, step: Array) -> Array:
-    """From the side of the rarer outcome, so that no digit is lost near one."""
+    """The Bernoulli divergence, computed from the rarer outcome so that rates near one lose no digit."""
     rare, step = jax.nn.sigmoid(-jnp.abs(eta)), jnp.where(eta > 0, -step, step)
     far = jax.nn.softplus(step - jnp.abs(eta)) - jax.nn.softplus(-jnp.abs(eta))
     return jnp.where(step < 1, jnp.log1p(rare * jnp.expm1(jnp.minimum(step, 1))), far) - rare * step
@@ -113,7 +116,10 @@ def as_family(name: str) -> Family:
 
 
 def possible_responses(family: Family, name: str, values: Any) -> Any:
-    """Whether the family can give them all. Concrete ones that it cannot give are refused."""
+    """Whether the family can produce all these responses.
+
+    Concrete ones that it cannot produce raise an error.
+    """
     if family is GAUSSIAN:
         return True
     if not check.concrete(values):
@@ -123,7 +129,7 @@ def possible_responses(family: Family, name: str, values: Any) -> Any:
         at = int(np.argmin(good))
         raise ValueError(
             f"{name}[{at}] is {values[at]:g}, but the {family} family gives only {family.responses}; "
-            "mend it, or choose another family."
+            "correct it, or choose another family."
         )
     return True
 

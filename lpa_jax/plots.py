@@ -16,7 +16,7 @@ from lpa_jax._files import atomic
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _MARKERS = "os^Dv<>P"
 _DASHES = ["-", (0, (4, 3)), (0, (1, 2)), (0, (6, 2, 1, 2))]
-_LEGEND, _LEGEND_INSIDE = 16, 7
+_MAX_LEGEND, _MAX_LEGEND_INSIDE = 16, 7
 """The most curves that a legend names, and the most for which there is room among the curves."""
 
 
@@ -47,7 +47,7 @@ def curves(panels: Sequence[Panel | Ranking]) -> Figure:
     columns = min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)
     counts = [panel.summary.method.nunique() for panel in panels if isinstance(panel, Panel)]
-    width = 8.8 if any(_LEGEND_INSIDE < count <= _LEGEND for count in counts) else 6.2
+    width = 8.8 if any(_MAX_LEGEND_INSIDE < count <= _MAX_LEGEND for count in counts) else 6.2
     figure = Figure(figsize=(width * columns, 4.2 * rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number)
@@ -64,8 +64,8 @@ def _draw_ranking(axes: Axes, ranking: Ranking) -> None:
         y = np.array([names.index(name) for name in marks.row]) + 0.24 * (number - (len(settings) - 1) / 2)
         axes.hlines(y, marks.low, marks.high, color=_COLOURS[number])
         axes.plot(marks["mean"], y, _MARKERS[number], color=_COLOURS[number], markersize=4, label=setting)
-    axes.set_yticks(range(len(names)), [_plain(name) for name in names], fontsize="small")
-    axes.set(title=_plain(ranking.title), xlabel=ranking.label, ylim=(len(names) - 0.5, -0.5))
+    axes.set_yticks(range(len(names)), [_escaped(name) for name in names], fontsize="small")
+    axes.set(title=_escaped(ranking.title), xlabel=ranking.label, ylim=(len(names) - 0.5, -0.5))
     if 0 < 10 * ranking.marks["mean"].min() < ranking.marks["mean"].max():
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
@@ -77,12 +77,15 @@ def _draw_ranking(axes: Axes, ranking: Ranking) -> None:
         axes.legend(frameon=False, fontsize="small", loc="upper right")
 
 
-def _plain(text: str) -> str:
+def _escaped(text: str) -> str:
     return text.replace("$", r"\$")
 
 
 def _draw(axes: Axes, panel: Panel) -> None:
-    """Each curve is thinner than the last, with other dashes and smaller, hollow marks, so none hides."""
+    """Draw the curves.
+
+    Each is thinner than the last, with other dashes and smaller marks, so that none is hidden.
+    """
     xs, groups = list(panel.summary.x.unique()), panel.summary.groupby("method", sort=False)
     named = any(isinstance(x, str) for x in xs)
     for number, (method, own) in enumerate(groups):
@@ -100,14 +103,14 @@ def _draw(axes: Axes, panel: Panel) -> None:
             markersize=9 - 5.5 * later,
             markerfacecolor="none",
             markevery=(number % step, step),
-            label=_plain(panel.labels.get(method, method)),
+            label=_escaped(panel.labels.get(method, method)),
         )
         floor = mean / 4 if panel.scale == "log" else 0
         axes.fill_between(x, np.maximum(mean - sd, floor), mean + sd, color=colour, alpha=0.12, linewidth=0)
     banded = " (mean ± 1 sd)" if panel.summary.sd.notna().any() else ""
-    axes.set(title=_plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label + banded)
+    axes.set(title=_escaped(panel.title), xlabel=panel.x_label, ylabel=panel.y_label + banded)
     if named:
-        axes.set_xticks(range(len(xs)), [_plain(str(x)) for x in xs])
+        axes.set_xticks(range(len(xs)), [_escaped(str(x)) for x in xs])
     if panel.scale == "log" and (panel.summary["mean"] > 0).any() and not named and min(xs) > 0:
         axes.set(xscale="log", yscale="log")
         if len(xs) <= 8:
@@ -117,14 +120,16 @@ def _draw(axes: Axes, panel: Panel) -> None:
         axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    if len(groups) <= _LEGEND:
-        place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(groups) > _LEGEND_INSIDE else {}
+    if len(groups) <= _MAX_LEGEND:
+        place: Any = (
+            {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(groups) > _MAX_LEGEND_INSIDE else {}
+        )
         axes.legend(frameon=False, fontsize="small", handlelength=3.5, **place)
 
 
 class Labels(NamedTuple):
     names: Sequence[Sequence[str]]
-    """Of the rows, and of the columns."""
+    """The labels of the rows, and those of the columns."""
     titles: Sequence[str]
     value_title: str
 
@@ -132,14 +137,14 @@ class Labels(NamedTuple):
 def _heat_map(figure: Figure, axes: Axes, matrix: np.ndarray, labels: Labels, most_ticks: int) -> None:
     image = axes.imshow(matrix, aspect="auto", cmap="cividis", interpolation="nearest")
     if not np.isnan(matrix).all():
-        figure.colorbar(image, ax=axes, label=f"estimated {_plain(labels.value_title)}")
+        figure.colorbar(image, ax=axes, label=f"estimated {_escaped(labels.value_title)}")
     for axis, names, turn in ((axes.yaxis, labels.names[0], 0), (axes.xaxis, labels.names[1], 90)):
         shown = range(0, len(names), -(-len(names) // (most_ticks if turn else most_ticks * 2 // 3)))
         texts = [
-            _plain(names[i] if len(names[i]) <= 44 else f"{names[i][:21]}…{names[i][-22:]}") for i in shown
+            _escaped(names[i] if len(names[i]) <= 44 else f"{names[i][:21]}…{names[i][-22:]}") for i in shown
         ]
         axis.set_ticks(shown, texts, rotation=turn, fontsize="x-small" if len(shown) > 15 else "small")
-    axes.set(xlabel=_plain(labels.titles[1]), ylabel=_plain(labels.titles[0]))
+    axes.set(xlabel=_escaped(labels.titles[1]), ylabel=_escaped(labels.titles[0]))
 
 
 def screen(matrix: np.ndarray, labels: Labels, measured: np.ndarray, proposed: np.ndarray) -> Figure:
@@ -197,4 +202,5 @@ def diagnostics(
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as temporary:
         figure.savefig(temporary, dpi=130)
-    figure.set_layout_engine(None)  # the layout is settled, and solving it is half the cost of saving again
+    # The layout is now fixed, and solving it again would double the cost of the next save.
+    figure.set_layout_engine(None)

@@ -13,7 +13,7 @@ class Status(enum.IntEnum):
 
     Where several causes apply, it holds the highest. `Status(int(code)).message` says what to do.
 
-    Example:
+    Examples:
         >>> arms = lpa.arms.frobenius_sphere(key, 20, 2, 3)
         >>> status = lpa.optimal_design(arms, max_steps=1).status
         >>> bool(status == lpa.Status.MAX_STEPS), lpa.Status(int(status)).message
@@ -47,7 +47,7 @@ def worst(*codes: Any) -> Array:
 
 
 def status_of(result: Any) -> Array:
-    """The status of anyone's result, which may have a `status`, only a `converged`, or neither."""
+    """The status of any result. A user's may have a `status`, only a `converged`, or neither."""
     status = getattr(result, "status", None)
     if isinstance(status, Status) or jnp.issubdtype(getattr(status, "dtype", bool), jnp.integer):
         return jnp.asarray(status, jnp.int32)

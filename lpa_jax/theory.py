@@ -1,7 +1,7 @@
 """The paper's bounds, exploration lengths and rates, as functions.
 
 Throughout, `hardness` is B(Q), `c_min` is λmin(Q), `d` is max(d1, d2), `noise` is σ, `reward_bound` is R_max,
-`norm_bound` is S* ≥ ‖Θ*‖*, and `singular_bound` is S_r, at most the least nonzero singular value of Θ*.
+`norm_bound` is `S* ≥ ‖Θ*‖*`, and `singular_bound` is S_r, at most the least nonzero singular value of Θ*.
 Arguments broadcast and may be traced. Bounds carry the constants of the proofs; rates drop constants and
 logarithms. Outside a theorem's conditions a bound is weaker, and still holds. All take the arms to have
 operator norm at most one. Lengths are real numbers, which the policies round up and cap at the horizon.
@@ -74,9 +74,11 @@ def lowpopart_threshold(
     pilot_error: Scalar = 1.0,
     delta: Scalar = 0.05,
 ) -> Array:
-    """`2(σ + R₀)·√(B·log(2d/δ)/n)`. With probability 1 − δ it bounds `‖unthresholded − Θ*‖op`.
+    """LowPopArt's singular-value threshold, `2(σ + R₀)·√(B·log(2d/δ)/n)`.
 
-    Example:
+    With probability 1 − δ it bounds `‖unthresholded − Θ*‖op`.
+
+    Examples:
         >>> round(float(lpa.theory.lowpopart_threshold(18, n=10_000, d=3)), 2)
         0.37
     """
@@ -99,7 +101,7 @@ def lowpopart_error_bound(
 
     The operator-norm bound is twice the threshold. The others use that the error has rank at most 2r.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.lowpopart_error_bound(18, n=10_000, d=3)), 2)
         0.74
     """
@@ -122,11 +124,11 @@ def warm_lowpopart_error_bound(
     norm: str = "operator",
     reward_bound: Scalar = 1.0,
 ) -> Array:
-    """The same for Warm-LowPopArt: LowPopArt's bound for `n/2` and `δ/2`, with R₀ = σ.
+    """Warm-LowPopArt's error with probability 1 − δ: LowPopArt's bound for `n/2` and `δ/2`, with R₀ = σ.
 
     The theorem needs n so large that the pilot's nuclear error is below σ. Until then R₀ is that error.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.warm_lowpopart_error_bound(18, n=10**6, d=3)), 2)
         0.11
     """
@@ -143,7 +145,7 @@ def nuclear_penalty(
 ) -> Array:
     """`½(σ + R_max)·√(n·log(d1 + d2))`, the penalty of the published nuclear-norm baseline.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.nuclear_penalty(1000, 2, 3)), 1)
         40.1
     """
@@ -154,9 +156,9 @@ def nuclear_penalty(
 def lpa_etc_exploration(
     hardness: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0
 ) -> Array:
-    """`n₀ = (σ²·r²·B·T² / R_max²)^(1/3)`.
+    """LPA-ETC's exploration length, `n₀ = (σ²·r²·B·T² / R_max²)^(1/3)`.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.lpa_etc_exploration(27, horizon=1000)))
         300
     """
@@ -167,9 +169,9 @@ def lpa_etc_exploration(
 def nuc_etc_exploration(
     c_min: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar = 1.0, norm_bound: Scalar = 1.0
 ) -> Array:
-    """`n₀ = (σ²·r²·T² / (C_min²·S*²))^(1/3)`.
+    """Nuc-ETC's exploration length, `n₀ = (σ²·r²·T² / (C_min²·S*²))^(1/3)`.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.nuc_etc_exploration(0.125, horizon=1000)))
         400
     """
@@ -180,9 +182,9 @@ def nuc_etc_exploration(
 def lpa_estr_exploration(
     hardness: Scalar, horizon: Scalar, d: Scalar, *, singular_bound: Scalar = 1.0
 ) -> Array:
-    """`n₀ = √(√d·B·T) / S_r`.
+    """LPA-ESTR's exploration length, `n₀ = √(√d·B·T) / S_r`.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.lpa_estr_exploration(50, horizon=10_000, d=4)))
         1000
     """
@@ -200,9 +202,11 @@ def g_estt_exploration(
     delta: Scalar = 0.2,
     singular_bound: Scalar = 1.0,
 ) -> Array:
-    """`n₀ = √(M·(d1 + d2)·r·T·log((d1 + d2)/δ)) / S_r`, where M is `parts.Exploration.score_variance`.
+    """G-ESTT's exploration length, `n₀ = √(M·(d1 + d2)·r·T·log((d1 + d2)/δ)) / S_r`.
 
-    Example:
+    M is `parts.Exploration.score_variance`.
+
+    Examples:
         >>> round(float(lpa.theory.g_estt_exploration(4, horizon=10_000, d1=2, d2=2, delta=4 / np.e**4)))
         800
     """
@@ -220,9 +224,11 @@ def low_estr_exploration(
     norm_bound: Scalar = 1.0,
     singular_bound: Scalar = 1.0,
 ) -> Array:
-    """`n₀ = √(r·d^1.5·λmax(Q)·T)·S* / (C_min·S_r)`, with `c_max` for λmax(Q).
+    """LowESTR's exploration length, `n₀ = √(r·d^1.5·λmax(Q)·T)·S* / (C_min·S_r)`.
 
-    Example:
+    `c_max` is λmax(Q).
+
+    Examples:
         >>> round(float(lpa.theory.low_estr_exploration(0.1, 0.5, horizon=10_000, d=4)))
         2000
     """
@@ -240,9 +246,11 @@ def estr_exploration(
     norm_bound: Scalar = 1.0,
     singular_bound: Scalar = 1.0,
 ) -> Array:
-    """`n₀ = ‖X₀⁻¹‖·‖Z₀⁻¹‖·σ·d^1.5·√(rT)·S*² / S_r³`, with `conditioning` for the product of the norms.
+    """ESTR's exploration length, `n₀ = ‖X₀⁻¹‖·‖Z₀⁻¹‖·σ·d^1.5·√(rT)·S*² / S_r³`.
 
-    Example:
+    `conditioning` is the product of the two norms.
+
+    Examples:
         >>> round(float(lpa.theory.estr_exploration(2, horizon=10_000, d=4)))
         1600
     """
@@ -270,15 +278,15 @@ def lpa_etc_regret_bound(
 
     Each exploring round costs at most 2·R_max, and each later one twice the nuclear error.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.lpa_etc_regret_bound(18, horizon=10**8, d=3) / 10**8), 2)
         0.61
     """
-    told = {"noise": noise, "reward_bound": reward_bound}
-    printed = lpa_etc_exploration(hardness, horizon, rank, **told)
+    scales = {"noise": noise, "reward_bound": reward_bound}
+    printed = lpa_etc_exploration(hardness, horizon, rank, **scales)
     n0 = jnp.minimum(jnp.ceil(jnp.maximum(printed, EXPLORATION_FLOOR * rank**2 * hardness)), horizon)
-    proven = warm_lowpopart_error_bound(hardness, n0, d, rank, delta=delta, norm="nuclear", **told)
-    # A Catoni mean tuned for the spread s errs by κ·(s + S²/s)/√2 if the true spread is S.
+    proven = warm_lowpopart_error_bound(hardness, n0, d, rank, delta=delta, norm="nuclear", **scales)
+    # A Catoni mean that assumes the standard deviation s errs by κ·(s + S²/s)/√2 if the true one is S.
     kappa = jnp.sqrt(hardness * jnp.log(4 * d / delta) / (n0 / 2))
     assumed = noise + jnp.maximum(noise, (noise + reward_bound) * jnp.sqrt(hardness / (n0 / 2)))
     actual = jnp.hypot(noise, 4 * rank * 2**0.5 * kappa * (noise + reward_bound))
@@ -301,7 +309,7 @@ def lpa_estr_regret_rate(
 
     Its n₀ does not shrink with the noise, and neither does the cost of it: a σ below one counts as one.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.lpa_estr_regret_rate(50, horizon=10_000, d=4)))
         1000
     """
@@ -324,7 +332,7 @@ def regret_lower_bound(
     The proof needs `rε ≤ R_max/24`. A horizon too short for that gives `R_max·T/1600`. It also needs
     `d ≥ 4000·r` and `400·r/d² ≤ C ≤ 1/(10d)`: pass `d` to have them checked, and get zero where they fail.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.regret_lower_bound(0.001, horizon=10**9) / 1000))
         156
     """
@@ -346,26 +354,26 @@ def regret_rates(
     singular_bound: Scalar = 1.0,
     stein_constant: Scalar | None = None,
 ) -> dict[str, Array]:
-    """Table 1: each algorithm's regret rate at unit noise, by name.
+    """The paper's Table 1: each algorithm's regret rate at unit noise, by name.
 
     `stein_constant` is G-ESTT's M; the default, d, gives the table's rate on the operator-norm ball. ESTR's
     λ₁ is taken as `norm_bound`.
 
-    Example:
+    Examples:
         >>> round(float(lpa.theory.regret_rates(50, 0.05, horizon=10_000, d=4)["OFUL"]))
         1600
     """
-    root, spread = jnp.sqrt(horizon), norm_bound / singular_bound
+    root, condition = jnp.sqrt(horizon), norm_bound / singular_bound
     stein = d if stein_constant is None else stein_constant
     return {
         "OFUL": d**2 * root,
-        "ESTR": (rank * d / c_min) ** 0.5 * root * spread**3,
+        "ESTR": (rank * d / c_min) ** 0.5 * root * condition**3,
         "ε-FALB": d**1.5 * root,
         "rO-UCB": (rank * d**3) ** 0.5 * root,
         "LowLOC": (rank * d**3) ** 0.5 * root,
-        "LowESTR": d**0.25 * rank**0.5 / c_min * root * spread,
-        "G-ESTT": d**0.25 * (rank * d * stein) ** 0.5 * root * spread,
+        "LowESTR": d**0.25 * rank**0.5 / c_min * root * condition,
+        "G-ESTT": d**0.25 * (rank * d * stein) ** 0.5 * root * condition,
         "lower bound": rank * d * root,
         "LPA-ETC": jnp.cbrt(reward_bound * rank**2 * hardness) * horizon ** (2 / 3),
-        "LPA-ESTR": lpa_estr_regret_rate(hardness, horizon, d, norm_bound=spread),
+        "LPA-ESTR": lpa_estr_regret_rate(hardness, horizon, d, norm_bound=condition),
     }

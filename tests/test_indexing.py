@@ -13,12 +13,12 @@ def test_a_table_searched_by_comparison_gives_the_rows_and_the_sums_of_numpy(row
     rng = np.random.default_rng(0)
     table, index = rng.normal(size=(7, *row)).astype(np.float32), rng.integers(0, 7, 50, dtype=np.int32)
     table[2] = np.nan  # it must reach no other row
-    np.testing.assert_array_equal(_indexing.selected(table, index), table[index])
+    np.testing.assert_array_equal(_indexing.look_up_by_comparison(table, index), table[index])
 
     terms, index[::5] = rng.normal(size=(50, *row)).astype(np.float32), 7
     terms[::5], sums = np.nan, np.zeros((8, *row))
     np.add.at(sums, index, terms)
-    np.testing.assert_allclose(_indexing.matched(terms, index, 7), sums[:7], atol=1e-5)
+    np.testing.assert_allclose(_indexing.sum_by_comparison(terms, index, 7), sums[:7], atol=1e-5)
 
 
 def test_only_a_tpu_searches_by_comparison_and_only_a_small_table():
