@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 @record
 class ChangingArms(DenseArms):
-    """The arms of a few rounds that are not played, as one set. They give the shape and the scale."""
+    """A sample of the arms of a few rounds, pooled into one set.
+
+    It shows a policy their shape and scale, and is never played.
+    """
 
     rounds: ArmSet
     """The same arms as they were offered, with a leading axis for the round."""
@@ -27,7 +30,7 @@ class ChangingArms(DenseArms):
 
 
 def as_round(offered: Arms) -> ArmSet:
-    """One round's arms."""
+    """Check the arms that one round offers."""
     if isinstance(offered, SubspaceArms):
         raise ValueError(
             "Arms that change from round to round cannot be marked as a subspace or as Hermitian. Offer "
@@ -50,7 +53,7 @@ def values_of_new_arms(arms: ArmSet, thetas: Array) -> Array:
 
 
 def pooled(rounds: ArmSet, count: int) -> ChangingArms:
-    """From the arms of `count` rounds, stacked."""
+    """Pool the arms of `count` rounds, which are stacked along a leading axis."""
     _, d1, d2 = rounds.shape
     matrices = jax.vmap(lambda arms: arms.dense(), axis_size=count)(rounds)
     return ChangingArms(matrices.reshape(-1, d1, d2).mT, rounds)

@@ -17,26 +17,26 @@ from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.scaling import unit_of
 
-_ABSENT = 8
+_REDUNDANT_BELOW = 8
 """An entry that the earlier ones explain to within this many rounding errors adds no dimension."""
 
 
-@compiled(quick=True)
+@compiled(fast_compile=True)
 def basis_of_span(arms: DenseArms) -> Array:
-    """Shape (p, min(K, p)). The columns past the dimension are zero."""
+    """An orthonormal basis of the span, shape (p, min(K, p)), padded with columns of zeros."""
     vectors = arms.flat / unit_of(arms.flat, axis=1)[:, None]
     pivots, relation = _pivot_entries(lax.stop_gradient(vectors), arms.vectors.shape[1:])
-    relation = _following(vectors, pivots, relation)
+    relation = _with_span_derivative(vectors, pivots, relation)
     basis = relation @ cholesky_inverse_root(relation.T @ relation + jnp.diag(pivots < 0))
     return jnp.where(jnp.isfinite(vectors).all(), basis, jnp.nan)
 
 
 class _Elimination(NamedTuple):
-    rest: Array
-    """What the pivots so far leave of each entry's column."""
+    residual: Array
+    """Each entry's column over the arms, after the pivots so far have been projected out."""
     combination: Array
-    """`rest` is the scaled arms times this."""
-    waiting: Array
+    """The matrix C such that `residual = scaled arms @ C`."""
+    remaining: Array
     pivots: Array
     found: Array
 
@@ -47,29 +47,31 @@ def _pivot_entries(vectors: Array, shape: tuple[int, ...]) -> tuple[Array, Array
     sizes = _natural_sizes(vectors, shape)
     units = unit_of(sizes[None], axis=0)
 
-    def unexplained(rest: Array, combination: Array) -> Array:
-        return jnp.linalg.norm(rest, axis=0) > _ABSENT * eps * (sizes / units) @ jnp.abs(combination)
+    def unexplained(residual: Array, combination: Array) -> Array:
+        return jnp.linalg.norm(residual, axis=0) > _REDUNDANT_BELOW * eps * (sizes / units) @ jnp.abs(
+            combination
+        )
 
     def eliminate(state: _Elimination) -> _Elimination:
-        rest, combination = state.rest, state.combination
-        pivot = jnp.argmax(jnp.where(state.waiting, jnp.linalg.norm(rest, axis=0) * units, -1))
-        waiting, column = state.waiting.at[pivot].set(False), rest[:, pivot]
-        for _pass in range(2):  # the second takes out the rounding error of the first
-            shares = jnp.where(waiting, column @ rest / (column @ column), 0)
-            rest, combination = (
-                rest - column[:, None] * shares,
+        residual, combination = state.residual, state.combination
+        pivot = jnp.argmax(jnp.where(state.remaining, jnp.linalg.norm(residual, axis=0) * units, -1))
+        remaining, column = state.remaining.at[pivot].set(False), residual[:, pivot]
+        for _pass in range(2):  # The second pass removes the rounding error of the first.
+            shares = jnp.where(remaining, column @ residual / (column @ column), 0)
+            residual, combination = (
+                residual - column[:, None] * shares,
                 combination - combination[:, [pivot]] * shares,
             )
         pivots = state.pivots.at[state.found].set(pivot.astype(jnp.int32))
         return _Elimination(
-            rest, combination, waiting & unexplained(rest, combination), pivots, state.found + 1
+            residual, combination, remaining & unexplained(residual, combination), pivots, state.found + 1
         )
 
     scaled, eye = vectors / units, jnp.eye(p, dtype=vectors.dtype)
     start = _Elimination(
         scaled, eye, unexplained(scaled, eye), jnp.full(min(k, p), -1, jnp.int32), jnp.int32(0)
     )
-    end = lax.while_loop(lambda state: state.waiting.any() & (state.found < k), eliminate, start)
+    end = lax.while_loop(lambda state: state.remaining.any() & (state.found < k), eliminate, start)
 
     own = jnp.arange(p)[:, None] == end.pivots
     others = -end.combination[end.pivots].T * (units[:, None] / units[end.pivots])
@@ -77,7 +79,7 @@ def _pivot_entries(vectors: Array, shape: tuple[int, ...]) -> tuple[Array, Array
 
 
 def _natural_sizes(vectors: Array, shape: tuple[int, ...]) -> Array:
-    """Each entry's size, judged by its row and its column. One that cancels to rounding is then zero."""
+    """The size that each entry's row and column suggest for it. An entry far below that is rounding error."""
     peaks = unit_of(vectors, axis=0)
     table = (peaks * jnp.linalg.norm(vectors / peaks, axis=0)).reshape(shape)
     return jnp.outer(
@@ -86,16 +88,16 @@ def _natural_sizes(vectors: Array, shape: tuple[int, ...]) -> Array:
 
 
 @jax.custom_jvp
-def _following(vectors: Array, pivots: Array, relation: Array) -> Array:
-    """`relation`, with the derivative that it has while the arms move and their dimension stays."""
+def _with_span_derivative(vectors: Array, pivots: Array, relation: Array) -> Array:
+    """Return `relation`, with its derivative in the arms for changes that keep the span's dimension."""
     return relation
 
 
-@_following.defjvp
+@_with_span_derivative.defjvp
 @precise
-def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _span_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (vectors, pivots, _), change = primals, tangents[0]
-    relation, leading = _following(*primals), vectors[:, pivots] * (pivots >= 0)
+    relation, leading = _with_span_derivative(*primals), vectors[:, pivots] * (pivots >= 0)
     padding = jnp.diag(pivots < 0).astype(vectors.dtype)
     root = inverse_root(DenseArms(leading[:, None]), jnp.ones(len(vectors), vectors.dtype), (padding,), 1)
     return relation, (change - change[:, pivots] @ relation.T).T @ (leading @ root) @ root.T

@@ -1,4 +1,4 @@
-"""Coordinates on a subspace that have lost the units and the offsets of the features."""
+"""Balanced coordinates on a subspace, which are free of the units and the offsets of the features."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +16,7 @@ from lpa_jax.linalg.vec import unvec
 
 @record
 class SpanBalance:
-    """A matrix of the subspace is an m×1 matrix of coefficients here."""
+    """A subspace in balanced coordinates, where each of its matrices is an m×1 matrix of coefficients."""
 
     arms: DenseArms
     """Shape (K, m, 1)."""
@@ -25,18 +25,21 @@ class SpanBalance:
     directions: Array
     """Each coefficient's matrix, real and with balanced rows and columns. They are nearly orthonormal."""
     absent: Array
-    """One for each coefficient that is only padding."""
+    """A mask of ones and zeros, with one where a coefficient is only padding."""
     rank_step: Array
     resolved: Array
 
     def copies(self) -> int:
-        """How many singular values of the directions stand for one of Θ."""
+        """How often each singular value of Θ appears in the directions: twice if Hermitian, else once."""
         return 1 if self.directions[0].size == len(self.change) else 2
 
 
 @compiled()
 def balance_span(arms: SubspaceArms) -> SpanBalance:
-    """A change of the rows and the columns keeps every rank, so the directions tell the rank of Θ."""
+    """Balance the rows and the columns of a subspace.
+
+    That keeps ranks, so Θ's can be read from `directions`.
+    """
     fixed = lax.stop_gradient(arms)
     sides = balance(DenseArms(embedded(fixed.dense()).mT))
     rows, columns = invert_small(sides.rows.basis).T, invert_small(sides.columns.basis).T
@@ -60,6 +63,6 @@ def balance_span(arms: SubspaceArms) -> SpanBalance:
 
 
 def in_coefficients(arms: ArmSet, change: Array) -> DenseArms:
-    """Any arms, as they measure the coefficients."""
+    """Express arms as m×1 matrices that measure the coefficients."""
     flat = arms.flat if isinstance(arms, DenseArms) else DenseArms(arms.dense().mT).flat
     return DenseArms(accurate_product(flat, change)[:, None])

@@ -13,7 +13,7 @@ from lpa_jax import _host
 from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet, PairArms
 
-_ONE_LEVEL = 4096
+_MAX_ARMS_FOR_ONE_UNIFORM = 4096
 """The most arms drawn with one uniform number: in float32 it has too few bits for many more."""
 
 
@@ -27,7 +27,7 @@ class ProductWeights:
         rows: Weights of the row features, shape (m,).
         columns: Weights of the column features, shape (n,).
 
-    Example:
+    Examples:
         >>> np.asarray(lpa.ProductWeights(np.array([0.5, 0.5]), np.array([0.25, 0.75]))).tolist()
         [0.125, 0.375, 0.125, 0.375]
     """
@@ -78,7 +78,7 @@ def draw(key: Array, weights: Weights, n: int) -> Array:
     """n independent arm indices, by inverting the distribution function. Weight zero is never drawn."""
     weights = lax.stop_gradient(weights)
     zeros = jnp.zeros(n, jnp.int32)
-    if not isinstance(weights, ProductWeights) and len(weights) <= _ONE_LEVEL:
+    if not isinstance(weights, ProductWeights) and len(weights) <= _MAX_ARMS_FOR_ONE_UNIFORM:
         return _invert(key, weights[None], zeros)
     first, second = jax.random.split(key)
     if isinstance(weights, ProductWeights):
