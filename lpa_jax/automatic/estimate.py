@@ -19,7 +19,7 @@ from lpa_jax.automatic.exposure import fit_with_trials
 from lpa_jax.automatic.remarks import remarks_on
 from lpa_jax.automatic.result import SMALL_TABLE, Estimation, summarised
 from lpa_jax.automatic.scaled import in_own_units
-from lpa_jax.automatic.trials import is_clear, one_by_one
+from lpa_jax.automatic.trials import as_single_trials, has_clear_pattern
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, check_samples, count, head, padded
@@ -28,8 +28,8 @@ from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit, fit_trials
 from lpa_jax.tables.posterior import posterior, posterior_of_trials
 
-_CLEAN = 0.4
-"""`fit` is tried on a small table, if the noise is below this share of the values' standard deviation."""
+_LOW_NOISE_SHARE = 0.4
+"""`fit` is also tried on a small table whose noise is below this share of the values' standard deviation."""
 
 
 def estimate(
@@ -66,7 +66,7 @@ def estimate(
         column_features: Likewise.
         key: The random key for `posterior` and for the halves of `gl_lowpopart`, by default that of seed 0.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> found = lpa.estimate(lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1))
         >>> found.estimator, found.rank, round(float(found.matrix[1, 2]), 1)
@@ -94,43 +94,48 @@ def estimate(
     if function is posterior:
         if not is_plain:
             raise ValueError("rank, robust and noise do not apply to posterior; leave them out.")
-        found = _believed(key, samples, each, features)
+        found = _by_posterior(key, samples, each, features)
     elif function is None and is_plain and isinstance(samples.arms, EntryArms):
         found = _for_a_table(key, samples, each, features)
     elif any(side is not None for side in features):
         raise ValueError("row_features and column_features are for posterior; use lpa.arms.bilinear(x, z).")
     elif function not in (None, fit):
         run = functools.partial(_by_function, key, function, options=options, noise=noise)
-        apart = one_by_one(_name_of(function), samples, each)
-        found = in_own_units(run, apart) if noise is None else run(apart)
+        single_trials = as_single_trials(_name_of(function), samples, each)
+        found = in_own_units(run, single_trials) if noise is None else run(single_trials)
     elif noise is not None:
         raise ValueError("noise does not apply to fit, which estimates it; leave it out.")
     else:
-        found = _fitted(samples, each, options)
+        found = _by_fit(samples, each, options)
     remarks = remarks_on(found.values, samples, each, None if found.estimator == "posterior" else found.rank)
     return dataclasses.replace(found, notes=found.notes + remarks)
 
 
 def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
+    """Choose between `fit` and `posterior` for the cells of a table."""
     k, is_gaussian = len(samples.arms), samples.family is GAUSSIAN
     is_complete = all(side is None for side in features) and len(np.unique(np.asarray(samples.index))) == k
-    if is_complete and (is_gaussian or is_clear(samples, trials)):
-        return _fitted(samples, trials, {})
-    believed = _believed(key, samples, trials, features)
-    assert believed.noise is not None
-    if is_gaussian and k <= SMALL_TABLE and believed.noise < _CLEAN * np.std(np.asarray(samples.response)):
-        fitted = _fitted(samples, None, {})
-        if fitted.converged and fitted.noise is not None and fitted.noise < believed.noise / 2:
+    if is_complete and (is_gaussian or has_clear_pattern(samples, trials)):
+        return _by_fit(samples, trials, {})
+    bayesian = _by_posterior(key, samples, trials, features)
+    assert bayesian.noise is not None
+    if (
+        is_gaussian
+        and k <= SMALL_TABLE
+        and bayesian.noise < _LOW_NOISE_SHARE * np.std(np.asarray(samples.response))
+    ):
+        fitted = _by_fit(samples, None, {})
+        if fitted.converged and fitted.noise is not None and fitted.noise < bayesian.noise / 2:
             return fitted
-    return believed
+    return bayesian
 
 
-def _believed(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
+def _by_posterior(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
     belief = posterior_of_trials(key, samples, trials, features)
     return summarised("posterior", belief, samples)
 
 
-def _fitted(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimation:
+def _by_fit(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimation:
     if samples.family is not GAUSSIAN:
         return fit_with_trials(samples, trials, options.get("rank"))
 
@@ -141,7 +146,7 @@ def _fitted(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimatio
     found = in_own_units(run, samples)
     if not isinstance(samples.arms, EntryArms) or np.ptp(np.asarray(samples.response)):
         return found
-    # Between equal values, the fit's rounding would be all the difference.
+    # All values are equal, so any difference in the fit is rounding error.
     values = np.full_like(found.values, samples.response[0])
     matrix = values.reshape(found.matrix.shape)
     return dataclasses.replace(found, matrix=matrix, values=values, interval=(values, values), noise=0.0)
@@ -156,10 +161,11 @@ def _by_function(
     if noise is not None and "noise" not in takes and function is not nuclear_least_squares:
         raise ValueError(f"noise does not apply to {name}; leave it out.")
 
-    first = fit_trials(padded(samples), None, None, False, None)  # gives what the paper assumes known
+    # This first fit supplies the noise and the bound that the paper assumes to be known.
+    first = fit_trials(padded(samples), None, None, False, None)
     bound = float(np.abs(first.predict(samples.arms)).max()) or float(np.abs(samples.response).max()) or 1.0
     known = named.Known(float(first.noise) if noise is None else noise, bound)
-    if function is gl_lowpopart:  # the pilot must not have seen the samples of the second stage
+    if function is gl_lowpopart:  # The pilot must be independent of the samples of the second stage.
         halves = np.array_split(np.asarray(jax.random.permutation(key, len(samples.index))), 2)
         early, samples = (
             replace(samples, index=samples.index[h], response=samples.response[h]) for h in halves

@@ -1,4 +1,4 @@
-"""The estimators by name, and what the paper assumes that each is told."""
+"""The built-in estimators by name, and calling one with the quantities that the paper assumes known."""
 
 import inspect
 import math
@@ -38,7 +38,7 @@ ESTIMATORS: dict[str, Callable[..., Any]] = {
 
 
 class Known(NamedTuple):
-    """What the paper's estimators are told about the instance."""
+    """The quantities of the instance that the paper's estimators take as known."""
 
     noise: Scalar
     reward_bound: Scalar
@@ -65,7 +65,11 @@ def call(function: Callable[..., Any], options: dict[str, Any], *args: Any, **de
 
 
 def default_penalty(samples: Samples, known: Known) -> Array:
-    """The published one. A likelihood's gradient at the truth has no term from the mean rewards."""
+    """The paper's penalty.
+
+    For clicks and counts it has no term for the mean rewards, since the likelihood's gradient at the truth
+    has none.
+    """
     (_, d1, d2), n = samples.arms.shape, count(samples)
     if samples.family is GAUSSIAN:
         return theory.nuclear_penalty(n, d1, d2, **known._asdict())
@@ -80,7 +84,7 @@ def run_estimator(
     known: Known,
     **more: Any,
 ) -> Any:
-    """It gets `noise`, `reward_bound`, `pilot_error` and `more`, if it has those parameters."""
+    """Call an estimator with those of `noise`, `reward_bound`, `pilot_error` and `more` that it takes."""
     if estimator is posterior:
         return call(estimator, options, key, samples)
     defaults = {**known._asdict(), "pilot_error": known.reward_bound, **more}

@@ -15,7 +15,10 @@ SCALED = (
 def remarks_on(
     means: np.ndarray, samples: Samples, trials: np.ndarray | None, rank: int | None
 ) -> tuple[str, ...]:
-    """`means` has each arm's estimate. A `rank` of `None` is for a posterior, in which each cell is free."""
+    """Notes for the user on an estimate with these `means` for the arms.
+
+    `rank` is `None` for a posterior, which has a free parameter for each cell.
+    """
     if not np.ptp(np.asarray(samples.response)):
         return ("Nothing varies: all the measured values are equal.",)
     if samples.family is GAUSSIAN:

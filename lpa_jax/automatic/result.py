@@ -32,7 +32,7 @@ class Estimation:
         status: Why the estimator stopped.
         notes: Warnings about the data, in words.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> found = lpa.estimate(lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1))
         >>> found.converged, int(found.values.argmax()), round(found.noise, 2)
@@ -56,7 +56,7 @@ class Estimation:
 
 
 def summarised(name: str, result: Any, samples: Samples) -> Estimation:
-    """From whatever an estimator returned."""
+    """Convert the result of any estimator to an `Estimation`."""
     arms, status = samples.arms, Status(int(status_of(result)))
     matrix = np.asarray(matrix_of(result, arms))
     if not np.isfinite(matrix).all():
@@ -79,7 +79,7 @@ def summarised(name: str, result: Any, samples: Samples) -> Estimation:
 
 
 def _visible_rank(belief: Posterior, free_level: bool) -> int:
-    """The singular values of the mean that exceed the operator norm of a draw's distance from it."""
+    """Count the posterior mean's singular values that exceed the operator norm of a typical draw's error."""
     mean = np.asarray(belief.matrix)
     if not np.ptp(mean):
         return int(mean.any() and not free_level)

@@ -1,4 +1,4 @@
-"""An estimator that assumes equal noise, on a table whose lines are on very different scales."""
+"""Running an estimator that assumes equal noise on a table whose rows or columns differ widely in scale."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,16 +13,19 @@ from lpa_jax.estimators.samples import Samples
 from lpa_jax.tables.scales import relative_units
 
 _TOO_NOISY = 3.0
-"""Noise of this many times a line's own spread cannot be that line's noise."""
+"""If the fitted noise exceeds a line's standard deviation by this factor, that line has a unit of its own."""
 
 
 def in_own_units(run: Callable[[Samples], Estimation], samples: Samples) -> Estimation:
-    """`run` with each line divided by its unit, which keeps the rank."""
+    """Call `run` with each row and column divided by its unit, and scale the result back.
+
+    That keeps the rank.
+    """
     if (units := relative_units(samples)) is None:
         return run(samples)
     own, response = units.ravel()[np.asarray(samples.index)], np.asarray(samples.response)
     if np.isclose(own.max(), np.median(own)):
-        # A few small lines may be in the common unit after all, with the common noise and next to no signal.
+        # A few small rows or columns may share the common unit and noise, and merely have almost no signal.
         plain = run(samples)
         if plain.noise is not None and plain.noise < _TOO_NOISY * response[own == own.min()].std():
             return plain

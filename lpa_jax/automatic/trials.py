@@ -5,27 +5,31 @@ import numpy as np
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import POISSON
 
-_MOST_APART = 2 * 10**7
-_CLEAR = 10.0
+_MAX_SINGLE_TRIALS = 2 * 10**7
+_CLEAR_PATTERN_RATIO = 10.0
 """A table's pattern is clear if its cells vary this many times as much as chance would make them."""
 
 
-def is_clear(samples: Samples, trials: np.ndarray | None) -> bool:
+def has_clear_pattern(samples: Samples, trials: np.ndarray | None) -> bool:
     """Whether the rates of a complete table differ far beyond chance, by Pearson's statistic."""
     index, k = np.asarray(samples.index), len(samples.arms)
     each = np.ones(len(index)) if trials is None else trials
     exposure, events = np.bincount(index, each, k), np.bincount(index, each * np.asarray(samples.response), k)
     pooled = events.sum() / exposure.sum()
     variance = pooled if samples.family is POISSON else pooled * (1 - pooled)
-    return bool(np.sum((events - pooled * exposure) ** 2 / exposure) > _CLEAR * (k + 3) * variance)
+    return bool(
+        np.sum((events - pooled * exposure) ** 2 / exposure) > _CLEAR_PATTERN_RATIO * (k + 3) * variance
+    )
 
 
-def one_by_one(name: str, samples: Samples, trials: np.ndarray | None) -> Samples:
-    """A sample for each trial."""
+def as_single_trials(name: str, samples: Samples, trials: np.ndarray | None) -> Samples:
+    """Expand successes out of trials into one 0/1 sample for each trial."""
     if trials is None or np.all(trials == 1):
         return samples
-    if samples.family != "bernoulli" or trials.sum() > _MOST_APART:
-        raise ValueError(f"{name} needs each trial apart, which these cannot be; leave out estimator.")
+    if samples.family != "bernoulli" or trials.sum() > _MAX_SINGLE_TRIALS:
+        raise ValueError(
+            f"{name} needs one sample for each trial, so at most 20 million clicks; leave out estimator."
+        )
     successes = np.rint(np.asarray(samples.response) * trials)
     repeats = np.r_[successes, trials - successes].astype(int)
     clicks = np.repeat(np.array([1, 0], samples.response.dtype), len(trials)).repeat(repeats)
