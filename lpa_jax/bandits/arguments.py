@@ -14,7 +14,7 @@ Check: TypeAlias = Callable[[str, Any], Any]
 _positive: Check = functools.partial(check.number, positive=True)
 KINDS: dict[str, Check] = {"positive": _positive, "nonnegative": check.number, "any": lambda _, value: value}
 _RULES = "exploration", "ridge", "complement_ridge", "offset"
-"""These may be functions too."""
+"""The arguments that may be a rule, which is a function, in place of a number."""
 _BY_NAME: dict[str, Check] = {
     "rank": check.whole,
     "net_size": check.whole,
@@ -37,7 +37,7 @@ _BY_NAME: dict[str, Check] = {
 def checked(
     given: Mapping[str, Any], defaults: Mapping[str, Any], kinds: Mapping[str, str]
 ) -> dict[str, Any]:
-    """Each argument, checked as its kind in `kinds` or else as its name."""
+    """Check each argument by its entry in `kinds` or, if it has none, by its name."""
 
     def one(name: str, value: Any) -> Any:
         if (value is None and defaults[name] is None) or (name in _RULES and callable(value)):

@@ -1,4 +1,4 @@
-"""What an environment is."""
+"""The base class of environments."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ class Environment(Node):
     those annotated `int` or `bool`. If its arms are fixed, it has them as the field `arms`; otherwise `offer`
     gives them. The methods are traced, and the rounds t count from zero.
 
-    Example:
+    Examples:
         >>> class Fading(lpa.Environment):
         ...     arms: lpa.arms.ArmSet
         ...     theta: jax.Array

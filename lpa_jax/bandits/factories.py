@@ -37,7 +37,7 @@ def phased(
         keeps_rounds: On changing arms, give `start` the horizon as a plain number, for `Tally.start`'s
             `keep`.
 
-    Example:
+    Examples:
         >>> def start(key, arms, horizon):
         ...     return lpa.parts.Optimism(lpa.parts.Ridge.start(arms), noise=1.0, delta=0.1, offset=1.0)
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -66,7 +66,7 @@ def algorithm(factory: Any = None, /, **kinds: str) -> Any:
     An argument that shares its name with one of a built-in policy is checked as that one is. To check one in
     another way, name it here as "positive", "nonnegative" or "any".
 
-    Example:
+    Examples:
         >>> @lpa.parts.algorithm(width="nonnegative")
         ... def fixed_radius(width=2.0):
         ...     def start(key, arms, horizon):
@@ -105,7 +105,7 @@ def algorithm(factory: Any = None, /, **kinds: str) -> Any:
 
 
 def plays_phases(policy: Policy) -> bool:
-    """Whether neither `select` nor `update` has been replaced, so that the state's phases say it all."""
+    """Whether the policy still has the `select` and `update` of `phased`, and so can play in blocks."""
     return policy.select is progress.select and policy.update is progress.update
 
 

@@ -19,7 +19,7 @@ class Offer(Node):
         available: A (K,) mask of the arms that may be pulled, or `None` for all. In a live run with random
             ties it holds whole numbers, and of two tied arms the one with the higher number wins.
 
-    Example:
+    Examples:
         >>> offer = lpa.Offer(lpa.arms.entries(1, 3), available=np.array([True, True, False]))
         >>> int(offer.best(np.array([1.0, 2.0, 3.0]))), int(offer.draw(key, np.array([1.0, 0.0, 9.0])))
         (1, 0)
@@ -51,7 +51,7 @@ class Offer(Node):
 
 
 def first_best(scores: Array, available: Array | None = None) -> Array:
-    """`Offer.best`. Two plain reductions vectorise well, where `argmax` does not.
+    """The core of `Offer.best`. It uses two plain reductions, which vectorise better than `argmax`.
 
     Allowing for rounding makes the choice among tied arms the same however the scores were batched.
     """
@@ -63,4 +63,5 @@ def first_best(scores: Array, available: Array | None = None) -> Array:
     if available is not None and available.dtype != bool:
         tied &= available == jnp.where(tied, available, 0).max(axis=-1, keepdims=True)
     countdown = k - jnp.arange(k, dtype=jnp.float32 if k < 2**24 else jnp.int32)
-    return k - (tied * countdown).max(axis=-1).astype(jnp.int32)  # a product fuses with the reduction
+    # Unlike a select, a product fuses with the reduction.
+    return k - (tied * countdown).max(axis=-1).astype(jnp.int32)

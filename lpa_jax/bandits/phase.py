@@ -1,7 +1,7 @@
 """Phases, which keep the work of a round apart from that of a block and that of an epoch.
 
-Under `vmap`, a `cond` on a per-seed value runs both branches in every round, and rounds that use no feedback
-need no sequential step at all. `simulate` gains on both counts by playing a phase in blocks.
+Playing a phase in blocks saves time in two ways. Under `vmap`, a `cond` on a value that differs by seed would
+run both branches in every round. And rounds that use no feedback can all be played at once.
 """
 
 from typing import Any, ClassVar, Self
@@ -25,7 +25,7 @@ class Pulls(Node):
         live: Whether each round was played. Blocks have a fixed width, and end in padding.
         matrix: On changing arms, the arms themselves, shape (..., d1, d2). Otherwise `None`.
 
-    Example:
+    Examples:
         >>> pulls = lpa.parts.Pulls(np.array([1, 1, 0]), np.array([2.0, 4.0, 9.0]), live=np.arange(3) < 2)
         >>> lpa.parts.Tally.start(lpa.arms.entries(1, 2)).add(pulls).means.tolist()
         [0.0, 3.0]
@@ -38,10 +38,13 @@ class Pulls(Node):
 
 
 class Phase(Node):
-    """A stretch of play, and its state. Subclass it, write `choose`, and return it from `phased`'s `start`.
+    """One stage of a policy, with its state.
+
+    Subclass it, write `choose`, and return it from `phased`'s `start`.
 
     A subclass is a frozen dataclass and a pytree, as an `Environment` is, and each method that learns returns
-    a changed copy. Rounds count from the start of the phase. Put each piece of work as far down as it can go:
+    a changed copy. Rounds count from the start of the phase. Put each piece of work in the method that runs
+    least often and still allows it:
 
     | Method | Runs | Suits |
     |---|---|---|
@@ -60,7 +63,7 @@ class Phase(Node):
         unroll: The rounds that an accelerator compiles together. More save launches, and suit a short
             `react`.
 
-    Example:
+    Examples:
         >>> class Greedy(lpa.parts.Phase):
         ...     tally: lpa.parts.Tally
         ...
@@ -102,7 +105,7 @@ class Phase(Node):
         return NEVER
 
     def refresh(self, played: Array) -> Self:
-        """Do the rare work."""
+        """Do the work that is needed only once in an epoch, such as a fit or a design."""
         return self
 
     def assess(self) -> tuple[Array, Array] | None:
@@ -110,7 +113,7 @@ class Phase(Node):
         return None
 
     def _leave_design(self, logged: bool) -> Self:
-        """The pulls no longer follow the phase's own draws: they are masked, or come from a log."""
+        """Tell the phase that its pulls will not follow its own draws, because of masks or an earlier log."""
         return self
 
     def _verify(self) -> None:
@@ -135,13 +138,13 @@ def estimate_of(phase: Phase) -> Array | None:
 
 
 def has_stopped(phase: Phase) -> Array | None:
-    """`None` for a phase that has no stopping rule."""
+    """Whether the phase's answer is final, or `None` if it has no stopping rule."""
     stopping_time = getattr(phase, "stopping_time", None)
     return None if stopping_time is None else stopping_time > 0
 
 
 def length_of(phase: Phase) -> Array:
-    """The rounds of a first phase."""
+    """The length of a first phase, as a whole number of rounds."""
     return whole_rounds(jnp.ceil(phase.length))  # type: ignore[attr-defined]
 
 

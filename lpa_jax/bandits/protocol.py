@@ -1,4 +1,4 @@
-"""What a policy is."""
+"""The protocol of a policy: `init`, `select` and `update`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,7 +26,7 @@ class Policy:
         update: `update(state, arm, reward) -> state`. In live use rewards may come late or out of order.
         estimate: `estimate(state) -> matrix`, if the policy has an estimate of Θ* for `Trace.estimate`.
 
-    Example:
+    Examples:
         >>> first = lpa.Policy(lambda key, arms, horizon: 0, lambda key, t, mask: 0, lambda t, a, r: t + 1)
         >>> bandit = lpa.Bandit(lpa.arms.entries(1, 2), [[0, 1]])
         >>> float(lpa.simulate(key, first, bandit, 10).regret[-1])

@@ -1,4 +1,7 @@
-"""A factory with its arguments, as a pytree. Its numbers are data, so a change compiles nothing."""
+"""A policy's factory with its arguments, as a pytree.
+
+Its numbers are leaves, so changing one compiles nothing.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -16,14 +19,14 @@ from lpa_jax.bandits.phase import Phase
 
 
 class Handover(NamedTuple):
-    """What a frame's `then` gives if it has more to report of its first phase."""
+    """A result of `then` that also updates the first phase, as a frame does with its estimate and status."""
 
     first: Phase
     second: Phase
 
 
 class Stages(NamedTuple):
-    """How a policy's phases begin."""
+    """The functions that build a policy's phases, and what they need."""
 
     start: Callable[[Array, ArmSet, Any], Phase]
     then: Callable[[Any], Phase | Handover] | None
@@ -31,13 +34,15 @@ class Stages(NamedTuple):
     needs_values: bool
     """Whether `start` sizes an array by the horizon or the exploration, which must then not be traced."""
     keeps_rounds: bool
-    """Whether it may do so on changing arms."""
+    """Whether `start` needs a concrete horizon on changing arms, to make room for every round."""
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recipe:
-    """The factory is called again, with traced numbers, wherever its stages are needed.
+    """A factory and its arguments.
+
+    The factory is called again, with traced numbers, wherever its stages are needed.
 
     It returns `Stages`, or a policy that has a recipe of its own.
     """
@@ -45,8 +50,8 @@ class Recipe:
     factory: Callable[..., Any]
     static: tuple[tuple[str, Any], ...]
     data: dict[str, Any]
-    swaps: "Recipe | None" = None
-    """Arguments for the frame inside, in place of those that the factory gives it."""
+    overrides: "Recipe | None" = None
+    """Arguments that replace those which the factory passes to its frame, such as another estimator."""
 
     @classmethod
     def of(
@@ -56,7 +61,7 @@ class Recipe:
         return cls(factory, tuple(fixed.items()), {k: v for k, v in arguments.items() if k not in fixed})
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.data, self.swaps), (self.factory, self.static)
+        return (self.data, self.overrides), (self.factory, self.static)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
@@ -67,15 +72,15 @@ class Recipe:
         return dict(self.static, **self.data)
 
     def with_parts(self, **parts: Any) -> "Recipe":
-        """With another design or estimator in the frame that this policy is built on."""
-        earlier = {} if self.swaps is None else self.swaps.arguments
-        return dataclasses.replace(self, swaps=Recipe.of(dict, earlier | parts))
+        """A copy that uses another design or estimator in the frame that this policy is built on."""
+        earlier = {} if self.overrides is None else self.overrides.arguments
+        return dataclasses.replace(self, overrides=Recipe.of(dict, earlier | parts))
 
     def innermost(self) -> tuple[dict[str, Any], Stages]:
         """The arguments of the factory that gives the stages, such as a frame, and those stages."""
-        arguments, swaps = self.arguments, {} if self.swaps is None else self.swaps.arguments
+        arguments, overrides = self.arguments, {} if self.overrides is None else self.overrides.arguments
         if {"design", "estimator", "exploration"} <= arguments.keys():
-            arguments, swaps = arguments | swaps, {}
+            arguments, overrides = arguments | overrides, {}
         made = self.factory(**arguments)
         if isinstance(made, Stages):
             return arguments, made
@@ -83,13 +88,13 @@ class Recipe:
             raise ValueError(
                 f"{self.factory.__name__} must return a policy from lpa.parts.phased, or a frame."
             )
-        return (inner.with_parts(**swaps) if swaps else inner).innermost()
+        return (inner.with_parts(**overrides) if overrides else inner).innermost()
 
     def stages(self) -> Stages:
         return self.innermost()[1]
 
     def astype(self, dtype: DTypeLike) -> Self:
-        """With every real number in this dtype. Concrete numbers stay concrete."""
+        """A copy with every real number cast to this dtype. Concrete numbers stay concrete."""
 
         def cast(leaf: Any) -> Any:
             if isinstance(leaf, float):

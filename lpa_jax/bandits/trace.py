@@ -1,4 +1,4 @@
-"""What a run gives back, and the tape on which it is written."""
+"""`Trace`, which is the result of a run, and the buffers that are filled while it is played."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ class Trace:
             then on it pulls that arm, which is what `regret` and `counts` show.
         stopping_time: The rounds that this took, or the horizon if it has not `stopped`; otherwise `None`.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> trace = lpa.simulate(key, lpa.policies.oful(), bandit, 5000)
         >>> trace.step[-2:].tolist(), int(trace.recommended), float(trace.simple_regret)
@@ -65,7 +65,8 @@ def checkpoint_steps(horizon: Any, checkpoints: int) -> Any:
     marks = np.arange(1, checkpoints + 1)
     if check.concrete(horizon):
         return (-(-marks * horizon // checkpoints)).astype(np.int32)
-    whole, rest = jnp.divmod(jnp.asarray(horizon, jnp.int32), checkpoints)  # so that no product overflows
+    # Dividing first avoids an overflow.
+    whole, rest = jnp.divmod(jnp.asarray(horizon, jnp.int32), checkpoints)
     return (whole * marks - (-rest * marks // checkpoints)).astype(jnp.int32)
 
 
@@ -76,8 +77,8 @@ class Tape(Node):
     regret: Array
     counts: Array
     total: Array
-    carried: Array
-    """What rounding has dropped from `total`."""
+    compensation: Array
+    """The rounding error of `total`, which is added back as in Kahan's summation."""
     offered: Array | None
     """With masks, whether each arm has been available."""
     history: tuple[Array, Array] | None
@@ -85,7 +86,7 @@ class Tape(Node):
 
     @staticmethod
     def start(game: Game, steps: Any, history: int | None) -> "Tape":
-        """`history` is the number of rounds to keep, if any."""
+        """Empty buffers. `history` is the number of rounds whose arm and reward are kept, or `None`."""
         arms = game.shapes()
         zero = jnp.zeros((), arms.dtype)
         return Tape(
@@ -93,7 +94,7 @@ class Tape(Node):
             regret=jnp.zeros(len(steps), arms.dtype),
             counts=jnp.zeros(len(arms), jnp.int32),
             total=zero,
-            carried=zero,
+            compensation=zero,
             offered=jnp.zeros(len(arms), bool) if game.masked else None,
             history=None
             if history is None
@@ -102,16 +103,16 @@ class Tape(Node):
         )
 
     def add(self, first: Array, block: Block) -> "Tape":
-        """With the live rounds of a block that begins at round `first`."""
+        """Record the live rounds of a block that begins at round `first`."""
         pulls, live = block.pulls, block.pulls.live
-        running = jnp.cumsum(jnp.where(live, block.regrets, 0)) + self.carried
+        running = jnp.cumsum(jnp.where(live, block.regrets, 0)) + self.compensation
         at = self.step - first - 1
         reached, total = (at >= 0) & (at < live.sum()), self.total + running[-1]
         tape = self.replace(
             regret=jnp.where(reached, self.total + running.at[at].get(mode="clip"), self.regret),
             counts=self.counts.at[pulls.arm].add(live.astype(jnp.int32)),
             total=total,
-            carried=running[-1] - (total - self.total),
+            compensation=running[-1] - (total - self.total),
         )
         if self.offered is not None and block.available is not None:
             tape = tape.replace(offered=self.offered | (block.available & live[:, None]).any(axis=0))
@@ -122,9 +123,9 @@ class Tape(Node):
         return tape
 
     def repeating(self, first: Array, arm: Array, gap: Array) -> "Tape":
-        """With one arm pulled in every round from `first` to the horizon."""
+        """Record one arm as pulled in every round from `first` to the horizon."""
         rounds = self.step - first
-        regret = jnp.where(rounds > 0, self.total + (self.carried + gap * rounds), self.regret)
+        regret = jnp.where(rounds > 0, self.total + (self.compensation + gap * rounds), self.regret)
         return self.replace(regret=regret, counts=self.counts.at[arm].add(rounds[-1]), total=regret[-1])
 
     def with_record(self, checkpoint: Any, measures: Any) -> "Tape":
