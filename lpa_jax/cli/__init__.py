@@ -28,7 +28,7 @@ _app.command()(estimate)
 _app.command("next")(next_batch)
 _app.command()(check)
 
-_IN_FLAGS = {
+_ADVICE_FOR_THE_COMMAND = {
     "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)": "give the arms as two "
     "feature tables, and cut those with --standardise",
     "use fit, which needs no span": "leave out --estimator",
@@ -39,18 +39,19 @@ _IN_FLAGS = {
     "Leave out robust": "Leave out --robust",
     "taken and cost need": "--taken and --cost need",
 }
-"""The library's advice, as the command's user can follow it."""
+"""Advice in the library's messages, and its rewording in terms of the command's flags."""
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit status. `LPA_TRACEBACK=1` shows where an error arose."""
     is_process, arguments = arguments is None, sys.argv[1:] if arguments is None else arguments
-    farewell = "lpa: interrupted." + " The same command goes on from here." * (arguments[:1] == ["run"])
+    exit_message = "lpa: interrupted." + " The same command goes on from here." * (arguments[:1] == ["run"])
     if is_process and threading.current_thread() is threading.main_thread():
-        end_on_signals(farewell)
+        end_on_signals(exit_message)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a label must not break a legacy console
+            # A label outside the console's encoding must not cause an error.
+            stream.reconfigure(errors="replace")
     try:
         status = _app(arguments or ["--help"], prog_name="lpa", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
@@ -61,7 +62,7 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"lpa: {_message(error)}", file=sys.stderr)
         return getattr(error, "exit_code", 1)
     if status == 130:
-        print(farewell, file=sys.stderr)
+        print(exit_message, file=sys.stderr)
     return status
 
 
@@ -74,7 +75,7 @@ def _message(error: Exception) -> str:
         text = "The problem does not fit in memory; make it smaller."
     elif isinstance(error, ValueError):
         text = re.sub(r"^(budget|rank|robust|criterion|tol|noise)\b", r"--\1", str(error))
-        for python, flags in _IN_FLAGS.items():
+        for python, flags in _ADVICE_FOR_THE_COMMAND.items():
             text = text.replace(python, flags)
     else:
         text = f"{type(error).__name__}: {str(error)[:300]} (LPA_TRACEBACK=1 shows where)"

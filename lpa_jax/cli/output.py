@@ -9,13 +9,13 @@ DISAGREEMENT = "The sampler's chains disagree, so take the estimates and the int
 
 
 def note(*messages: str) -> None:
-    """Remarks go to standard error, which leaves standard output to the result."""
+    """Print remarks on standard error, which keeps standard output for the result."""
     for message in messages:
         print(message, file=sys.stderr)
 
 
 def note_unused(flag: str, given: bool, reason: str) -> None:
-    """For a flag that cannot make the result wrong, so that a script which passes it keeps working."""
+    """Note that a harmless flag has no effect. It is not refused, so scripts that pass it keep working."""
     if given:
         note(f"{flag} has no effect {reason}.")
 
@@ -60,4 +60,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     from lpa_jax._files import write_text
     from lpa_jax.io.writing import csv_text
 
-    write_text(path, csv_text(header, rows), "utf-8-sig")  # the mark tells Excel the encoding
+    write_text(path, csv_text(header, rows), "utf-8-sig")  # The byte-order mark tells Excel the encoding.

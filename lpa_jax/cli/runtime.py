@@ -13,9 +13,9 @@ from typing import Any
 from lpa_jax._machine import cores
 
 _CACHE_BYTES = 2**30
-_YOUNG_OBJECTS = 50_000
+_GC_THRESHOLD = 50_000
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
-_UNDATED = re.compile(r"Error writing persistent compilation cache entry .*-atime")
+_MISSING_ACCESS_TIME = re.compile(r"Error writing persistent compilation cache entry .*-atime")
 
 
 def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = True) -> None:
@@ -24,14 +24,14 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
     A job of several processes gets no cache by default. Only process 0 would write it, and on a rerun the
     others would wait in vain for that one to compile with them.
     """
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only contend with XLA's
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # OpenBLAS's threads would only compete with XLA's.
     if own_code:
         # Spare threads in XLA's pool slow the loops, but keep a user's decompositions from deadlocking it.
         os.environ.setdefault("PJRT_NPROC", str(max(devices or 0, cores()) + 2))
     import jax
 
     if alone and jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError):  # a read-only home only costs the speed-up
+        with contextlib.suppress(OSError):  # With a read-only home, the command runs without a cache.
             jax.config.update("jax_compilation_cache_dir", str(_own_cache()))
             if jax.config.values["jax_compilation_cache_max_size"] == -1:
                 jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
@@ -40,19 +40,24 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
     if not own_code:
         trace_quickly()
     if (cache := jax.config.values["jax_compilation_cache_dir"]) is not None:
-        _heal(Path(cache))
-        if jax.config.values["jax_compilation_cache_max_size"] != -1:  # only then are times of use kept
-            _restore_times(Path(cache))
+        _replace_damaged_entries(Path(cache))
+        # JAX keeps access times only for a bounded cache.
+        if jax.config.values["jax_compilation_cache_max_size"] != -1:
+            _restore_access_times(Path(cache))
     if devices is not None:
-        with contextlib.suppress(RuntimeError):  # JAX is already running, when called from a program
+        # This fails if a program that has started JAX calls the command.
+        with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", devices)
 
 
 def trace_quickly() -> None:
-    """Spare tracing the source lines that only a profiler reads, and most passes of Python's collector."""
+    """Speed up tracing.
+
+    This records no source locations, which only profilers read, and collects garbage less often.
+    """
     import jax
 
-    gc.set_threshold(_YOUNG_OBJECTS)
+    gc.set_threshold(_GC_THRESHOLD)
     if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
         jax.config.update("jax_traceback_in_locations_limit", 0)
 
@@ -61,22 +66,27 @@ def _own_cache() -> Path:
     import platformdirs
 
     home = platformdirs.user_cache_path("lpa_jax", ensure_exists=True)
-    for entry in home.glob("*-cache"):  # version 0.1 kept its entries here, with no record of their use
+    # lpa_jax 0.1 kept its entries here, without access times, so JAX could never evict them.
+    for entry in home.glob("*-cache"):
         entry.unlink(missing_ok=True)
     (home / "programs").mkdir(exist_ok=True)
     return home / "programs"
 
 
-def _heal(cache: Path) -> None:
-    """JAX warns of a damaged entry, but never writes over it. Once it is dropped, JAX stores it anew."""
+def _replace_damaged_entries(cache: Path) -> None:
+    """Delete a cache entry when JAX warns that it is damaged.
+
+    JAX never overwrites one, but stores a missing one anew.
+    """
     show = warnings.showwarning
 
     def on_warning(message: Any, *details: Any, **more: Any) -> None:
-        if _UNDATED.match(str(message)):  # another process was killed since this one started
-            return _restore_times(cache)
+        if _MISSING_ACCESS_TIME.match(str(message)):  # Another process was killed while it wrote an entry.
+            return _restore_access_times(cache)
         if not (damaged := _UNREADABLE.match(str(message))):
             return show(message, *details, **more)
-        for entry in cache.glob(f"{damaged[1]}-*-cache"):  # the warning names the function, and not the entry
+        # The warning names only the function, so all its entries go.
+        for entry in cache.glob(f"{damaged[1]}-*-cache"):
             with contextlib.suppress(OSError):
                 entry.unlink()
 
@@ -84,8 +94,11 @@ def _heal(cache: Path) -> None:
     warnings.filterwarnings("always", _UNREADABLE.pattern)
 
 
-def _restore_times(cache: Path) -> None:
-    """JAX writes an entry and then its time of use. If one lacks that file, JAX stores nothing ever after."""
+def _restore_access_times(cache: Path) -> None:
+    """Give every cache entry its file of access time.
+
+    If one is missing, as after a kill, JAX stores nothing more.
+    """
     for entry in cache.glob("*-cache"):
         with contextlib.suppress(OSError):
             if not (record := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
@@ -118,7 +131,7 @@ def _asked_platforms() -> list[str]:
 
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
-    """A TPU has no usable float64, so in a program that has started one the work goes to the host's CPU."""
+    """Compute in float64. A TPU has no usable float64, so if one has been started, use the host's CPU."""
     import jax
 
     with jax.enable_x64(), jax.default_device("cpu" if jax.default_backend() == "tpu" else None):
@@ -144,7 +157,8 @@ def join_job(detect: bool, coordinator: str | None, processes: int | None, proce
     if processes is not None and process_id is not None and process_id >= processes:
         raise ValueError(f"--process-id must be below --processes, which is {processes}.")
     local = coordinator is not None and coordinator.startswith(("localhost:", "127."))
-    jax.config.update("jax_enable_preemption_service", False)  # it would catch SIGTERM, and carry on
+    # That service would catch SIGTERM and keep the process running.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(
             coordinator,

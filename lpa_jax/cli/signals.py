@@ -17,23 +17,23 @@ from lpa_jax._files import UNFINISHED
 _SHOW_CURSOR = "\x1b[?25h\n"
 
 
-def end_on_signals(farewell: str) -> None:
+def end_on_signals(exit_message: str) -> None:
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.fileno())
-    threading.Thread(target=_watch, args=(reader, writer, farewell), daemon=True).start()
+    threading.Thread(target=_watch, args=(reader, writer, exit_message), daemon=True).start()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: None)
 
 
-def _watch(reader: socket.socket, kept_open: socket.socket, farewell: str) -> None:
+def _watch(reader: socket.socket, kept_open: socket.socket, exit_message: str) -> None:
     while (number := reader.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
         pass
     for path in list(UNFINISHED):
         with contextlib.suppress(OSError):
             path.unlink()
     with contextlib.suppress(OSError):
-        os.write(2, (_SHOW_CURSOR * os.isatty(2) + farewell + "\n").encode())
+        os.write(2, (_SHOW_CURSOR * os.isatty(2) + exit_message + "\n").encode())
     if number == signal.SIGINT and os.name == "posix":
         # A shell stops its own loop only if the command died by the signal. `signal.signal` would refuse to
         # restore the default action from this thread.

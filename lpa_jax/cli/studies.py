@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lpa_jax.plots import Panel
     from lpa_jax.studies.report import Report
 
-_MOST_COLUMNS, _MOST_ROWS, _MOST_PANELS = 8, 24, 12
+_MAX_COLUMNS, _MAX_ROWS, _MAX_PANELS = 8, 24, 12
 
 
 @reads_files
@@ -83,7 +83,7 @@ def run(
 
         def finished(folder: Path) -> None:
             reports[folder] = write_report(folder, reports)
-            if reports[folder][0].folder == folder:  # a collection's parts have been shown
+            if reports[folder][0].folder == folder:  # A collection has nothing to add to its parts.
                 _show(reports[folder][0])
 
         runner.run(path, folder, runner.Request(seeds, data, Dialect(**reading), note, advance, finished))
@@ -120,7 +120,7 @@ def report(
     if against is not None and quantiles is not None:
         raise ValueError("--quantiles does not apply to the differences of --against; keep one of them.")
     levels, reports = None if quantiles is None else _levels(quantiles), write_report(folder)
-    if against is not None:  # in a collection, the parts that have that method
+    if against is not None:  # In a collection, keep the parts that have that method.
         reports = [r for r in reports if against in (m.name for m in r.results.study.methods)] or reports
     for each in reports:
         if against is None:
@@ -148,10 +148,10 @@ def _show(report: "Report", measure: str | None = None, levels: Sequence[float] 
     names, summary = list(map(quantile_name, levels)), summarise(report.results, measure, levels)
 
     def cell(row: Any) -> str:
-        spread = f" ± {number(row['sd'])}" * (row["seeds"] > 1)
+        deviation = f" ± {number(row['sd'])}" * (row["seeds"] > 1)
         return (
             number(row["mean"])
-            + spread
+            + deviation
             + f" [{', '.join(number(row[name]) for name in names)}]" * bool(names)
         )
 
@@ -213,27 +213,30 @@ def _show_paired(report: "Report", against: str, measure: str | None) -> None:
 
 
 def _print_panels(panels: list["Panel"], meaning: str, cell: Callable[[Any], str]) -> None:
-    for panel in panels[:_MOST_PANELS]:
+    for panel in panels[:_MAX_PANELS]:
         print(f"{panel.title}\n{panel.y_label}: {meaning} over {panel.summary.seeds.max():,} seeds\n")
         _print_panel(panel, cell)
         print()
-    if len(panels) > _MOST_PANELS:
-        print(f"… and {len(panels) - _MOST_PANELS} more tables, which are in the folder's CSV files.\n")
+    if len(panels) > _MAX_PANELS:
+        print(f"… and {len(panels) - _MAX_PANELS} more tables, which are in the folder's CSV files.\n")
 
 
 def _print_panel(panel: "Panel", cell: Callable[[Any], str]) -> None:
-    """A column for each method, or else a row for each. If neither fits, only the lowest cells."""
+    """Print a column for each method, or else a row for each.
+
+    If neither fits, print only the lowest cells.
+    """
     summary = panel.summary
     names, xs = list(summary.method.unique()), list(summary.x.unique())
     cells = {(row["x"], row["method"]): cell(row) for row in summary.to_dict("records") if row["seeds"]}
-    if len(names) <= _MOST_COLUMNS:
+    if len(names) <= _MAX_COLUMNS:
         rows = [[_label(x), *(cells.get((x, name), "-") for name in names)] for x in xs]
         print_table([panel.x_label, *names], rows, 0)
-    elif len(xs) <= _MOST_COLUMNS and len(names) <= _MOST_ROWS:
+    elif len(xs) <= _MAX_COLUMNS and len(names) <= _MAX_ROWS:
         rows = [[name, *(cells.get((x, name), "-") for x in xs)] for name in names]
         print_table([panel.x_label, *map(_label, xs)], rows, 1)
     else:
-        lowest = summary.nsmallest(_MOST_COLUMNS, "mean").to_dict("records")
+        lowest = summary.nsmallest(_MAX_COLUMNS, "mean").to_dict("records")
         header = [f"the lowest of {len(summary):,} cells", panel.x_label, panel.y_label]
         print_table(header, [(row["method"], _label(row["x"]), cell(row)) for row in lowest], 1)
 
