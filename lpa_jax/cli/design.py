@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import Force, Hermitian, Json, Marks, Standardise, Subspace, Top, reads_files
+from lpa_jax.cli.options import ArmFlags, Force, Hermitian, Json, Standardise, Subspace, Top, reads_files
 from lpa_jax.cli.output import check_output, note, note_unused, number, print_table, write_csv
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def design(
     check_output(out, force, "--out", [*arms, taken, cost, targets])
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
-    criterion, marks = criterion.upper(), Marks(standardise, subspace, hermitian)
+    criterion, marks = criterion.upper(), ArmFlags(standardise, subspace, hermitian)
     if targets and criterion not in ("G", "XY"):
         raise ValueError("--targets needs --criterion G or XY.")
     if targets and standardise:
@@ -66,8 +66,8 @@ def design(
         with honouring(dialect := Dialect(**reading), note):
             task = planning.read_task(arms, dialect, marks, budget, taken, cost, targets)
         read, found, plan, notes = planning.solved(task, criterion, tol)
-        aims = as_targets(read.arms, criterion, task.targets)
-        uniform = uniform_value(read.arms, criterion, budget or 1.0, task.taken, task.prices, aims)
+        checked_targets = as_targets(read.arms, criterion, task.targets)
+        uniform = uniform_value(read.arms, criterion, budget or 1.0, task.taken, task.prices, checked_targets)
         gain = float(oriented(criterion, uniform / found.value))
         weights = np.asarray(found.weights)
     result = {"weights": weights.tolist(), "value": float(found.value), "gap": float(found.gap), "gain": gain}
@@ -100,7 +100,7 @@ def design(
 def _write_plan(
     path: Path, arms: "LabelledArms", listing: "Listing | None", chosen: "np.ndarray", amounts: "np.ndarray"
 ) -> None:
-    """A line for each measurement or, without a budget, for each arm with its weight."""
+    """Write one line for each measurement or, without a budget, for each arm with its weight."""
     from lpa_jax.cli.inputs import sheet_lines
 
     if amounts.dtype.kind == "i":

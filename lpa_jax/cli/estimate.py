@@ -10,11 +10,11 @@ from typer import Argument, Option
 from lpa_jax.cli import runtime
 from lpa_jax.cli.options import (
     FAMILIES,
+    ArmFlags,
     Force,
     Hermitian,
     Json,
     Lowest,
-    Marks,
     Seed,
     Standardise,
     Subspace,
@@ -30,14 +30,14 @@ if TYPE_CHECKING:
     from lpa_jax.io.listing import Listing
 
 _TOP, _SCALES = 10, {"bernoulli": "log-odds", "poisson": "log rates"}
-_PRINTED = 12, 8
+_MAX_PRINTED_SHAPE = 12, 8
 """The most rows and columns of a matrix that is printed."""
 _UNCONVERGED = "The estimator stopped before it converged, or at its highest rank; try --rank."
 
 
 class Request(NamedTuple):
     arms: list[Path]
-    marks: Marks
+    marks: ArmFlags
     estimator: str | None
     family: str
     options: dict[str, Any]
@@ -93,18 +93,24 @@ def estimate(
         check_output(path, force, flag, [*measurements, *arms], is_matrix=True)
     options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
     request = Request(
-        arms, Marks(standardise, subspace, hermitian), estimator, checked_family(family), options, noise, seed
+        arms,
+        ArmFlags(standardise, subspace, hermitian),
+        estimator,
+        checked_family(family),
+        options,
+        noise,
+        seed,
     )
     request.check()
     runtime.start_jax_for_float64()
     import numpy as np
 
-    from lpa_jax.io.dialect import Counted
+    from lpa_jax.io.dialect import FamilyDialect
     from lpa_jax.io.sheets import read_sheets
     from lpa_jax.io.usage import honouring
 
     with runtime.in_float64():
-        with honouring(dialect := Counted(**reading, family=request.family), note):
+        with honouring(dialect := FamilyDialect(**reading, family=request.family), note):
             listing = read_sheets(measurements, dialect)
             read, features = _read(request, listing, dialect)
         found = _estimated(request, read, features)
@@ -176,7 +182,10 @@ def _estimated(request: Request, read: "Measurements", features: list[Any] | Non
 
 
 def _plot(path: Path, found: "Estimation", read: "Measurements", listing: "Listing", family: str) -> None:
-    """A table of clicks or counts shows its rates. The spectrum is always that of the matrix."""
+    """Draw the diagnostics.
+
+    The heat map of clicks or counts shows rates, and the spectrum is that of the matrix.
+    """
     import numpy as np
 
     from lpa_jax import plots
@@ -227,7 +236,7 @@ def _show_matrix(found: "Estimation", read: "Measurements", family: str) -> None
     if found.shrunk and found.estimator == "fit" and len(set(index)) < len(read.samples.arms):
         print("Few measurements for this size: the estimate is shrunk, and its intervals are approximate.")
     print()
-    if len(rows) <= _PRINTED[0] and len(columns) <= _PRINTED[1]:
+    if len(rows) <= _MAX_PRINTED_SHAPE[0] and len(columns) <= _MAX_PRINTED_SHAPE[1]:
         lines = [(row, *map(number, line)) for row, line in zip(rows, found.matrix, strict=True)]
         print_table(["", *columns], lines, 1)
     else:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lpa_jax.cli.options import Marks
+from lpa_jax.cli.options import ArmFlags
 from lpa_jax.io import descriptors
 from lpa_jax.io.arms import LabelledArms, in_their_span, paired, read_arms
 from lpa_jax.io.arrays import is_array_file
@@ -20,20 +20,21 @@ from lpa_jax.io.measurements import arm_numbers, entries_of
 from lpa_jax.io.tables import read_features
 from lpa_jax.io.wide import Table
 
-_MEND = (
+_STANDARDISE_ADVICE = (
     "To centre and scale the features, add a constant, and cut them to what can be spanned, add --standardise"
 )
-_FILLED_PLAN = 0.75
-"""With this share of its values filled in, a sheet's blanks are taken for failures and not candidates."""
-_MOST_REDUNDANT = 4096
-"""The most unknowns that an estimate takes on when the features cannot tell them apart."""
+_FILLED_PLAN_SHARE = 0.75
+"""If this share of a sheet is filled in, its blanks count as failed measurements, and not as candidates."""
+_MAX_REDUNDANT_UNKNOWNS = 4096
+"""The most unknowns that an estimate accepts if the features are linearly dependent."""
 
 
-def is_one_side(paths: Sequence[Path], dialect: Dialect, marks: Marks) -> bool:
+def is_one_side(paths: Sequence[Path], dialect: Dialect, marks: ArmFlags) -> bool:
     """Whether `--arms` gives the features of only the rows, or only the columns."""
     if len(paths) != 1 or marks.hermitian or is_array_file(paths[0]):
         return False
-    with contextlib.suppress(ValueError):  # a table of factors has the headers of --columns
+    # A file with the headers of --columns lists factors, and not features.
+    with contextlib.suppress(ValueError):
         return len(dialect.columns) != 3 or long_listing(read_cells(paths[0], dialect)) is None
     return True
 
@@ -41,7 +42,10 @@ def is_one_side(paths: Sequence[Path], dialect: Dialect, marks: Marks) -> bool:
 def feature_tables(
     paths: Sequence[Path], dialect: Dialect, listing: Listing, blanks: bool
 ) -> list[Table | None]:
-    """Of the rows and of the columns. A single table goes to the side whose labels it has."""
+    """The feature tables of the rows and of the columns.
+
+    A single table goes to the side whose labels it has.
+    """
     tables = [read_features(path, dialect, blanks) for path in paths]
     if len(tables) == 2:
         return list(tables)
@@ -57,18 +61,18 @@ def feature_tables(
     return [tables[0], None] if rows > columns else [None, tables[0]]
 
 
-def components_of(paths: Sequence[Path], dialect: Dialect, marks: Marks) -> Components:
+def components_of(paths: Sequence[Path], dialect: Dialect, marks: ArmFlags) -> Components:
     if len(paths) != 2 or marks.hermitian:
         raise ValueError("--standardise needs two feature tables, rows and then columns; leave it out.")
     return Components(list(map(str, paths)), [read_features(path, dialect, blanks=True) for path in paths])
 
 
-def arms_as_given(paths: Sequence[Path], dialect: Dialect, marks: Marks, must_span: bool) -> LabelledArms:
+def arms_as_given(paths: Sequence[Path], dialect: Dialect, marks: ArmFlags, must_span: bool) -> LabelledArms:
     if len(paths) != 2 or marks.hermitian:
         return marked(read_arms(*paths, dialect=dialect, hermitian=marks.hermitian), marks)
     tables = [read_features(path, dialect) for path in paths]
     (m, d1), (n, d2) = (table.values.shape for table in tables)
-    if (must_span and not marks.subspace) or d1 * d2 > _MOST_REDUNDANT:
+    if (must_span and not marks.subspace) or d1 * d2 > _MAX_REDUNDANT_UNKNOWNS:
         ranks = [descriptors.rank_of(table.values) for table in tables]
         faults = [
             f"{path} has {len(table.columns):,} features for {len(table.rows):,} rows, and only "
@@ -79,24 +83,24 @@ def arms_as_given(paths: Sequence[Path], dialect: Dialect, marks: Marks, must_sp
         if faults:
             raise ValueError(
                 f"These {m * n:,} arms cannot span {d1 * d2:,} dimensions: {'; '.join(faults)}. If Θ lies in "
-                f"their span, say so with --subspace. {_MEND}"
+                f"their span, say so with --subspace. {_STANDARDISE_ADVICE}"
             )
     return marked(paired(*tables), marks)
 
 
-def marked(arms: LabelledArms, marks: Marks) -> LabelledArms:
+def marked(arms: LabelledArms, marks: ArmFlags) -> LabelledArms:
     return in_their_span(arms) if marks.subspace else arms
 
 
-def measured_arms(paths: Sequence[Path], dialect: Dialect, marks: Marks, listing: Listing) -> LabelledArms:
+def measured_arms(paths: Sequence[Path], dialect: Dialect, marks: ArmFlags, listing: Listing) -> LabelledArms:
     """The arms for an estimate from `listing`."""
     if marks.standardise:
         components = components_of(paths, dialect, marks)
         labelled = paired(*components.tables((0, 0)))
         has_value = ~np.isnan(listing.values)
         planned = cells = arm_numbers(listing, labelled, np.flatnonzero(has_value))
-        if not listing.is_wide and has_value.mean() >= _FILLED_PLAN:
-            with contextlib.suppress(ValueError):  # a line with no value need not name an arm
+        if not listing.is_wide and has_value.mean() >= _FILLED_PLAN_SHARE:
+            with contextlib.suppress(ValueError):  # A line with no value may name an unknown arm.
                 planned = arm_numbers(listing, labelled, np.arange(len(has_value)))
         return marked(paired(*components.tables(components.for_cells(cells, planned))), marks)
     if not is_one_side(paths, dialect, marks):
@@ -112,9 +116,9 @@ def measured_arms(paths: Sequence[Path], dialect: Dialect, marks: Marks, listing
 def check_level(
     paths: Sequence[Path], arms: LabelledArms, residuals: np.ndarray, response: np.ndarray
 ) -> list[str]:
-    """Features with no constant cannot give a common level. If the data have one, refuse or note it."""
+    """Raise or return a note if the data have a common offset that features without a constant cannot fit."""
     sides = map(np.asarray, arms.arms.features or ())
-    # A side that has no file has indicators, which hold a constant.
+    # A side with no file has indicator features, whose span includes the constant.
     lacking = [
         str(p) for p, side in zip([*paths, *paths], sides, strict=False) if not descriptors.has_constant(side)
     ]
@@ -123,7 +127,7 @@ def check_level(
         return []
     cause = (
         f"The features in {' and '.join(lacking)} lack a constant, so they miss the values' common "
-        f"level. {_MEND}"
+        f"level. {_STANDARDISE_ADVICE}"
     )
     if np.mean(residuals**2) > response.var():
         raise ValueError(cause)
@@ -139,7 +143,10 @@ class Screen:
 
 
 def screen_from(listing: Listing, paths: Sequence[Path], dialect: Dialect) -> Screen:
-    """The rows of a feature table are the lines of its side. A side with none has its factors, if any."""
+    """Build a screen.
+
+    A feature table lists the rows or the columns; without one, the labels' factors are the features.
+    """
     if len(listing.sides) == 1:
         raise ValueError(
             f"{listing.name} lists arms by number; give their array with --arms, to lpa estimate."
@@ -188,7 +195,7 @@ def blank_sheet(
 
 
 def value_title(listing: Listing, family: str) -> str:
-    """What a table's estimate is of."""
+    """The name of the estimated quantity, for the title of a plot."""
     if listing.trials_header:
         return f"{listing.value_header} / {listing.trials_header}"
     return listing.value_header if family == "gaussian" else f"rate of {listing.value_header}"

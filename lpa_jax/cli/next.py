@@ -23,7 +23,7 @@ _TOP = 40
 @reads_files
 def next_batch(
     table: Annotated[
-        list[Path], Argument(help="The table, and then its sheets, whether filled in or still out.")
+        list[Path], Argument(help="The table, and then its sheets, whether filled in or still pending.")
     ],
     batch: Annotated[int, Option(min=1, help="How many cells to propose.")] = 10,
     goal: Annotated[
@@ -52,12 +52,12 @@ def next_batch(
 
     from lpa_jax.cli import inputs
     from lpa_jax.io.counts import family_of
-    from lpa_jax.io.dialect import Counted
+    from lpa_jax.io.dialect import FamilyDialect
     from lpa_jax.io.sheets import read_sheets
     from lpa_jax.io.usage import honouring
 
     with runtime.in_float64():
-        with honouring(dialect := Counted(**reading, family=family and checked_family(family)), note):
+        with honouring(dialect := FamilyDialect(**reading, family=family and checked_family(family)), note):
             listing = read_sheets(table, dialect)
             screen = inputs.screen_from(listing, arms or [], dialect)
         family = family_of(listing, dialect)
@@ -67,7 +67,7 @@ def next_batch(
         belief, means = None, np.full(screen.arms.arms.shape[1:], np.nan)
         forecasts: list[dict[str, float]] = [{}] * batch
         if measured.any():
-            belief, remarks = _believed(seed or 0, listing, screen, family)
+            belief, remarks = _posterior_and_notes(seed or 0, listing, screen, family)
             chosen, forecasts = _proposed(seed or 0, belief, family, batch, goal, free, lowest)
             notes, means = notes + remarks, np.asarray(belief.predict())
         else:
@@ -123,20 +123,18 @@ def _candidates(
             ~measured,
             ["The table has no line without a value, so every pair of its labels is a candidate."],
         )
-    awaited = (
-        [at in listing.awaited for at in zip(*listing.positions, strict=True)] if listing.awaited else []
-    )
-    is_out = free & (np.bincount(cells[np.flatnonzero(awaited)], minlength=k) > 0)
-    if is_out.any():
-        free &= ~is_out
+    lines = [at in listing.pending for at in zip(*listing.positions, strict=True)] if listing.pending else []
+    is_pending = free & (np.bincount(cells[np.flatnonzero(lines)], minlength=k) > 0)
+    if is_pending.any():
+        free &= ~is_pending
         notes.append(
-            f"{is_out.sum():,} cells are blank in a later sheet, so they count as still out. To make one "
+            f"{is_pending.sum():,} cells are blank in a later sheet, so they count as pending. To make one "
             "a candidate again, delete its line there."
         )
     if not free.any():
+        state = "measured or pending on a sheet" if is_pending.any() else "measured"
         raise ValueError(
-            f"Every cell of {listing.name} is measured{' or out on a sheet' * bool(is_out.any())}; add "
-            "candidates as lines or cells with no value."
+            f"Every cell of {listing.name} is {state}; add candidates as lines or cells with no value."
         )
     if batch > free.sum():
         raise ValueError(
@@ -145,8 +143,10 @@ def _candidates(
     return measured, free, notes
 
 
-def _believed(seed: int, listing: "Listing", screen: "Screen", family: str) -> tuple["Posterior", list[str]]:
-    """The posterior, and what is to be said of it."""
+def _posterior_and_notes(
+    seed: int, listing: "Listing", screen: "Screen", family: str
+) -> tuple["Posterior", list[str]]:
+    """The posterior of the table, and the notes for the user."""
     import jax
     import numpy as np
 

@@ -1,4 +1,4 @@
-"""The flags that settle an ambiguous file, shared by every command that reads one."""
+"""The flags that several commands share, among them those that say how to read an ambiguous file."""
 
 import csv
 import functools
@@ -46,8 +46,8 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     return wrapped
 
 
-class Marks(NamedTuple):
-    """The flags that say what to make of the arms' files."""
+class ArmFlags(NamedTuple):
+    """The flags that say how to interpret the files of the arms."""
 
     standardise: bool
     subspace: bool

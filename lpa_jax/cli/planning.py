@@ -11,23 +11,23 @@ import lpa_jax as lpa
 from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.arms.whitening import space_of
 from lpa_jax.cli import inputs
-from lpa_jax.cli.options import Marks
+from lpa_jax.cli.options import ArmFlags
 from lpa_jax.io import Dialect, LabelledArms, read_measurements
 from lpa_jax.io.arms import paired
 from lpa_jax.io.arrays import read_matrices
 from lpa_jax.io.components import Components, Cut
 
 _NEGLIGIBLE = 1e-4
-"""The total weight of the smallest arms, which are left off the list."""
-_MOST_PLANS = 4
+"""The arms with the least weight are left off the list, up to this total."""
+_MAX_PLANS = 4
 _OTHER_FEATURES = "From the cells of this plan alone, lpa estimate --standardise will keep other features."
 
 
 class Task(NamedTuple):
     arms: LabelledArms
-    """With `components`, only their labels count."""
+    """The arms. If `components` is given, only their labels are used."""
     components: Components | None
-    marks: Marks
+    marks: ArmFlags
     has_features: bool
     budget: float | None
     taken: np.ndarray | None
@@ -46,7 +46,7 @@ class Solved(NamedTuple):
 def read_task(
     paths: Sequence[Path],
     dialect: Dialect,
-    marks: Marks,
+    marks: ArmFlags,
     budget: float | None,
     taken: Path | None,
     cost: Path | None,
@@ -72,9 +72,13 @@ def read_task(
 
 
 def solved(task: Task, criterion: str, tol: float) -> Solved:
-    """With `--standardise`, the plan is for the features that an estimate will keep, given the plan's cells.
+    """Solve the design or the plan.
 
-    The budget suggests a cut of the features. If the plan's cells determine another, that is planned for.
+    With `--standardise`, a later estimate chooses its principal components from the measured cells, and the
+    plan should be made for the same ones.
+
+    So the budget gives a first choice of components. If the cells of that plan lead to another choice, the
+    plan is made again for it.
     """
     if task.components is None:
         return _solved(task, task.arms, criterion, tol)
@@ -82,7 +86,7 @@ def solved(task: Task, criterion: str, tol: float) -> Solved:
     price = 1 if task.prices is None else task.prices.mean()
     cut = task.components.for_budget(None if task.budget is None else task.budget / price + done.sum())
     tried: dict[Cut, Solved] = {}
-    while cut not in tried and len(tried) < _MOST_PLANS:
+    while cut not in tried and len(tried) < _MAX_PLANS:
         arms = inputs.marked(paired(*task.components.tables(cut)), task.marks)
         tried[cut] = found = _solved(task, arms, criterion, tol)
         cells = listed(found.design, found.plan)
@@ -114,7 +118,7 @@ def listed(design: lpa.Design, plan: lpa.Plan | None) -> np.ndarray:
 
 
 def _check_budget(arms: LabelledArms, budget: float, done: Any, prices: Any, has_features: bool) -> None:
-    """Refuse at once what is plainly too little."""
+    """Refuse a budget that is clearly too small to span, before anything is compiled."""
     cheapest = 1 if prices is None else prices.min()
     least = (int(unknowns(arms.arms)) - (0 if done is None else (done > 0).sum())) * cheapest
     if 0 < budget < least:
@@ -139,7 +143,7 @@ def _per_arm(
 
 
 def _prices(path: Path, arms: LabelledArms, dialect: Dialect, notes: list[str]) -> np.ndarray:
-    try:  # the user's own headers for the labels, and the usual one for the cost
+    try:  # First try the user's headers for the labels with "cost" for the value.
         own = dataclasses.replace(dialect, columns=(*dialect.columns[:-1], "cost") if dialect.columns else ())
         counts, prices = _per_arm(path, arms, own, notes)
     except ValueError:

@@ -25,7 +25,7 @@ class LabelledArms:
         axes: The labels of the rows and the columns of Θ, if it has any.
         notes: How the files were read, and what was assumed or left out.
 
-    Example:
+    Examples:
         >>> _ = Path("x.csv").write_text("name,mass\nred,1.5\nblue,2\n")
         >>> lpa.io.read_arms("x.csv", "x.csv").name(1)
         ('red', 'blue')
@@ -57,7 +57,7 @@ def read_arms(
 
     `subspace` and `hermitian` mark the arms, as the functions of those names in `lpa.arms` do.
 
-    Example:
+    Examples:
         >>> _ = Path("x.csv").write_text("name,mass\nred,1.5\nblue,2\n")
         >>> lpa.io.read_arms("x.csv", "x.csv").arms.shape
         (4, 1, 1)

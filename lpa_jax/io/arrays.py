@@ -9,7 +9,7 @@ import numpy as np
 from lpa_jax._files import PathLike
 from lpa_jax.io import usage
 from lpa_jax.io.cells import check_size
-from lpa_jax.io.dialect import Dialect, Doubt, with_tried_advice
+from lpa_jax.io.dialect import AmbiguousFile, Dialect, with_tried_advice
 
 ARRAY_LIMIT = 2 * 10**9
 """The most bytes in an array file, after unpacking."""
@@ -22,7 +22,7 @@ def is_array_file(path: PathLike) -> bool:
 def read_array(path: PathLike, dialect: Dialect | None = None) -> np.ndarray:
     """The real array in a file, as float64. `Dialect(variable=...)` chooses among several.
 
-    Example:
+    Examples:
         >>> np.savez("a.npz", arms=np.ones((4, 2, 3)), other=[1])
         >>> lpa.io.read_array("a.npz", lpa.io.Dialect(variable="arms")).shape
         (4, 2, 3)
@@ -51,7 +51,7 @@ def numbers_in(path: Path, dialect: Dialect, allow_complex: bool) -> np.ndarray:
     names, load = _guarded(path, _open_mat if mat else _open_numpy, path)
     if names != [None] and variable not in names and (variable is not None or len(names) != 1):
         choices = {f"For {name!r}, add": {"variable": name} for name in names[:6]}
-        raise Doubt(f"{path} holds the arrays {', '.join(names) or '(none)'}.", choices)
+        raise AmbiguousFile(f"{path} holds the arrays {', '.join(names) or '(none)'}.", choices)
     if variable in names:
         usage.used("variable")
     array = _guarded(path, load, variable if variable in names else names[0])
@@ -75,7 +75,7 @@ def _guarded(path: Path, function: Any, argument: Any) -> Any:
         raise
     except NotImplementedError:
         raise ValueError(f"{path} is a MATLAB 7.3 file; save it again with save(..., '-v7').") from None
-    except Exception:  # the readers raise many kinds of error on a damaged file
+    except Exception:  # The readers raise many kinds of error on a damaged file.
         raise ValueError(
             f"{path} is damaged, or holds pickled objects, which are never loaded; save a numeric array."
         ) from None

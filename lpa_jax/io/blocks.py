@@ -7,7 +7,7 @@ from lpa_jax.io.numbers import is_blank, is_truth, stands_for_a_value
 
 
 def is_data(row: list[Cell]) -> bool:
-    """Whether it holds a number, or only what stands in for one."""
+    """Whether a row holds a number, or only placeholders for numbers."""
     rest = [cell for cell in row[1:] if not is_blank(cell)]
     marks = bool(rest) and row[0] != "" and (is_truth(rest[-1]) or all(map(stands_for_a_value, rest)))
     return marks or any(map(looks_numeric, rest))
@@ -38,9 +38,10 @@ def _numbers_in(rows: list[list[Cell]]) -> int:
 
 
 def end_of_block(cells: Cells, start: int, width: int, has_settings: bool) -> int:
-    """Where notes begin that an empty line sets off from an unbroken block, or else the number of rows.
+    """The first row of the notes below the table, or the number of rows if there are none.
 
-    They hold no values. Under a block with settings above it, they may be further settings.
+    Notes are set off by an empty line, and hold no values. If settings stand above the table, more may stand
+    below.
     """
     rows, lines = cells.rows, cells.lines
 

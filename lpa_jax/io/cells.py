@@ -1,4 +1,4 @@
-"""From a CSV, TSV or xlsx file, or text under gzip, to rows of cells."""
+"""Read a CSV, TSV or xlsx file, or text under gzip, into rows of cells."""
 
 import csv
 import dataclasses
@@ -22,7 +22,7 @@ TABLE_LIMIT = 200 * 10**6
 """The most bytes in a table, after unpacking."""
 
 JOINT = "|"
-"""Stands between the levels in a label that is made of several factors."""
+"""The separator between the levels in a label that is made of several factors."""
 
 Cell: TypeAlias = str | float
 """Text, or a number from a workbook, which no decimal mark can change."""
@@ -41,7 +41,7 @@ class Cells:
     delimiter: str | None
     notes: list[str]
     widths: list[int] = dataclasses.field(default_factory=list)
-    """Of each row, with its trailing blanks."""
+    """The number of cells in each row, with its trailing blanks."""
     quoted: bool = False
     """Whether the text begins with a quote."""
 
@@ -116,7 +116,7 @@ def _unpacked(path: Path) -> bytes:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(TABLE_LIMIT + 1)
         except (OSError, EOFError, zlib.error):
             raise ValueError(f"{path} is a damaged gzip file; get it again.") from None
-        if data.startswith(b"PK\x03\x04"):  # its own unpacked size would go unchecked
+        if data.startswith(b"PK\x03\x04"):  # Its own unpacked size would go unchecked.
             raise ValueError(f"{path} holds a workbook or an archive under gzip; unpack it first.")
     if len(data) > TABLE_LIMIT:
         raise ValueError(f"{path} holds more than the limit of {TABLE_LIMIT / 1e6:,.0f} MB; use less.")
@@ -131,7 +131,10 @@ def _name_columns_by_number(cells: Cells) -> None:
 
 
 def _lacks_its_corner(cells: Cells) -> bool:
-    """R writes no header above its row names. After commas, the extra cell could be half of a decimal."""
+    """Whether the header is one cell short, as when R writes row names.
+
+    With unquoted commas that is not assumed, since the extra cell could be half of a decimal.
+    """
     names = cells.column(0, 1)
     return (
         (cells.delimiter not in (None, ",") or cells.quoted)
@@ -143,6 +146,7 @@ def _lacks_its_corner(cells: Cells) -> bool:
 
 
 def _delimited(cells: Cells, text: str) -> Any:
+    """Yield the line number and the cells of each row of a text table."""
     delimiter, skipped = cells.dialect.delimiter, 0
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(\r\n?|\n)', text, re.IGNORECASE):
         delimiter, text, skipped = delimiter or declared[1], text[declared.end() :], 1
@@ -173,7 +177,7 @@ def _check_quotes(text: str, delimiter: str) -> None:
 
 
 def _guess_delimiter(text: str) -> str:
-    """The one that yields the most numbers, and then splits the most lines."""
+    """The delimiter that yields the most numbers and, among equals, splits the most lines."""
 
     def score(delimiter: str) -> tuple[int, int]:
         try:

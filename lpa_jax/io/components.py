@@ -10,27 +10,30 @@ from lpa_jax.io.wide import Table
 Cut: TypeAlias = tuple[int, ...]
 """How many components each side keeps."""
 
-_MOST_UNKNOWNS = 400
-"""Beyond this many, a design takes minutes."""
-_MOST_VARIANCE = 1.25
+_MAX_UNKNOWNS = 400
+"""With more unknowns than this, a design takes minutes."""
+_MAX_VARIANCE = 1.25
 """Cells determine a cut if least squares on one measurement of each predicts the average cell of the table
 with no more than this many times the variance of a measurement."""
-_MOST_IN_A_ROUND = 3
-"""A cell that is measured more often than this, such as a control, counts no more."""
-_CELLS_AT_ONCE = 2**14
+_MAX_REPEATS = 3
+"""A cell that is measured more often than this in a round, such as a control, counts only this often."""
+_CELLS_PER_CHUNK = 2**14
 
 
 class Components:
-    """The cuts form one chain, from many unknowns to one. A budget or the measured cells choose one."""
+    """The principal components of both sides, and the ways to cut them.
+
+    The cuts form one chain, from many unknowns down to one. A budget or the measured cells choose among them.
+    """
 
     def __init__(self, names: Sequence[str], tables: Sequence[Table]) -> None:
         self._names, self._tables = names, tables
         self._vectors, sizes = zip(*map(_components, tables), strict=True)
         self._shares = [each**2 / np.sum(each**2) for each in sizes]
-        self._cuts = [cut for cut in self._chain() if _unknowns(cut) <= _MOST_UNKNOWNS]
+        self._cuts = [cut for cut in self._chain() if _unknowns(cut) <= _MAX_UNKNOWNS]
 
     def for_budget(self, measurements: float | None) -> Cut:
-        """With two measurements to an unknown."""
+        """The largest cut that leaves two measurements for each unknown."""
         most = np.inf if measurements is None else max(1, min(max(4, measurements / 2), measurements))
         return next(cut for cut in self._cuts if _unknowns(cut) <= most)
 
@@ -43,7 +46,7 @@ class Components:
         x, z = self._features(self._cuts[0])
         rows, columns = np.divmod(np.unique(arms), len(z))
         gram = np.zeros((x.shape[1] * z.shape[1],) * 2)
-        for part in np.array_split(np.arange(len(rows)), len(rows) // _CELLS_AT_ONCE + 1):
+        for part in np.array_split(np.arange(len(rows)), len(rows) // _CELLS_PER_CHUNK + 1):
             pairs = (x[rows[part], :, None] * z[columns[part], None, :]).reshape(len(part), len(gram))
             gram += pairs.T @ pairs
 
@@ -51,7 +54,7 @@ class Components:
             kept = np.arange(len(gram)).reshape(x.shape[1], -1)[: 1 + cut[0], : 1 + cut[1]].ravel()
             values = np.linalg.eigvalsh(gram[np.ix_(kept, kept)])
             # Over the whole table the features are orthonormal, so this trace is the mean variance.
-            return bool(values[0] > 0 and np.sum(1 / values) <= _MOST_VARIANCE + 1e-6)
+            return bool(values[0] > 0 and np.sum(1 / values) <= _MAX_VARIANCE + 1e-6)
 
         largest = self._cuts.index(self.for_budget(_one_round(arms if planned is None else planned)))
         # A plan with one cell for each unknown, all measured alike, would pass for rounds of a smaller one.
@@ -73,13 +76,13 @@ class Components:
         return made
 
     def _features(self, cut: Cut) -> list[np.ndarray]:
-        """Each has a mean square of one."""
+        """Each side's constant and kept components, scaled to a mean square of one."""
         return [
             np.c_[np.ones(len(v)), v[:, :n] * len(v) ** 0.5] for v, n in zip(self._vectors, cut, strict=True)
         ]
 
     def _chain(self) -> Iterator[Cut]:
-        """Each step gives up the least variance for each unknown that it saves."""
+        """The cuts from largest to smallest. Each step gives up the least variance per unknown saved."""
         counts = [len(share) for share in self._shares]
         yield tuple(counts)
         while any(counts):
@@ -92,7 +95,7 @@ def _one_round(arms: np.ndarray) -> int:
     """The measurements in one round of a plan that may have been measured several times over."""
     counts = np.unique(arms, return_counts=True)[1]
     rounds = max(n for n in range(1, int(np.median(counts)) + 1) if np.mean(counts % n == 0) >= 0.9)
-    return int(np.clip(np.rint(counts / rounds), 1, _MOST_IN_A_ROUND).sum())
+    return int(np.clip(np.rint(counts / rounds), 1, _MAX_REPEATS).sum())
 
 
 def _unknowns(cut: Cut) -> int:

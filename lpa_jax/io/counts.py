@@ -7,15 +7,15 @@ import numpy as np
 
 from lpa_jax.families import POISSON
 from lpa_jax.io import layout, usage
-from lpa_jax.io.dialect import Counted, Doubt
+from lpa_jax.io.dialect import AmbiguousFile, FamilyDialect
 from lpa_jax.io.listing import Listing
 
 
-def family_of(listing: Listing, dialect: Counted) -> str:
+def family_of(listing: Listing, dialect: FamilyDialect) -> str:
     return dialect.family or ("gaussian" if listing.trials is None else "bernoulli")
 
 
-def checked_counts(listing: Listing, dialect: Counted) -> Listing:
+def checked_counts(listing: Listing, dialect: FamilyDialect) -> Listing:
     """Refuse values that the family cannot give. A line with no trials becomes blank."""
     usage.used("trials")
     family, values = family_of(listing, dialect), listing.values
@@ -26,7 +26,7 @@ def checked_counts(listing: Listing, dialect: Counted) -> Listing:
             "For clicks, add": {"family": "bernoulli"},
             "For events in an exposure, add": {"family": "poisson"},
         }
-        raise Doubt(f"{listing.name} holds counts out of trials.", readings)
+        raise AmbiguousFile(f"{listing.name} holds counts out of trials.", readings)
 
     trials = np.ones(len(values)) if listing.trials is None else listing.trials
     fits = (values <= trials) & (trials % 1 == 0) if family == "bernoulli" else (trials > 0) | (values == 0)
@@ -36,7 +36,7 @@ def checked_counts(listing: Listing, dialect: Counted) -> Listing:
     return dataclasses.replace(listing, values=np.where(trials == 0, np.nan, values))
 
 
-def _refusal(listing: Listing, dialect: Counted, at: int) -> ValueError:
+def _refusal(listing: Listing, dialect: FamilyDialect, at: int) -> ValueError:
     family, value = family_of(listing, dialect), listing.values[at]
     cause = f"{listing.name}, {listing.place(at)}: --family {family} cannot give {value:g}"
     readings: dict[str, dict[str, Any]] = {}
@@ -54,4 +54,4 @@ def _refusal(listing: Listing, dialect: Counted, at: int) -> ValueError:
         cause += ", unless --trials names a column of trials."
     else:
         cause += "; mend it."
-    return Doubt(cause, readings, explain=False)
+    return AmbiguousFile(cause, readings, explain=False)

@@ -1,4 +1,4 @@
-"""Features from what users have: the levels of factors."""
+"""Make features from the levels of the factors that label the rows and columns."""
 
 import dataclasses
 
@@ -32,12 +32,12 @@ def indicators(side: Side) -> Table:
 
 
 def side_information(side: Side) -> np.ndarray | None:
-    """For `posterior`. A side of one factor has none."""
+    """The features that `posterior` gets for a side. A side of one factor has none."""
     return indicators(side).values if len(levels_of(side)) > 1 else None
 
 
 def independent(table: Table) -> Table:
-    """Without the columns that earlier ones determine."""
+    """The table without the columns that are linear combinations of earlier ones."""
     basis = np.zeros((len(table.rows), 0))
     kept: list[int] = []
     for j, column in enumerate(table.values.T):

@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_GATHERED = ("ignore", "keep", "blank")
-"""The fields to which advice adds. It replaces the others."""
-_MOST_FLAGS = 4
+_CUMULATIVE_FIELDS = ("ignore", "keep", "blank")
+"""Advice adds to these fields of a dialect, and replaces the others."""
+_MAX_FLAGS = 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class Dialect:
         trials: The header of a column that says over how many trials each value was counted.
         variable: The array to take from an `.npz` or `.mat` file.
 
-    Example:
+    Examples:
         >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
         >>> lpa.io.read_table("t.csv", lpa.io.Dialect(ignore=("south",))).columns
         ('north',)
@@ -66,21 +66,26 @@ class Dialect:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Counted(Dialect):
-    """For the commands that take `--family`. Advice must then lead to values that the family can give."""
+class FamilyDialect(Dialect):
+    """The dialect of a command that takes `--family`.
+
+    Its advice must lead to values that the family can give.
+    """
 
     family: str | None = None
     """`None` leaves it to the file: clicks if it has trials, and Gaussian values if not."""
 
 
 def expects_counts(dialect: Dialect) -> bool:
-    return isinstance(dialect, Counted) and dialect.family in ("bernoulli", "poisson")
+    return isinstance(dialect, FamilyDialect) and dialect.family in ("bernoulli", "poisson")
 
 
-class Doubt(ValueError):
-    """A refusal that flags can settle. Each reading maps the words that lead up to it to its fields.
+class AmbiguousFile(ValueError):
+    """A refusal of an ambiguous file, with the flags that would settle it.
 
-    If no reading works, `explain` asks for what stands in the way of the first.
+    `readings` maps the words that introduce each piece of advice to the fields of `Dialect` that it sets.
+
+    If no reading works and `explain` is true, the message says why the first one fails.
     """
 
     def __init__(self, cause: str, readings: Mapping[str, dict[str, Any]], explain: bool = True) -> None:
@@ -104,28 +109,30 @@ def _typed(value: Any) -> str:
 
 
 def with_tried_advice(read: Callable[[Dialect], T], dialect: Dialect | None) -> T:
-    """`read(dialect)`. Each reading that a refusal offers is tried, and gains the flags that it lacks.
+    """`read(dialect)`, where a refusal offers only advice that has been tried.
 
-    One that fails all the same is not offered.
+    Each reading is completed with any further flags that it needs.
+
+    A reading that still fails is not offered.
     """
     dialect = dialect or Dialect()
     try:
         return read(dialect)
-    except Doubt as doubt:
+    except AmbiguousFile as ambiguity:
         working: dict[str, dict[str, Any]] = {}
         obstacles = []
-        for words, fields in doubt.readings.items():
+        for words, fields in ambiguity.readings.items():
             try:
-                if (complete := _completed(read, dialect, fields, _MOST_FLAGS)) not in working.values():
+                if (complete := _completed(read, dialect, fields, _MAX_FLAGS)) not in working.values():
                     working[words] = complete
             except ValueError as error:
                 obstacles.append(f" With {_flags(fields)} it fails too: {getattr(error, 'cause', error)}")
-        cause = doubt.cause + (obstacles[0] if obstacles and doubt.explain and not working else "")
-        raise Doubt(cause, _sensible(working)) from None
+        cause = ambiguity.cause + (obstacles[0] if obstacles and ambiguity.explain and not working else "")
+        raise AmbiguousFile(cause, _consistent(working)) from None
 
 
-def _sensible(readings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """Without those that take a table for both wide and long, or for wide when it has trials."""
+def _consistent(readings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Drop the readings that take a table for both wide and long, or for wide when it has trials."""
     has_trials = any("trials" in fields for fields in readings.values())
     return {
         words: fields
@@ -138,12 +145,14 @@ def _completed(
     read: Callable[[Dialect], Any], dialect: Dialect, more: dict[str, Any], most: int
 ) -> dict[str, Any]:
     """`more`, and the fields of up to `most − 1` further readings that it takes to read the file."""
-    fields: dict[str, Any] = {k: (*getattr(dialect, k), *v) if k in _GATHERED else v for k, v in more.items()}
+    fields: dict[str, Any] = {
+        k: (*getattr(dialect, k), *v) if k in _CUMULATIVE_FIELDS else v for k, v in more.items()
+    }
     dialect = dataclasses.replace(dialect, **fields)
     try:
         read(dialect)
-    except Doubt as doubt:
-        for further in list(doubt.readings.values())[: 2 * (most > 1)]:
+    except AmbiguousFile as ambiguity:
+        for further in list(ambiguity.readings.values())[: 2 * (most > 1)]:
             with contextlib.suppress(ValueError):
                 return fields | _completed(read, dialect, further, most - 1)
         raise

@@ -6,19 +6,22 @@ import numpy as np
 
 from lpa_jax.io.blocks import end_of_block, is_data, notes_above
 from lpa_jax.io.cells import JOINT, Cell, Cells, key, label, looks_numeric
-from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.dialect import AmbiguousFile
 from lpa_jax.io.layout import is_ordered
-from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
+from lpa_jax.io.numbers import is_blank, lenient_numbers, stands_for_a_value
 
-_SEARCHED = 200
-_SIMPLE = r"[kcmµμunp]?(g|l|m|mol|s|v|pa|j|w|hz)[23²³]?|t|ha|h|d|min|days?|kcal|°[cfk]|%|pp[mb]|eq(uiv)?"
-_UNIT = re.compile(rf"(?i)[(\[].*[)\]]|({_SIMPLE})( ?(/|per) ?\w+)*")
+_LINES_SEARCHED = 200
+_SIMPLE_UNIT = r"[kcmµμunp]?(g|l|m|mol|s|v|pa|j|w|hz)[23²³]?|t|ha|h|d|min|days?|kcal|°[cfk]|%|pp[mb]|eq(uiv)?"
+_UNIT = re.compile(rf"(?i)[(\[].*[)\]]|({_SIMPLE_UNIT})( ?(/|per) ?\w+)*")
 
 
 def header_and_body(cells: Cells) -> tuple[int, range]:
-    """Positions in `cells.rows`. A line of units, and notes above and below the table, are left out."""
+    """The positions in `cells.rows` of the header and of the data.
+
+    A line of units, and notes above and below the table, are left out.
+    """
     is_given = cells.dialect.header_row is not None
-    if settings := 0 if is_given else notes_above(cells, _SEARCHED):
+    if settings := 0 if is_given else notes_above(cells, _LINES_SEARCHED):
         cells.notes.append(f"{cells.name}: the notes above line {cells.lines[settings]} were left out.")
     at = 0 if is_given else _header(cells, settings)
     start = at + 1
@@ -44,8 +47,11 @@ def is_units(row: list[Cell], strictly: bool = True) -> bool:
 
 
 def _header(cells: Cells, first: int) -> int:
-    """From `first` on: the fullest row above the data or, if labels are numbers too, the first full row."""
-    rows = cells.rows[:_SEARCHED]
+    """The position of the header, from `first` on.
+
+    It is the fullest row above the data or, if the labels are numbers too, the first full row.
+    """
+    rows = cells.rows[:_LINES_SEARCHED]
     filled = [sum(cell != "" for cell in row[1:]) * (i >= first) for i, row in enumerate(rows)]
     if not any(filled):
         return 0
@@ -67,7 +73,7 @@ def _header(cells: Cells, first: int) -> int:
         blocks = [i for i in blocks if filled[i] > fullest and filled[i] >= max(filled) - 1]
         lines = [cells.lines[i] for i in blocks[:2] or tied[:3]]
         readings = {f"For line {line}, add": {"header_row": line} for line in lines}
-        raise Doubt(f"{cells.name}: more than one line could be the header.", readings)
+        raise AmbiguousFile(f"{cells.name}: more than one line could be the header.", readings)
     _refuse_numbers(cells, tied[0])
     return tied[0]
 
@@ -93,35 +99,38 @@ def _is_title(cells: Cells, at: int) -> bool:
 
 
 def _refuse_numbers(cells: Cells, at: int) -> None:
+    """Refuse a header of numbers that could as well be the first row of data."""
     header = cells.rows[at]
     readings = {
         "If it is the header, add": {"header_row": cells.lines[at]},
         "If it is data, add": {"header_row": 0},
     }
-    doubt = Doubt(f"{cells.name}, line {cells.lines[at]}: expected a header and found numbers.", readings)
+    ambiguity = AmbiguousFile(
+        f"{cells.name}, line {cells.lines[at]}: expected a header and found numbers.", readings
+    )
     if (
         header[0] != ""
         and looks_numeric(header[-1])
         and not looks_numeric(header[0])
         and header[0] in cells.column(0, at + 1)
     ):
-        raise Doubt(doubt.cause, {"To read it as data, add": {"header_row": 0}})
+        raise AmbiguousFile(ambiguity.cause, {"To read it as data, add": {"header_row": 0}})
     if header[0] == "" or not all(looks_numeric(cell) or is_blank(cell) for cell in header[1:]):
         return
-    numbers = roughly(header if looks_numeric(header[0]) else header[1:])
+    numbers = lenient_numbers(header if looks_numeric(header[0]) else header[1:])
     steps = np.diff(numbers)
     ordered = bool(np.all(steps > 0) or np.all(steps < 0))
     if looks_numeric(header[0]) and not ordered and at == 0:
         raise Headerless
-    below = roughly([cell for row in cells.rows[at + 1 : at + 200] for cell in row[1:]])
+    below = lenient_numbers([cell for row in cells.rows[at + 1 : at + 200] for cell in row[1:]])
     apart = not np.any((below >= numbers.min()) & (below <= numbers.max()))
     growths = np.diff(np.log(np.maximum(numbers, 1e-9)))
     regular = len(steps) > 1 and (np.all(steps == steps[0]) or np.allclose(growths, growths[0]))
     by_chance = len(steps) < 3 or all(is_ordered(row[1:]) for row in cells.rows[at + 1 : at + 4])
     whole = all(label(cell).isdigit() for cell in header[1:])
     if looks_numeric(header[0]) or not (whole and (apart or (ordered and (regular or not by_chance)))):
-        raise doubt
+        raise ambiguity
 
 
 class Headerless(Exception):
-    """The first line is numbers in no order, which no header is."""
+    """The first line holds numbers in no order, so the table has no header."""

@@ -7,12 +7,12 @@ from collections.abc import Iterable
 
 from lpa_jax.io.cells import key, looks_numeric
 
-_MOST_NOTES = 5
+_MAX_NOTES = 5
 _PUNCTUATION = r"""[-\s.,;:!?'"‘’“”()/_–—。、]"""
 
 
-def usual_form(level: str) -> str:
-    """The same for levels that a spreadsheet or a typist may turn into each other, such as 0.10 and 0,1."""
+def canonical_form(level: str) -> str:
+    """One form for levels that a spreadsheet or a typist may turn into each other, such as 0.10 and 0,1."""
     try:
         return (
             repr(float(level.replace(",", "."))) if looks_numeric(level) and len(level) < 16 else key(level)
@@ -27,13 +27,13 @@ def lookalikes(name: str, where: str, labels: Iterable[str]) -> list[str]:
     twins = ((a, b) for b in dict.fromkeys(labels) if (a := first.setdefault(_bare(b), b)) != b)
     return [
         f"{name}: in {where}, {a!r} and {b!r} count as different."
-        for a, b in itertools.islice(twins, _MOST_NOTES)
+        for a, b in itertools.islice(twins, _MAX_NOTES)
     ]
 
 
 def _bare(label: str) -> str:
-    """Punctuation between digits stays, since it makes another number."""
-    text = usual_form(unicodedata.normalize("NFKC", label))
+    """The label without punctuation. Between digits it stays, since there it changes the number."""
+    text = canonical_form(unicodedata.normalize("NFKC", label))
     if looks_numeric(text):
         return text
     return re.sub(rf"(?<!\d){_PUNCTUATION}|{_PUNCTUATION}(?!\d)", "", text) or text

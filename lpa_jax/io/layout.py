@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import chdtr
 
 from lpa_jax.io.cells import Cell, key, label, looks_numeric
-from lpa_jax.io.dialect import Counted, Dialect, expects_counts
-from lpa_jax.io.numbers import is_blank, roughly, stands_for_a_value
+from lpa_jax.io.dialect import Dialect, FamilyDialect, expects_counts
+from lpa_jax.io.numbers import is_blank, lenient_numbers, stands_for_a_value
 
 _REPLICATE = "rep|replicate|repeat|block|run|trial|plot|plate|well"
 _IDENTIFIER = "id|cid|no|nr|number|code|index|entry"
 _SETTING = "year|dose|conc|concentration|time|day|week|temp|temperature|level|treatment|trt|user|item|row|col"
 _VALUE = "y|value|yield|score|rating|response|result|viability|conversion|outcome"
 _TRIALS = "n|trials|views|impressions|exposure|attempts"
-_MOST_FACTORS, _FEW_COLUMNS = 12, 6
+_MAX_FACTORS, _FEW_COLUMNS = 12, 6
 
 
 class Column(NamedTuple):
@@ -55,7 +55,10 @@ def names_an_identifier(name: str) -> bool:
 
 
 def described(name: str, cells: list[Cell]) -> Column:
-    """Each blank is a level of its own, so that an emptyish column does not seem to repeat."""
+    """Summarise a column.
+
+    Each blank is a level of its own, so a mostly empty column does not seem to repeat.
+    """
     levels: dict[object, int] = {}
     codes = np.array(
         [levels.setdefault((i,) if is_blank(c) else c, len(levels)) for i, c in enumerate(cells)]
@@ -69,7 +72,10 @@ def described(name: str, cells: list[Cell]) -> Column:
 
 
 def seems_long(columns: list[Column], labels: str) -> bool:
-    """`labels` says what the rows would be labelled by: "words", "numbers" or "nothing"."""
+    """Whether the columns look like factors and a value, with one measurement to a line.
+
+    `labels` says what the rows of a wide table would be labelled by: "words", "numbers" or "nothing".
+    """
     factors = [column for column in columns if column.repeats]
     texts = sum(column.text for column in factors)
     measures = sum(not column.text and not (column.repeats and column.named) for column in columns)
@@ -81,14 +87,14 @@ def seems_long(columns: list[Column], labels: str) -> bool:
         return True
     if labels == "nothing" and sum(column.whole for column in factors) >= 2 and len(columns) <= _FEW_COLUMNS:
         return True
-    if labels != "words" and len(columns) <= _FEW_COLUMNS and _unlike(columns):
+    if labels != "words" and len(columns) <= _FEW_COLUMNS and _mixes_kinds_of_numbers(columns):
         return True
     factors.sort(key=lambda column: not column.text)
-    return any(_crossed(*pair) for pair in itertools.combinations(factors[:_MOST_FACTORS], 2))
+    return any(_crossed(*pair) for pair in itertools.combinations(factors[:_MAX_FACTORS], 2))
 
 
-def _unlike(columns: list[Column]) -> bool:
-    """A wide table holds one kind of number. Few levels beside all distinct decimals are two."""
+def _mixes_kinds_of_numbers(columns: list[Column]) -> bool:
+    """Whether a column of few levels stands beside one of distinct decimals, which a wide table never has."""
     few = any(1 < column.levels <= len(column.codes) / 2 for column in columns)
     return few and any(not (c.text or c.whole) and c.levels > 0.9 * len(c.codes) for c in columns)
 
@@ -120,14 +126,17 @@ def long_readings(columns: list[Column], dialect: Dialect) -> dict[str, dict[str
     if headers is None:
         return {}
     plain = {"If each line is one measurement, add": {"columns": headers}}
-    if trials is None or dialect.trials or not isinstance(dialect, Counted):
+    if trials is None or dialect.trials or not isinstance(dialect, FamilyDialect):
         return plain
     words = f"If each line is {headers[-1]!r} out of {trials.name!r}, add"
     return {words: {"columns": headers, "trials": trials.name}} | plain
 
 
 def _trials_among(columns: list[Column], dialect: Dialect) -> Column | None:
-    """By its name or, where counts are expected, as a column that is nowhere below one of whole numbers."""
+    """The column of trials, found by its name.
+
+    Where counts are expected, it may also be a column that is nowhere below a column of whole numbers.
+    """
     if dialect.trials:
         return next((column for column in columns if key(column.name) == key(dialect.trials)), None)
     measures = [column for column in columns if column.name and not column.text and not column.named]
@@ -139,7 +148,7 @@ def _trials_among(columns: list[Column], dialect: Dialect) -> Column | None:
         for upper, lower in itertools.permutations(reversed(measures), 2)
         if lower.whole
         and not _is_planned(lower, columns)
-        and not np.any(roughly(lower.cells) > roughly(upper.cells))
+        and not np.any(lenient_numbers(lower.cells) > lenient_numbers(upper.cells))
     )
     return named[-1] if named else next(bounds, None)
 
@@ -149,7 +158,7 @@ def _is_planned(column: Column, columns: list[Column]) -> bool:
 
 
 def _long_headers(columns: list[Column], counts: bool) -> tuple[str, ...] | None:
-    """The first factor, the other factors, and the value."""
+    """A guess at `--columns`: the first factor, the other factors joined by "+", and the value."""
     numeric = [column for column in columns if not column.text]
     if not numeric or len(columns) < 3:
         return None
@@ -160,7 +169,9 @@ def _long_headers(columns: list[Column], counts: bool) -> tuple[str, ...] | None
     factors = [c for c in others if c.repeats and (c.text or c.named or _is_planned(c, others))]
     for column in reversed(factors.copy()):
         rest = [other for other in factors if other is not column]
-        if len(rest) > 1 and (_has_word(column.name, _REPLICATE) or any(_fixes(o, column) for o in rest)):
+        if len(rest) > 1 and (
+            _has_word(column.name, _REPLICATE) or any(_determines(o, column) for o in rest)
+        ):
             factors = rest
     spare = sorted(others, key=lambda column: (not column.repeats, not column.text))
     chosen = list(dict.fromkeys(column.name for column in factors + spare))[: max(2, len(factors))]
@@ -168,12 +179,13 @@ def _long_headers(columns: list[Column], counts: bool) -> tuple[str, ...] | None
     return (chosen[0], "+".join(chosen[1:]), value.name) if len(chosen) > 1 else None
 
 
-def _fixes(one: Column, other: Column) -> bool:
+def _determines(one: Column, other: Column) -> bool:
+    """Whether the level of `one` determines that of `other`."""
     return len(np.unique(one.codes * other.levels + other.codes)) == one.levels
 
 
 def is_ordered(cells: list[Cell]) -> bool:
-    steps = np.diff(roughly(cells))
+    steps = np.diff(lenient_numbers(cells))
     return len(steps) > 1 and bool(np.all(steps > 0) or np.all(steps < 0))
 
 

@@ -43,8 +43,8 @@ class Listing:
     unused: tuple[str, ...] = ()
     """The headers of the other columns of a long table."""
     is_wide: bool = False
-    awaited: frozenset[tuple[int, ...]] = frozenset()
-    """The positions of the cells that a later sheet lists with no value."""
+    pending: frozenset[tuple[int, ...]] = frozenset()
+    """The positions of the pending cells, which a later sheet lists with no value."""
 
 
 def melted(name: str, table: Table) -> Listing:

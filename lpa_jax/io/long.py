@@ -7,7 +7,7 @@ import numpy as np
 
 from lpa_jax.io import layout, usage
 from lpa_jax.io.cells import Cells, key, label
-from lpa_jax.io.dialect import Doubt, expects_counts
+from lpa_jax.io.dialect import AmbiguousFile, expects_counts
 from lpa_jax.io.header import is_units
 from lpa_jax.io.labels import lookalikes
 from lpa_jax.io.listing import Label, Listing, Side, pivoted
@@ -25,7 +25,7 @@ _LAYOUTS = [
     ("userid", "movieid", "rating"),
     ("user_id:token", "item_id:token", "rating:float"),
 ]
-_CHECKED_FOR_MARGINS = 10**5
+_MAX_CELLS_FOR_MARGINS = 10**5
 
 
 def long_listing(cells: Cells) -> Listing | None:
@@ -75,7 +75,7 @@ def long_listing(cells: Cells) -> Listing | None:
         None if counted is None else headers[counted],
         tuple(unused),
     )
-    if len(made) == 2 and 0 < len(made[0].labels) * len(made[1].labels) <= _CHECKED_FOR_MARGINS:
+    if len(made) == 2 and 0 < len(made[0].labels) * len(made[1].labels) <= _MAX_CELLS_FOR_MARGINS:
         remarks = checked_margins(cells.name, pivoted(listing), [side.names for side in made], cells.dialect)
         return dataclasses.replace(listing, notes=(*notes, *remarks))
     return listing
@@ -84,7 +84,10 @@ def long_listing(cells: Cells) -> Listing | None:
 def _trials_column(
     cells: Cells, start: int, headers: list[str], value: int, factors: list[int]
 ) -> int | None:
-    """Unasked, a column `trials` is used only beside `successes`, or where counts are expected."""
+    """The position of the trials, if any.
+
+    Without `--trials`, a column `trials` is used only beside `successes`, or where counts are expected.
+    """
     keys, named = list(map(key, headers)), cells.dialect.trials
     at = keys.index(wanted) if (wanted := key(named or "trials")) in keys else None
     if named is None:
@@ -139,7 +142,7 @@ def _long_layout(cells: Cells) -> tuple[int, list[list[int]]] | None:
         raise ValueError(f"{cells.name} has no header with the columns {', '.join(asked)}; it has {header}.")
     first = list(map(label, cells.rows[0]))
     if len(first) == 4 and all(map(str.isdigit, first)) and len(first[2]) == 1 and len(first[3]) >= 9:
-        return 0, [[0], [1], [2]]  # GroupLens's u.data: user, film, rating, time
+        return 0, [[0], [1], [2]]  # GroupLens's u.data has user, film, rating and time.
     _refuse_half_a_header(cells, first)
     return None
 
@@ -151,7 +154,7 @@ def _refuse_half_a_header(cells: Cells, headers: list[str]) -> None:
     columns = [layout.described(name, cells.column(j, 1)) for j, name in enumerate(headers)]
     cause = f"{cells.name}, line {cells.lines[0]}: expected the headers arm,value or row,column,value."
     readings = layout.long_readings(columns, cells.dialect)
-    raise Doubt(cause, readings or {"To use yours, add": {"columns": tuple(headers[-2:])}})
+    raise AmbiguousFile(cause, readings or {"To use yours, add": {"columns": tuple(headers[-2:])}})
 
 
 def _check_header(cells: Cells, at: int, headers: list[str], columns: list[list[int]]) -> None:
@@ -162,7 +165,7 @@ def _check_header(cells: Cells, at: int, headers: list[str], columns: list[list[
         raise ValueError(f"{cells.name} has two columns named {twice[0]!r}; rename one.")
     beyond = [i for i in range(at + 1, len(cells.rows)) if len(cells.rows[i]) > len(headers)]
     for i in beyond if cells.delimiter else ():
-        if len(cells.rows[i]) > cells.widths[at]:  # a stray delimiter shifts the cells after it
+        if len(cells.rows[i]) > cells.widths[at]:  # A stray delimiter shifts the cells after it.
             raise ValueError(
                 f"{cells.name}, line {cells.lines[i]}: there are {len(cells.rows[i])} cells under "
                 f"{len(headers)} headers; quote cells that contain {cells.delimiter!r}, or add a header."
@@ -187,7 +190,7 @@ def _measured_rows(cells: Cells, start: int, headers: list[str], factors: list[i
     if unlabelled and not cells.dialect.skip_unlabelled:
         row = cells.rows[unlabelled[0]]
         missing = next(headers[j] for j in factors if j >= len(row) or row[j] == "")
-        raise Doubt(
+        raise AmbiguousFile(
             f"{cells.name}, line {cells.lines[unlabelled[0]]}: the {missing} is blank; fill it in.",
             {f"To leave out the {len(unlabelled):,} such lines, add": {"skip_unlabelled": True}},
         )
@@ -197,7 +200,10 @@ def _measured_rows(cells: Cells, start: int, headers: list[str], factors: list[i
 
 
 def _without_notes_below(cells: Cells, rows: list[int], factors: list[int], value: int) -> list[int]:
-    """Notes follow an empty line, and have no value and only new labels, as in `End time,10:42`."""
+    """Drop notes below the table, such as `End time,10:42`.
+
+    They follow an empty line, and have no value and only new labels.
+    """
     lines = np.array(cells.lines)[rows]
     gaps = np.flatnonzero(np.diff(lines) > 1) + 1
     if len(gaps) != 1 or len(rows) - gaps[0] >= gaps[0]:

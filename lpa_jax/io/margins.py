@@ -1,4 +1,4 @@
-"""Rows and columns that summarise the others. They show in their numbers, whatever they are called."""
+"""Find margins: rows and columns that summarise the others. They show in their numbers, under any name."""
 
 import re
 import warnings
@@ -7,22 +7,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpa_jax.io.cells import key
-from lpa_jax.io.dialect import Dialect, Doubt
+from lpa_jax.io.dialect import AmbiguousFile, Dialect
 
 _NAMES = re.compile(r"(?i)total|\b(sum|mean|average|avg|median|all|overall|sd|st\.? ?dev|std|min|max)\b")
 _CENTRES = np.nansum, np.nanmean, np.nanmedian
-_OTHERS = np.nanmin, np.nanmax, np.nanstd, lambda values, axis: np.nanstd(values, axis, ddof=1)
-_CHANCE = 1e-4
-_DEEPEST = 4
+_OTHER_STATISTICS = np.nanmin, np.nanmax, np.nanstd, lambda values, axis: np.nanstd(values, axis, ddof=1)
+_FALSE_ALARM = 1e-4
+_MAX_DEPTH = 4
 """How many lines from an edge a margin with any name may stand."""
 
 
 def checked_margins(
     name: str, values: np.ndarray, labels: Sequence[Sequence[str]], dialect: Dialect
 ) -> list[str]:
-    """Refuse them. But a few small whole numbers are often an average by chance, and get only a note."""
+    """Refuse a table with margins, or return notes on it.
+
+    A few small whole numbers are often an average by chance, so such a line gets only a note.
+    """
     kept = set(map(key, dialect.keep))
-    with warnings.catch_warnings(action="ignore"):  # lines with no values give NaN, as they should
+    with warnings.catch_warnings(action="ignore"):  # Lines with no values rightly give NaN.
         found = [
             (side[i], not _NAMES.search(side[i]) and _is_chance_average(lines, i))
             for side, lines in zip(labels, (values, values.T), strict=True)
@@ -32,7 +35,7 @@ def checked_margins(
     if len(found) == 1 and found[0][1]:
         return [f"{name}: {found[0][0]!r} is the average of the others. If it is not data, use --ignore."]
     if names := tuple(dict.fromkeys(label for label, _ in found)):
-        raise Doubt(
+        raise AmbiguousFile(
             f"{name}: the numbers under {', '.join(map(repr, names))} are a total or an average of "
             "the others.",
             {"To leave that out, add": {"ignore": names}, "If it is data, add": {"keep": names}},
@@ -48,19 +51,19 @@ def _is_chance_average(lines: np.ndarray, at: int) -> bool:
     return bool(
         is_average
         and is_whole
-        and known.sum() * np.log(np.nanmax(lines) - np.nanmin(lines) + 1) < -np.log(_CHANCE)
+        and known.sum() * np.log(np.nanmax(lines) - np.nanmin(lines) + 1) < -np.log(_FALSE_ALARM)
     )
 
 
 def _margins(lines: np.ndarray, labels: Sequence[str]) -> list[int]:
     named, n = [i for i, text in enumerate(labels) if _NAMES.search(text)], len(lines)
     found = {0} if _summarises(lines[0], lines[1:], 0 in named) else set()
-    for cut in range(max(2, n - _DEEPEST), n):
+    for cut in range(max(2, n - _MAX_DEPTH), n):
         if _summarises(lines[cut], lines[:cut], cut in named):
             block = [i for i in range(cut + 1, n) if i in named or _summarises(lines[i], lines[:cut], True)]
             if cut + len(block) == n - 1 or cut in named:
                 found |= {cut, *block}
-    for before, i in zip([-1, *named], named[:20], strict=False):  # subtotals, and their total
+    for before, i in zip([-1, *named], named[:20], strict=False):  # These may be subtotals, or their total.
         if any(
             _summarises(lines[i], rest, True) for rest in (lines[before + 1 : i], np.delete(lines, named, 0))
         ):
@@ -69,7 +72,10 @@ def _margins(lines: np.ndarray, labels: Sequence[str]) -> list[int]:
 
 
 def _summarises(line: np.ndarray, others: np.ndarray, suspected: bool) -> bool:
-    """Whether `line` is a statistic of the others, to its last digit. Unless suspected, beyond chance too."""
+    """Whether `line` is a statistic of the others, to its last digit.
+
+    Unless it is `suspected` already, the match must also be beyond chance.
+    """
     known = ~np.isnan(line) & (np.sum(~np.isnan(others), axis=0) >= 2)
     if known.sum() < (1 if suspected else 2):
         return False
@@ -77,13 +83,17 @@ def _summarises(line: np.ndarray, others: np.ndarray, suspected: bool) -> bool:
     digit = next((10.0**-n for n in range(9) if np.allclose(np.round(line, n), line, 0, 1e-11)), 0)
     extent = np.nanmax(others, axis=0) - np.nanmin(others, axis=0)
     if not suspected and len(others) == 2 and np.allclose(others[1], 2 * others[0]):
-        return False  # 1, 2, 3
-    for statistic in _CENTRES + _OTHERS * suspected:
+        return False  # In 1, 2, 3 the last line is a sum by chance.
+    for statistic in _CENTRES + _OTHER_STATISTICS * suspected:
         error = np.abs(statistic(others, axis=0) - line)
         slack = digit * (len(others) ** 0.5 if statistic is np.nansum else 1) + 1e-6 * np.abs(line)
         if np.all(error <= np.maximum(slack, 0.01 * suspected * np.abs(line))):
             exact = statistic is not np.nanmedian and np.all(error <= 1e-9 * np.abs(line))
             chance = np.prod(np.minimum(1, 2 * slack / (extent + slack + 1e-300)))
-            if (suspected and extent.any()) or chance < _CHANCE or (exact and np.count_nonzero(extent) > 1):
+            if (
+                (suspected and extent.any())
+                or chance < _FALSE_ALARM
+                or (exact and np.count_nonzero(extent) > 1)
+            ):
                 return True
     return False

@@ -29,7 +29,7 @@ class Measurements:
         trials: If the file has them, how many trials each value was counted over. `posterior` and `estimate`
             take the values divided by these.
 
-    Example:
+    Examples:
         >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
         >>> lpa.io.read_measurements("t.csv").skipped
         1
@@ -49,7 +49,7 @@ def read_measurements(
 
     Without `arms`, the rows and columns are those of the matrix itself, in order of first appearance.
 
-    Example:
+    Examples:
         >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
         >>> lpa.io.read_measurements("t.csv").samples.response.tolist()
         [1.5, 2.0, 4.0]

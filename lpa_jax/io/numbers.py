@@ -1,4 +1,4 @@
-"""From cells to numbers, with the decimal mark settled once for the whole table."""
+"""Parse cells as numbers, with the decimal mark settled once for the whole table."""
 
 import math
 import re
@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from lpa_jax.io.cells import Cell, Cells, key, label, looks_numeric
-from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.dialect import AmbiguousFile
 from lpa_jax.io.workbook import Uncomputed
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null"}
 _TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_MOST_BLANKS = 8
+_MAX_BLANK_WORDS = 8
 CENSORED = re.compile(r"[<>≤≥]=? ?[-−]?[\d.,]+.{0,8}")
 WITH_UNIT = re.compile(r"[-+−~$€£ (]*[\d.,]*\d\)? ?(\D{1,5}|(±|\+/-) ?[\d.,]+|\([\d.,]+\))?")
 MISSING = re.compile(
@@ -87,7 +87,11 @@ def parse_numbers(cells: Cells, values: list[Cell], place: Callable[[int], str])
 
 
 def _not_numbers(words: list[str], about: Callable[[Cell], str], alone: bool) -> ValueError:
-    """If the words stand `alone`, to count them as blank would leave nothing."""
+    """The error for cells that are not numbers.
+
+    If they stand `alone` in their table, it does not advise to count them as blank, since nothing would be
+    left.
+    """
     if formulas := [word for word in words if isinstance(word, Uncomputed)]:
         return ValueError(
             f"{about(formulas[0])} is a formula with no stored result; open the workbook and save it."
@@ -101,9 +105,9 @@ def _not_numbers(words: list[str], about: Callable[[Cell], str], alone: bool) ->
         return ValueError(f"{about(units[0])} is not a number; write it with no unit or sign around it.")
     else:
         cause = f"{about(words[0])} is not a number; mend it or leave it blank."
-    if alone or len(words) > _MOST_BLANKS:
+    if alone or len(words) > _MAX_BLANK_WORDS:
         return ValueError(cause)
-    return Doubt(cause, {"To count it as blank, add": {"blank": tuple(words)}})
+    return AmbiguousFile(cause, {"To count it as blank, add": {"blank": tuple(words)}})
 
 
 def _decimal_mark(distinct: list[Cell], delimiter: str | None, about: Callable[[Cell], str]) -> str:
@@ -124,12 +128,12 @@ def _decimal_mark(distinct: list[Cell], delimiter: str | None, about: Callable[[
     for cell in doubtful:
         if usual not in cell:
             marks = {f"If the decimal mark is {mark!r}, add": {"decimal": mark} for mark in ".,"}
-            raise Doubt(f"{about(cell)} could hold a decimal mark or a thousands separator.", marks)
+            raise AmbiguousFile(f"{about(cell)} could hold a decimal mark or a thousands separator.", marks)
     return usual
 
 
-def roughly(cells: list[Cell]) -> np.ndarray:
-    """Numbers to judge a layout by, with NaN for anything doubtful. They are never data."""
+def lenient_numbers(cells: list[Cell]) -> np.ndarray:
+    """A lenient parse, with NaN for anything doubtful. It serves to judge a layout, and never gives data."""
 
     def number(cell: Cell) -> float:
         try:

@@ -12,18 +12,18 @@ from lpa_jax._files import PathLike
 from lpa_jax.io.arrays import is_array_file
 from lpa_jax.io.cells import JOINT, read_cells
 from lpa_jax.io.counts import checked_counts
-from lpa_jax.io.dialect import Counted, Dialect
-from lpa_jax.io.labels import usual_form
+from lpa_jax.io.dialect import Dialect, FamilyDialect
+from lpa_jax.io.labels import canonical_form
 from lpa_jax.io.listing import Label, Listing, Side
 from lpa_jax.io.long import long_listing
 from lpa_jax.io.tables import read_listing
 from lpa_jax.io.wide import span_of
 
-_LONG_LOG = 10
+_MIN_COPIED_CLICKS = 10
 
 
 def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None) -> Listing:
-    """Labels and headers are those of the first file."""
+    """Join the measurements of several files. The labels and headers are those of the first."""
     dialect = dialect or Dialect()
     joined = read_listing(paths[0], dialect)
     for number, path in enumerate(paths[1:], 1):
@@ -37,12 +37,12 @@ def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None) -> Listing:
 
 
 def _later_sheet(path: PathLike, dialect: Dialect) -> Listing:
-    """The flags that find the first table in its file need not fit a sheet that `--out` wrote."""
+    """Read a later file. The flags that locate the first table need not fit a sheet that `--out` wrote."""
     if not is_array_file(path) and (dialect.header_row is not None or dialect.delimiter or dialect.sheet):
         plain = dataclasses.replace(dialect, delimiter=None, sheet=None, header_row=None)
         with contextlib.suppress(ValueError):
             if found := long_listing(read_cells(path, plain)):
-                return checked_counts(found, plain) if isinstance(plain, Counted) else found
+                return checked_counts(found, plain) if isinstance(plain, FamilyDialect) else found
     return read_listing(path, dialect)
 
 
@@ -76,7 +76,7 @@ def _joined(first: Listing, later: Listing) -> Listing:
     is_batch = not later.is_wide and not np.isin(cells[:n], cells[n:]).all()
     old_labels = np.all([p[n:] < len(side.labels) for p, side in zip(positions, first.sides, strict=True)], 0)
     were_candidates = answered[n:] if first.lists_candidates else old_labels
-    awaited = {lines[i][:-2] for i in n + np.flatnonzero(is_batch & were_candidates & ~has_value[n:])}
+    pending = {lines[i][:-2] for i in n + np.flatnonzero(is_batch & were_candidates & ~has_value[n:])}
 
     def place(i: int) -> str:
         return first.place(used[i]) if used[i] < n else f"with {later.name}, {later.place(used[i] - n)}"
@@ -90,12 +90,12 @@ def _joined(first: Listing, later: Listing) -> Listing:
         trials=None if first.trials is None and later.trials is None else trials[used],
         trials_header=first.trials_header or later.trials_header,
         notes=tuple(notes),
-        awaited=first.awaited | awaited,
+        pending=first.pending | pending,
     )
 
 
 def _trials_of(own: Listing, other: Listing) -> np.ndarray:
-    """A file with no trials, beside one with, can hold only single clicks."""
+    """The trials of each value in `own`. If only the other file has trials, these must be single clicks."""
     if own.trials is None and other.trials is not None and np.any(own.values > 1):
         raise ValueError(
             f"{other.name} has a column {other.trials_header!r}, and {own.name} has none; add it."
@@ -106,8 +106,8 @@ def _trials_of(own: Listing, other: Listing) -> np.ndarray:
 def _is_a_copy(earlier: list[tuple], later: list[tuple]) -> bool:
     """Whether the later lines, which end in trials and a value, repeat earlier ones beyond chance."""
     outcomes = {line[-2:] for line in later}
-    if outcomes <= {(1, 0), (1, 1)}:  # a new log of clicks has only lines that the last one had too
-        return len(later) >= _LONG_LOG and later == earlier[-len(later) :]
+    if outcomes <= {(1, 0), (1, 1)}:  # A new log of clicks has only lines that the last one had too.
+        return len(later) >= _MIN_COPIED_CLICKS and later == earlier[-len(later) :]
     return len(outcomes) > 1 and Counter(later) <= Counter(earlier)
 
 
@@ -116,10 +116,12 @@ def _extended(side: Side, other: Side) -> tuple[list[Label], np.ndarray]:
     labels, exact = list(side.labels), {name: i for i, name in enumerate(side.names)}
     alike: dict[Label, list[int]] = {}
     for name, i in exact.items():
-        alike.setdefault(tuple(map(usual_form, name.split(JOINT))), []).append(i)
+        alike.setdefault(tuple(map(canonical_form, name.split(JOINT))), []).append(i)
     numbers = []
     for parts, name in zip(other.labels, other.names, strict=True):
-        matches = [exact[name]] if name in exact else alike.get(tuple(map(usual_form, name.split(JOINT))), [])
+        matches = (
+            [exact[name]] if name in exact else alike.get(tuple(map(canonical_form, name.split(JOINT))), [])
+        )
         if len(matches) != 1:
             parts = (
                 (name,) if len(side.headers) == 1 else parts if len(parts) > 1 else tuple(name.split(JOINT))

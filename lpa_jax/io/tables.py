@@ -9,7 +9,7 @@ from lpa_jax._files import PathLike
 from lpa_jax.io.arrays import is_array_file, numbers_in
 from lpa_jax.io.cells import read_cells
 from lpa_jax.io.counts import checked_counts
-from lpa_jax.io.dialect import Counted, Dialect, with_tried_advice
+from lpa_jax.io.dialect import Dialect, FamilyDialect, with_tried_advice
 from lpa_jax.io.listing import Listing, melted, pivoted
 from lpa_jax.io.long import long_listing
 from lpa_jax.io.wide import Table, check_cells, wide_table
@@ -21,7 +21,7 @@ def read_table(path: PathLike, dialect: Dialect | None = None, *, blanks: bool =
     With `Dialect(columns=...)`, a table of one measurement to a line, in which repeats are averaged.
     With `blanks=False`, a blank cell is an error.
 
-    Example:
+    Examples:
         >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
         >>> lpa.io.read_table("t.csv").rows
         ('pea', 'oat')
@@ -68,7 +68,7 @@ def _listing(path: PathLike, dialect: Dialect) -> Listing:
         raise ValueError(f"{path} is an array, which has no column for --trials; leave that out.")
     else:
         listing = melted(str(path), _array_table(path, dialect, blanks=True))
-    return checked_counts(listing, dialect) if isinstance(dialect, Counted) else listing
+    return checked_counts(listing, dialect) if isinstance(dialect, FamilyDialect) else listing
 
 
 def _array_table(path: PathLike, dialect: Dialect, blanks: bool) -> Table:

@@ -1,10 +1,10 @@
-"""From bytes to text."""
+"""Decode a file's bytes, in its stated or its evident encoding."""
 
 import codecs
 import re
 import unicodedata
 
-from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.dialect import AmbiguousFile
 
 _CODE_PAGES = [
     "cp1250",
@@ -47,7 +47,7 @@ def tidy(text: str) -> str:
 
 
 def _code_page(name: str, data: bytes, failed: str | None, notes: list[str]) -> str:
-    """Windows-1252, if the text reads as Western European in it: accents are letters, seldom in runs."""
+    """Decode as Windows-1252 if that reads as Western European: accents are letters, seldom in runs."""
     if b"\0" in data and failed is None:
         return "\0"
     text = data.decode("cp1252", errors="replace")
@@ -61,7 +61,10 @@ def _code_page(name: str, data: bytes, failed: str | None, notes: list[str]) -> 
 
 
 def _other_encoding(cause: str, data: bytes) -> ValueError:
-    """No guess is safe on a few labels, so each comes with the word that it makes of the first odd one."""
+    """The error for an unknown encoding.
+
+    No guess is safe on a few labels, so each suggested encoding comes with the first word that it decodes.
+    """
     import charset_normalizer
 
     readings = {}
@@ -70,4 +73,4 @@ def _other_encoding(cause: str, data: bytes) -> ValueError:
             readings[f"If it holds {word[0][:30]!r}, add"] = {"encoding": match.encoding}
     if not readings:
         return ValueError(f"{cause} Save it as UTF-8, or name its encoding with --encoding.")
-    return Doubt(cause, dict(list(readings.items())[:4]))
+    return AmbiguousFile(cause, dict(list(readings.items())[:4]))

@@ -1,4 +1,4 @@
-"""Which fields of a `Dialect` had a use, so that a command can tell of a flag that fits none of its files."""
+"""Record which fields of a `Dialect` were used, so that a command can report a flag that fits no file."""
 
 import contextlib
 import contextvars
@@ -25,7 +25,7 @@ def used(*fields: str) -> None:
 
 
 def saw_labels(dialect: Dialect, labels: Iterable[str]) -> None:
-    """These rows and columns stand in a file."""
+    """Record that a file has rows or columns with these labels."""
     if (dialect.ignore or dialect.keep) and (record := _USED.get()) is not None:
         record.update(("label", _folded(label)) for label in labels)
 
@@ -36,7 +36,10 @@ def _folded(label: str) -> str:
 
 @contextlib.contextmanager
 def honouring(dialect: Dialect, note: Callable[[str], None]) -> Iterator[None]:
-    """Around the reading of all files. It refuses a name that none of them has, and notes a needless hint."""
+    """A context for reading all of a command's files.
+
+    At its end it refuses a flag that names something which no file has, and notes a hint that had no effect.
+    """
     record: set[tuple[str, str]] = set()
     token = _USED.set(record)
     try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lpa_jax.io import layout, usage
 from lpa_jax.io.cells import JOINT, Cell, Cells, key, label, looks_numeric, read_cells
-from lpa_jax.io.dialect import Doubt, expects_counts
+from lpa_jax.io.dialect import AmbiguousFile, expects_counts
 from lpa_jax.io.header import Headerless, header_and_body
 from lpa_jax.io.labels import lookalikes
 from lpa_jax.io.margins import checked_margins
@@ -39,7 +39,7 @@ class Table:
         columns: The column labels.
         notes: How the file was read, and what was assumed or left out.
 
-    Example:
+    Examples:
         >>> _ = Path("t.csv").write_text("seed,north,south\npea,1.5,2\noat,4,\n")
         >>> lpa.io.read_table("t.csv").values.tolist()
         [[1.5, 2.0], [4.0, nan]]
@@ -79,12 +79,17 @@ def check_cells(name: str, rows: int, columns: int) -> None:
 
 
 def wide_table(cells: Cells, blanks: bool, features: bool = False) -> Table:
-    """`features` may be any columns, so nothing in them suggests another layout or a total."""
+    """Read the cells as a wide table.
+
+    With `features` the columns may hold anything, so nothing in them suggests another layout or a margin.
+    """
     sheet = _sheet(cells)
     if not features:
         _read_truths(sheet)
     if cells.dialect.trials and not features:
-        raise Doubt(f"{cells.name}: --trials needs a table of one measurement to a line.", sheet.as_long())
+        raise AmbiguousFile(
+            f"{cells.name}: --trials needs a table of one measurement to a line.", sheet.as_long()
+        )
     cells, named = sheet.cells, _label_columns(sheet, features)
     if not features and not cells.dialect.labels:
         _refuse_another_layout(sheet, named)
@@ -150,7 +155,7 @@ def _sheet(cells: Cells) -> _Sheet:
 
 
 def _read_truths(sheet: _Sheet) -> None:
-    """Columns of yes and no are values where clicks are expected, or no column has other numbers."""
+    """Read columns of yes and no as 1 and 0, if clicks are expected or no column has other numbers."""
     dialect = sheet.cells.dialect
     labels = {j for wanted in dialect.labels for j in layout.positions_of(wanted, sheet.names) or ()}
     rest = {j: column for j, column in list(sheet.columns.items())[1:] if j not in labels}
@@ -161,14 +166,14 @@ def _read_truths(sheet: _Sheet) -> None:
 
 
 def _is_prose(column: list[Cell]) -> bool:
-    """Bounds, values with units and marks of a missing value are not, and must not be dropped."""
+    """Whether a column is free text. Bounds, values with units and marks of a missing value are not."""
     filled = [cell for cell in dict.fromkeys(column) if not is_blank(cell)]
     valued = any(looks_numeric(c) or isinstance(c, Uncomputed) or CENSORED.fullmatch(str(c)) for c in filled)
     return not valued and not all(map(stands_for_a_value, filled))
 
 
 def _label_columns(sheet: _Sheet, features: bool) -> list[int]:
-    """Empty if the rows have no labels."""
+    """The positions of the columns that label the rows; none if the rows have no labels."""
     cells, names, columns = sheet.cells, sheet.names, sheet.columns
     asked = cells.dialect.labels
     usage.used("labels")
@@ -201,10 +206,11 @@ def _label_columns(sheet: _Sheet, features: bool) -> list[int]:
     if sheet.header_line and (whole or (setting and not features and not prose)):
         readings = {"For labels, add": {"labels": (names[first],)}, "For numbers, add": {"labels": ("none",)}}
         long = sheet.as_long() if not features and layout.seems_long(sheet.described(), "numbers") else {}
-        raise Doubt(
+        raise AmbiguousFile(
             f"{cells.name}: the column {names[first]!r} could hold labels or numbers.", long | readings
         )
-    if first in texts and len(columns) <= 4:  # more likely a list of measurements than a table with notes
+    # This is more likely a list of measurements than a table with notes.
+    if first in texts and len(columns) <= 4:
         return [first]
     return prose[:1] or [first] * (first in texts)
 
@@ -214,11 +220,11 @@ def _refuse_another_layout(sheet: _Sheet, named: list[int]) -> None:
     described = dict(zip(sheet.columns, sheet.described(), strict=True))
     others = [column for j, column in described.items() if j not in named]
     if named and described[named[0]].levels < len(sheet.lines):
-        return  # the repeated label is the plainer cause
+        return  # The repeated label gives the clearer error.
     if layout.seems_long(others, "numbers" if numbered else "words" if named else "nothing"):
         labels = "+".join(sheet.names[j] for j in named) or "none"
         wide = {"If it is a wide table, add": {"labels": (_FIRST if labels == "none" and named else labels,)}}
-        raise Doubt(
+        raise AmbiguousFile(
             f"{sheet.cells.name} has columns that look like labels, and not values.", sheet.as_long() | wide
         )
 
@@ -228,7 +234,7 @@ def _without_ignored_rows(sheet: _Sheet, rows: list[str]) -> list[str]:
     unlabelled = [i for i, row in enumerate(rows) if not row.strip(JOINT)]
     if unlabelled and not skip:
         cause = f"{sheet.cells.name}, line {sheet.lines[unlabelled[0]]}: a row has no label."
-        raise Doubt(cause, {"To leave such lines out, add": {"skip_unlabelled": True}})
+        raise AmbiguousFile(cause, {"To leave such lines out, add": {"skip_unlabelled": True}})
     if unlabelled:
         sheet.cells.notes.append(
             f"{sheet.cells.name}: {len(unlabelled):,} lines with no label were left out."
@@ -249,7 +255,7 @@ def _refuse_repeats(sheet: _Sheet, rows: list[str]) -> None:
     readings = {} if sheet.cells.dialect.columns else sheet.as_long()
     if len(texts) > 1 and not sheet.cells.dialect.labels:
         readings["If a row's label is made of several columns, add"] = {"labels": ("+".join(texts),)}
-    raise Doubt(cause, readings) if readings else ValueError(f"{cause} Give each row its own.")
+    raise AmbiguousFile(cause, readings) if readings else ValueError(f"{cause} Give each row its own.")
 
 
 def _first_repeat(labels: list[str]) -> int | None:
@@ -258,10 +264,10 @@ def _first_repeat(labels: list[str]) -> int | None:
 
 
 def _refuse_only_marks(cells: Cells, name: str, column: list[Cell]) -> None:
-    """To count them as blank would leave a column of which nothing is known."""
+    """Refuse a column of only bounds or missing marks. To count them as blank would leave nothing of it."""
     filled = [str(cell) for cell in dict.fromkeys(column) if not is_blank(cell)]
     if name and filled and all(CENSORED.fullmatch(cell) or MISSING.fullmatch(cell) for cell in filled):
-        raise Doubt(
+        raise AmbiguousFile(
             f"{cells.name}: in the column {name!r}, {filled[0]!r} is not a number, nor is any other cell.",
             {"To leave it out, add": {"ignore": (name,)}},
         )
@@ -307,5 +313,5 @@ def _data_columns(sheet: _Sheet, named: list[int], features: bool) -> list[int]:
             "To leave that out, add": {"ignore": identifiers},
             "If it is data, add": {"keep": identifiers},
         }
-        raise Doubt(f"{cells.name}: the column {identifiers[0]!r} looks like identifiers.", readings)
+        raise AmbiguousFile(f"{cells.name}: the column {identifiers[0]!r} looks like identifiers.", readings)
     return data

@@ -7,23 +7,26 @@ import warnings
 import zipfile
 from typing import Any
 
-from lpa_jax.io.dialect import Doubt
+from lpa_jax.io.dialect import AmbiguousFile
 from lpa_jax.io.text import tidy
 
 
 class Uncomputed(str):
-    """A formula that was saved with no result, or a 0 in its place. It is neither number nor blank."""
+    """A formula that was saved with no result, or with 0 as a placeholder.
+
+    It is neither a number nor a blank.
+    """
 
 
 def read_sheet(name: str, data: bytes, wanted: str | None) -> list[list[str | float]]:
     try:
         with warnings.catch_warnings(action="ignore"):
             titles, sheets = _sheets(data, wanted)
-    except Exception:  # openpyxl lets the errors of its zip and XML readers through
+    except Exception:  # openpyxl passes on the errors of its zip and XML readers.
         raise ValueError(f"{name} is not a readable xlsx workbook; save it again as xlsx or CSV.") from None
     if len(sheets) > 1 or (not sheets and wanted):
         choices = {f"For {title!r}, add": {"sheet": title} for title in list(sheets or titles)[:6]}
-        raise Doubt(f"{name} has the sheets {', '.join(titles)}.", choices)
+        raise AmbiguousFile(f"{name} has the sheets {', '.join(titles)}.", choices)
     return next(iter(sheets.values()), [])
 
 
@@ -40,7 +43,7 @@ def _sheets(data: bytes, wanted: str | None) -> tuple[list[str], dict[str, list[
             if wanted is None
             else sheet.title.casefold().split() == wanted.casefold().split()
         ):
-            sheet.reset_dimensions()  # some writers record a wrong extent
+            sheet.reset_dimensions()  # Some writers record a wrong extent.
             written.reset_dimensions()
             rows = [
                 list(map(cell_of, *both)) for both in zip(sheet.iter_rows(), written.iter_rows(), strict=True)
@@ -51,7 +54,9 @@ def _sheets(data: bytes, wanted: str | None) -> tuple[list[str], dict[str, list[
 
 
 def _was_calculated(data: bytes) -> bool:
-    """Writers that do not calculate store 0 for each formula, and ask for a calculation on loading.
+    """Whether the formulas have real results.
+
+    Writers that do not calculate store 0, and ask for a calculation on loading.
 
     openpyxl reports that request for every workbook that is silent on it, so it is read here.
     """
@@ -63,10 +68,11 @@ def _was_calculated(data: bytes) -> bool:
 def _cell(cell: Any, written: Any, calculated: bool) -> str | float:
     value = cell.value
     lacks_result = value is None or (value == 0 and not calculated)
-    if lacks_result and written.data_type == "f" and cell.data_type == "n":  # a stored "" has a text type
+    # A formula whose stored result is "" has the text type, and is not caught here.
+    if lacks_result and written.data_type == "f" and cell.data_type == "n":
         return Uncomputed(f"{written.coordinate}: {getattr(written.value, 'text', written.value)}")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else tidy(str(value)).strip()
     if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))  # the label 007, as the sheet shows it
+        return str(value).zfill(len(cell.number_format))  # Keep the leading zeros of a label such as 007.
     return str(value) if isinstance(value, int) else value

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from lpa_jax import io
 from lpa_jax.io import cells
-from lpa_jax.io.dialect import Counted
+from lpa_jax.io.dialect import FamilyDialect
 from lpa_jax.io.listing import pivoted
 from lpa_jax.io.sheets import read_sheets
 
@@ -58,13 +58,15 @@ def test_yes_and_no_among_measurements_are_not_numbers():
 
 @pytest.mark.parametrize("family", [None, "gaussian", "bernoulli"])
 def test_a_column_that_happens_to_be_called_trials_is_left_alone(family):
-    listing = read("row,column,value,trials\na,x,1,autumn\na,y,0,spring\n", dialect=Counted(family=family))
+    listing = read(
+        "row,column,value,trials\na,x,1,autumn\na,y,0,spring\n", dialect=FamilyDialect(family=family)
+    )
     assert listing.trials is None and "Not used: trials" in listing.notes[0]
 
 
 def test_trials_are_read_beside_successes_and_a_line_with_none_is_no_measurement():
     text = "row,column,successes,trials\na,x,1,8\na,y,0,0\n"
-    assert_array_equal(read(text, dialect=Counted()).values, [1, np.nan])
+    assert_array_equal(read(text, dialect=FamilyDialect()).values, [1, np.nan])
     assert io.read_measurements("0.csv").trials.tolist() == [8, 0]
     with pytest.raises(ValueError, match=r"1\.csv has none"):
         read(text, "row,column,value\na,y,5\n")
@@ -142,15 +144,15 @@ def test_a_formula_stored_as_zero_counts_only_if_it_was_calculated(calculated):
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
 def test_advice_never_makes_the_trials_the_value(family, header):
     text, columns = SEEDS.format(header), ["--columns", "seed,extract,germ"]
-    offered = advice(text, Counted(family=family))
+    offered = advice(text, FamilyDialect(family=family))
     assert offered[0] == [*columns, "--trials", header] and all(each[:2] == columns for each in offered)
-    assert advice(text, Counted(family=family, trials=header)) == [columns]
+    assert advice(text, FamilyDialect(family=family, trials=header)) == [columns]
 
 
 def test_advice_adds_the_family_or_the_trials_that_are_missing():
     text, columns = SEEDS.format("n"), ("seed", "extract", "germ")
-    assert advice(text, Counted(family="gaussian"))[0][2:] == ["--trials", "n", "--family", "bernoulli"]
-    assert advice(text, Counted(family="bernoulli", columns=columns)) == [["--trials", "n"]]
+    assert advice(text, FamilyDialect(family="gaussian"))[0][2:] == ["--trials", "n", "--family", "bernoulli"]
+    assert advice(text, FamilyDialect(family="bernoulli", columns=columns)) == [["--trials", "n"]]
 
 
 @pytest.mark.parametrize(
@@ -162,12 +164,12 @@ def test_advice_that_blanks_everything_or_does_not_work_is_not_given(text):
     assert advice(text) == []
 
 
-def test_only_the_blank_cells_of_a_later_batch_are_awaited():
+def test_only_the_blank_cells_of_a_later_batch_are_pending():
     table, batch = "row,column,value\na,x,1\na,y,\nb,x,\nb,y,\n", "row,column,value\na,y,4\nb,x,\nc,x,\n"
-    assert read(table, batch).awaited == {(1, 0)}
+    assert read(table, batch).pending == {(1, 0)}
     assert (
-        read(table, table.replace("a,y,", "a,y,4")).awaited
-        == read(table, ",x,y\na,1,4\nb,,\n").awaited
+        read(table, table.replace("a,y,", "a,y,4")).pending
+        == read(table, ",x,y\na,1,4\nb,,\n").pending
         == set()
     )
 
