@@ -1,4 +1,4 @@
-"""The work that a device is tried on. Inputs come from NumPy, so every device gets the same ones."""
+"""The test cases for a device. Their inputs come from NumPy, so every device gets the same ones."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,9 +22,9 @@ class Case(NamedTuple):
     """`(results, *inputs)`: the largest error in the results of one row of inputs, computed in float64."""
     tolerance: float
     lanes: int
-    """The batch on a CPU."""
+    """The batch size on a CPU."""
     units: tuple[int, str]
-    """How much work one seed is."""
+    """The amount and the unit of one seed's work, as in (2000, "samples")."""
 
 
 def cases() -> list[Case]:
@@ -82,7 +82,7 @@ def _b_min(arms: Array) -> tuple[Any, Array]:
 
 
 def _b_min_error(found: tuple[np.ndarray, np.ndarray], arms: np.ndarray) -> Any:
-    """Of the value that was reported, and of the one that the weights really have, against the optimum."""
+    """The error of the reported value, and of the weights' true value, against the optimum in float64."""
     weights, values = found
     inverses = np.linalg.inv(
         np.einsum("sk,kab,kcd->sabcd", weights, arms, arms).reshape(-1, *[arms[0].size] * 2)
@@ -94,7 +94,7 @@ def _b_min_error(found: tuple[np.ndarray, np.ndarray], arms: np.ndarray) -> Any:
 
 
 def _hard_matrices(rng: np.random.Generator) -> np.ndarray:
-    """Ordinary, tiny and huge ones, and ones with repeated and zero singular values."""
+    """Matrices of ordinary, tiny and huge size, and some with repeated or zero singular values."""
     ordinary = rng.normal(size=(13, _ROWS, _COLUMNS)) * np.logspace(-12, 12, 13)[:, None, None]
     special = 0 * ordinary[0], np.eye(_ROWS, _COLUMNS), _rank_two(rng)
     return np.concatenate([ordinary, special]).astype(np.float32)
@@ -111,7 +111,10 @@ def _sampling(arms: np.ndarray, weights: np.ndarray, theta: np.ndarray, keys: np
         return samples.index, samples.response
 
     def error(found: tuple[np.ndarray, np.ndarray], key: np.ndarray, theta: np.ndarray) -> Any:
-        """The host draws the same noise to more digits, and the same arms but for a rare near tie."""
+        """Compare with the same call on the host.
+
+        That draws the same noise to more digits, and the same arms but for rare near ties.
+        """
         index, response = map(np.asarray, work(key, theta))
         same = found[0] == index
         return np.maximum(1 - same.mean(), _relative(np.where(same, found[1], response), response))
@@ -141,7 +144,8 @@ def _oful(arms: np.ndarray, theta: np.ndarray, keys: np.ndarray) -> Case:
         return np.max(1 - bounds[np.arange(_ROUNDS), chosen] / bounds.max(axis=1))
 
     def error(found: tuple[np.ndarray, np.ndarray, np.ndarray], key: np.ndarray) -> Any:
-        # One changed digit can change a later choice, so the host follows the device's, and checks each.
+        # One changed digit can change a later choice. So the host replays the device's choices, and checks
+        # each.
         chosen, rewards, regret = found
         if not np.all((chosen >= 0) & (chosen < _ARMS)):
             return np.inf

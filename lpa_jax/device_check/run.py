@@ -11,10 +11,10 @@ import numpy as np
 from lpa_jax import _compiler, _machine
 from lpa_jax.device_check.cases import Case, cases
 
-_WIDER = 32
+_ACCELERATOR_BATCH_RATIO = 32
 """An accelerator's batch, as a multiple of a CPU's."""
-_TIMED_FOR = 0.3
-"""Seconds."""
+_MIN_SECONDS = 0.3
+"""Each case is timed for at least this long."""
 
 
 class Finding(NamedTuple):
@@ -28,7 +28,7 @@ class Finding(NamedTuple):
 
     @property
     def passed(self) -> bool:
-        """False for a NaN too."""
+        """Whether the error is within the tolerance. A NaN is not."""
         return self.error <= self.tolerance
 
 
@@ -48,7 +48,7 @@ def findings() -> Iterator[Finding]:
 
 
 def batch_of(case: Case, on_cpu: bool) -> list[np.ndarray]:
-    lanes = case.lanes * (1 if on_cpu else _WIDER)
+    lanes = case.lanes * (1 if on_cpu else _ACCELERATOR_BATCH_RATIO)
     return [rows[np.arange(lanes) % len(rows)] for rows in case.inputs]
 
 
@@ -60,7 +60,7 @@ def _compiled(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, float]:
 def _timed(program: jax.stages.Compiled, batch: Any) -> tuple[Any, float]:
     """The results, and the best time of at least two runs."""
     laps: list[float] = []
-    while len(laps) < 2 or sum(laps) < _TIMED_FOR:
+    while len(laps) < 2 or sum(laps) < _MIN_SECONDS:
         start = time.perf_counter()
         results = jax.block_until_ready(program(*batch))
         laps.append(time.perf_counter() - start)
