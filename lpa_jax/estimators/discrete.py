@@ -12,11 +12,13 @@ from lpa_jax._jax import T
 
 
 class BiasedGradientWarning(UserWarning):
-    """A derivative went through something discrete, and lacks the change in the chances of its outcomes.
+    """A derivative went through something discrete.
+
+    It leaves out the change in the probabilities of the outcomes.
 
     `sample` and `simulate` give it when they are differentiated. `expected` has the unbiased gradient.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> arms, theta = lpa.arms.entries(1, 2), [[1, 2]]
         >>> mean = lambda weights: lpa.sample(key, arms, weights, theta, 10).response.mean()
@@ -28,7 +30,7 @@ class BiasedGradientWarning(UserWarning):
 
 
 def warns_if_differentiated(tree: T, through: str) -> T:
-    """The same pytree. A derivative in any of its traced numbers warns that it goes `through` these words."""
+    """Return the same pytree, and warn if it is differentiated. `through` names the discrete quantity."""
     leaves, structure = jax.tree.flatten(tree)
     traced = [
         i
@@ -50,7 +52,7 @@ def _warn(through: str, primals: Any, tangents: Any) -> Any:
     if any(type(tangent) is not jax.custom_derivatives.SymbolicZero for tangent in tangents[0]):
         warnings.warn(
             f"This derivative goes through {through}, which are discrete. It leaves out the change in their "
-            "chances, so its mean over seeds is biased. Use lpa.expected for a loss of samples, or "
+            "probabilities, so its mean over seeds is biased. Use lpa.expected for a loss of samples, or "
             "finite differences over many seeds; or hold their inputs fixed with lax.stop_gradient.",
             BiasedGradientWarning,
             stacklevel=_level_of_the_user(),

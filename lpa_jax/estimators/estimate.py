@@ -22,7 +22,7 @@ class Estimate:
         matrix: Shape (d1, d2).
         rank: Its rank.
 
-    Example:
+    Examples:
         >>> found = lpa.threshold_singular_values(np.diag([3, 1]), rank=1)
         >>> int(found.rank), found.matrix.shape
         (1, (2, 2))
@@ -49,7 +49,7 @@ def threshold_singular_values(
 
     Its derivatives are finite at repeated and zero singular values.
 
-    Example:
+    Examples:
         >>> np.abs(lpa.threshold_singular_values(np.diag([3, 1]), 2).matrix).tolist()
         [[3.0, 0.0], [0.0, 0.0]]
     """
@@ -60,13 +60,16 @@ def threshold_singular_values(
 
 @compiled("rank")
 def truncate(matrix: Array, threshold: Scalar, rank: int | None, arms: ArmSet | None = None) -> Estimate:
-    """If the `arms` have a subspace, the result is projected on it. Its `rank` is from before that."""
+    """Threshold the singular values, and then project on the arms' subspace, if any.
+
+    `rank` is counted before that.
+    """
     doubled = jnp.iscomplexobj(matrix)
     most = min(matrix.shape) if rank is None else rank if arms is None else possible_rank(arms, rank)
 
     def kept(values: Array, limits: tuple[Scalar, Any]) -> Array:
         threshold, most = limits
-        # The embedding of a complex matrix has each value twice, and rounding must not part the two.
+        # The embedding of a complex matrix has each value twice, and both must be kept or dropped together.
         leading = jnp.repeat(values[::2], 2) if doubled else values
         keep = (leading > threshold) & (jnp.arange(len(values)) < most * (1 + doubled))
         return values * jnp.where(jnp.isnan(threshold), jnp.nan, keep).astype(values.dtype)

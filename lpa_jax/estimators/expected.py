@@ -1,7 +1,8 @@
 """The Monte-Carlo mean of a loss of the samples, with unbiased derivatives.
 
 For the discrete part of the samples, `∇E[L] = E[∇L + (L − b)·∇log P]`. Each seed's loss is multiplied by its
-likelihood ratio, whose value is one. That gives the second term, and its like at every higher order.
+likelihood ratio, whose value is one. Differentiating that product gives the second term, and the
+corresponding terms of every higher derivative.
 """
 
 from collections.abc import Callable
@@ -52,7 +53,7 @@ def expected(
             of a rank does. Those responses then add their score function too, which has more variance. It
             needs normal noise of a positive size.
 
-    Example:
+    Examples:
         >>> arms, rate = lpa.arms.entries(1, 1), lambda samples: samples.response.mean()
         >>> mean = lambda theta: lpa.expected(rate, key, arms, [1], theta, 20, 20_000, family="bernoulli")
         >>> round(float(jax.grad(mean)(np.zeros((1, 1)))[0, 0]), 2)  # the slope of the logistic function
@@ -95,9 +96,12 @@ def _mean(losses: Array, ratios: Array) -> Array:
 
 
 def _log_ratio_of_arms(weights: Weights, index: Array) -> Array:
-    """The log of the chance of these draws over its present value: zero, with the score as its derivative."""
-    chances = flat(normalised(jax.tree.map(_undefined_at_zero, weights)))
-    logs = jnp.log(jnp.where(chances > 0, chances, 1))
+    """The log likelihood ratio of the drawn arms.
+
+    Its value is zero, and its derivative is the score function.
+    """
+    probabilities = flat(normalised(jax.tree.map(_undefined_at_zero, weights)))
+    logs = jnp.log(jnp.where(probabilities > 0, probabilities, 1))
     return look_up(logs - lax.stop_gradient(logs), index).sum()
 
 
@@ -112,7 +116,7 @@ def _undefined_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _log_ratio_of_responses(experiment: Experiment, samples: Samples) -> Array:
-    """Likewise for the responses."""
+    """The log likelihood ratio of the responses, with the value zero and the score as its derivative."""
     eta, family = look_up(experiment.arms.values(experiment.theta), samples.index), experiment.family
     if family is GAUSSIAN:
         logs = -(((samples.response - eta) / experiment.noise) ** 2) / 2 - jnp.log(experiment.noise)

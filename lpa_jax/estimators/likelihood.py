@@ -1,4 +1,4 @@
-"""The likelihood of clicks or counts, and the least-squares problem that stands for it near a matrix."""
+"""The likelihood of clicks or counts, and its least-squares approximation near a matrix."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,13 @@ from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import BERNOULLI, Family
 
 SMALL_STEP = 0.5
-"""No variance changes much while no η moves further than this, so Newton's step is then sound."""
+"""If no η moves further than this, the variances barely change, and Newton's step needs no line search."""
 _LENGTHS = 0.5 ** np.r_[np.arange(8), np.arange(8, 32, 3)]
 _LEAST_SLOPE = 1e-10
 
 
 def pooled_rate(family: Family, events: Array, trials: Array) -> Array:
-    """The one rate of all arms. Half an imaginary event, and for clicks half a miss, keep its η finite."""
+    """The pooled rate of all arms. A prior half event, and for clicks half a miss, keep its η finite."""
     pooled = (events.sum() + 0.5) / (trials.sum() + (family is BERNOULLI))
     inside = pooled * (1 - 4 * jnp.finfo(pooled.dtype).eps)
     return jnp.where(jnp.isfinite(family.link(pooled)), pooled, inside)
@@ -36,7 +36,7 @@ class Likelihood:
         return pooled_rate(self.family, self.sums, self.counts)
 
     def values(self, matrix: Array) -> Array:
-        """Each η. An arm with no samples gets zero, so that its mean cannot overflow."""
+        """Each arm's η. An arm with no samples gets zero, so that its mean cannot overflow."""
         return jnp.where(self.counts > 0, self.arms.values(matrix), 0)
 
     def excess(self, eta: Array) -> Array:
@@ -47,7 +47,10 @@ class Likelihood:
         return self.counts * jnp.maximum(self.family.slope(eta), _LEAST_SLOPE)
 
     def linearised(self, eta: Array) -> Tallied:
-        """Its minimum is a step of Fisher scoring. At the optimum, it has the likelihood's derivatives."""
+        """The weighted least squares whose minimum is a step of Fisher scoring from η.
+
+        At the optimum it has the same gradient and curvature as the likelihood.
+        """
         eta = lax.stop_gradient(eta)
         weights = lax.stop_gradient(self.information(eta))
         return Tallied(self.arms, weights, weights * eta + self.excess(eta))
@@ -55,7 +58,10 @@ class Likelihood:
     def step_length(
         self, eta: Array, step: Array, linear: Array | float = 0, square: Array | float = 0
     ) -> Array:
-        """How much of a step in η to take, if the share t also costs `linear·t + square·t²/2`."""
+        """The best share t of a step in η, by a line search.
+
+        A penalty adds the cost `linear·t + square·t²/2`.
+        """
 
         def searched() -> Array:
             t = jnp.asarray(_LENGTHS, eta.dtype)

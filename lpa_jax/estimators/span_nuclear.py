@@ -17,8 +17,11 @@ from lpa_jax.linalg.kernels import cholesky_inverse_root, partial_svd, singular_
 from lpa_jax.linalg.spectral import compose
 from lpa_jax.linalg.vec import unvec
 
-_ROUND = 20
-"""Steps between changes of the coupling, each of which costs a Cholesky factor and the certificate."""
+_STEPS_IN_A_ROUND = 20
+"""Steps between updates of ADMM's penalty parameter, `coupling`.
+
+Each update costs a Cholesky factor and a gap.
+"""
 _ROUNDING = 16
 
 
@@ -38,7 +41,7 @@ class _Iterate(NamedTuple):
     subgradient: Array
     rank: Array
     last_move: Array
-    """Of `low_rank`."""
+    """The last change in `low_rank`."""
 
 
 class _Round(NamedTuple):
@@ -73,7 +76,7 @@ def _alternate(problem: InSpan, absent: Array, tol: Any, max_steps: Any) -> _Rou
     scale, zero = mean_curvature(gram, absent), jnp.zeros((len(absent), 1), penalty.dtype)
     (at_zero, first_pull), eye = data.misfit(zero), jnp.eye(len(absent), dtype=penalty.dtype)
     size = jnp.maximum(jnp.linalg.norm(first_pull), jnp.finfo(penalty.dtype).tiny)
-    metric, floor_matters = floored_inverse_root(data.arms, data.counts, jnp.diag(absent))
+    root_of_inverse, floor_matters = floored_inverse_root(data.arms, data.counts, jnp.diag(absent))
 
     def matrix_of(coefficients: Array) -> Array:
         return jnp.tensordot(coefficients[:, 0], directions, 1)
@@ -82,25 +85,32 @@ def _alternate(problem: InSpan, absent: Array, tol: Any, max_steps: Any) -> _Rou
         return jnp.tensordot(directions, matrix)[:, None]
 
     def gap_at(at: _Iterate) -> Array:
-        """The multiplier is a dual point. Where the samples do not span, a bound on ‖Θ‖ makes it feasible."""
-        (squares, pull), matrix = data.misfit(at.coefficients), matrix_of(at.coefficients)
-        norm_term, unbalanced = penalty * singular_values(matrix).sum(), pull - part_in_span(at.subgradient)
+        """The duality gap, with the multiplier as the dual point.
+
+        If the samples do not span, a bound on ‖Θ‖ is used.
+        """
+        (squares, descent_direction), matrix = data.misfit(at.coefficients), matrix_of(at.coefficients)
+        norm_term, dual_residual = (
+            penalty * singular_values(matrix).sum(),
+            descent_direction - part_in_span(at.subgradient),
+        )
         objective = squares / 2 + norm_term
         by_curvature = jnp.where(
-            floor_matters & (penalty > 0), jnp.inf, jnp.sum((metric.T @ unbalanced) ** 2) / 2
+            floor_matters & (penalty > 0), jnp.inf, jnp.sum((root_of_inverse.T @ dual_residual) ** 2) / 2
         )
-        gap = jnp.fmin(by_curvature, 2 * jnp.linalg.norm(unbalanced) * objective / penalty)
+        gap = jnp.fmin(by_curvature, 2 * jnp.linalg.norm(dual_residual) * objective / penalty)
         gap += norm_term - jnp.vdot(at.subgradient, matrix) - (_ROUNDING * eps) ** 2 * at_zero / 2
         return jnp.where(gap <= 0, 0, gap / objective)
 
     def one_round(state: _Round) -> _Round:
         coupling, anchor = state.coupling, state.at.coefficients
         root = cholesky_inverse_root(gram * (1 + 4 * eps * len(eye) * eye) + coupling * eye)
-        pull = data.misfit(anchor)[1]  # from the true residual, which a rounded Gram matrix would blur
+        # Start from the true residual, since a rounded Gram matrix would give inexact gradients.
+        descent_direction = data.misfit(anchor)[1]
 
         def step(_: Array, last: _Iterate) -> _Iterate:
-            apart = coupling * (matrix_of(last.coefficients) - last.low_rank) + last.subgradient
-            descent = pull - gram @ (last.coefficients - anchor) - part_in_span(apart)
+            primal_residual = coupling * (matrix_of(last.coefficients) - last.low_rank) + last.subgradient
+            descent = descent_direction - gram @ (last.coefficients - anchor) - part_in_span(primal_residual)
             coefficients = last.coefficients + root @ (root.T @ descent)
             u, s, vt = partial_svd(matrix_of(coefficients) + last.subgradient / coupling)
             low_rank = compose(u, jnp.maximum(s - penalty / coupling, 0), vt)
@@ -108,18 +118,19 @@ def _alternate(problem: InSpan, absent: Array, tol: Any, max_steps: Any) -> _Rou
             subgradient = compose(u, jnp.minimum(coupling * s, penalty), vt)
             return _Iterate(coefficients, low_rank, subgradient, rank, low_rank - last.low_rank)
 
-        steps = jnp.minimum(_ROUND, max_steps - state.steps).astype(jnp.int32)
+        steps = jnp.minimum(_STEPS_IN_A_ROUND, max_steps - state.steps).astype(jnp.int32)
         at = lax.fori_loop(jnp.int32(0), steps, step, state.at)
         at = at._replace(coefficients=jnp.where(at.rank > 0, at.coefficients, 0))
-        apart, moved = (
+        primal_residual, moved = (
             jnp.linalg.norm(matrix_of(at.coefficients) - at.low_rank),
             jnp.linalg.norm(at.last_move),
         )
-        unbalanced = jnp.linalg.norm(data.misfit(at.coefficients)[1] - part_in_span(at.subgradient))
-        residual = (unbalanced + scale * apart) / size
-        # The coupling is best when the two matrices are about as far apart as the low-rank one moves.
+        dual_residual = jnp.linalg.norm(data.misfit(at.coefficients)[1] - part_in_span(at.subgradient))
+        residual = (dual_residual + scale * primal_residual) / size
+        # Residual balancing: the coupling is best when the two matrices differ by about as much as the
+        # low-rank one moves.
         noise = 4 * eps * jnp.linalg.norm(at.coefficients) + jnp.finfo(penalty.dtype).tiny
-        coupling *= jnp.clip(jnp.sqrt((apart + noise) / (moved + noise)), 1 / 3, 3)
+        coupling *= jnp.clip(jnp.sqrt((primal_residual + noise) / (moved + noise)), 1 / 3, 3)
         coupling = jnp.clip(coupling, eps * scale, 1e3 * scale)
         return _Round(at, coupling, residual, gap_at(at), state.steps + steps)
 
@@ -128,8 +139,8 @@ def _alternate(problem: InSpan, absent: Array, tol: Any, max_steps: Any) -> _Rou
         return ~done & (state.steps < max_steps) & ~jnp.isnan(state.residual + tol)
 
     nothing, far = jnp.zeros_like(directions[0]), jnp.full_like(size, jnp.inf)
-    # Least squares already holds the weak directions, which the steps barely move.
-    guess = metric @ (metric.T @ first_pull)
+    # Start from least squares. It is right in the weak directions, where the steps are slow.
+    guess = root_of_inverse @ (root_of_inverse.T @ first_pull)
     better = data.misfit(guess)[0] + 2 * penalty * singular_values(matrix_of(guess)).sum() < at_zero
     guess = jnp.where(better & ~floor_matters, guess, 0)
     start = _Iterate(guess, matrix_of(guess), nothing, jnp.int32(0), nothing)

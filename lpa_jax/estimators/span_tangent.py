@@ -1,4 +1,4 @@
-"""The derivative of a least-squares solution of its rank inside a subspace, by the implicit function theorem.
+"""The derivative of a low-rank least-squares solution in a subspace, by the implicit function theorem.
 
 A stiff penalty on the singular values past the rank stands for the constraint. The stationarity condition is
 then a spectral map of the coefficients, and JAX differentiates it.
@@ -19,7 +19,10 @@ from lpa_jax.linalg.vec import diagonal
 
 
 def top_stiffness(dtype: Any) -> float:
-    """The penalty's weight over the samples' mean curvature. That curvature keeps half of its digits."""
+    """The largest weight of the rank penalty, relative to the samples' curvature.
+
+    At this weight the curvature keeps half its digits.
+    """
     return float(jnp.finfo(dtype).eps) ** -0.5 / 4
 
 
@@ -31,7 +34,7 @@ class InSpan(NamedTuple):
     """`½·Σ counts·(<A, Θ> − mean)² + penalty·‖X‖*`, where X is `Σ coefficients[j]·directions[j]`."""
 
     data: Tallied
-    """On arms of shape m×1, which measure the coefficients."""
+    """The samples, on arms of shape m×1 that measure the coefficients."""
     directions: Array
     penalty: Array
 
@@ -39,16 +42,16 @@ class InSpan(NamedTuple):
 class Solved(NamedTuple):
     coefficients: Array
     rank: Array
-    """That of X."""
+    """The rank of X."""
     subgradient: Array
-    """Of `penalty·‖X‖*`. Zero if the coefficients already balance the stiff penalty."""
+    """A subgradient of `penalty·‖X‖*`, or zero if the coefficients already balance the stiff penalty."""
     absent: Array
-    """One for each coefficient that is only padding."""
+    """A mask of ones and zeros, with one where a coefficient is only padding."""
 
 
 @jax.custom_jvp
 def stationary_in_span(solved: Solved, problem: InSpan) -> Array:
-    """The coefficients, which have no derivative, with the one that `problem` gives them."""
+    """Return the solved coefficients, and give them their derivative in `problem`."""
     return solved.coefficients
 
 
@@ -71,6 +74,8 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     at = solved.coefficients[:, 0]
     hessian = -jax.jacfwd(descent)(at, problem)
     root = cholesky_inverse_root((hessian + hessian.T) / 2 + jnp.diag(solved.absent))
-    push = jax.jvp(lambda problem: descent(at, problem), (problem,), (tangents[1],))[1]
+    right_side = jax.jvp(lambda problem: descent(at, problem), (problem,), (tangents[1],))[1]
     coefficients = stationary_in_span(*primals)
-    return coefficients, (root @ (root.T @ push))[:, None] * refuse_derivative(coefficients, SECOND_ORDER)
+    return coefficients, (root @ (root.T @ right_side))[:, None] * refuse_derivative(
+        coefficients, SECOND_ORDER
+    )

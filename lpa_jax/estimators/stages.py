@@ -26,7 +26,7 @@ class Stage:
     """σ + R₀, a bound on the root-mean-square residual."""
     delta: Array
     scale: Array
-    """ν."""
+    """ν: the scale of the terms inside Catoni's function."""
     total: Array
     seen: Array
 
@@ -55,7 +55,7 @@ class Stage:
         )
 
     def add(self, arms: ArmSet, index: Array, response: Array, window: tuple[Any, Any]) -> "Stage":
-        """With the samples in the range `window`."""
+        """Add the samples in the range `window`."""
         expected = None if self.pilot is None else arms.values(self.pilot)
         terms = catoni_sum(arms, self.inverse, Residuals(index, response, expected, self.scale, window))
         seen = self.seen + jnp.asarray(window[1] - window[0], jnp.int32)
@@ -94,7 +94,9 @@ def pilot_stage(
 
 
 def piloted_stage(first: Stage, n: Array, *, pilot: Array, mean_square: Array, noise: Scalar) -> Stage:
-    """The second stage of Algorithm 2. `mean_square` is of the pilot's residuals, over `first.deviation²`.
+    """The second stage of Algorithm 2.
+
+    `mean_square` is that of the pilot's residuals, in units of `first.deviation²`.
 
     The printed algorithm takes σ as the pilot's error, which with little noise is too small. So σ + R₀ is √2
     times the pilot's root-mean-square residual, kept between 2σ and that of the first stage.

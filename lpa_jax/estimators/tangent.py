@@ -32,7 +32,7 @@ class Tallied:
     sums: Array
 
     def misfit(self, matrix: Array) -> tuple[Array, Array]:
-        """The squared error less its constant within-arm part, and minus half its gradient."""
+        """The squared error without the scatter within arms, and minus half its gradient."""
         excess = self.sums - self.counts * self.arms.values(matrix)
         return jnp.sum(excess**2 / jnp.where(self.counts > 0, self.counts, 1)), self.arms.combine(excess)
 
@@ -42,7 +42,7 @@ class Tallied:
 
 @jax.custom_jvp
 def stationary(matrix: Array, rank: Array, data: Tallied, penalty: Array) -> Array:
-    """`matrix`, a solution that has no derivative, with the derivative that `data` and `penalty` give it."""
+    """Return the solution `matrix`, and give it its derivative in `data` and `penalty`."""
     return matrix
 
 
@@ -50,7 +50,7 @@ def stationary(matrix: Array, rank: Array, data: Tallied, penalty: Array) -> Arr
 @precise
 def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     fixed, rank, data, penalty = primals
-    pull, d_pull = jax.jvp(lambda data: data.misfit(fixed)[1], (data,), (tangents[2],))
+    descent_direction, d_descent = jax.jvp(lambda data: data.misfit(fixed)[1], (data,), (tangents[2],))
     u, s, vt = svd(fixed)
     kept = jnp.arange(len(s)) < rank
     u, s, vt = u * kept, jnp.where(kept, s, 1), vt * kept[:, None]
@@ -65,26 +65,30 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def tangent(matrix: Array) -> Array:
         return matrix - off_left(off_right(matrix))
 
-    normal = off_left(off_right(pull))
+    normal = off_left(off_right(descent_direction))
 
     def hessian(direction: Array) -> Array:
         d = tangent(direction)
         core = u.T @ d @ vt.T
-        turning = u @ ((core - core.T) / (s[:, None] + s)) @ vt  # with the next line, the change of U Vᵀ
-        turning += compose(off_left(d) @ vt.T, 1 / s, vt) + compose(u, 1 / s, u.T @ off_right(d))
-        bending = normal @ d.T @ inverse + inverse @ d.T @ normal
-        return tangent(data.hessian(d)) + penalty * turning - bending
+        # These two terms are the change of U Vᵀ, which is the gradient of the nuclear norm.
+        norm_curvature = u @ ((core - core.T) / (s[:, None] + s)) @ vt
+        norm_curvature += compose(off_left(d) @ vt.T, 1 / s, vt) + compose(u, 1 / s, u.T @ off_right(d))
+        rank_curvature = normal @ d.T @ inverse + inverse @ d.T @ normal
+        return tangent(data.hessian(d)) + penalty * norm_curvature - rank_curvature
 
-    push = tangent(d_pull) - tangents[3] * (u @ vt)
-    change = tangent(lax.custom_linear_solve(hessian, push, _solve, symmetric=True))
+    right_side = tangent(d_descent) - tangents[3] * (u @ vt)
+    change = tangent(lax.custom_linear_solve(hessian, right_side, _solve, symmetric=True))
     matrix = stationary(*primals)
     return matrix, change * refuse_derivative(matrix, SECOND_ORDER)
 
 
-def _solve(hessian: Callable[[Array], Array], push: Array) -> Array:
-    """NaN where the solution is not unique, or the dtype cannot resolve it."""
-    eps, unit = jnp.finfo(push.dtype).eps, unit_of(push)
-    push /= unit
-    change = cg(hessian, push, tol=16 * eps, maxiter=100 + 20 * push.size)[0]
-    solved = jnp.linalg.norm(hessian(change) - push) <= eps**0.5 * jnp.linalg.norm(push)
+def _solve(hessian: Callable[[Array], Array], right_side: Array) -> Array:
+    """Solve by conjugate gradients.
+
+    The result is NaN if it is not unique, or beyond the dtype's precision.
+    """
+    eps, unit = jnp.finfo(right_side.dtype).eps, unit_of(right_side)
+    right_side /= unit
+    change = cg(hessian, right_side, tol=16 * eps, maxiter=100 + 20 * right_side.size)[0]
+    solved = jnp.linalg.norm(hessian(change) - right_side) <= eps**0.5 * jnp.linalg.norm(right_side)
     return jnp.where(solved, change * unit, jnp.nan)
