@@ -17,7 +17,7 @@ _SMALL_TABLE = 256
 
 
 def is_table(arms: ArmSet) -> bool:
-    """Whether the rows of a factor are solved one by one, which entry arms allow and large ones need."""
+    """Whether these are the cells of a large table, where each row of a factor is solved separately."""
     return isinstance(arms, EntryArms) and arms.dimension > _SMALL_TABLE
 
 
@@ -29,11 +29,14 @@ class LeastSquares(Tallied):
     otherwise one in all. Second moments of a factor have shape (groups, m·r, m·r), for m rows in a group.
     """
 
-    links: tuple[Array, ...]
-    """Their product takes second moments of the right factor to the curvature in the left."""
+    gram_factors: tuple[Array, ...]
+    """The Gram matrix as a product.
+
+    It maps second moments of the right factor to the curvature in the left.
+    """
 
     def grouped(self, factor: Array) -> Array:
-        """(d, r) to (groups, m·r)."""
+        """Reshape a factor from (d, r) to (groups, m·r)."""
         return factor if is_table(self.arms) else factor.reshape(1, -1)
 
     def square(self, factor: Array) -> Array:
@@ -45,8 +48,8 @@ class LeastSquares(Tallied):
         """The normal matrices of the left (0) or right (1) factor, given second moments of the other."""
         m = moments.shape[-1] // rank
         pairs = moments.reshape(-1, m, rank, m, rank).swapaxes(2, 3).reshape(-1, rank * rank)
-        links = [link.T for link in self.links] if side else reversed(self.links)
-        pairs = functools.reduce(lambda product, link: link @ product, links, pairs)
+        gram_factors = [factor.T for factor in self.gram_factors] if side else reversed(self.gram_factors)
+        pairs = functools.reduce(lambda product, factor: factor @ product, gram_factors, pairs)
         m = 1 if is_table(self.arms) else self.arms.shape[1 + side]
         return pairs.reshape(-1, m, m, rank, rank).swapaxes(2, 3).reshape(-1, m * rank, m * rank)
 
@@ -54,21 +57,26 @@ class LeastSquares(Tallied):
 def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
     """The problem for each arm's number of samples and sum of responses."""
     _, d1, d2 = arms.shape
-    links: tuple[Array, ...]
+    gram_factors: tuple[Array, ...]
     if is_table(arms):
-        links = (counts.reshape(d1, d2),)
+        gram_factors = (counts.reshape(d1, d2),)
     elif isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT:
-        links = (outers(arms.x, arms.x).T, counts.reshape(arms.grid), outers(arms.z, arms.z))
+        gram_factors = (outers(arms.x, arms.x).T, counts.reshape(arms.grid), outers(arms.z, arms.z))
     else:
-        links = (arms.gram(counts).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),)
-    return LeastSquares(arms, counts, sums, links)
+        gram_factors = (
+            arms.gram(counts).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),
+        )
+    return LeastSquares(arms, counts, sums, gram_factors)
 
 
-def nudged(normal: Array) -> Array:
-    """Normal matrices that rounding cannot make indefinite; an all-zero row gets a unit pivot."""
+def with_jitter(normal: Array) -> Array:
+    """Add jitter to normal matrices, so that rounding cannot make them indefinite.
+
+    A zero row gets a unit pivot.
+    """
     diagonal = jnp.diagonal(normal, axis1=-2, axis2=-1)
-    nudge = jnp.where(diagonal > 0, 4 * normal.shape[-1] * jnp.finfo(normal.dtype).eps * diagonal, 1)
-    return normal + nudge[..., None] * jnp.eye(normal.shape[-1], dtype=normal.dtype)
+    jitter = jnp.where(diagonal > 0, 4 * normal.shape[-1] * jnp.finfo(normal.dtype).eps * diagonal, 1)
+    return normal + jitter[..., None] * jnp.eye(normal.shape[-1], dtype=normal.dtype)
 
 
 def sweep_factors(
@@ -91,18 +99,23 @@ def solve_factor(
     active: Array,
     ridge: tuple[Array, Array] | None,
 ) -> tuple[Array, Array]:
+    """Solve for the left (0) or right (1) factor. Returns it, and an orthonormal basis of the other."""
     basis, triangle = qr(other)
     basis, own = basis * active, own @ triangle.T * active
     # A step from the true residual, and not a fresh solve, keeps float32 accurate on hard arms.
-    pull = problem.misfit(basis @ own.T if side else own @ basis.T)[1]
-    pull = (pull.T if side else pull) @ basis
+    descent_direction = problem.misfit(basis @ own.T if side else own @ basis.T)[1]
+    descent_direction = (descent_direction.T if side else descent_direction) @ basis
     normal = problem.curvature(side, problem.square(basis), len(active))
     if ridge is not None:
-        near, far = ridge[side], ridge[1 - side] @ basis
-        pull -= near.T @ (near @ own @ far.T) @ far
-        rows = near.T @ near  # in a table it is diagonal, and each row is a group
-        normal += jnp.kron(jnp.diag(rows)[:, None, None] if is_table(problem.arms) else rows, far.T @ far)
-    return own + solve_definite(nudged(normal), problem.grouped(pull)[..., None]).reshape(own.shape), basis
+        own_ridge, other_ridge = ridge[side], ridge[1 - side] @ basis
+        descent_direction -= own_ridge.T @ (own_ridge @ own @ other_ridge.T) @ other_ridge
+        rows = own_ridge.T @ own_ridge  # in a table it is diagonal, and each row is a group
+        normal += jnp.kron(
+            jnp.diag(rows)[:, None, None] if is_table(problem.arms) else rows, other_ridge.T @ other_ridge
+        )
+    return own + solve_definite(with_jitter(normal), problem.grouped(descent_direction)[..., None]).reshape(
+        own.shape
+    ), basis
 
 
 def singular_triplets(left: Array, right: Array, rank: Array) -> tuple[Array, Array, Array]:
@@ -139,5 +152,5 @@ class Solution(NamedTuple):
 
 def inverted(normal: Array) -> Array:
     """The inverses of normal matrices."""
-    root = cholesky_inverse_root(nudged(normal))
+    root = cholesky_inverse_root(with_jitter(normal))
     return root @ root.mT

@@ -29,7 +29,7 @@ class Predictor:
     """A fit in its own coordinates, where no prediction is a small difference of large terms."""
 
     bases: tuple[Array, ...] | None
-    """`None` for a table, whose coordinates are the user's."""
+    """The balanced bases, or `None` for a table, whose coordinates are the user's."""
     matrix: Array
     uncertainty: Uncertainty
     unit: Array
@@ -41,7 +41,7 @@ class Predictor:
 
 @record
 class SpanPredictor(Predictor):
-    """For a fit in a subspace. Its `matrix` holds coefficients, and its one basis takes them to `vec(Θ)`."""
+    """The predictor for a subspace. `matrix` holds coefficients, and its one basis takes them to `vec(Θ)`."""
 
     def balanced(self, arms: ArmSet) -> ArmSet:
         assert self.bases is not None
@@ -67,7 +67,7 @@ class Fit(Estimate):
             or use float64.
         status: Which of those it was, as a `Status` code.
 
-    Example:
+    Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
         >>> low, high = lpa.fit(samples).interval(arms)
@@ -136,7 +136,7 @@ def _interval(predictor: Predictor, arms: ArmSet, level: Array) -> tuple[Array, 
 
 
 def in_user_units(
-    outcome: Outcome, spread: Uncertainty, balanced: Balance, status: Array, family: Family
+    outcome: Outcome, uncertainty: Uncertainty, balanced: Balance, status: Array, family: Family
 ) -> Fit:
     (left, right), rank, unit = outcome.factors, outcome.solution.rank, outcome.unit
     bases = None if isinstance(balanced.arms, EntryArms) else (balanced.rows.basis, balanced.columns.basis)
@@ -144,7 +144,7 @@ def in_user_units(
         left, right = bases[0] @ left, bases[1] @ right
     u, s, v = singular_triplets(left, right, rank)
     matrix, noise = unit * (left @ right.T), unit * jnp.sqrt(outcome.solution.variance)
-    predictor = Predictor(bases, outcome.matrix, spread, unit, family)
+    predictor = Predictor(bases, outcome.matrix, uncertainty, unit, family)
     status = worst(status, Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()))
     return Fit(
         matrix=matrix,

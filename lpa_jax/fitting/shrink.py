@@ -20,7 +20,9 @@ _MAX_SWEEPS = 1000
 _NEGLIGIBLE = 3e-4
 """The root-mean-square change of the matrix in a sweep, in units of σ, at which to stop."""
 _DOMINANT = 0.02
-"""A direction that leaves less than this share of the squared error would hide the others from the start."""
+"""If one direction leaves less than this share of the squared error, it is removed before the others are
+started.
+"""
 
 
 class _Data(NamedTuple):
@@ -55,16 +57,17 @@ def shrink(
     """Fit a matrix of rank at most `width`. Responses and arms have unit mean square."""
     data, (_, d1, d2) = _Data(problem, within, n, variance), problem.arms.shape
     base = _base(data)
-    spread, eps = data.mean_square(base), jnp.finfo(base.dtype).eps
+    residual_variance, eps = data.mean_square(base), jnp.finfo(base.dtype).eps
     least_variance = (64 * eps) ** 2
-    exact = jnp.maximum(1e2 * eps**1.5 * spread, 2 * least_variance)
+    exact = jnp.maximum(1e2 * eps**1.5 * residual_variance, 2 * least_variance)
     end = lax.while_loop(
         lambda state: ~state.settled & (state.sweeps < _MAX_SWEEPS) & jnp.isfinite(state.variance),
         lambda state: _sweep(data, state, least_variance, exact),
-        _start(data, base, 0.05 * spread + least_variance, width),
+        _start(data, base, 0.05 * residual_variance + least_variance, width),
     )
-    # The priors' means count as known, so what noise puts into them is in neither factor's covariance.
-    floor = (end.variance * (d1 + d2) / (4 * n) + eps * spread) * d1 * d2
+    # The priors' means are treated as known, so their own error is in neither covariance. This floor stands
+    # for it.
+    floor = (end.variance * (d1 + d2) / (4 * n) + eps * residual_variance) * d1 * d2
     rank = _supported_rank(end.left, end.right, floor)
     return Solution(end.left, end.right, rank, end.variance, jnp.int32((d1 + d2) * width), end.settled)
 
@@ -72,7 +75,8 @@ def shrink(
 def _base(data: _Data) -> Array:
     """The common level of the responses or, if it dwarfs the rest, their leading direction."""
     problem, arms = data.problem, data.problem.arms
-    constant = arms.combine(jnp.ones(len(arms), arms.dtype))  # on balanced arms, the nearest to a constant
+    # On balanced arms, this matrix gives the most nearly constant responses.
+    constant = arms.combine(jnp.ones(len(arms), arms.dtype))
     values = arms.values(constant)
     weight = problem.counts @ values**2
     level = constant * jnp.where(weight > 0, problem.sums @ values / weight, 0)
@@ -104,9 +108,11 @@ def _sweep(data: _Data, state: _State, least_variance: Array, exact: Array) -> _
     left, left_centre, _ = _update(problem, 0, state.left, state.centres[0], state.right, state.variance)
     right, right_centre, curvature = _update(problem, 1, state.right, state.centres[1], left, state.variance)
     matrix = left.mean @ right.mean.T
-    blur = jnp.sum(curvature * right.covariance)
-    blur += jnp.sum(problem.curvature(1, left.covariance, width) * problem.square(right.mean))
-    variance = jnp.maximum(data.mean_square(matrix) + (blur / data.n).astype(blur.dtype), least_variance)
+    posterior_error = jnp.sum(curvature * right.covariance)
+    posterior_error += jnp.sum(problem.curvature(1, left.covariance, width) * problem.square(right.mean))
+    variance = jnp.maximum(
+        data.mean_square(matrix) + (posterior_error / data.n).astype(posterior_error.dtype), least_variance
+    )
     variance = variance if data.known is None else data.known
 
     change = jnp.sqrt(jnp.mean((matrix - state.left.mean @ state.right.mean.T) ** 2))
@@ -123,24 +129,25 @@ def _update(
 ) -> tuple[Factor, Array, Array]:
     """One factor's posterior and prior given the other's, the prior's mean, and the samples' curvature."""
     width, dtype = own.mean.shape[1], own.mean.dtype
-    blur = problem.curvature(side, other.covariance, width)
-    curvature = problem.curvature(side, problem.square(other.mean), width) + blur
+    uncertain_curvature = problem.curvature(side, other.covariance, width)
+    curvature = problem.curvature(side, problem.square(other.mean), width) + uncertain_curvature
     normal = curvature + variance * jnp.kron(jnp.eye(curvature.shape[-1] // width, dtype=dtype), own.prior)
     # A step from the true residual keeps the digits that a large offset would take from the normal equations.
-    pull = problem.misfit(other.mean @ own.mean.T if side else own.mean @ other.mean.T)[1]
-    pull = problem.grouped(
-        (pull.T if side else pull) @ other.mean - variance * (own.mean - centre) @ own.prior
+    descent_direction = problem.misfit(other.mean @ own.mean.T if side else own.mean @ other.mean.T)[1]
+    descent_direction = problem.grouped(
+        (descent_direction.T if side else descent_direction) @ other.mean
+        - variance * (own.mean - centre) @ own.prior
     )
-    pull -= jnp.einsum("gab,gb->ga", blur, problem.grouped(own.mean))
+    descent_direction -= jnp.einsum("gab,gb->ga", uncertain_curvature, problem.grouped(own.mean))
     inverse = inverted(normal)
-    step = jnp.einsum("gab,gb->ga", inverse, pull)
+    step = jnp.einsum("gab,gb->ga", inverse, descent_direction)
     mean, covariance = own.mean + step.reshape(own.mean.shape), variance * inverse
     # The rows of a table are alike, so an unseen one is best guessed by their mean. Features are not.
     centre = mean.mean(axis=0) if isinstance(problem.arms, EntryArms) else centre
-    spread = (mean - centre).T @ (mean - centre) + _row_covariance(covariance, width)
+    scatter = (mean - centre).T @ (mean - centre) + _row_covariance(covariance, width)
     eps = jnp.finfo(dtype).eps
     floor = 1e-2 * eps**0.5 * jnp.mean((mean - centre) ** 2) + (16 * eps) ** 2 * jnp.mean(mean**2)
-    prior = inverted(spread / len(mean) + floor * jnp.eye(width, dtype=dtype))
+    prior = inverted(scatter / len(mean) + floor * jnp.eye(width, dtype=dtype))
     return Factor(mean, covariance, prior), centre, curvature
 
 
@@ -151,10 +158,13 @@ def _row_covariance(covariance: Array, width: int) -> Array:
 
 
 def _supported_rank(left: Factor, right: Factor, floor: Array) -> Array:
-    """The leading directions that are larger than their own uncertainty. A pruned one only tends to zero."""
+    """Count the leading directions that are larger than their own uncertainty.
+
+    A pruned one never becomes exactly zero.
+    """
     r_left, r_right = qr(left.mean)[1], qr(right.mean)[1]
     u, sizes, vt = svd(r_left @ r_right.T)
-    blur = floor + (16 * jnp.finfo(sizes.dtype).eps * sizes[0]) ** 2
+    uncertainty = floor + (16 * jnp.finfo(sizes.dtype).eps * sizes[0]) ** 2
     for factor, along in ((left, vt @ r_right), (right, u.T @ r_left)):
-        blur += jnp.einsum("js,st,jt->j", along, _row_covariance(factor.covariance, len(sizes)), along)
-    return jnp.sum(jnp.cumprod(sizes**2 > blur), dtype=jnp.int32)
+        uncertainty += jnp.einsum("js,st,jt->j", along, _row_covariance(factor.covariance, len(sizes)), along)
+    return jnp.sum(jnp.cumprod(sizes**2 > uncertainty), dtype=jnp.int32)

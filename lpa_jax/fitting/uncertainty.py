@@ -20,7 +20,7 @@ class JointUncertainty:
 
     root: Array
     noise: Array
-    """σ²."""
+    """The variance σ² of the noise."""
 
     def variance(self, arms: ArmSet) -> Array:
         return self.noise * squared_norms(arms, self.root)
@@ -53,12 +53,12 @@ class RowUncertainty:
 
 @record
 class Widened:
-    """Another uncertainty, if it `applies`, and independent errors in the cells on top."""
+    """The uncertainty of a fit, if that `applies`, plus an independent error in each cell."""
 
     fitted: "Uncertainty"
     applies: Array
     cells: Array
-    """Their variances, shape (d1, d2)."""
+    """The variances of the cells' errors, shape (d1, d2)."""
 
     def variance(self, arms: ArmSet) -> Array:
         def term(live: Array, index: Array) -> Array:
