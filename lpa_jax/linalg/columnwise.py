@@ -14,7 +14,7 @@ from lpa_jax.linalg.sums import total
 
 
 def as_columns(matrices: Array) -> Array:
-    """(batch, rows, columns) to (columns, rows, batch)."""
+    """Transpose (batch, rows, columns) to (columns, rows, batch)."""
     return materialised(matrices.transpose(2, 1, 0))
 
 
@@ -71,9 +71,9 @@ def qr(matrices: Array) -> tuple[Array, Array]:
 
 
 def _eliminated(columns: Array) -> Array:
-    """For the columns of `[M; C]`, with `M = L Lᵀ` square, those of `[L; C L⁻ᵀ]`; all NaN if there is no L.
+    """Cholesky elimination: from the columns of `[M; C]`, with `M = L Lᵀ`, to those of `[L; C L⁻ᵀ]`.
 
-    Only the lower triangle of M is read, and only that of L is meaningful.
+    Only the lower triangle of M is read, and only that of L is meaningful. If M is not definite, all is NaN.
     """
     n = len(columns)
     place = jnp.arange(n)[:, None, None]

@@ -1,4 +1,4 @@
-"""A batched call whose way of running is chosen only when the platform and the whole batch are known.
+"""A batched call whose implementation is chosen only when the platform and the whole batch are known.
 
 It is a primitive, so that every enclosing `vmap` joins the same batch, and the choice waits until the program
 is lowered. An operand whose leading axis has length one is shared by the whole batch, and is never copied.
@@ -41,9 +41,9 @@ class _CpuGroups:
 
 
 def one_by_one(function: Callable[..., Any], *arguments: Any, lanes: int = 1) -> Any:
-    """`function(*arguments)`, which under `vmap` a CPU runs for so many lanes at a time.
+    """Call `function(*arguments)`. Under `vmap`, a CPU runs it on `lanes` elements of the batch at a time.
 
-    No lane then waits for another's loops, and the temporaries stay in cache.
+    No element then waits for another's loops to finish, and the temporaries stay in cache.
     """
     batch = jax.tree.map(lambda x: jnp.asarray(x)[None], arguments)
     return jax.tree.map(lambda x: x[0], routed(function, _CpuGroups(lanes), *batch))
@@ -54,7 +54,10 @@ def batch_size(batch: Sequence[Any]) -> int:
 
 
 def at_once(function: Callable[..., Any], *batch: Array) -> Any:
-    """`vmap(function)(*batch)`. A batch of one keeps its conditions and loops as they are."""
+    """`vmap(function)(*batch)`.
+
+    A batch of one is called directly, so its conditions do not become selects.
+    """
     arguments = [x[0] if len(x) == 1 else x for x in batch]
     if batch_size(batch) == 1:
         return jax.tree.map(lambda x: x[None], function(*arguments))
@@ -62,7 +65,7 @@ def at_once(function: Callable[..., Any], *batch: Array) -> Any:
 
 
 def in_groups(batched: Callable[..., Any], size: int, *batch: Array, multiple: int = 1) -> Any:
-    """`batched(*batch)`, on equal groups of about `size` at most, whose length is a `multiple`."""
+    """Call `batched` on equal groups of at most about `size` elements, padded to a `multiple`."""
     n = batch_size(batch)
     groups = -(-n // size)
     length = -(-n // (groups * multiple)) * multiple if groups else 0
@@ -92,6 +95,7 @@ def _shapes(*batch: Any, jaxpr: core.ClosedJaxpr, route: Route) -> list[Any]:
 
 
 def _join(mapped: Any, batch: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Any, Any]:
+    """The batching rule. It merges the axis of an enclosing `vmap` into the batch."""
     if all(axis is None for axis in axes):
         found = grouped_p.bind(*batch, **params)
         return found, [None] * len(found)
@@ -110,7 +114,10 @@ def _join(mapped: Any, batch: Sequence[Array], axes: Sequence[int | None], **par
 
 
 def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
-    """JAX's own rule for the function, whatever the route, for the derivatives that callers leave to it."""
+    """Differentiate the function as JAX would, whatever the route.
+
+    Callers with their own rules never reach this.
+    """
     return jax.jvp(
         functools.partial(_plainly, **params), tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
     )

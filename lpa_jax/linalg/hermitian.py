@@ -35,7 +35,7 @@ def unembedded(matrices: Array, is_complex: bool) -> Array:
 
 
 def any_singular_values(matrices: Array) -> Array:
-    """Of real or of complex matrices."""
+    """The singular values of real or complex matrices."""
     return singular_values(embedded(matrices))[..., :: 1 + jnp.iscomplexobj(matrices)]
 
 

@@ -50,7 +50,7 @@ def _transposed(u: Array, s: Array, vt: Array) -> tuple[Array, Array, Array]:
 
 
 def _factored(matrices: Array) -> tuple[Array, Array, Array, Array]:
-    """The columns of `U·diag(s)`, s and the columns of V, for tall matrices divided by the last result."""
+    """For tall matrices: the columns of `U·diag(s)`, s, the columns of V, and the scale divided out."""
     batch, m, n = matrices.shape
     columns, unit = _scaled(as_columns(matrices))
     # The rotations that turn A into U·diag(s) turn the identity below it into V.
@@ -69,7 +69,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     n = matrices.shape[1]
     columns, unit = _scaled(as_columns(matrices))
     columns = materialised((columns + columns.swapaxes(0, 1)) / 2)
-    radius = materialised(total(jnp.abs(columns), axis=1).max(axis=0))  # Gershgorin's bound
+    # This is Gershgorin's bound on the eigenvalues.
+    radius = materialised(total(jnp.abs(columns), axis=1).max(axis=0))
     shift = jnp.where(radius > 0, 1.25 * radius, 1) * jnp.eye(n, dtype=columns.dtype)[..., None]
     rotated, converged = _orthogonalised(columns + shift, n)
     vectors = materialised(rotated / materialised(jnp.sqrt(column_dots(rotated, rotated)))[:, None])
@@ -79,7 +80,10 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 
 
 def _scaled(columns: Array) -> tuple[Array, Array]:
-    """Each matrix with its largest entry near one, and the factor taken out: NaN if it is not finite."""
+    """Scale each matrix to a largest entry near one.
+
+    Also returns the factor, which is NaN if it is not finite.
+    """
     entries = columns.reshape(-1, columns.shape[-1])
     unit = unit_of(jnp.where(jnp.isnan(entries), jnp.inf, entries), axis=0)
     unit = materialised(jnp.where(unit < jnp.inf, unit, jnp.nan))
@@ -126,7 +130,10 @@ def _rotate_pairs(columns: Array, moved: Array, rows: int) -> tuple[Array, Array
 
 
 def _ascending(keys: Array, columns: Array) -> tuple[Array, Array]:
-    """Keys (n, batch) and their columns, in ascending order. Counting beats a sort at these sizes."""
+    """Keys (n, batch) and their columns, in ascending order.
+
+    At these sizes, counting the smaller keys is faster than sorting.
+    """
     keys, order = materialised(keys), jnp.arange(len(keys))
     earlier = (keys < keys[:, None]) | ((keys == keys[:, None]) & (order < order[:, None])[..., None])
     places = materialised(total(earlier.astype(keys.dtype), axis=1))

@@ -1,4 +1,4 @@
-"""Derivatives that are borrowed, or not offered. Asking for the latter raises, so none is silently zero."""
+"""Helpers for derivative rules. One raises, so that no derivative is silently zero, and one sets a slope."""
 
 import functools
 from typing import Any
@@ -10,7 +10,7 @@ from jax import Array
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def refuse_derivative(marker: Any, message: str) -> Array:
-    """One, in the dtype of the pytree `marker`. Differentiating in `marker` raises with the message.
+    """Return 1 in the dtype of the pytree `marker`, and raise `message` if `marker` is differentiated.
 
     A derivative rule that holds terms fixed multiplies by it, so that a second derivative is refused.
     """
@@ -24,7 +24,7 @@ def _refuse(message: str, primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def with_slope(value: Array, source: Array, slope: Array) -> Array:
-    """`value`, which moves by `slope` times as much as `source`."""
+    """Return `value`, and give it the derivative `slope` times that of `source`."""
     return value
 
 

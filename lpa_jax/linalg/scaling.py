@@ -20,9 +20,10 @@ def exact_digits(dtype: DTypeLike, terms: int) -> float:
 
 
 def accurate_product(a: Array, b: Array) -> Array:
-    """`a @ b` with about half as many digits again, so that taking an offset out of `a` adds no error.
+    """`a @ b` with about 1.5 times the dtype's digits, so that cancelling an offset in `a` adds no error.
 
-    The leading bits of both factors lie on a grid so coarse that their product is exact.
+    Each factor is split into a high part, on a grid so coarse that their product is exact, and a small
+    remainder.
     """
     inner = unit_of(a, axis=0)
     a, b = a / inner, b * inner[:, None]

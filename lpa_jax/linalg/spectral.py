@@ -49,12 +49,13 @@ def _spectral_map_jvp(function: Callable[..., Array], primals: Any, tangents: An
     f, slope = jax.jvp(lambda s: function(s, parameters), (s,), (jnp.ones_like(s),))
     d_f = jax.jvp(lambda p: function(s, p), (parameters,), (d_parameters,))[1]
 
-    # Values nearer than eps^(1/3) lose more to cancellation than the mean slope loses to curvature.
+    # Between values nearer than eps^(1/3), the mean of the slopes is more accurate than the divided
+    # difference.
     eps = jnp.finfo(s.dtype).eps
     zero = 8 * eps * s[..., :1]
     s_i, s_j, f_i, f_j = s[..., :, None], s[..., None, :], f[..., :, None], f[..., None, :]
     mean_slope = (slope[..., :, None] + slope[..., None, :]) / 2
-    same_side = (f_i == 0) == (f_j == 0)  # false across a threshold, where the function jumps
+    same_side = (f_i == 0) == (f_j == 0)  # This is false across a threshold, where the function jumps.
     near = zero[..., None] + same_side * eps ** (1 / 3) * (s_i + s_j) / 2
     symmetric = _ratio(f_i - f_j, s_i - s_j, near, mean_slope)
     skew = _ratio(f_i + f_j, s_i + s_j, zero[..., None], mean_slope)

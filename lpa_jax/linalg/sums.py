@@ -61,6 +61,7 @@ mlir.register_lowering(_total_p, mlir.lower_fun(_written_out, multiple_results=F
 def row_squares(matrix: Array, weights: Array) -> Array:
     """`matrix**2 @ weights`, for rows that are too long to write out.
 
-    A CPU squares fastest in one flat loop, and adds over 32 terms ten times as fast by a product as by a sum.
+    On a CPU, squaring is fastest in one flat loop, and a product adds over 32 terms ten times as fast as a
+    sum.
     """
     return materialised(materialised(matrix.ravel()) ** 2).reshape(matrix.shape) @ weights

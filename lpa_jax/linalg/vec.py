@@ -4,7 +4,7 @@ from jax import Array
 
 
 def vec(matrices: Array) -> Array:
-    """(..., d1, d2) to (..., d1·d2), with the columns stacked."""
+    """Flatten (..., d1, d2) to (..., d1·d2), with the columns stacked."""
     return matrices.mT.reshape(*matrices.shape[:-2], -1)
 
 
@@ -36,5 +36,5 @@ def equilibrated(matrix: Array, scale: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """As a strided slice, which fuses with its neighbours. `jnp.diag` is a gather."""
+    """The diagonal as a strided slice, which fuses with its neighbours. `jnp.diag` would be a gather."""
     return matrix.ravel()[:: len(matrix) + 1]
