@@ -11,8 +11,8 @@ from lpa_jax import _host
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.families import Family, possible_responses
 
-_LARGEST = {size: float(np.finfo(f"f{size}").max) ** 0.5 for size in (4, 8)}
-"""By the bytes of the dtype, the largest reward whose square it holds."""
+_MAX_REWARD = {size: float(np.finfo(f"f{size}").max) ** 0.5 for size in (4, 8)}
+"""For floats of 4 and of 8 bytes, the largest reward whose square does not overflow."""
 
 
 @dataclasses.dataclass
@@ -36,7 +36,7 @@ class Log:
             self._leave_design()
 
     def note_rewards(self, arms: list[int], rewards: list[float], answers: bool = True) -> None:
-        """Unless they are `answers`, they leave the pending asks open."""
+        """Log some rewards. If they are `answers` to asks, the matching pending asks are closed."""
         for arm, reward in zip(arms, rewards, strict=True):
             if not answers or arm not in self.pending:
                 self._leave_design()
@@ -47,7 +47,10 @@ class Log:
             self.decided.append(False)
 
     def renumbered(self, numbers: np.ndarray) -> "Log":
-        """For other arms, on which it is all an earlier log. `numbers` holds each old arm's new number."""
+        """The log for a changed arm set, where it all counts as earlier data.
+
+        `numbers` has each old arm's new number.
+        """
         return Log(
             arms=array.array("q", numbers[np.array(self.arms, int)].tolist()),
             rewards=self.rewards,
@@ -67,7 +70,7 @@ def checked_rewards(arm: Any, reward: Any, known: ArmSet, family: Family) -> tup
     arms, rewards, k = _listed("arm", arm), _listed("reward", reward), len(known)
     if len(arms) != len(rewards):
         raise ValueError(f"There are {len(arms)} arms and {len(rewards)} rewards; give one for each.")
-    largest = _LARGEST[known.dtype.itemsize]
+    largest = _MAX_REWARD[known.dtype.itemsize]
     for a, r in zip(arms, rewards, strict=True):
         if type(a) is not int or not 0 <= a < k:
             raise ValueError(f"arm {a!r} is unknown; use an integer from 0 to {k - 1}.")

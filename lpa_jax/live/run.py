@@ -37,7 +37,7 @@ class Live:
         horizon: The number of rounds that the policy should plan for. Play may go on past it.
         random_ties: Choose at random among arms that the policy rates alike, and not the first.
 
-    Example:
+    Examples:
         >>> live = lpa.Live(key, lpa.policies.oful(), lpa.arms.entries(1, 2), horizon=100)
         >>> live.tell(live.ask(), -5.0)
         >>> live.ask(), live.estimates()[0].round(1).tolist()
@@ -117,13 +117,16 @@ class Live:
         return range(before, len(self._arms))
 
     def add_rows(self, rows: ArrayLike | int) -> None:
-        """Add rows: their features (m, d1) for bilinear arms, or how many for entries. Arms keep their
-        numbers.
+        """Add rows: their features (m, d1) for bilinear arms, or their number for entry arms.
+
+        The existing arms keep their numbers.
         """
         self._move_to(with_lines(self._arms, 0, rows), np.arange(len(self._arms)))
 
     def add_columns(self, columns: ArrayLike | int) -> np.ndarray:
-        """Likewise for columns. This changes the arms' numbers: the result holds each old arm's new one.
+        """Add columns, as `add_rows` adds rows.
+
+        This renumbers the arms, and the result has each old arm's new number.
 
         The log and `pending` follow. Tell any reward still to come under its new number.
         """
@@ -134,7 +137,7 @@ class Live:
         return numbers
 
     def _move_to(self, arms: ArmSet, numbers: np.ndarray) -> None:
-        """Nothing changes unless the policy accepts the new arms."""
+        """Switch to another arm set. If the policy refuses it, nothing changes."""
         setting = self._setting._replace(arms=arms)
         self._stepper = Stepper(setting)
         self._setting, self._log = setting, self._log.renumbered(numbers)

@@ -24,12 +24,15 @@ from lpa_jax.status import Status
 _BATCH = 32
 """The most rewards in one step."""
 _ARMS, _DECIDED, _REWARDS = 3, 3 + _BATCH, 4 + 2 * _BATCH
-"""Where each part of a message starts. Before them stand the ask's number, the rewards told and those due."""
+"""The offsets of the parts of a message.
+
+It starts with the ask's number, and the counts of told and pending rewards.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
-class _Plain:
-    """A user's policy with the functions of the module `progress`."""
+class _ProtocolAdapter:
+    """Gives a policy that has only `select` and `update` the same functions as the module `progress`."""
 
     choose: Callable[..., Array]
     observe: Callable[..., Any]
@@ -62,8 +65,8 @@ class Stepper:
 
     def __init__(self, setting: Setting) -> None:
         (first, rest), policy = jax.random.split(setting.key), setting.policy
-        self._kind: Any = progress if plays_phases(policy) else _Plain(policy.select, policy.update)
-        if setting.random_ties and isinstance(self._kind, _Plain):
+        self._kind: Any = progress if plays_phases(policy) else _ProtocolAdapter(policy.select, policy.update)
+        if setting.random_ties and isinstance(self._kind, _ProtocolAdapter):
             raise ValueError(
                 "random_ties needs a policy made of phases; yours can break ties with the key that it gets."
             )
@@ -74,7 +77,10 @@ class Stepper:
         self._hold(jax.random.key_data(rest), policy.init(first, setting.arms, setting.horizon))
 
     def advance(self, log: Log, number: int = 0, available: np.ndarray | None = None) -> tuple[int, int]:
-        """Learn the rest of the log. Gives the choice for this `number` in the next batch, and the status."""
+        """Learn the rest of the log.
+
+        Returns the choice at position `number` of the next batch, and the status.
+        """
         if self._on_design and log.left_design is not None:
             self._learn_until(log.left_design, log, number, None)
             key, state = self._structure.unflatten(self._leaves)
@@ -110,7 +116,8 @@ class Stepper:
 
     def _hold(self, key: Array, state: Any) -> None:
         leaves, self._structure = jax.tree.flatten((key, state))
-        self._leaves = [jnp.copy(leaf) for leaf in leaves]  # each step donates them
+        # Each step donates these buffers, so they must be copies.
+        self._leaves = [jnp.copy(leaf) for leaf in leaves]
         self._step = _compiled_step(
             self._kind, self._structure, self._dtype, self._generator, self._random_ties
         )

@@ -71,7 +71,7 @@ def read(path: PathLike, policy: Policy | None) -> tuple[Setting, Log]:
         horizon=header["horizon"],
         random_ties=header.get("random_ties", False),
     )
-    # Version 1 acted on every reward as it came.
+    # Format 1 has no such array, since it acted on every reward as it came.
     decided = arrays.get("decided", np.full(len(arrays["arm"]) + 1, header["asked"] > 0))
     return setting, Log(
         arms=array.array("q", arrays["arm"].tolist()),
