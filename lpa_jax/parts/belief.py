@@ -27,18 +27,24 @@ from lpa_jax.parts.tally import Compressed, Tally
 from lpa_jax.status import Status, worst
 
 _LEAST_NOISE = 256
-"""In rounding errors of the largest mean reward. With none, one answer would count as infinite evidence."""
+"""The least noise, in rounding errors of the largest mean reward.
+
+With zero, one reward would be infinite evidence.
+"""
 
 Prior: TypeAlias = Callable[["Belief"], tuple[Subspaces, Array]]
 
 
 class _Learning(NamedTuple):
-    """What a belief keeps that learns its scales."""
+    """The extra state of a belief that learns the noise, the norm and the common level of the rewards."""
 
     arm_norm: Array
     """The root-mean-square norm of the user's arms."""
     level_error: Array
-    """The level's standard deviation. The last column of the posterior's root moves against it."""
+    """The standard deviation of the level.
+
+    The last column of the posterior's root is how Θ covaries with it.
+    """
 
 
 class Belief(Node):
@@ -51,7 +57,7 @@ class Belief(Node):
     Attributes:
         status: `Status.UNRESOLVED` if the dtype cannot hold the posterior, or its mode was not found.
 
-    Example:
+    Examples:
         >>> arms = lpa.arms.entries(1, 2)
         >>> pulls = lpa.parts.Pulls(np.array([1]), np.array([3.0]), np.array([True]))
         >>> belief = lpa.parts.Belief.start(arms, noise=1.0, norm_bound=2.0).add(pulls).update()
@@ -183,7 +189,8 @@ class Belief(Node):
     def assess(self, prior: Prior | None = None) -> tuple[Array, Array]:
         """Each fixed arm's mean reward and its standard error, from all the blocks so far."""
         arms, family = self._tally.arms, self._family
-        updates = 1 if family is GAUSSIAN and self._learning is None else 3  # each ends its iteration early
+        # One update takes only a few steps towards the mode.
+        updates = 1 if family is GAUSSIAN and self._learning is None else 3
         belief = jax.lax.fori_loop(0, updates, lambda _, belief: belief.update(prior), self)
         mean, root, _ = belief._posterior
         eta = belief._scales.level + arms.values(unvec(mean, arms.shape))
@@ -209,11 +216,14 @@ class Belief(Node):
         return p**0.5 * jnp.eye(p, dtype=self._tally.arms.dtype)
 
     def _prior(self, precision_root: Array) -> Array:
-        """For the prior precision `precision_rootᵀ precision_root / S*²` on the user's `vec(Θ)`."""
+        """The prior as rows of least squares.
+
+        Its precision on the user's `vec(Θ)` is `precision_rootᵀ precision_root / S*²`.
+        """
         return self._noise() / self._scales.norm * precision_root @ self._coordinates.change
 
     def _likelihood(self) -> Likelihood | None:
-        """That of clicks or counts on fixed arms. Any other tally is Gaussian."""
+        """The likelihood of clicks or counts on fixed arms, or `None` if the tally holds Gaussian rewards."""
         tally = self._tally
         if self._family is GAUSSIAN or isinstance(tally, Compressed):
             return None
@@ -273,10 +283,11 @@ class Belief(Node):
 
 @compiled()
 def _posterior_under(belief: Belief, precision_root: Array) -> Gaussian:
-    """At the belief's level."""
+    """The posterior under a prior, with the common level of the rewards held at its present value."""
     noise, told, prior = belief._noise(), belief._scales.noise, belief._prior(precision_root)
     if (data := belief._likelihood()) is not None:
         return posteriors.laplace(data, prior, 0 * prior[0], belief._isotropic.mean)
-    start = belief._posterior.mean * (belief._learning is None)  # learnt scales may have jumped since
+    # Start from zero if the scales are learnt, since they may have changed a lot.
+    start = belief._posterior.mean * (belief._learning is None)
     mean, root, resolved = posteriors.conjugate(belief._evidence(), prior, start)
     return Gaussian(mean, noise * root, (told == 0) | ((noise == told) & resolved))

@@ -21,7 +21,7 @@ class Coordinates(Node):
     marked: SubspaceArms | None = None
     """The user's arms, if they have a subspace. Hermitian matrices are `packed` here."""
     span: SpanBalance | None = None
-    """Their own coordinates, for fits of a rank."""
+    """The balanced coordinates of that subspace, for low-rank fits."""
 
     @property
     def change(self) -> Array:
@@ -43,7 +43,7 @@ class Coordinates(Node):
         return self.of(DenseArms(arms.mT)).dense()
 
     def of(self, arms: ArmSet) -> ArmSet:
-        if isinstance(arms, DenseArms):  # one product is quicker than two tiny ones for each arm
+        if isinstance(arms, DenseArms):  # One large product is faster than two tiny ones for each arm.
             return DenseArms((arms.flat @ self.change).reshape(arms.vectors.shape))
         return arms.transform(self.rows, self.columns)
 
@@ -57,7 +57,10 @@ class Balanced(Node):
 
 
 def balanced(arms: ArmSet) -> Balanced:
-    """Fixed arms lose the directions in which they do not vary. Changing ones may vary there later."""
+    """Balance the arms.
+
+    Directions in which fixed arms do not vary are dropped; changing arms may vary there later.
+    """
     check_dense_fits(arms)
     found = balance(DenseArms(arms.dense().mT) if arms.changing else real_arms(arms))
     coordinates = Coordinates(found.rows.basis, found.columns.basis)

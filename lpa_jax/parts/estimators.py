@@ -1,4 +1,4 @@
-"""What a frame asks of its estimator."""
+"""The interface between a frame and its estimator."""
 
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,7 +21,7 @@ class Found(NamedTuple):
 
 
 def found_in(result: Any, arms: ArmSet) -> Found:
-    """From whatever an estimator returned."""
+    """The matrix and the status in the result of any estimator."""
     matrix = jnp.asarray(matrix_of(result, arms), matrix_dtype(arms))
     return Found(matrix, worst(status_of(result), Status.NOT_FINITE.unless(jnp.isfinite(matrix).all())))
 

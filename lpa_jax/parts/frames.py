@@ -1,4 +1,7 @@
-"""The frames. Each explores from a design, estimates Θ*, and then commits, refines, or plays your phase."""
+"""The frames: templates for two-stage policies.
+
+Each explores from a design, estimates Θ*, and then exploits.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -48,10 +51,11 @@ def explore_then_commit(
 ) -> Stages:
     """Pull n₀ arms from a design, estimate Θ*, and from then on pull the best arm under that estimate.
 
-    Your estimator never gets padding. If n₀ is a plain number, its `Samples` are the n₀ rounds. But no array
-    can have a length that is traced, or differs by seed. So it is then compiled for the lengths T, T/√2, T/2,
-    and so on to T/256, and by halves from there to d1·d2. A rule's n₀ is rounded to the nearest of them. Of
-    a traced n₀, the estimator gets as many of the first samples as make one; below d1·d2 the result is NaN.
+    Your estimator never gets padding. If n₀ is a plain number, its `Samples` are the n₀ rounds. But an
+    array's length cannot be traced, or differ by seed. For such an n₀ the estimator is compiled for a ladder
+    of lengths: T, T/√2, T/2 and so on to T/256, and then by halves to d1·d2. A rule's n₀ is rounded to the
+    nearest of them. With a traced n₀, the estimator gets the longest of them that the samples fill; below
+    d1·d2 the result is NaN.
 
     To use any n₀ whole, and compile once, let the estimator honour `Samples.size`, and say so by a parameter
     `size` with no default. `fit`, `lowpopart`, `warm_lowpopart` and `nuclear_least_squares` need none.
@@ -62,13 +66,13 @@ def explore_then_commit(
             solved in every round, so the criteria need each round's arms to span.
         estimator: A function from `Samples` to a matrix or an `Estimate`, by default `fit`. Or one that keeps
             only sums, from `lpa.parts`. Under a mask, in a log or on changing arms, the samples have no
-            `weights`. Of a log that is longer than n₀, they are n₀ at random.
+            `weights`. From a log that is longer than n₀, it gets n₀ samples chosen at random.
         exploration: n₀, or a rule that gives it from a `parts.Exploration`. By default `(B·T²)^(1/3)`. It is
             rounded up, and is at most T.
-        family: That of the `Samples`, as in `Bandit`. "gaussian" takes any rewards as numbers.
+        family: The response family of the `Samples`, as in `Bandit`. "gaussian" takes any rewards as numbers.
         tol: The gap to which a criterion is solved, by default 1e-3.
 
-    Example:
+    Examples:
         >>> def cell_means(samples):
         ...     counts, sums = samples.tally()
         ...     return samples.arms.combine(sums / counts)
@@ -112,9 +116,9 @@ def explore_then_refine(
 
     Args:
         design: As in `explore_then_commit`.
-        estimator: Likewise. It takes any rewards as numbers.
+        estimator: As in `explore_then_commit`. It treats the rewards as Gaussian.
         rank: r, the dimension of the subspaces.
-        exploration: Likewise, but by default `√(√d·B·T)`, with d = max(d1, d2), and at least d1·d2.
+        exploration: n₀, or a rule for it. By default `√(√d·B·T)`, with d = max(d1, d2), and at least d1·d2.
         noise: σ.
         delta: δ.
         norm_bound: S*, a bound on the norm of Θ*.
@@ -127,7 +131,7 @@ def explore_then_refine(
         replay: Give LowOFUL the exploration's samples.
         tol: The gap to which a criterion is solved, by default 1e-3.
 
-    Example:
+    Examples:
         >>> estimator = lambda samples: lpa.nuclear_least_squares(samples, penalty=20)
         >>> policy = lpa.policies.explore_then_refine("E", estimator, rank=1, exploration=600)
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -176,9 +180,9 @@ class Explored(NamedTuple):
     Attributes:
         plan: The `Exploration`, with the arms, the horizon and n₀.
         estimate: The estimator's matrix.
-        tally: Of the n₀ pulls. On changing arms it keeps its rounds, and has room for the rest.
+        tally: The tally of the n₀ pulls. On changing arms it keeps its rounds, and has room for the rest.
 
-    Example:
+    Examples:
         >>> lpa.parts.Explored._fields
         ('plan', 'estimate', 'tally')
     """
@@ -202,7 +206,7 @@ def explore_first(
     The other arguments are those of `explore_then_commit`. The estimator takes any rewards as numbers. On
     changing arms the run keeps every round, so its horizon cannot be traced.
 
-    Example:
+    Examples:
         >>> def then(explored):
         ...     ridge = lpa.parts.Ridge.start(explored.plan.arms, tally=explored.tally)
         ...     return lpa.parts.Optimism(ridge, noise=1.0, delta=0.1, offset=1.0)

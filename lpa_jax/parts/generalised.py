@@ -43,7 +43,8 @@ def generalised_optimism(
 
     Args:
         arms: The arms that the policy started from.
-        tally: Of the pulls so far. For clicks or counts on changing arms, it must `keep` its rounds.
+        tally: The tally of the pulls so far. For clicks or counts on changing arms, it must `keep` its
+            rounds.
         ridge: The diagonal of Λ, as in `Ridge.start`.
         link: From `Link.of`.
         delta: δ.
@@ -53,7 +54,7 @@ def generalised_optimism(
         growth: After t rounds of this phase, the next fit comes `max(batch, growth·t)` rounds later.
         subspaces: As in `Ridge.start`.
 
-    Example:
+    Examples:
         >>> arms, link = lpa.arms.entries(1, 2), lpa.parts.Link.of("poisson", bound=2.0)
         >>> tally = lpa.parts.Tally.start(arms).add(lpa.parts.Pulls(np.r_[1], np.r_[5.0], np.r_[True]))
         >>> phase = lpa.parts.generalised_optimism(arms, tally, 1e-4, link=link, delta=0.1, offset=1.0)
@@ -86,11 +87,11 @@ def generalised_optimism(
 
 class _GeneralisedOptimism(Phase):
     linear: Optimism
-    """It gives the widths and the radius, which do not depend on the rewards."""
+    """The linear phase supplies the widths and the radius, which do not depend on the rewards."""
     likelihood: PenalisedLikelihood
     estimate: Array
     means: Array | None
-    """Those of fixed arms, under the estimate."""
+    """The means of fixed arms under the estimate, or `None` if the arms change."""
     batch: Scalar
     growth: Scalar
     refit_at: Array

@@ -16,11 +16,11 @@ class Link(Node):
         family: As in `Samples`.
         least_slope: c, the least m' on that range.
         most_slope: k, the largest.
-        noise: σ: that of Gaussian rewards, or `√k`. That is 1/2 for clicks. For counts it is only the largest
-            standard deviation, since they are not sub-Gaussian.
+        noise: σ. For clicks and counts it is `√k`, which is 1/2 for clicks. Counts are not sub-Gaussian, so
+            for them it is only the largest standard deviation.
         reward_bound: The largest `|m(η) − m(0)|`.
 
-    Example:
+    Examples:
         >>> link = lpa.parts.Link.of("bernoulli", bound=np.log(9))
         >>> round(float(link.least_slope), 2), float(link.most_slope), float(link.noise)
         (0.09, 0.25, 0.5)
@@ -34,10 +34,10 @@ class Link(Node):
 
     @staticmethod
     def of(family: str, bound: Scalar, noise: Scalar = 1.0) -> "Link":
-        """For `|η| ≤ bound`. Only Gaussian rewards use `noise`."""
+        """The constants for `|η| ≤ bound`. Only Gaussian rewards use `noise`."""
         family = as_family(family)
         bound, noise = check.number("bound", bound), check.number("noise", noise)
-        eta = jnp.stack([-bound, 0 * bound, bound])  # m' has its extremes at the ends, or at zero
+        eta = jnp.stack([-bound, 0 * bound, bound])  # m' has its extremes at the ends, or at zero.
         slopes, means = family.slope(eta), family.mean(eta)
         return Link(
             family=family,

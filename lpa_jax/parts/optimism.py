@@ -16,7 +16,7 @@ class Optimism(Phase):
 
     The radius is `multiplier·(noise·√(log(det V / det Λ) + 2·log(1/delta)) + offset)`.
 
-    Example:
+    Examples:
         >>> arms = lpa.arms.entries(1, 2)
         >>> phase = lpa.parts.Optimism(lpa.parts.Ridge.start(arms), noise=1.0, delta=0.1, offset=1.0)
         >>> int(phase.react(lpa.parts.Pulls(0, -5.0, True)).choose(key, 1, lpa.Offer(arms)))

@@ -21,7 +21,7 @@ from lpa_jax.parts.rounds import Rounds
 from lpa_jax.parts.tally import Tally
 from lpa_jax.status import Status, worst
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 class PenalisedLikelihood(Node):
@@ -38,7 +38,10 @@ class PenalisedLikelihood(Node):
     @staticmethod
     @precise
     def beside(ridge: Ridge, tally: Tally, family: Family, scale: Array) -> "PenalisedLikelihood":
-        """For the pulls in `tally`, with `scale` times the Λ of a `ridge` that began from that tally."""
+        """The penalised likelihood of the pulls in `tally`.
+
+        The penalty is `scale` times the Λ of a `ridge` that began from them.
+        """
         data: Tally | Rounds = ridge._tally
         if tally._rounds is not None:
             data = tally._rounds.replace(arms=ridge._coordinates.of(tally._rounds.arms))
@@ -69,7 +72,7 @@ class PenalisedLikelihood(Node):
 
     @precise
     def assess(self) -> tuple[Array, Array]:
-        """Those means, and their standard errors from the Fisher information."""
+        """The mean rewards of fixed arms, and their standard errors from the Fisher information."""
         assert isinstance(self.data, Tally)
         slopes = self.family.slope(self._eta)
         root = floored_inverse_root(self.data.arms, self.data.counts * slopes, self.prior)[0]
@@ -90,7 +93,7 @@ class PenalisedLikelihood(Node):
 
 @compiled()
 def _newton(problem: PenalisedLikelihood) -> tuple[Array, Array]:
-    """From the last solution. Also whether it converged."""
+    """Newton's method from the last solution. Returns θ, and whether it converged."""
     prior, shape, eps = problem.prior, problem.data.arms.shape, jnp.finfo(problem.prior.dtype).eps
     tolerance, penalty = eps**0.25, prior.T @ prior
 
@@ -118,5 +121,5 @@ def _newton(problem: PenalisedLikelihood) -> tuple[Array, Array]:
         )
 
     first = problem.theta, jnp.full((), jnp.inf, prior.dtype), 0
-    theta, moved, _ = lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] < _MOST_STEPS), step, first)
+    theta, moved, _ = lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] < _MAX_STEPS), step, first)
     return theta, moved <= tolerance

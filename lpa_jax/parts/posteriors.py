@@ -13,11 +13,13 @@ from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts.regression import Evidence, quick_inverse_root, ridge_mean, through_root
 from lpa_jax.parts.tally import Tally
 
-_MOST_STEPS = 50
+_MAX_STEPS = 50
 _NOISE_PRIOR, _SCALE_PRIOR = 1.0, 0.25
-"""The observations' worth of belief that all the rewards' variance is noise, and that all is signal."""
+"""The weights, in observations, of two priors: that the rewards' variance is all noise, and that it is all
+signal.
+"""
 _LINK_PRIOR = 1.0
-"""The same for clicks and counts, of the belief that η varies by one."""
+"""For clicks and counts, the weight of the prior that η has a standard deviation of one."""
 
 
 class Gaussian(NamedTuple):
@@ -29,13 +31,13 @@ class Gaussian(NamedTuple):
 
 
 def conjugate(evidence: Evidence, prior: Array, start: Array) -> Gaussian:
-    """With `root` in units of the noise."""
+    """The posterior for Gaussian rewards, with `root` in units of the noise."""
     root, floor_matters = quick_inverse_root(evidence.arms, evidence.counts, prior)
     return Gaussian(ridge_mean(evidence, prior, through_root(root), start), root, ~floor_matters)
 
 
 def laplace(data: Likelihood, prior: Array, target: Array, start: Array) -> Gaussian:
-    """At the mode under the penalty `‖prior θ − target‖²/2`, by Newton's method.
+    """Laplace's approximation under the penalty `‖prior θ − target‖²/2`. Newton's method finds the mode.
 
     From the last batch's mode, that is usually one step.
     """
@@ -47,12 +49,12 @@ def laplace(data: Likelihood, prior: Array, target: Array, start: Array) -> Gaus
         root, floor_matters = quick_inverse_root(arms, data.information(eta), prior)
         misfit = prior @ theta - target
         step = root @ (root.T @ (vec(arms.combine(data.excess(eta))) - prior.T @ misfit))
-        change, stretch = data.values(unvec(step, arms.shape)), prior @ step
-        share = data.step_length(eta, change, stretch @ misfit, stretch @ stretch)
+        change, prior_change = data.values(unvec(step, arms.shape)), prior @ step
+        share = data.step_length(eta, change, prior_change @ misfit, prior_change @ prior_change)
         return Gaussian(theta + share * step, root, ~floor_matters), jnp.abs(change).max(), carry[2] + 1
 
     first = Gaussian(start, prior[: len(start)], jnp.bool_(True)), jnp.full_like(start[0], jnp.inf), 0
-    found, moved, _ = lax.while_loop(lambda c: (c[1] > SMALL_STEP) & (c[2] < _MOST_STEPS), newton, first)
+    found, moved, _ = lax.while_loop(lambda c: (c[1] > SMALL_STEP) & (c[2] < _MAX_STEPS), newton, first)
     return found._replace(resolved=found.resolved & (moved <= SMALL_STEP))
 
 
@@ -66,7 +68,10 @@ class Level(NamedTuple):
 
 
 def level_of(evidence: Evidence, ones: Array, prior: Array, without: Gaussian) -> Level:
-    """From the posterior `without` a level. `ones` are the means that a level of one would give."""
+    """The posterior of the level, given the posterior of Θ `without` one.
+
+    `ones` are the means for a level of one.
+    """
     arms, inverse = evidence.arms, through_root(without.root)
     shift = ridge_mean(evidence._replace(means=ones), prior, inverse, jnp.zeros_like(without.mean))
     rest = ones - arms.values(unvec(shift, arms.shape))
@@ -74,8 +79,8 @@ def level_of(evidence: Evidence, ones: Array, prior: Array, without: Gaussian) -
     # The precision is a sum of squares, in which nothing cancels.
     precision = evidence.counts @ rest**2 + jnp.sum((prior @ shift) ** 2)
     precision = jnp.where(precision > 0, precision, 1)
-    pull = evidence.counts @ (rest * residuals) + (prior @ shift) @ (prior @ without.mean)
-    return Level(pull / precision, lax.rsqrt(precision), shift)
+    weighted_sum = evidence.counts @ (rest * residuals) + (prior @ shift) @ (prior @ without.mean)
+    return Level(weighted_sum / precision, lax.rsqrt(precision), shift)
 
 
 class Scales(NamedTuple):
@@ -116,7 +121,7 @@ def learn_scales(tally: Tally, change: Array, arm_norm: Array, last: Scales) -> 
         return Scales(level.mean, noise, norm), jnp.abs(jnp.log(noise / norm / ratio)), carry[2] + 1
 
     first = last, jnp.full_like(unit, jnp.inf), 0
-    found = lax.while_loop(lambda c: (c[1] > 0.1) & (c[2] < _MOST_STEPS), update, first)[0]
+    found = lax.while_loop(lambda c: (c[1] > 0.1) & (c[2] < _MAX_STEPS), update, first)[0]
     return Scales(centre + unit * found.level, unit * found.noise, unit * found.norm)
 
 

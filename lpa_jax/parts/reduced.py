@@ -29,7 +29,7 @@ def without_complement(
     tally)` gets the arms and the tally as k×1 matrices, and gives the phase to play on them. It must have a
     `react`. Its estimate is turned back into a d1×d2 matrix.
 
-    Example:
+    Examples:
         >>> def start(arms, tally):
         ...     print(arms.shape)
         ...     return lpa.parts.Optimism(lpa.parts.Ridge.start(arms), noise=1.0, delta=0.1, offset=1.0)
@@ -73,7 +73,7 @@ class _Reduced(Phase):
     inner: Phase
     basis: _Basis
     fixed_arms: ArmSet | None
-    """In the reduced coordinates."""
+    """The fixed arms in the reduced coordinates, or `None` if the arms change."""
     marked: SubspaceArms | None
     """The user's arms, if they have a subspace."""
     unroll: ClassVar[int] = 4

@@ -22,7 +22,7 @@ from lpa_jax.parts.tally import Tally
 
 
 class Evidence(NamedTuple):
-    """A `Tally` with weights for counts."""
+    """Like a `Tally`, but its counts may be any weights."""
 
     arms: ArmSet
     counts: Array
@@ -39,8 +39,8 @@ def quick_inverse_root(arms: ArmSet, counts: Array, prior: Array) -> tuple[Array
     scale = jnp.sqrt(jnp.diag(precision))
     root = cholesky_inverse_root(equilibrated(precision, scale))
     accurate = jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 0.003
-    quick = root / scale[:, None], jnp.bool_(False)
-    return only_if(~accurate, lambda: floored_inverse_root(arms, counts, prior), quick)
+    by_cholesky = root / scale[:, None], jnp.bool_(False)
+    return only_if(~accurate, lambda: floored_inverse_root(arms, counts, prior), by_cholesky)
 
 
 def through_root(root: Array) -> Callable[[Array], Array]:
@@ -55,8 +55,8 @@ def ridge_mean(
     arms = data.arms
 
     def improve(_: Array, theta: Array) -> Array:
-        pull = arms.combine(data.counts * (data.means - arms.values(unvec(theta, arms.shape))))
-        return theta + inverse(vec(pull) - prior.T @ (prior @ theta))
+        descent_direction = arms.combine(data.counts * (data.means - arms.values(unvec(theta, arms.shape))))
+        return theta + inverse(vec(descent_direction) - prior.T @ (prior @ theta))
 
     return lax.fori_loop(0, 2, improve, start)
 

@@ -30,11 +30,11 @@ from lpa_jax.status import Status, worst
 
 R = TypeVar("R", bound="Ridge")
 
-_MOST_TRUSTED = 4096
+_MAX_TRUSTED = 4096
 _DRIFT = 2e-3
 """The relative error that rank-one updates may gather in a width."""
-_VECTOR = 8
-"""Rows of whole vectors spare a CPU the slow, masked end of each."""
+_VECTOR_WIDTH = 8
+"""Rows are padded to a multiple of this, since a CPU handles a partly filled vector slowly."""
 
 
 class Ridge(Node):
@@ -48,7 +48,7 @@ class Ridge(Node):
         information: `log(det V / det Λ)`.
         status: `Status.UNRESOLVED` if the dtype cannot hold V.
 
-    Example:
+    Examples:
         >>> arms = lpa.arms.entries(1, 2)
         >>> ridge = lpa.parts.Ridge.start(arms, 3.0).update(lpa.parts.Pulls(1, 8.0, True))
         >>> means, widths = ridge.predict(lpa.Offer(arms))
@@ -87,7 +87,7 @@ class Ridge(Node):
         raise NotImplementedError
 
     def update(self, pull: Pulls) -> Self:
-        """After one round, by a rank-one update."""
+        """Learn from one round, by a rank-one update."""
         raise NotImplementedError
 
     def add(self, pulls: Pulls) -> Self:
@@ -126,17 +126,17 @@ class Ridge(Node):
         return self._tally.arms.shape
 
     def _start_of_a_fit(self) -> Array:
-        """The estimate in balanced coordinates, if only roughly."""
+        """A rough estimate in balanced coordinates, from which a low-rank fit starts."""
         raise NotImplementedError
 
     def _solved(self, theta: Array, root: Array) -> tuple[Self, Array]:
-        """With what this kind keeps of a fresh solution. Also the error that one update adds to a width."""
+        """Store a fresh solution. Also returns the relative error that one update adds to a width."""
         raise NotImplementedError
 
 
 class _OnFixedArms(Ridge):
     _inverse: Array
-    """V⁻¹, with columns of zeros up to a multiple of `_VECTOR`."""
+    """V⁻¹, with columns of zeros up to a multiple of `_VECTOR_WIDTH`."""
     _means: Array
     _squared_widths: Array
     _solved_theta: Array
@@ -152,10 +152,10 @@ class _OnFixedArms(Ridge):
         u = padded_u[: arms.dimension]
         v = values_in_a_round(arms, unvec(u, arms.shape))
         s = 1 + lax.dynamic_index_in_dim(v, pull.arm, keepdims=False)
-        surprise = pull.reward - lax.dynamic_index_in_dim(self._means, pull.arm, keepdims=False)
+        residual = pull.reward - lax.dynamic_index_in_dim(self._means, pull.arm, keepdims=False)
         return self.replace(
             _inverse=self._inverse - u[:, None] * (padded_u / s),
-            _means=self._means + v * (surprise / s),
+            _means=self._means + v * (residual / s),
             _squared_widths=jnp.abs(self._squared_widths - v * v * (1 / s)),
             information=self.information + jnp.log(s),
         )
@@ -184,14 +184,15 @@ class _OnFixedArms(Ridge):
             _solved_theta=theta,
             _solved_information=self.information,
         )
-        # A width falls to about one in a single pull, and keeps the rounding error of the terms that made it.
+        # One pull cuts a large width to about one, but leaves it the rounding error of its former size.
         return solved, jnp.finfo(arms.dtype).eps * jnp.maximum(squares, _squared_terms(arms, root)).max()
 
 
 class _OnChangingArms(Ridge):
     """A round works in the user's coordinates, so that its arms need one product and no change of basis.
 
-    A root keeps twice the digits that V⁻¹ would keep there. It takes Potter's update.
+    It keeps a square root of V⁻¹, which loses half as many digits as V⁻¹ would, and updates it by Potter's
+    formula.
     """
 
     _columns: Array
@@ -212,8 +213,8 @@ class _OnChangingArms(Ridge):
         assert pull.matrix is not None
         product = pull.matrix.ravel() @ self._columns
         p, whitened = len(self._columns), product * self._in_root
-        s, surprise = 1 + product**2 @ self._in_root, pull.reward - product[p]
-        steps = jnp.where(jnp.arange(len(whitened)) == p, surprise / s, -whitened / (s + jnp.sqrt(s)))
+        s, residual = 1 + product**2 @ self._in_root, pull.reward - product[p]
+        steps = jnp.where(jnp.arange(len(whitened)) == p, residual / s, -whitened / (s + jnp.sqrt(s)))
         return self.replace(
             _columns=self._columns + (self._columns @ whitened)[:, None] * steps,
             information=self.information + jnp.log(s),
@@ -241,7 +242,7 @@ class _OnChangingArms(Ridge):
         arms, columns = self._typical, self._coordinates.change @ jnp.c_[root, theta]
         row_major = unvec(columns.T, arms.shape).reshape(len(columns.T), -1).T
         root = columns[:, :-1]
-        # A width keeps the rounding error of the terms that made it, though it falls to about one in a pull.
+        # One pull cuts a large width to about one, but leaves it the rounding error of the terms in its sum.
         cancellation = _squared_terms(arms, root).max() / jnp.minimum(squared_norms(arms, root).max(), 1)
         return self.replace(_columns=_padded(row_major)), jnp.finfo(arms.dtype).eps * jnp.sqrt(cancellation)
 
@@ -278,7 +279,7 @@ def _solve(ridge: R) -> R:
         information=-ridge._log_det_prior - 2 * jnp.log(jnp.diag(root)).sum(),
         status=worst(ridge.status, Status.UNRESOLVED.unless(~floor_matters)),
     )._solved(theta, root)
-    trusted = jnp.clip(jnp.nan_to_num(_DRIFT / rounding, nan=_MOST_TRUSTED), 1, _MOST_TRUSTED)
+    trusted = jnp.clip(jnp.nan_to_num(_DRIFT / rounding, nan=_MAX_TRUSTED), 1, _MAX_TRUSTED)
     return ridge.replace(_trusted=trusted.astype(jnp.int32))
 
 
@@ -288,4 +289,4 @@ def _squared_terms(arms: ArmSet, root: Array) -> Array:
 
 
 def _padded(matrix: Array) -> Array:
-    return jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % _VECTOR)))
+    return jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % _VECTOR_WIDTH)))

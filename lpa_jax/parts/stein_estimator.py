@@ -35,7 +35,7 @@ def stein(rank: int, link: Link, *, delta: Scalar = 0.2) -> Estimator:
     On changing arms Q is that of the pulled arms. After pulls that have not followed the design, this is
     `least_squares` of this rank, on `y − m(0)`.
 
-    Example:
+    Examples:
         >>> estimator = lpa.parts.stein(1, lpa.parts.Link.of("bernoulli", bound=2.0))
         >>> policy = lpa.policies.explore_then_commit("uniform", estimator, exploration=2000)
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.4, 1], [1, 0, 2]), family="bernoulli")

@@ -50,7 +50,7 @@ def from_tally(
             `status`.
         off_design: Another such estimator, for when the pulls have not followed the design.
 
-    Example:
+    Examples:
         >>> cell_means = lpa.parts.from_tally(lambda tally, plan: tally.arms.combine(tally.means))
         >>> policy = lpa.policies.explore_then_commit("uniform", cell_means, exploration=50)
         >>> lpa.simulate(key, policy, lpa.Bandit(lpa.arms.entries(1, 2), [[3, 4]], 0), 60).estimate.tolist()
@@ -68,7 +68,7 @@ def nuclear_norm(
 ) -> Estimator:
     """`lpa.nuclear_least_squares` for the frames. By default the penalty is `theory.nuclear_penalty`.
 
-    Example:
+    Examples:
         >>> policy = lpa.policies.explore_then_commit("E", lpa.parts.nuclear_norm(noise=0.1), exploration=500)
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]), 0.1)
         >>> int(lpa.simulate(key, policy, bandit, 1000).recommended)
@@ -84,7 +84,7 @@ def least_squares(rank: int, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0)
     It takes 20 alternating sweeps from `nuclear_norm`'s estimate, with the ridge `(noise/reward_bound)²`, and
     at least 1e-6.
 
-    Example:
+    Examples:
         >>> policy = lpa.policies.explore_then_commit("uniform", lpa.parts.least_squares(1, noise=0), 50)
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]), 0)
         >>> round(float(lpa.simulate(key, policy, bandit, 60).estimate[1, 2]), 3)
@@ -101,7 +101,7 @@ def lowpopart(
     LowPopArt is unbiased only on draws from its design, so after any others this is `least_squares`. On
     changing arms Q is not known beforehand, so there it keeps its samples, and uses their covariance.
 
-    Example:
+    Examples:
         >>> policy = lpa.policies.explore_then_commit("B", lpa.parts.lowpopart(1, noise=0.1), exploration=500)
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]), 0.1)
         >>> int(lpa.simulate(key, policy, bandit, 1000).recommended)
@@ -190,7 +190,7 @@ class _LowPopArt(Estimator):
             stage = pilot_stage(
                 *geometry, n, noise=self.noise, reward_bound=self.reward_bound, delta=self.delta
             )
-            stage = replace(stage, pilot=zero)  # so that both stages have one structure
+            stage = replace(stage, pilot=zero)  # Both stages then have the same pytree structure.
         else:
             deviation = self.noise + self.reward_bound
             stage = Stage.begin(*geometry, plan.length, pilot=None, deviation=deviation, delta=self.delta)

@@ -18,9 +18,9 @@ class Subspaces(Node):
 
     Attributes:
         rotation: The p×p orthogonal matrix that takes `vec` of those coordinates to `vec(A)`.
-        singular_values: All of the matrix's.
+        singular_values: All singular values of the matrix.
 
-    Example:
+    Examples:
         >>> subspaces = lpa.parts.Subspaces.of(np.diag([1.0, 3.0]), rank=1)
         >>> subspaces.by_block(inner=1, cross=2, complement=3).tolist()
         [1.0, 2.0, 2.0, 3.0]
@@ -35,7 +35,7 @@ class Subspaces(Node):
 
     @staticmethod
     def of(matrix: ArrayLike, rank: int) -> "Subspaces":
-        """Those of the top `rank` singular vectors of a (d1, d2) matrix, or of a Hermitian one."""
+        """The subspaces of the top `rank` singular vectors of a (d1, d2) matrix, or of a Hermitian one."""
         matrix = real_or_hermitian("matrix", matrix)
         rank, (rotation, s) = check.rank(rank, matrix.shape), _singular_basis(matrix)
         rows, columns = ((jnp.arange(d) >= rank).astype(jnp.int32) for d in matrix.shape)
@@ -67,7 +67,7 @@ def _singular_basis(matrix: Array) -> tuple[Array, Array]:
 def svd(matrices: ArrayLike) -> tuple[Array, Array, Array]:
     """The thin SVD `U, s, Vᵀ` of matrices (..., m, n), by the route that suits many small ones on the device.
 
-    Example:
+    Examples:
         >>> lpa.parts.svd(np.diag([1.0, 3.0]))[1].tolist()
         [3.0, 1.0]
     """

@@ -1,4 +1,7 @@
-"""All that least squares needs of the rewards so far, in memory that does not grow."""
+"""The sufficient statistics of least squares on the rewards so far.
+
+Their memory does not grow with the rounds.
+"""
 
 from collections.abc import Callable
 from typing import Self
@@ -20,14 +23,14 @@ from lpa_jax.parts.rounds import Rounds
 class Tally(Node):
     """Each arm's number of pulls and mean reward. Unlike a sum, a mean stays accurate in float32.
 
-    On changing arms it holds p + 2 made-up arms, pulled once each, that have the same squared error as the
-    real ones for every Θ. So code for least squares on a tally serves both kinds.
+    On changing arms it holds p + 2 pseudo-arms, pulled once each, that have the same squared error as the
+    real pulls for every Θ. So code for least squares on a tally works on both kinds.
 
     Attributes:
         arms: The K arms.
         means: Each arm's mean reward, or zero, shape (K,).
 
-    Example:
+    Examples:
         >>> pulls = lpa.parts.Pulls(np.array([1, 1]), np.array([2.0, 4.0]), np.array([True, True]))
         >>> tally = lpa.parts.Tally.start(lpa.arms.entries(1, 2)).add(pulls)
         >>> tally.counts.tolist(), tally.sums.tolist(), int(tally.size)
@@ -43,7 +46,10 @@ class Tally(Node):
 
     @staticmethod
     def start(arms: Arms, keep: int | None = None) -> "Tally":
-        """With no pulls. On changing arms it has room to `keep` so many rounds, as a likelihood needs."""
+        """An empty tally.
+
+        On changing arms, `keep` makes room to store that many rounds, which a likelihood needs.
+        """
         arms = as_arms(arms)
         zero = jnp.zeros((), arms.dtype)
         if not arms.changing:
@@ -74,7 +80,7 @@ class Tally(Node):
         return self._pulls.sum(dtype=jnp.int32)
 
     def add(self, pulls: Pulls) -> Self:
-        """With the live rounds of a block."""
+        """Add the live rounds of a block."""
         arm, reward, live, k = pulls.arm, pulls.reward, pulls.live, len(self.arms)
         counts = self._pulls + sum_into(live.astype(jnp.int32), arm, k)
         excess = sum_into(jnp.where(live, reward - look_up(self.means, arm), 0), arm, k)
