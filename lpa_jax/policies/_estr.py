@@ -1,4 +1,4 @@
-"""ESTR."""
+"""ESTR: Explore Subspace Then Refine."""
 
 from typing import NamedTuple
 
@@ -31,16 +31,19 @@ def estr(
 ) -> Policy:
     """ESTR: round robin on two bases of features, a rank-r fit of their mean rewards, then LowOFUL.
 
-    It is from [Jun, Willett, Wright and Nowak (2019)](https://arxiv.org/abs/1901.02470).
-    It needs fixed bilinear arms. The arguments are those of `lpa_estr`. By default n₀ is
-    `theory.estr_exploration`, and the offset is `√λ·S* + √λ⊥·σ²·d³·r/n₀`. As published, that second term
-    takes rewards to be of unit size; in other units, pass `offset`.
+    With X₀ and Z₀ the chosen row and column features, and Y the table of their pairs' mean rewards:
+
+        Θ̂ = X₀⁻¹ · (the best rank-r approximation of Y) · Z₀⁻ᵀ
+
+    `low_oful` then plays on the subspaces of Θ̂. It needs fixed bilinear arms. The arguments are those of
+    `lpa_estr`. By default n₀ is `theory.estr_exploration`, and the offset is `√λ·S* + √λ⊥·σ²·d³·r/n₀`. As
+    published, that second term takes rewards to be of unit size; in other units, pass `offset`.
 
     `bases` picks d1 row and d2 column features. "pivoted" is greedy pivoting. "published" is the rule behind
     the paper's figure: the best conditioned of the heaviest features of the E-optimal design, and of 20
     random subsets. Its bases are worse, so it explores for longer.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.estr(), bandit, 5000).counts.argmax())
         5
@@ -66,7 +69,7 @@ def estr(
     def excess(plan: parts.Exploration, outside: Array) -> Array:
         return outside**0.5 * noise**2 * max(plan.arms.shape[1:]) ** 3 * rank / plan.length
 
-    # A log may have passed over the pairs of the bases, and says much about the other arms.
+    # A log may lack the pairs of the bases, and has information on other arms, so use least squares there.
     off_design = parts.least_squares(rank, noise=noise, reward_bound=norm_bound)
     return explore_then_refine(
         design=_pivoted_pairs if bases == "pivoted" else _published_pairs,
@@ -98,7 +101,7 @@ class _Basis(NamedTuple):
 
 
 def _basis(features: Array) -> _Basis:
-    """Of d features in d dimensions. Their units are taken out before the inversion."""
+    """Invert d features in d dimensions, after scaling each column to unit size."""
     units = jnp.abs(features).max(axis=0)
     u, s, vt = parts.svd(features / units)
     inverse = vt.T / s @ u.T / units[:, None]
@@ -137,7 +140,7 @@ def _published_pairs(arms: ArmSet, key: Array) -> parts.RoundRobin:
 
 
 def _pivoted(features: Array) -> Array:
-    """d rows by greedy pivoting."""
+    """Choose d of the features by greedy pivoting."""
 
     def pivot(rest: Array, _: None) -> tuple[Array, Array]:
         squares = jnp.sum(rest**2, axis=1)

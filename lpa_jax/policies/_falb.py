@@ -1,4 +1,4 @@
-"""ε-FALB."""
+"""ε-FALB: a finite-armed linear bandit on an ε-net."""
 
 from typing import ClassVar, Self
 
@@ -41,7 +41,7 @@ def falb(
         norm_bound: S*.
         multiplier: Scales the whole radius.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.falb(multiplier=0.3), bandit, 5000).counts.argmax())
         5
@@ -83,7 +83,10 @@ def _features(arms: ArmSet, net_size: int | None) -> tuple[Array, Array]:
 
 
 def _net(features: Array, size: int) -> Array:
-    """The numbers of so many features, in increasing order. The longest is taken first."""
+    """The indices of a net of `size` features, by farthest-point sampling from the longest.
+
+    They come sorted.
+    """
     if size >= len(features):
         return jnp.arange(len(features))
 

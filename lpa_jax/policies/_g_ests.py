@@ -1,4 +1,4 @@
-"""G-ESTS."""
+"""G-ESTS: Generalised Explore Subspace Then Subtract."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,12 +25,16 @@ def g_ests(
 ) -> Policy:
     """G-ESTS: the first stage of `g_estt`, then `glm_ucb` on the `r·(d1 + d2 − r)` coordinates that it keeps.
 
+    With U and V the top r singular vectors of the `parts.stein` estimate, the second stage sees each arm as
+
+        (UᵀAV, UᵀAV⊥, U⊥ᵀAV),   without the block U⊥ᵀAV⊥
+
     It is from [Kang, Hsieh and Lee (2022)](https://arxiv.org/abs/2401.07298), who allow any generalised
     linear bandit in the second stage. **None of its constants could be checked against that paper.** The
     arguments are those of `g_estt`. What the first stage misses of Θ* is never learnt, so too short an
     exploration makes the regret linear.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.g_ests(), bandit, 5000).counts.argmax())
         5

@@ -1,4 +1,4 @@
-"""G-ESTT."""
+"""G-ESTT: Generalised Explore Subspace Then Transform."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,12 @@ def g_estt(
 ) -> Policy:
     """G-ESTT: explore uniformly, find the subspaces by Stein's method, then run GLM-UCB with a ridge outside.
 
+    After n₀ uniform pulls, with m the family's mean function and ψ the map `catoni`:
+
+        Θ̂ = 1/(n₀ν)·Σ_i ψ(ν·(y_i − m(0))·unvec(Q⁻¹ vec(A_i)))
+
+    `glm_ucb` then plays with the ridge λ⊥ on the block outside both subspaces of Θ̂, and λ elsewhere.
+
     It is from [Kang, Hsieh and Lee (2022)](https://arxiv.org/abs/2401.07298). **None of its constants could
     be checked against that paper.** The stages are `parts.stein` and `parts.generalised_optimism`, which
     gets the exploration's samples and δ/2. The paper's soft threshold moves no singular vector, so it is left
@@ -39,7 +45,7 @@ def g_estt(
         offset: By default `√λ·S* + √λ⊥·S⊥`, with `S⊥ = M·(d1 + d2)·r·log((d1 + d2)/δ)/(n₀·S_r²)`. That and
             the default n₀ take rewards and arms to be of unit size; in other units, pass both.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.g_estt(), bandit, 5000).counts.argmax())
         5
@@ -59,7 +65,9 @@ def g_estt(
         outside = (
             ridge * information / jnp.log1p(information) if complement_ridge is None else complement_ridge
         )
-        leak = plan.score_variance * sides * rank * jnp.log(sides / delta) / (plan.length * singular_bound**2)
+        complement_bound = (
+            plan.score_variance * sides * rank * jnp.log(sides / delta) / (plan.length * singular_bound**2)
+        )
 
         subspaces = parts.Subspaces.of(explored.estimate, rank)
         return parts.generalised_optimism(
@@ -69,7 +77,7 @@ def g_estt(
             subspaces=subspaces,
             link=link,
             delta=delta / 2,
-            offset=ridge**0.5 * norm_bound + outside**0.5 * leak if offset is None else offset,
+            offset=ridge**0.5 * norm_bound + outside**0.5 * complement_bound if offset is None else offset,
             multiplier=multiplier,
             batch=batch,
             growth=growth,

@@ -1,4 +1,4 @@
-"""GLM-UCB."""
+"""GLM-UCB: upper confidence bounds for a generalised linear model."""
 
 from jax import Array
 
@@ -21,6 +21,11 @@ def glm_ucb(
 ) -> Policy:
     """The generalised linear UCB that `g_estt` and `g_ests` end in, on the flattened arms.
 
+    With m the family's mean function, c ≤ m' ≤ k, and θ̂ the maximum likelihood under the penalty `λ‖θ‖²/2`:
+
+        pull argmax m(aᵀθ̂) + β·√(aᵀV⁻¹a),   V = (λ/c)·I + Σ aaᵀ
+        β = (k/c)·(σ·√(log(det V / det((λ/c)·I)) + 2·log(1/δ)) + √(cλ)·S*)
+
     It goes back to [Filippi, Cappé, Garivier and Szepesvári (2010)](https://papers.nips.cc/paper/4166), and
     has the form of [Kang, Hsieh and Lee (2022)](https://arxiv.org/abs/2401.07298). The rule is that of
     `parts.generalised_optimism`, with Λ = λI and the offset `√λ·S*`. Its constants could not be checked
@@ -41,7 +46,7 @@ def glm_ucb(
         growth: After t rounds, the next fit comes `max(batch, growth·t)` rounds later. `batch=1, growth=0`
             fits in every round, as the papers do.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]), family="bernoulli")
         >>> int(lpa.simulate(key, lpa.policies.glm_ucb(family="bernoulli"), bandit, 5000).counts.argmax())
         5

@@ -22,11 +22,12 @@ def lowrank_greedy(
 ) -> Policy:
     """Pull n₀ arms at random, and from then on the best arm under a rank-r fit of all the rewards so far.
 
-    Arms that change enough do its exploring for it. On fixed arms it can stay on a wrong one for ever. The
-    fit is that of `parts.Belief.isotropic`. By default n₀, the `exploration`, is d1·d2. The other arguments
-    are those of `linear_thompson`.
+    In each batch it pulls `argmax <A, Θ̂>`. If the arms change enough from round to round, that alone
+    explores. On fixed arms it can stay on a wrong one for ever. The fit Θ̂ is that of
+    `parts.Belief.isotropic`. By default n₀, the `exploration`, is d1·d2. The other arguments are those of
+    `linear_thompson`. It is a baseline of this package, and comes from no paper.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.lowrank_greedy(exploration=600), bandit, 5000).counts.argmax())
         5

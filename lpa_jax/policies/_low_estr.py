@@ -1,4 +1,4 @@
-"""LowESTR."""
+"""LowESTR: Explore Subspace Then Refine, with the nuclear norm."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,12 +26,16 @@ def low_estr(
 ) -> Policy:
     """LowESTR: the E-optimal design, the nuclear norm, then LowOFUL.
 
-    It is from [Lu, Meisami and Tewari (2021)](https://arxiv.org/abs/2006.02948).
-    The arguments are those of `lpa_estr`. By default n₀ is `theory.low_estr_exploration`, `penalty` is
-    `theory.nuclear_penalty`, and the offset is `√λ·S* + d·r·λmax(Q)·σ²·S*²/(C_min²·n₀·S_r²)`. As published,
-    that second term takes rewards to be of unit size; in other units, pass `offset`.
+    It is from [Lu, Meisami and Tewari (2021)](https://arxiv.org/abs/2006.02948). The arguments are those of
+    `lpa_estr`. By default n₀ is `theory.low_estr_exploration`, `penalty` is `theory.nuclear_penalty`, and the
+    offset is `√λ·S* + d·r·λmax(Q)·σ²·S*²/(C_min²·n₀·S_r²)`. As published, that second term takes rewards to
+    be of unit size; in other units, pass `offset`.
 
-    Example:
+    After n₀ pulls from the E-optimal design, `low_oful` plays on the subspaces of
+
+        Θ̂ = argmin ½·Σ_i (y_i − <A_i, Θ>)² + penalty·‖Θ‖*
+
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.low_estr(), bandit, 5000).counts.argmax())
         5

@@ -1,4 +1,4 @@
-"""LowLOC."""
+"""LowLOC: a low-rank bandit by online-to-confidence-set conversion."""
 
 import math
 from typing import ClassVar, Self
@@ -47,7 +47,7 @@ def low_loc(
         rate: η, in place of the one above.
         multiplier: Scales the whole radius.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.low_loc(), bandit, 5000).counts.argmax())
         5
@@ -101,7 +101,7 @@ class _LowLoc(parts.Phase):
     log_weights: Array
     """Minus half of each matrix's squared error so far, up to a constant."""
     forecasts: Array
-    """Those of the current block, of which `waiting` are made."""
+    """The forecasts of the current block. The first `waiting` of them have been made."""
     waiting: Array
     block: ClassVar[int] = _BLOCK
     unroll: ClassVar[int] = 4

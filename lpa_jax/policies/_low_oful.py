@@ -1,4 +1,4 @@
-"""LowOFUL."""
+"""LowOFUL: OFUL with a large ridge outside given subspaces."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,9 +21,13 @@ def low_oful(
     norm_bound: float | Array = 1.0,
     multiplier: float | Array = 1.0,
 ) -> Policy:
-    """LowOFUL: OFUL that expects little of Θ* outside given subspaces. Its offset is `√λ·S* + √λ⊥·B⊥`.
+    """LowOFUL: OFUL that expects Θ* to be small outside given subspaces.
 
-    It is from [Jun, Willett, Wright and Nowak (2019)](https://arxiv.org/abs/1901.02470).
+    It is from [Jun, Willett, Wright and Nowak (2019)](https://arxiv.org/abs/1901.02470). With U and V the top
+    singular vectors of `estimate`, it plays `oful` on `a = vec([U U⊥]ᵀ A [V V⊥])`, with
+
+        Λ = λ⊥ on the block outside both subspaces, and λ elsewhere
+        offset = √λ·S* + √λ⊥·B⊥
 
     Args:
         estimate: A (d1, d2) matrix whose top `rank` singular vectors give the subspaces.
@@ -36,7 +40,7 @@ def low_oful(
         norm_bound: S*.
         multiplier: Scales the whole radius.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> policy = lpa.policies.low_oful(bandit.theta, complement_ridge=100)
         >>> int(lpa.simulate(key, policy, bandit, 5000).counts.argmax())
@@ -48,7 +52,7 @@ def low_oful(
             raise ValueError(
                 f"estimate has shape {jnp.shape(estimate)}; pass one of the arms' shape, {arms.shape[1:]}."
             )
-        like = arms.take(jnp.int32(0)).dtype  # complex, for Hermitian arms
+        like = arms.take(jnp.int32(0)).dtype  # This is complex for Hermitian arms.
         if jnp.iscomplexobj(estimate) and not jnp.issubdtype(like, jnp.complexfloating):
             raise ValueError("estimate is complex, and the arms are real; pass a real one.")
         subspaces = parts.Subspaces.of(jnp.asarray(estimate, like), rank)

@@ -1,4 +1,4 @@
-"""LPA-ESTR."""
+"""LPA-ESTR: Explore Subspace Then Refine, with LowPopArt."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,10 +27,13 @@ def lpa_estr(
 ) -> Policy:
     """LPA-ESTR: the B-optimal design, LowPopArt, then LowOFUL.
 
-    This is Algorithm 4 of [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156).
-    The defaults are the constants of the published experiment, with `T₂ = T − n₀`. Its n₀ and the second
-    term of its offset take σ to be one: in other units of reward, pass `exploration` and `offset`. The proof
-    of the regret bound covers `printed=True` only.
+    This is Algorithm 4 of [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156). With B = B_min and
+    d = max(d1, d2):
+
+        n₀ = √(√d·B·T) / S_r
+        rounds 1 to n₀:  pull arms from the B-optimal design
+        U, V = the top r singular vectors of LowPopArt's estimate
+        later rounds:    low_oful on [U U⊥]ᵀ A [V V⊥]
 
     Args:
         rank: r.
@@ -49,7 +52,7 @@ def lpa_estr(
         warm: Estimate by `warm_lowpopart`. By default it is plain `lowpopart`.
         tol: The gap to which the design is solved.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.lpa_estr(), bandit, 5000).counts.argmax())
         5

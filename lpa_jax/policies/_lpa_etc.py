@@ -1,4 +1,4 @@
-"""LPA-ETC."""
+"""LPA-ETC: Explore Then Commit, with LowPopArt."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,8 +20,12 @@ def lpa_etc(
 ) -> Policy:
     """LPA-ETC: explore from the B-optimal design, then commit to LowPopArt's best arm.
 
-    This is Algorithm 3 of [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156).
-    It keeps the top `rank` directions. The printed threshold would often leave none.
+    This is Algorithm 3 of [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156). With B = B_min:
+
+        n₀ = (σ²·r²·B·T² / R_max²)^(1/3)
+        rounds 1 to n₀:  pull arms from the B-optimal design
+        Θ̂ = warm_lowpopart of those samples
+        later rounds:    pull argmax <A, Θ̂>
 
     Args:
         rank: r.
@@ -32,7 +36,7 @@ def lpa_etc(
         warm: Estimate by `warm_lowpopart`, and not by plain `lowpopart`.
         tol: The gap to which the design is solved.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.lpa_etc(), bandit, 5000).counts.argmax())
         5

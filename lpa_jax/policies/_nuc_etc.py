@@ -1,4 +1,4 @@
-"""Nuc-ETC."""
+"""Nuc-ETC: Explore Then Commit, with the nuclear norm."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +21,12 @@ def nuc_etc(
 ) -> Policy:
     """Nuc-ETC: explore from the E-optimal design, then commit by nuclear-norm least squares.
 
-    It is the baseline for LPA-ETC in [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156).
+    It is the baseline for LPA-ETC in [Jang, Zhang and Jun (2024)](https://arxiv.org/abs/2402.11156):
+
+        n₀ = (σ·r·T / (C_min·S*))^(2/3)
+        rounds 1 to n₀:  pull arms from the E-optimal design
+        Θ̂ = argmin ½·Σ_i (y_i − <A_i, Θ>)² + penalty·‖Θ‖*
+        later rounds:    pull argmax <A, Θ̂>
 
     Args:
         rank: r.
@@ -33,7 +38,7 @@ def nuc_etc(
         penalty: By default `theory.nuclear_penalty`.
         tol: The gap to which the design is solved.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.nuc_etc(), bandit, 5000).counts.argmax())
         5

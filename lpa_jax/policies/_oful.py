@@ -1,4 +1,4 @@
-"""OFUL."""
+"""OFUL: Optimism in the Face of Uncertainty for Linear bandits."""
 
 from jax import Array
 
@@ -16,9 +16,13 @@ def oful(
     offset: float | Array | None = None,
     multiplier: float | Array = 1.0,
 ) -> Policy:
-    """OFUL on the flattened arms, with the radius `σ·√(log(det V / det Λ) + 2·log(1/δ)) + offset`.
+    """OFUL: the optimistic linear bandit, on the flattened arms `a = vec(A)`.
 
-    It is from [Abbasi-Yadkori, Pál and Szepesvári (2011)](https://arxiv.org/abs/1102.2670).
+    It is from [Abbasi-Yadkori, Pál and Szepesvári (2011)](https://arxiv.org/abs/1102.2670). In each round:
+
+        V = Λ + Σ aaᵀ,   θ̂ = V⁻¹·Σ y·a
+        β = σ·√(log(det V / det Λ) + 2·log(1/δ)) + offset
+        pull argmax aᵀθ̂ + β·√(aᵀV⁻¹a)
 
     Args:
         noise: σ.
@@ -28,7 +32,7 @@ def oful(
         offset: By default `√λ·S*`.
         multiplier: Scales the whole radius. Below 1 the guarantee is lost, and the regret often falls.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.oful(), bandit, 5000).counts.argmax())
         5

@@ -32,7 +32,7 @@ def phased_elimination(
         multiplier: Scales the confidence widths, so a stage's length goes with its square.
         tol: The gap to which each design is solved.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.phased_elimination(), bandit, 5000).counts.argmax())
         5
@@ -71,6 +71,9 @@ class _PhasedElimination(parts.Elimination):
 
     @property
     def radius(self) -> Array:
-        """Rounding counts as noise, so that the stages between tied arms grow longer even with σ = 0."""
+        """The confidence radius.
+
+        σ is at least a rounding error, so that stages between tied arms keep growing.
+        """
         noise = jnp.maximum(self.noise, jnp.finfo(self.features.dtype).eps * self.reward_bound)
         return noise * jnp.sqrt(2 * jnp.log(len(self.alive) / self.delta * self.stage * (self.stage + 1)))

@@ -1,4 +1,4 @@
-"""RAGE."""
+"""RAGE: Randomised Adaptive Gap Elimination."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,10 +29,11 @@ def rage(
     Args:
         noise: σ.
         delta: δ, the chance of a wrong answer.
-        reward_bound: R_max, the size of the gaps that the first stage looks for. Any value keeps δ.
+        reward_bound: R_max, the size of the gaps that the first stage looks for. The guarantee holds for any
+            value.
         tol: The gap to which each design is solved.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> trace = lpa.simulate(key, lpa.policies.rage(), bandit, 10**6)
         >>> int(trace.recommended), bool(trace.stopped), bool(trace.stopping_time < 10_000)
@@ -73,6 +74,9 @@ class _Rage(parts.Elimination):
 
     @property
     def radius(self) -> Array:
-        """`σ·√(2L)`. Rounding counts as noise, so that the stages between tied arms grow even with σ = 0."""
+        """The radius `σ·√(2L)`.
+
+        σ is at least a rounding error, so that stages between tied arms keep growing.
+        """
         noise = jnp.maximum(self.noise, jnp.finfo(self.features.dtype).eps * self.reward_bound)
         return noise * jnp.sqrt(2 * jnp.log(2 * len(self.alive) ** 2.0 / self.delta * self.stage**2))

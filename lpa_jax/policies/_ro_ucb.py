@@ -1,4 +1,4 @@
-"""rO-UCB."""
+"""rO-UCB: upper confidence bounds around a rank-r least-squares oracle."""
 
 from typing import ClassVar, NamedTuple, Self
 
@@ -30,6 +30,9 @@ def ro_ucb(
     It is from [Jang, Jun, Yun and Kang (2021)](https://proceedings.mlr.press/v139/jang21a.html), and needs
     fixed arms.
 
+        Θ̂ = argmin over rank r of Σ_i (y_i − <A_i, Θ>)² + λ·‖Θ‖²
+        pull argmax <A, Θ̂> + radius·√(aᵀV⁻¹a),   V = λI + Σ aaᵀ
+
     Args:
         rank: r.
         noise: σ.
@@ -45,7 +48,7 @@ def ro_ucb(
         sweeps: Alternating sweeps for each fit, from the ridge estimate. They stand in for the exact rank-r
             oracle that the algorithm assumes.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.ro_ucb(), bandit, 5000).counts.argmax())
         5
@@ -56,7 +59,7 @@ def ro_ucb(
         log = jnp.maximum(jnp.log(horizon * (ridge * rank) ** 0.5 * norm_bound / delta), 0)
         published = 2 * noise * jnp.sqrt((d1 + d2) * rank * log) + ridge**0.5 * norm_bound
         schedule = _Schedule(refit_until, refit_every)
-        return _AroundTheFit(
+        return _RoUcb(
             regression=parts.Ridge.start(arms, ridge),
             estimate=arms.combine(jnp.zeros(k, arms.dtype)),
             means=jnp.zeros(k, arms.dtype),
@@ -83,7 +86,7 @@ class _Schedule(NamedTuple):
         return played + wait.astype(jnp.int32)
 
 
-class _AroundTheFit(parts.Phase):
+class _RoUcb(parts.Phase):
     regression: parts.Ridge
     estimate: Array
     means: Array
@@ -123,16 +126,16 @@ class _AroundTheFit(parts.Phase):
         return parts.only_if(due, solved.refitted, solved)
 
     def refitted(self) -> Self:
-        """With the rank-r fit or, if that fails, with the ridge estimate."""
+        """Refit rank r. If that fails, fall back on the ridge estimate."""
         regression = self.regression
         matrix, means = regression.low_rank_fit(self.rank, self.ridge, self.sweeps)
-        sound = jnp.isfinite(means).all()
+        is_finite = jnp.isfinite(means).all()
         return self.replace(
             regression=regression.replace(
-                status=jnp.maximum(regression.status, Status.UNRESOLVED.unless(sound))
+                status=jnp.maximum(regression.status, Status.UNRESOLVED.unless(is_finite))
             ),
-            estimate=jnp.where(sound, matrix, regression.estimate),
-            means=jnp.where(sound, means, regression.predict()[0]),
+            estimate=jnp.where(is_finite, matrix, regression.estimate),
+            means=jnp.where(is_finite, means, regression.predict()[0]),
         )
 
     def assess(self) -> tuple[Array, Array]:

@@ -10,10 +10,10 @@ from lpa_jax.arms import ArmSet
 
 _DRAWS = 32
 """Posterior draws for each block of rounds on fixed arms. Once batches are long, rounds share them."""
-_CROSS = 3
-"""The prior variance of the cross blocks, in isotropic ones."""
-_LEAST_SHARE = 0.1
-"""Of the spread, this much stays however well changing arms explore by themselves."""
+_CROSS_VARIANCE_RATIO = 3
+"""The prior variance of the cross blocks, as a multiple of the isotropic prior's."""
+_MIN_SPREAD_SHARE = 0.1
+"""The least share of `spread` that is kept, however well the changing arms explore by themselves."""
 
 
 @parts.algorithm
@@ -28,8 +28,11 @@ def linear_thompson(
 ) -> Policy:
     """Linear Thompson sampling with the prior variance `S*²/(d1·d2)` on every entry.
 
-    It is that of [Agrawal and Goyal (2013)](https://arxiv.org/abs/1209.3352), with the posterior as it is,
-    and updated in growing batches.
+    It is that of [Agrawal and Goyal (2013)](https://arxiv.org/abs/1209.3352), without their inflation of the
+    posterior, and updated in growing batches. For Gaussian rewards, with p = d1·d2:
+
+        V = (σ²·p/S*²)·I + Σ aaᵀ
+        draw θ ~ N(V⁻¹·Σ y·a, σ²·V⁻¹), and pull argmax aᵀθ
 
     Args:
         noise: σ. It is raised to 256 rounding errors of the largest mean reward; unless it was zero, that
@@ -41,7 +44,7 @@ def linear_thompson(
             `norm_bound` is on the link scale.
         learn: Learn `norm_bound` from the rewards themselves, and for Gaussian ones `noise` and a level too.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.linear_thompson(), bandit, 5000).counts.argmax())
         5
@@ -68,10 +71,16 @@ def lowrank_thompson(
 ) -> Policy:
     """Thompson sampling with a prior that follows a rank-r fit. It has no regret proof.
 
-    Before each batch it refits rank r and turns to that fit's singular bases. The prior variance is `S*²/r`
-    on the r×r block and `3·S*²/p` on the cross blocks. On the complement it is the square of the error that a
-    rank-r matrix leaves there, plus what the plain posterior finds there beyond its noise, which covers too
-    low a rank.
+    It is this package's own. Before each batch it refits rank r, and rotates to that fit's singular bases.
+    There the prior variances are
+
+        r×r block:     S*²/r
+        cross blocks:  S*²·min(3/p, 1/r)
+        complement:    min((2v/s_r)² + e, S*²/p)
+
+    Here v is the mean posterior variance of an entry under the isotropic prior, and s_r the fit's r-th
+    singular value. e is the mean square which that posterior finds on the complement beyond its noise, so too
+    low a rank is survived.
 
     What a pull teaches is worth more while many rounds remain, so pass the true horizon. After t of T rounds,
     the posterior's standard deviation is scaled by `spread·√(0.6·min(log(1 + T/t), 4))`, which stops falling
@@ -79,7 +88,7 @@ def lowrank_thompson(
     by at least 0.1. A lower `spread` lowers the usual regret, and makes a rare bad run worse. The other
     arguments are those of `linear_thompson`.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> int(lpa.simulate(key, lpa.policies.lowrank_thompson(), bandit, 5000).counts.argmax())
         5
@@ -130,11 +139,11 @@ class _LowRankThompson(_Thompson):
     horizon: Array
 
     def refresh(self, played: Array) -> Self:
-        share_to_explore = jnp.maximum(1 - self.belief.coverage, _LEAST_SHARE)
+        share_to_explore = jnp.maximum(1 - self.belief.coverage, _MIN_SPREAD_SHARE)
         horizons = jnp.maximum(self.horizon / played.astype(share_to_explore.dtype), 1)
-        worth = 0.6 * jnp.minimum(jnp.log1p(horizons), 4)
+        horizon_factor = 0.6 * jnp.minimum(jnp.log1p(horizons), 4)
         return self.replace(
-            belief=self.belief.update(self.prior, self.spread * worth**0.5 * share_to_explore)
+            belief=self.belief.update(self.prior, self.spread * horizon_factor**0.5 * share_to_explore)
         )
 
     def assess(self) -> tuple[Array, Array]:
@@ -146,11 +155,11 @@ class _LowRankThompson(_Thompson):
         subspaces, p, least = parts.Subspaces.of(fitted, self.rank), mean.size, 32 * jnp.finfo(mean.dtype).eps
 
         # A rank-r matrix leaves on the complement about the product of the errors of its two subspaces.
-        leak = 2 * variance / jnp.maximum(subspaces.singular_values[self.rank - 1], least)
+        subspace_error = 2 * variance / jnp.maximum(subspaces.singular_values[self.rank - 1], least)
         outside = subspaces.by_block(inner=0, cross=0, complement=1)
         found_outside = jnp.sum(subspaces.rotated(mean) ** 2 * outside) / jnp.maximum(outside.sum(), 1)
         from_noise = variance * (1 - p * variance)
-        complement = jnp.clip(leak**2 + jnp.maximum(found_outside - from_noise, 0), least**2, 1 / p)
+        complement = jnp.clip(subspace_error**2 + jnp.maximum(found_outside - from_noise, 0), least**2, 1 / p)
 
-        cross = min(_CROSS / p, 1 / self.rank)
+        cross = min(_CROSS_VARIANCE_RATIO / p, 1 / self.rank)
         return subspaces, subspaces.by_block(inner=1 / self.rank, cross=cross, complement=complement)

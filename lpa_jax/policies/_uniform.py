@@ -23,7 +23,7 @@ def uniform(*, noise: float = 1.0, delta: float = 0.05) -> Policy:
 
     `noise` and `delta` have no effect; they let it stand in for any other policy.
 
-    Example:
+    Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
         >>> bool(lpa.simulate(key, lpa.policies.uniform(), bandit, 5000).counts.min() > 700)
         True
