@@ -1,6 +1,6 @@
 """Trace and compile the later parts of a collection while the earlier ones run and are drawn.
 
-Tracing and drawing use one core, and so does the end of a compilation. Side by side they leave no core idle.
+Tracing, plotting and the end of a compilation each use one core. Overlapping them keeps the cores busy.
 """
 
 import concurrent.futures
@@ -17,7 +17,7 @@ from lpa_jax.studies.study_files import locate, read_study
 from lpa_jax.studies.usable import usable
 
 Prepared = dict[Path, concurrent.futures.Future[Schedule]]
-"""By the folder of each part."""
+"""The schedule that is being compiled for each part, by its output folder."""
 
 
 @contextlib.contextmanager
@@ -29,7 +29,7 @@ def settings_of(study: Study) -> Iterator[None]:
 
 @contextlib.contextmanager
 def preparing(path: Path, folder: Path, seeds: int | None) -> Iterator[Prepared]:
-    """Start on each part that is new, and needs no file or code of the user's.
+    """Start compiling each part that has no stored run, and needs no file or code of the user's.
 
     The hosts of a job must compile in the same order, so there nothing is prepared.
     """
@@ -67,7 +67,8 @@ def _compiled(study: Study, beside: Path) -> Schedule:
     with settings_of(study):
         study = usable(study, beside)[0]
         runs = [study]
-        if tuning.is_needed(study):  # other numbers compile nothing, so any choice stands for the best
+        # Numbers do not change the programs, so any grid point can stand in for the best.
+        if tuning.is_needed(study):
             runs = [tuning.grid_study(study), tuning.tuned_study(study, [0] * len(study.methods))]
         schedules = [Schedule(run, beside, None, "") for run in runs]
         for run, schedule in zip(runs, schedules, strict=True):

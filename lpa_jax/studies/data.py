@@ -28,7 +28,7 @@ class Source(NamedTuple):
     values: np.ndarray
     right: np.ndarray
     digest: str
-    """Identifies the numbers that were read, however the file was saved."""
+    """A hash of the numbers that were read, which does not depend on how the file was saved."""
     notes: tuple[str, ...]
 
     def features(self, shape: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +42,7 @@ class Source(NamedTuple):
 
 
 def digest_of(*arrays: np.ndarray) -> str:
-    """Identifies these numbers. Stored runs hold it, so its recipe must stay."""
+    """A hash of these numbers. Stored runs hold it, so the way it is computed must not change."""
     return hashlib.sha256(b"".join(repr(x.shape).encode() + x.tobytes() for x in arrays)).hexdigest()
 
 
@@ -51,7 +51,8 @@ def load(problem: Problem, path: Path, dialect: Dialect | None) -> Source:
     u, s, vt = np.linalg.svd(matrix if problem.arms == "table" else _completed(matrix), full_matrices=False)
     if s[0] == 0:
         raise ValueError(f"{path} holds only zeros, so there is nothing to recover.")
-    signs = np.sign(u[np.abs(u).argmax(axis=0), np.arange(len(s))])  # the same on every platform
+    # Fix the signs, so that they are the same on every platform.
+    signs = np.sign(u[np.abs(u).argmax(axis=0), np.arange(len(s))])
     return Source(u * signs, s, vt.T * signs, digest_of(matrix), notes)
 
 
@@ -68,7 +69,8 @@ def _ratings(path: Path, dialect: Dialect | None) -> tuple[np.ndarray, tuple[str
     read = read_measurements(path, dialect=dialect)
     index, ratings = np.asarray(read.samples.index), np.asarray(read.samples.response)
     matrix = cell_means(index, ratings, read.samples.arms.shape[1:])
-    order = [sorted(range(len(side)), key=side.__getitem__) for side in read.arms.labels]  # not the file's
+    # Sort by label, so that the order of the file's lines does not matter.
+    order = [sorted(range(len(side)), key=side.__getitem__) for side in read.arms.labels]
     return matrix[np.ix_(*order)], read.notes
 
 

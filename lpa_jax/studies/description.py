@@ -46,18 +46,18 @@ ARMS = (
 )
 MEASURES = ("nuclear", "frobenius", "operator", "rank")
 """What a study of estimators can record. It always records the first."""
-OF_THE_ANSWER = ("simple_regret", "wrong_answer", "stopping_time")
+RECOMMENDATION_MEASURES = ("simple_regret", "wrong_answer", "stopping_time")
 """What only a study of policies can record."""
-_POLICY_MEASURES = (*MEASURES, *OF_THE_ANSWER)
+_POLICY_MEASURES = (*MEASURES, *RECOMMENDATION_MEASURES)
 TUNED = ", tuned"
-"""Ends the name of the method that a run adds for one with `tune`."""
+"""The suffix of the name of the tuned copy that a run adds for each method with `tune`."""
 _OWN = r"[\w.]+:\w+"
 _COLUMNS = ("seed", "method", "x", "mean", "sd", "seeds", "value", "failed", "measure", *MEASURES[:3])
 _Degrees = Annotated[float, Field(gt=2)]
 
 
 def _own_or(*names: str) -> Any:
-    """Validates one of these names, or a `module:function`."""
+    """A validator that accepts one of these names, or a `module:function`."""
 
     def checked(name: str) -> str:
         if name not in names and not re.fullmatch(_OWN, name):
@@ -236,7 +236,7 @@ class Study(_Section):
             return grid
         typed = {}
         for name, values in grid.items():
-            if values is None:  # version 1 stored the unused axes too
+            if values is None:  # Format 1 stored the unused axes too.
                 continue
             try:
                 adapter = pydantic.TypeAdapter(
@@ -257,7 +257,7 @@ class Study(_Section):
 
     @property
     def recorded(self) -> list[str]:
-        """The same as the file names them, with the built-in ones first."""
+        """Those measures as the file names them, with the built-in ones first."""
         built_in = _POLICY_MEASURES if self.methods and self.task == "bandit" else MEASURES[1:]
         return [name for name in built_in if name in self.record] + [
             name for name in self.record if ":" in name
@@ -348,7 +348,7 @@ class Study(_Section):
     def _check_record(self) -> None:
         if self.record and self.task == "design":
             raise ValueError("record needs methods with an estimator or a policy; remove it")
-        if (of_policies := {*self.record} & {*OF_THE_ANSWER}) and self.task != "bandit":
+        if (of_policies := {*self.record} & {*RECOMMENDATION_MEASURES}) and self.task != "bandit":
             raise ValueError(f"{min(of_policies)} needs methods with a policy; remove it")
         taken = {*_COLUMNS, *_POLICY_MEASURES, "regret", "estimated_rank", *self.grid}
         taken |= {name for method in self.methods for name in method.grid}

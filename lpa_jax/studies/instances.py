@@ -23,7 +23,7 @@ from lpa_jax.studies.description import STRUCTURED, Problem
 from lpa_jax.studies.structured import structured_instance, theta_in
 
 Origin: TypeAlias = Source | ArmSet | Callable[..., Any] | None
-"""What a problem has from outside: a table, the arms in a file, or the user's generator."""
+"""The external source of a problem: a table, the arms in a file, or the user's generator."""
 NUMBERS = ("noise", "singular_values", "degrees_of_freedom", "l", "m")
 """The fields of a problem that set no shape, and are traced."""
 
@@ -63,7 +63,7 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
 
 
 def with_new_arms(bandit: Bandit, generator: str, count: int) -> ContextualBandit:
-    """The same Θ* and rewards, with so many arms drawn anew in each round."""
+    """The same Θ* and rewards, with `count` arms drawn anew in each round."""
 
     def draw(key: Array, t: Array) -> Array:
         return getattr(generators, generator)(key, count, *bandit.theta.shape, bandit.arms.dtype)

@@ -12,9 +12,9 @@ class Curve(NamedTuple):
 
     method: Method
     setting: dict[str, Any]
-    """From the study's grid."""
+    """Its values on the axes of the study's grid."""
     options: dict[str, Any]
-    """From the method's grid."""
+    """Its values on the axes of the method's grid."""
 
     @property
     def point(self) -> dict[str, Any]:

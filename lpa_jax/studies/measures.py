@@ -30,7 +30,10 @@ def _rank(result: Any, matrix: Array) -> Array:
 
 
 def of_a_policy(name: str, estimate: Array, environment: Environment, state: Any) -> Array:
-    """A built-in measure. A user's environment need not keep the problem's Θ*, so it has none."""
+    """A built-in measure of a policy's state.
+
+    Errors need a known Θ*, which a user's environment may not have.
+    """
     phase = state.phases[0] if isinstance(state, Progress) and len(state.phases) == 1 else None
     if name == "stopping_time":
         if (time := getattr(phase, "stopping_time", None)) is None:

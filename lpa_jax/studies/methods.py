@@ -34,12 +34,14 @@ def resolve(name: str, kind: str, folder: Path) -> Any:
 
 
 def parameters_of(function: Any) -> set[str]:
-    """A `Policy` has none."""
+    """The names of a factory's parameters. A ready-made `Policy` has none."""
     return set() if hasattr(function, "select") else set(inspect.signature(function).parameters)
 
 
 def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit, **parts: Any) -> Policy:
-    """A factory gets what the paper assumes known, if it has a parameter for it. A policy stands as it is.
+    """Build a policy, passing the quantities that the paper assumes known.
+
+    A ready-made `Policy` is used as it is.
 
     `parts` are a design, its `tol` or an estimator. The factory gets them too, or else the frame inside it.
     """
@@ -56,7 +58,7 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
         "link_bound": largest,
         "family": options.get("family", bandit.family) if "family" in takes else GAUSSIAN,
     }
-    if known["family"] != bandit.family:  # it takes clicks or counts for plain numbers
+    if known["family"] != bandit.family:  # This policy treats clicks or counts as Gaussian rewards.
         known |= known_of(bandit)._asdict()
     if options.get("learn") and factory in (policies.linear_thompson, policies.lowrank_thompson):
         known = {"rank": rank, "family": known["family"]}
@@ -71,7 +73,10 @@ def with_parts(policy: Policy, **parts: Any) -> Policy:
 
 
 def frame_arguments(factory: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Those that a built-in policy gives its frame, if it has one. This checks its options too."""
+    """The arguments that a built-in policy passes to its frame, if it has one.
+
+    This also checks its options.
+    """
     recipe = recipe_of(call(factory, {k: v for k, v in options.items() if not is_rule(k, v)}))
     assert recipe is not None
     arguments = recipe.innermost()[0]

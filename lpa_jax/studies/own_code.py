@@ -53,7 +53,7 @@ def _lies_in(folder: Path, name: str) -> bool:
 
 
 def _module(name: str, folder: Path) -> ModuleType:
-    """Sought in `folder`, then in the working folder, and then on Python's path."""
+    """Import a module from `folder`, or else the working folder, or else Python's path."""
     folder, top = folder.resolve(), name.partition(".")[0]
     importlib.invalidate_caches()
     beside = [place for place in (folder, Path.cwd()) if _has_module(place, top)]
@@ -79,7 +79,7 @@ def load(name: str, kind: str, folder: Path) -> Any:
     module, _, attribute = name.partition(":")
     try:
         return getattr(_module(module, folder), attribute)
-    except Exception as error:  # the user's module may raise anything
+    except Exception as error:  # The user's module may raise anything.
         raise ValueError(f"Cannot load the {kind} {name!r}: {type(error).__name__}: {error}") from error
 
 

@@ -26,7 +26,7 @@ _MEASURES = {
     "operator": "operator-norm error",
     "rank": "estimated rank",
 }
-_MOST_CURVES = 8
+_MAX_CURVES = 8
 
 
 def panels_of(study: Study, summary: pandas.DataFrame, title: str, measure: str | None = None) -> list[Panel]:
@@ -38,7 +38,7 @@ def panels_of(study: Study, summary: pandas.DataFrame, title: str, measure: str 
     options = list(dict.fromkeys(name for method in study.methods for name in method.grid))
     heading = []
     if options and (
-        summary.x.nunique() == 1 or len(summary[["method", *options]].drop_duplicates()) > _MOST_CURVES
+        summary.x.nunique() == 1 or len(summary[["method", *options]].drop_duplicates()) > _MAX_CURVES
     ):
         heading, axis = described({axis: summary.x.iloc[-1]}), options.pop(0)
         summary = _along(summary[summary.x == summary.x.iloc[-1]], axis)
@@ -69,7 +69,7 @@ def panels_of(study: Study, summary: pandas.DataFrame, title: str, measure: str 
 
 
 def _along(summary: pandas.DataFrame, option: str) -> pandas.DataFrame:
-    """With this option as x. A method that does not vary it is a level line."""
+    """Put this option on the x axis. A method that does not vary it becomes a horizontal line."""
     everywhere = list(summary[option].dropna().unique())
     return summary.assign(x=[everywhere if value is None else [value] for value in summary[option]]).explode(
         "x"

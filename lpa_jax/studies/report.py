@@ -19,12 +19,12 @@ from lpa_jax.studies.results import Results, as_dataset, read_results
 from lpa_jax.studies.store import MANIFEST, part_names, read_manifest
 from lpa_jax.studies.summaries import summarise
 
-_MOST_PANELS = 24
+_MAX_PANELS = 24
 
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """What there is to say of one study."""
+    """The tables, panels and warnings of one study."""
 
     folder: Path
     results: Results
@@ -75,7 +75,7 @@ def _one_study(folder: Path) -> Report:
     if table is not None:
         write_csv(folder / "standings.csv", table)
         panels = [standings.ranking(study, table, title)]
-    if stored:  # with nothing stored, files from an earlier report are all that is left
+    if stored:  # With no stored seeds, keep the files of an earlier report, which may be all that is left.
         warnings += _write_failures(folder, results) + standings.warnings(results)
         write_csv(folder / "summary.csv", summary)
         with atomic(folder / "results.nc") as temporary:
@@ -85,8 +85,8 @@ def _one_study(folder: Path) -> Report:
             _write_measures(folder, results)
         if slopes:
             write_text(folder / "slopes.csv", csv_text(["method", "fitted", "theory"], slopes))
-        if len(panels) > _MOST_PANELS:
-            warnings.append(f"The figure shows {_MOST_PANELS} of {len(panels)} panels; summary.csv has all.")
+        if len(panels) > _MAX_PANELS:
+            warnings.append(f"The figure shows {_MAX_PANELS} of {len(panels)} panels; summary.csv has all.")
         _write_figure(folder, panels)
     return Report(folder, results, summary, title, panels, table, slopes, warnings)
 
@@ -141,7 +141,7 @@ def write_csv(path: Path, table: pandas.DataFrame) -> None:
 
 
 def _write_figure(folder: Path, panels: list[plots.Panel | plots.Ranking]) -> None:
-    figure = plots.curves(panels[:_MOST_PANELS])
+    figure = plots.curves(panels[:_MAX_PANELS])
     for suffix in ("png", "pdf"):
         plots.save(figure, folder / f"figure.{suffix}")
 

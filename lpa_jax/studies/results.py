@@ -10,7 +10,7 @@ import numpy as np
 from lpa_jax._files import PathLike
 from lpa_jax.studies import store
 
-if TYPE_CHECKING:  # these load on use, so that importing the library needs only the JAX stack
+if TYPE_CHECKING:  # These load on use, so that importing the library needs only the JAX stack.
     import xarray
 
     from lpa_jax.studies.description import Study
@@ -26,7 +26,7 @@ class Results(NamedTuple):
     found: store.Chunk
     damaged: int
     seconds_per_round: dict[str, float]
-    """By method, in a study with standings."""
+    """Each method's time for one round, in a study with standings."""
 
     @property
     def failed(self) -> np.ndarray:
@@ -76,7 +76,7 @@ def load_results(folder: PathLike) -> xarray.Dataset:
     `.sel({"method": name})`, since `method=` means something else to xarray. The attributes give the seeds
     `planned` and the number of `damaged` chunks.
 
-    Example:
+    Examples:
         >>> from lpa_jax.cli import main
         >>> study = 'problem = {arms = "entries", shape = [2, 3]}\nmethods = [{name = "B"}]'
         >>> _ = Path("s.toml").write_text(study)
@@ -96,7 +96,7 @@ def as_dataset(results: Results) -> xarray.Dataset:
     study, found, names = results.study, results.found, [method.name for method in results.study.methods]
     dimensions, shape = ("seed", "method", "x", *results.axes), (len(found.seed), len(names), len(results.xs))
 
-    def spread(table: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+    def as_variable(table: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
         dense = np.full(
             (*shape, *map(len, results.axes.values())), False if table.dtype == bool else np.nan, table.dtype
         )
@@ -109,9 +109,9 @@ def as_dataset(results: Results) -> xarray.Dataset:
             cells.T[...] = table[:, row].T
         return dimensions, dense
 
-    variables = {"value": spread(found.value), "failed": spread(results.failed)}
+    variables = {"value": as_variable(found.value), "failed": as_variable(results.failed)}
     for i, name in enumerate(study.measures):
-        variables["estimated_rank" if name == "rank" else name] = spread(found.measures[..., i])
+        variables["estimated_rank" if name == "rank" else name] = as_variable(found.measures[..., i])
     coordinates = {"seed": found.seed.astype(np.int32), "method": names, "x": results.xs, **results.axes}
     attributes = {"format": store.FORMAT, "title": study.title, "axis": study.axis, "planned": study.seeds}
     dataset = xarray.Dataset(variables, coordinates, {**attributes, "damaged": results.damaged})

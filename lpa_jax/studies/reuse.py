@@ -7,7 +7,7 @@ import numpy as np
 from lpa_jax.studies.schedule import Launch
 from lpa_jax.studies.trials import Scores
 
-_MOST_BYTES = 2**26
+_MAX_BYTES = 2**26
 
 
 class KnownScores:
@@ -22,7 +22,7 @@ class KnownScores:
         return {launch: scores for launch, scores in found.items() if scores is not None}
 
     def keep(self, batch: Hashable, launch: Launch, scores: Scores) -> None:
-        if self._bytes < _MOST_BYTES:
+        if self._bytes < _MAX_BYTES:
             self._scores[batch, _inputs(launch)] = scores
             self._bytes += sum(np.asarray(part).nbytes for part in scores)
 

@@ -74,19 +74,21 @@ def run(path: Path, folder: Path, request: Request) -> None:
 def _run(path: Path, folder: Path, request: Request, shared: _Shared, is_part: bool) -> None:
     study = read_study(path)
     if not study.parts:
-        study = _as_begun(study, path, folder)
+        study = _stored_if_older(study, path, folder)
         with ahead.settings_of(study):
             if tuning.is_needed(study):
                 study = _tuned(study, path, folder, request, shared)
             return _run_study(study, path, folder, request, shared, is_part)
     parts = [locate(part, path.parent) for part in study.parts]
     with _claimed(folder, study, {}):
-        if _leader():
-            store.write_manifest(folder, {"study": study.model_dump(mode="json"), "inputs": {}, **_setting()})
+        if _is_first_process():
+            store.write_manifest(
+                folder, {"study": study.model_dump(mode="json"), "inputs": {}, **_software_and_devices()}
+            )
         for part, name in zip(parts, store.part_names(study), strict=True):
             _run(part, folder / name, request, shared, is_part=True)
             _release_memory()
-        if _leader():
+        if _is_first_process():
             request.finished(folder)
 
 
@@ -94,7 +96,7 @@ def _tuned(study: Study, path: Path, folder: Path, request: Request, shared: _Sh
     """Run the grids on seeds of their own, and give the study with a method for the best of each."""
     study, own_folder = usable(study, path.parent)[0], folder / store.TUNING
     with _refusing_together(folder):
-        if _leader():
+        if _is_first_process():
             store.check_folder(folder, tunes=True)
     choices = np.zeros(len(study.methods), int)
 
@@ -109,7 +111,7 @@ def _tuned(study: Study, path: Path, folder: Path, request: Request, shared: _Sh
     return tuning.tuned_study(study, from_first_host(choices).tolist())
 
 
-def _as_begun(study: Study, path: Path, folder: Path) -> Study:
+def _stored_if_older(study: Study, path: Path, folder: Path) -> Study:
     """A built-in study may change with the package. A run from an earlier version goes on as it began."""
     if (
         path.parent != study_files.BUILT_IN
@@ -118,12 +120,12 @@ def _as_begun(study: Study, path: Path, folder: Path) -> Study:
     ):
         return study
     manifest, stored = store.read_manifest(folder)
-    older = manifest["packages"]["lpa-jax"] != _setting()["packages"]["lpa-jax"]
+    older = manifest["packages"]["lpa-jax"] != _software_and_devices()["packages"]["lpa-jax"]
     return stored if older and stored.title == study.title and not stored.parts else study
 
 
 def _release_memory() -> None:
-    """The C library keeps the compiler's freed memory unless it is asked."""
+    """Return freed memory to the system. The C library otherwise keeps what the compiler has freed."""
     gc.collect()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
@@ -147,14 +149,14 @@ def _run_study(
     inputs |= {f"file {name}": digest for name, digest in schedule.target_digests.items()}
 
     with _claimed(folder, study, inputs) as earlier:
-        manifest = {"run": uuid.uuid4().hex, **_setting(), **(earlier or {})}
-        done = _stored_seeds(study, folder, manifest, request) if _leader() else np.zeros(0, int)
+        manifest = {"run": uuid.uuid4().hex, **_software_and_devices(), **(earlier or {})}
+        done = _stored_seeds(study, folder, manifest, request) if _is_first_process() else np.zeros(0, int)
         study = study.model_copy(update={"seeds": max(study.seeds, int(done.max(initial=-1)) + 1)})
         missing, width = np.setdiff1d(np.arange(study.seeds), done), execution.planned_width(study, schedule)
         if earlier and earlier["study"]["seeds"] == study.seeds:
             # The same width as before gives the same rounding, and so the same course of a bandit run.
             width = min(earlier["width"], execution.widest(schedule))
-        if _leader():
+        if _is_first_process():
             described = {
                 "study": study.model_dump(mode="json"),
                 "inputs": inputs,
@@ -163,18 +165,23 @@ def _run_study(
             }
             store.write_manifest(folder, {**manifest, **described})
         width, count = from_first_host(np.array([width, len(missing)])).tolist()
-        missing = from_first_host(missing if _leader() else np.zeros(count, int)) if count else missing[:0]
+        missing = (
+            from_first_host(missing if _is_first_process() else np.zeros(count, int))
+            if count
+            else missing[:0]
+        )
 
         stored = study.seeds - len(missing)
-        if study.standings:  # they give the cost of a round, so nothing else may be compiling meanwhile
+        # Standings report the time of a round, so nothing else may be compiling meanwhile.
+        if study.standings:
             concurrent.futures.wait(shared.prepared.values())
         for chunk in _gathered(execution.batches(study, schedule, missing, width, shared.known)):
-            if _leader():
+            if _is_first_process():
                 store.write_chunk(folder, manifest["run"], chunk)
             stored += len(chunk.seed)
             request.progress(path.stem, stored, study.seeds)
         request.progress(path.stem, study.seeds, study.seeds)
-        if _leader():
+        if _is_first_process():
             if study.standings and len(missing):
                 costs = execution.seconds_per_round(study, schedule)
                 store.write_manifest(folder, {**manifest, **described, "seconds_per_round": costs})
@@ -182,7 +189,7 @@ def _run_study(
 
 
 def _gathered(batches: Iterator[store.Chunk]) -> Iterator[store.Chunk]:
-    """Quick batches joined, so that a long run does not leave a file for each."""
+    """Join batches that finish quickly, so that a long run does not leave a file for each."""
     held, since = [], -np.inf
     for batch in batches:
         held.append(batch)
@@ -194,7 +201,7 @@ def _gathered(batches: Iterator[store.Chunk]) -> Iterator[store.Chunk]:
 
 
 def _origin(study: Study, beside: Path, request: Request) -> tuple[Origin | screen.Screen, dict[str, str]]:
-    """What the problem has from outside, and the digest of any data in it."""
+    """Load the problem's external source, if any. Also returns the digest of its data."""
     problem = study.problem
     assert problem is not None
     if problem.needs_data:
@@ -230,7 +237,7 @@ def _stored_seeds(study: Study, folder: Path, manifest: dict[str, Any], request:
         return np.zeros(0, int)
     seeds = store.join(chunks).seed
     request.note(f"{folder} already holds {len(seeds):,} seeds, which are kept.")
-    if (earlier := manifest["packages"].get("lpa-jax")) != _setting()["packages"]["lpa-jax"]:
+    if (earlier := manifest["packages"].get("lpa-jax")) != _software_and_devices()["packages"]["lpa-jax"]:
         request.note(
             f"Warning: the run began under lpa-jax {earlier}, and later versions correct results. For seeds "
             "that all come from one version, use another --out."
@@ -240,12 +247,12 @@ def _stored_seeds(study: Study, folder: Path, manifest: dict[str, Any], request:
                 "Warning: since lpa-jax 0.3, a seed draws other samples, from the same distribution. The "
                 "means stay valid, but the stored seeds are not those of a fresh run."
             )
-    elif manifest["packages"] != _setting()["packages"]:
+    elif manifest["packages"] != _software_and_devices()["packages"]:
         request.note("They were computed with other package versions, which study.json lists.")
     return seeds
 
 
-def _setting() -> dict[str, Any]:
+def _software_and_devices() -> dict[str, Any]:
     return {
         "packages": {
             name: importlib.metadata.version(name) for name in ("lpa-jax", "jax", "jaxlib", "numpy")
@@ -258,7 +265,7 @@ def _setting() -> dict[str, Any]:
     }
 
 
-def _leader() -> bool:
+def _is_first_process() -> bool:
     """Only the first process reads and writes the folder, so the hosts need not share a disk."""
     return jax.process_index() == 0
 
@@ -268,12 +275,13 @@ def _claimed(folder: Path, study: Study, inputs: dict[str, str]) -> Iterator[dic
     """`store.claim` on the first process. If it refuses, every process stops."""
     with contextlib.ExitStack() as stack:
         with _refusing_together(folder):
-            earlier = stack.enter_context(store.claim(folder, study, inputs)) if _leader() else None
+            earlier = stack.enter_context(store.claim(folder, study, inputs)) if _is_first_process() else None
         yield earlier
 
 
 @contextlib.contextmanager
 def _refusing_together(folder: Path) -> Iterator[None]:
+    """If process 0 raises inside the block, make every other process raise too."""
     try:
         yield
     except (ValueError, OSError):

@@ -22,19 +22,22 @@ from lpa_jax.studies.trials import Scores
 from lpa_jax.tables.posterior import posterior
 from lpa_jax.tables.propose import propose
 
-_SHARE, _MOST, _TOP = 0.12, 240, 0.05
+_BUDGET_SHARE, _MAX_BUDGET, _BEST_SHARE = 0.12, 240, 0.05
 
 
 class Screen(NamedTuple):
     values: np.ndarray
-    """Standardised, and turned so that the highest are the best. A blank cell is NaN, and never measured."""
+    """The standardised values, signed so that the highest are the best.
+
+    A blank cell is NaN, and never measured.
+    """
     features: list[np.ndarray | None]
     digest: str
     notes: tuple[str, ...]
 
     def batch(self, problem: Problem) -> int:
         cells = int(np.sum(~np.isnan(self.values)))
-        budget = problem.budget or max(problem.batches, min(_MOST, int(_SHARE * cells)))
+        budget = problem.budget or max(problem.batches, min(_MAX_BUDGET, int(_BUDGET_SHARE * cells)))
         if not problem.batches <= budget <= cells:
             raise ValueError(
                 f"A budget of {budget} in {problem.batches} batches does not suit a table of {cells} "
@@ -46,7 +49,7 @@ class Screen(NamedTuple):
 
 def load(problem: Problem, path: Path, dialect: Dialect | None) -> Screen:
     listing = read_listing(path, dialect)
-    entries_of(listing)  # refuses numbered arms, and a table that is too large
+    entries_of(listing)  # This refuses numbered arms, and a table that is too large.
     if not np.nanstd(values := pivoted(listing)) > 0:
         raise ValueError(f"{path} holds no values that differ, so there is nothing to search for.")
     values = (values - np.nanmean(values)) / np.nanstd(values) * (-1 if problem.lowest else 1)
@@ -57,7 +60,7 @@ def load(problem: Problem, path: Path, dialect: Dialect | None) -> Screen:
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """The share of the best 5% of cells found after each batch. All methods share the first."""
+    """The share of the best 5% of cells found after each batch. All methods share the first batch."""
 
     rule: str
     screen: Screen = dataclasses.field(compare=False)
@@ -68,7 +71,7 @@ class Search:
 
     def __call__(self, key: Array, earlier: tuple[()], numbers: dict[str, Any]) -> Scores:
         flat, budget = self.screen.values.ravel(), self.batch * self.batches
-        exists, best = ~np.isnan(flat), jnp.asarray(flat >= np.nanquantile(flat, 1 - _TOP))
+        exists, best = ~np.isnan(flat), jnp.asarray(flat >= np.nanquantile(flat, 1 - _BEST_SHARE))
         for_order, for_batches = jax.random.split(key)
         order = lax.top_k(exists + jax.random.uniform(for_order, flat.shape) / 2, budget)[1]
         converged = jnp.ones(self.batches, bool)

@@ -28,7 +28,8 @@ def table(results: Results) -> pandas.DataFrame:
         if name != study.standings:
             rows[name] = at_the_horizon(summarise(results, name))["mean"]
     rows["seconds_per_round"] = [results.seconds_per_round.get(name, np.nan) for name in rows.index]
-    if study.standings == "stopping_time":  # the rounds after it are not played
+    # The rounds after the stopping time are skipped, and take no time.
+    if study.standings == "stopping_time":
         rows["seconds_per_round"] *= results.xs[-1] / rows["mean"]
     rows["tuned"] = [
         ", ".join(described({name: coordinate(method.options[name]) for name in method.tuned}))
@@ -38,7 +39,7 @@ def table(results: Results) -> pandas.DataFrame:
 
 
 def ranking(study: Study, rows: pandas.DataFrame, title: str) -> Ranking:
-    """A tuned method shares its line with the one that it came from."""
+    """The ranking to plot. A tuned method shares a line with its untuned original."""
     tuned = rows.tuned != ""
     marks = rows.assign(
         row=rows.method.where(~tuned, rows.method.str.removesuffix(TUNED)),
@@ -48,7 +49,10 @@ def ranking(study: Study, rows: pandas.DataFrame, title: str) -> Ranking:
 
 
 def warnings(results: Results) -> list[str]:
-    """A run that has not stopped has no stopping time, so the mean of the others is too low."""
+    """Warn of seeds that have not stopped.
+
+    They have no stopping time, so the mean of the others is too low.
+    """
     if "stopping_time" not in results.study.measures:
         return []
     running = (np.isnan(results.measure("stopping_time")) & ~results.failed)[:, :, -1].sum(axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpa_jax._files import PARTIAL, check_format, read_archive, write_archive, write_text
 
-if TYPE_CHECKING:  # these load on use, so that importing the library needs only the JAX stack
+if TYPE_CHECKING:  # These load on use, so that importing the library needs only the JAX stack.
     from lpa_jax.studies.description import Study
 
 FORMAT = 3
@@ -45,7 +45,7 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
         raise ValueError(f"{path} is damaged, or was not written by lpa; use another folder.") from None
     check_format(path, version, FORMAT)
     study = parse_study(given, path)
-    if version < 3:  # until then every method had a design, which only estimators and designs used
+    if version < 3:  # Before format 3 every method had a design, but policies and searches ignored it.
         methods = [
             m.model_copy(update={"design": None}) if m.policy or m.search else m for m in study.methods
         ]
@@ -145,7 +145,7 @@ def write_chunk(folder: Path, run: str, chunk: Chunk) -> None:
 
 
 def read_chunks(folder: Path, run: str) -> tuple[list[Chunk], list[Path]]:
-    """The sound chunks of this run, and the files that are damaged or belong to another."""
+    """The intact chunks of this run, and the files that are damaged or belong to another."""
     chunks, damaged = [], []
     for path in sorted(folder.glob("chunks/[0-9]*.npz")):
         try:

@@ -53,7 +53,8 @@ def structured_instance(key: Array, problem: Problem, dtype: str) -> tuple[ArmSe
 def theta_in(key: Array, arms: ArmSet, problem: Problem) -> Array:
     """A matrix of the subspace with the problem's singular values, by alternating projections.
 
-    One step serves for all symmetric, skew or Hermitian matrices. If none is found, `Bandit` makes it NaN.
+    One step is enough for the spaces of all symmetric, skew or Hermitian matrices. If none is found, `Bandit`
+    makes it NaN.
     """
     spectrum = _spectrum(problem, check.rank(problem.rank, arms.shape) ** -0.5, arms.dtype)
     spectrum = jnp.repeat(spectrum, 1 + is_complex(arms))

@@ -44,7 +44,7 @@ def read_study(path: Path) -> Study:
 
 
 def studies_in(path: Path, within: tuple[Path, ...] = ()) -> list[Study]:
-    """The study in a file, or all those in a collection. Reading them all finds slips early."""
+    """The study in a file, or all those in a collection. Reading them all finds mistakes early."""
     if path.resolve() in within:
         raise ValueError(f"{path} is a part of itself; remove the loop.")
     study = read_study(path)

@@ -54,7 +54,7 @@ def paired(results: Results, against: str, measure: str | None = None) -> pandas
 
 
 def with_interval(table: pandas.DataFrame) -> pandas.DataFrame:
-    """With the 95% t interval of each mean, from `low` to `high`."""
+    """Add the 95% t interval of each mean, as the columns `low` and `high`."""
     half = stdtrit(table.seeds - 1, 0.975) * table.sd / np.sqrt(table.seeds)
     return table.assign(low=table["mean"] - half, high=table["mean"] + half)
 
@@ -66,7 +66,7 @@ def quantile_name(level: float) -> str:
 def _table(results: Results, series: Iterable[_Series], quantiles: Sequence[float]) -> pandas.DataFrame:
     rows = []
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # too few seeds give NaN, as they should
+        warnings.simplefilter("ignore", RuntimeWarning)  # Too few seeds should give NaN, without a warning.
         for name, point, values in series:
             for x, column in zip(results.xs, values.T, strict=True):
                 good = column[~np.isnan(column)]
@@ -85,9 +85,8 @@ def _table(results: Results, series: Iterable[_Series], quantiles: Sequence[floa
                     )
                 )
     columns = ["method", "x", "mean", "sd", "seeds", *results.axes, *map(quantile_name, quantiles)]
-    table = pandas.DataFrame(
-        rows, columns=columns, dtype=object
-    )  # a blank must not turn whole numbers into floats
+    # With the dtype object, a blank does not turn whole numbers into floats.
+    table = pandas.DataFrame(rows, columns=columns, dtype=object)
     return table.astype(
         {name: float for name in columns if name not in ("method", "x", *results.axes)} | {"seeds": int}
     )

@@ -63,7 +63,7 @@ class Instance:
 class Designed(NamedTuple):
     weights: Weights
     scores: Scores
-    """The optimum, turned so that smaller is better: B_min, 1/C_min, and so on."""
+    """The optimal value, oriented so that smaller is better: B_min, 1/C_min, and so on."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +156,7 @@ class OfMethod:
     fixed: dict[str, Any] = dataclasses.field(compare=False)
     """The options that are not traced."""
     identity: tuple[int, str]
-    """Stands for those two, which may not be hashable."""
+    """A hashable stand-in for `function` and `fixed`, by which equal stages are recognised."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,7 +164,10 @@ class Estimation(OfMethod):
     """The errors and the rank on nested samples, in the order of `description.MEASURES`, then the user's."""
 
     sizes: tuple[int, ...] | None
-    """`None` if they are among the numbers. A user's estimator need not honour `Samples.size`."""
+    """The sample sizes, or `None` if they are traced.
+
+    A user's estimator need not honour `Samples.size`, so they are fixed for it.
+    """
     own_measures: tuple[Any, ...]
 
     def __call__(self, key: Array, earlier: tuple[Bandit, Designed, Samples], numbers: Numbers) -> Scores:

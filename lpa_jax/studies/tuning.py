@@ -12,8 +12,8 @@ from lpa_jax.studies import layout, methods
 from lpa_jax.studies.description import TUNED, Method, Study
 from lpa_jax.studies.results import read_results
 
-_OTHER_SEEDS = 2**30
-"""The tuning's root seed is the study's, with this bit flipped."""
+_TUNING_SEED_BIT = 2**30
+"""The root seed of the tuning is that of the study with this bit flipped, so no seed serves both."""
 
 
 def is_needed(study: Study) -> bool:
@@ -21,7 +21,7 @@ def is_needed(study: Study) -> bool:
 
 
 def grid_study(study: Study) -> Study:
-    """The methods that have `tune`, with that as their grid, on other seeds."""
+    """The study that scores the candidates: each method's `tune` becomes its grid, on other seeds."""
     grids = [
         method.model_copy(
             update={
@@ -34,16 +34,17 @@ def grid_study(study: Study) -> Study:
         if method.tune
     ]
     unused = {name: Study.model_fields[name].default for name in ("tuning_seeds", "standings", "against")}
-    seeds = {"seed": study.seed ^ _OTHER_SEEDS, "seeds": study.tuning_seeds}
+    seeds = {"seed": study.seed ^ _TUNING_SEED_BIT, "seeds": study.tuning_seeds}
     return study.model_copy(
         update={"title": f"{study.title} (tuning)".strip(), "methods": grids, **seeds, **unused}
     )
 
 
 def best_points(study: Study, folder: Path) -> list[int]:
-    """For each method, the place in its grid with the lowest mean, of those where the fewest seeds failed.
+    """For each method, the index of its best grid point: the fewest failed seeds, then the lowest mean.
 
-    `folder` holds the finished run of `grid_study`. It gets a table of what each place scored.
+    `folder` holds the finished run of `grid_study`. The score of every point is written there, to
+    `scores.csv`.
     """
     results = read_results(folder)
     last = results.measure(study.standings)[:, :, -1]
@@ -67,20 +68,24 @@ def best_points(study: Study, folder: Path) -> list[int]:
     return [best(method) for method in study.methods]
 
 
-def tuned_study(study: Study, places: list[int]) -> Study:
-    """Each method as it stands and, if it has `tune`, again with the options at its place in that grid."""
-    both = []
-    for method, place in zip(study.methods, places, strict=True):
-        both.append(method.model_copy(update={"options": _defaults(method) | method.options, "tune": {}}))
+def tuned_study(study: Study, best_indices: list[int]) -> Study:
+    """The study to report: each method as given, and each that has `tune` again at its best grid point."""
+    reported = []
+    for method, index in zip(study.methods, best_indices, strict=True):
+        reported.append(method.model_copy(update={"options": _defaults(method) | method.options, "tune": {}}))
         if method.tune:
-            options = method.options | layout.combinations(method.tune)[place]
+            options = method.options | layout.combinations(method.tune)[index]
             changes = {"name": method.name + TUNED, "options": options, "tuned": list(method.tune)}
-            both.append(both[-1].model_copy(update=changes))
-    return study.model_copy(update={"methods": both})
+            reported.append(reported[-1].model_copy(update=changes))
+    return study.model_copy(update={"methods": reported})
 
 
 def _defaults(method: Method) -> dict[str, Any]:
-    """A built-in policy's defaults for the options to tune. Stated, they let it share the grid's program."""
+    """A built-in policy's defaults for the options that are tuned.
+
+    Once they are stated, the untuned method has the same traced options as the grid, and shares its compiled
+    program.
+    """
     if method.policy not in methods.POLICIES:
         return {}
     parameters = inspect.signature(methods.POLICIES[method.policy]).parameters

@@ -7,15 +7,16 @@ from lpa_jax.design.names import CRITERIA
 from lpa_jax.studies import methods
 from lpa_jax.studies.description import STRICT_VERSION, Method, Problem, Study
 
-_OWN_DESIGNS = {"lpa_etc": "B", "lpa_estr": "B", "nuc_etc": "E", "low_estr": "E"}
-_OF_OWN_ESTIMATORS = {
+_DEFAULT_DESIGNS = {"lpa_etc": "B", "lpa_estr": "B", "nuc_etc": "E", "low_estr": "E"}
+_ESTIMATOR_OPTIONS = {
     "lpa_etc": {"warm", "delta"},
     "lpa_estr": {"warm"},
     "nuc_etc": {"penalty"},
     "low_estr": {"penalty"},
     "estr": set(),
 }
-"""The policies whose estimator can be replaced, and the options that only their own one reads."""
+"""The policies whose estimator can be replaced, each with the options that only its default estimator reads.
+"""
 
 
 def usable(study: Study, folder: Path) -> tuple[Study, list[str]]:
@@ -27,15 +28,15 @@ def usable(study: Study, folder: Path) -> tuple[Study, list[str]]:
     faults, kept = list(_unused_in_problem(study.problem, study)), []
     for method in study.methods:
         takes = _parts_taken(method, folder)
-        _check_new_keys(method, takes)
+        _check_parts(method, takes)
         if method.design and "design" not in takes:
             faults.append(
                 f"Method {method.name!r} explores from no design that can be chosen, so it cannot use design"
             )
         if (method.options or method.grid or method.tune) and "options" not in takes:
             faults.append(f"Method {method.name!r} calls no function, so it cannot use options or a grid")
-        needless = "design" not in takes or method.design == _OWN_DESIGNS.get(method.policy or "")
-        kept.append(method.model_copy(update={"design": None}) if needless else method)
+        changes_nothing = "design" not in takes or method.design == _DEFAULT_DESIGNS.get(method.policy or "")
+        kept.append(method.model_copy(update={"design": None}) if changes_nothing else method)
     if study.tol != Study.model_fields["tol"].default and not any(map(_reads_tol, study.methods)):
         faults.append(
             "No method names a criterion to solve, so none can use tol; a policy has its own option tol"
@@ -52,17 +53,18 @@ def usable(study: Study, folder: Path) -> tuple[Study, list[str]]:
 
 
 def _parts_taken(method: Method, folder: Path) -> set[str]:
+    """Which of "design", "estimator" and "options" a study may set for this method."""
     if method.policy is None:
         return set() if method.search else {"design", "options"} if method.estimator else {"design"}
     factory = methods.resolve(method.policy, "policy", folder)
     takes = methods.parameters_of(factory) & {"design", "estimator"}
-    takes |= {"design"} if method.policy in _OWN_DESIGNS else set()
-    takes |= {"estimator"} if method.policy in _OF_OWN_ESTIMATORS else set()
+    takes |= {"design"} if method.policy in _DEFAULT_DESIGNS else set()
+    takes |= {"estimator"} if method.policy in _ESTIMATOR_OPTIONS else set()
     return takes if hasattr(factory, "select") else takes | {"options"}
 
 
-def _check_new_keys(method: Method, takes: set[str]) -> None:
-    """No earlier version ignored these, so every version refuses them."""
+def _check_parts(method: Method, takes: set[str]) -> None:
+    """Refuse an estimator, criterion or targets that the policy cannot take, in a study of any version."""
     if method.policy is None:
         return
     options = {*method.options, *method.grid, *method.tune}
@@ -72,9 +74,9 @@ def _check_new_keys(method: Method, takes: set[str]) -> None:
                 f"Method {method.name!r}: the policy {method.policy} takes no {part}, so it cannot use "
                 f"{key}; remove it, or use explore_then_commit or explore_then_refine."
             )
-    if method.estimator and (idle := options & {"estimator", *_OF_OWN_ESTIMATORS.get(method.policy, ())}):
+    if method.estimator and (unread := options & {"estimator", *_ESTIMATOR_OPTIONS.get(method.policy, ())}):
         raise ValueError(
-            f"Method {method.name!r}: the option {min(idle)} is for the policy's own estimator; remove it, "
+            f"Method {method.name!r}: the option {min(unread)} is for the policy's own estimator; remove it, "
             "or move it to estimator_options."
         )
     if (
@@ -107,11 +109,11 @@ def _unused_in_problem(problem: Problem, study: Study) -> Iterator[str]:
 def _check_problem_options(study: Study, folder: Path) -> None:
     assert study.problem is not None
     if not study.problem.generator and (
-        idle := study.problem.options.keys() - environment_options(study, folder)
+        unread := study.problem.options.keys() - environment_options(study, folder)
     ):
         raise ValueError(
             "problem.options are for a generator or an environment of your own, and none takes "
-            f"{min(idle)!r}; remove it."
+            f"{min(unread)!r}; remove it."
         )
 
 
