@@ -18,22 +18,22 @@ def mesh() -> Mesh:
 
 
 def split() -> NamedSharding:
-    """For an array with a row for each lane."""
+    """The sharding of an array that has a row for each lane."""
     return NamedSharding(mesh(), PartitionSpec("lanes"))
 
 
 def whole() -> NamedSharding:
-    """For an array that every device has whole."""
+    """The sharding of an array that every device holds whole."""
     return NamedSharding(mesh(), PartitionSpec())
 
 
 def by_lane(rows: Any, width: int) -> Any:
-    """Host arrays with a row for each lane, padded with the last to `width` lanes on each device."""
+    """Put host arrays on the devices, `width` rows on each. The last row is repeated as padding."""
     return jax.tree.map(lambda array: _place(_padded(array, width), split()), rows)
 
 
 def seeds_by_lane(seeds: np.ndarray, width: int) -> Array:
-    """`by_lane`, with `IDLE` for the devices that would get nothing but padding."""
+    """Put seeds on the devices as `by_lane` does. A device that would get only padding gets `IDLE`."""
     padded = _padded(seeds.astype(np.uint32), width)
     padded[-(-len(seeds) // width) * width :] = IDLE
     return _place(padded, split())
@@ -44,7 +44,7 @@ def _padded(array: np.ndarray, width: int) -> np.ndarray:
 
 
 def to_all(values: Any) -> Any:
-    """Host arrays that every lane shares."""
+    """Put a copy of each host array on every device."""
     return jax.tree.map(lambda value: _place(np.asarray(value), whole()), values)
 
 
@@ -77,5 +77,5 @@ def _largest_row(rows: Array) -> Array:
 
 
 def from_first_host(array: np.ndarray) -> np.ndarray:
-    """The first process's array of integers that are not negative."""
+    """The first process's copy of an array of integers that are not negative."""
     return largest_of_hosts(array * (jax.process_index() == 0))

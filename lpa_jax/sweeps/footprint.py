@@ -1,4 +1,4 @@
-"""What a function needs, read off its jaxpr without compiling it."""
+"""Estimate a function's memory and LAPACK work from its jaxpr, without compiling it."""
 
 import itertools
 import math
@@ -24,7 +24,7 @@ def lane_bytes(jaxpr: core.Jaxpr, varies: Sequence[bool]) -> int:
 
 
 def _walk(jaxpr: core.Jaxpr, varies: Sequence[bool] | None) -> tuple[int, list[bool]]:
-    """The peak, and which results vary. Without `varies`, every value does."""
+    """The peak in bytes, and which results vary between lanes. Without `varies`, every value does."""
     last_use = {id(var): i for i, equation in enumerate(jaxpr.eqns) for var in equation.invars}
     last_use.update({id(var): len(jaxpr.eqns) for var in jaxpr.outvars})
     varying = {id(var) for var, marked in zip(jaxpr.invars, varies or (), strict=False) if marked}
@@ -38,7 +38,8 @@ def _walk(jaxpr: core.Jaxpr, varies: Sequence[bool] | None) -> tuple[int, list[b
         if varies is not None and equation.primitive.name in _CALLS:
             inside, outputs = _walk(inner[0], inputs)
         else:
-            # Of the forms for different platforms, the larger ones are written to be fused.
+            # Where platforms have different branches, the larger ones are written to be fused, so the
+            # smallest is the best estimate.
             one_of = min if equation.params.get("branches_platforms") else max
             inside, outputs = one_of(map(peak_bytes, inner), default=0), [True] * len(equation.outvars)
         for var in itertools.compress(equation.outvars, outputs):

@@ -35,7 +35,7 @@ def to_xarray(results: Any, grid: Mapping[str, ArrayLike] | None = None) -> "xar
 
     The dimensions are `seed`, the grid's names, and for each further axis of length n, `axis{i}_{n}`.
 
-    Example:
+    Examples:
         >>> lpa.to_xarray({"error": np.ones((5, 2))}, {"noise": [0.1, 1]}).error.dims
         ('seed', 'noise')
     """
@@ -53,9 +53,11 @@ def to_xarray(results: Any, grid: Mapping[str, ArrayLike] | None = None) -> "xar
 
 
 def to_pandas(results: Any, grid: Mapping[str, ArrayLike] | None = None) -> "pandas.DataFrame":
-    """The same as a table: a row for each seed and grid point, and a column for each number, as `name[i]`.
+    """What `sweep` returned, as a table with a row for each seed and grid point.
 
-    Example:
+    Each number has a column, named `name` or `name[i]`. Pass the `grid` that the sweep had.
+
+    Examples:
         >>> lpa.to_pandas({"error": np.ones((5, 2))}, {"noise": [0.1, 1]}).shape
         (10, 1)
     """

@@ -17,12 +17,12 @@ from lpa_jax import _compiler
 from lpa_jax.sweeps.devices import largest_of_hosts
 
 _CPU_MEMORY = 2**26
-"""What a CPU device aims at. Larger batches only fall out of the cache."""
+"""The bytes that a batch on a CPU device aims at. Larger batches only fall out of the cache."""
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
 
 
 class Budget(NamedTuple):
-    """Bytes on one device."""
+    """The bytes that a batch may use on one device."""
 
     aim: int
     limit: int
@@ -34,7 +34,7 @@ class OutOfMemory(MemoryError):
 
 
 def budget(memory: int | None = None) -> Budget:
-    """The user's figure, or else the default for the device."""
+    """The budget for the user's `memory`, or else the default for the device."""
     if memory is not None:
         return Budget(memory, memory)
     half = check.device_memory() // 2
@@ -62,7 +62,7 @@ def within_budget(width: int, compile_for: Callable[[int], int], allowed: Budget
     narrowed = False
     while True:
         try:
-            with memory_watched():  # a TPU's compiler refuses a program that cannot fit
+            with memory_watched():  # A TPU's compiler refuses a program that cannot fit.
                 needed = max(1, compile_for(width))
         except OutOfMemory as error:
             width = halved(width, error)
@@ -70,7 +70,8 @@ def within_budget(width: int, compile_for: Callable[[int], int], allowed: Budget
         room = max(1, width * allowed.aim // needed)
         if width == 1 or not largest_of_hosts(needed > allowed.limit):
             return width, max(width, least_of_hosts(room))
-        # Some memory does not shrink with the batch. If that made one correction too small, take larger ones.
+        # Some memory does not shrink with the batch. If one correction was too small for that reason, each
+        # later one at least halves the width.
         width, narrowed = least_of_hosts(max(1, min(room * 9 // 10, width // (1 + narrowed)))), True
 
 
@@ -83,7 +84,7 @@ def memory_watched() -> Iterator[None]:
     except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
         if not isinstance(error, MemoryError) and not _EXHAUSTED.search(str(error)):
             raise
-        failure = str(error)  # the error itself would keep the failed batch's arrays alive
+        failure = str(error)  # The error itself would keep the failed batch's arrays alive.
     if largest_of_hosts(failure is not None):
         raise OutOfMemory(failure or "Another host ran out of memory.")
 

@@ -19,12 +19,15 @@ from lpa_jax.sweeps.batches import Program, key_words
 from lpa_jax.sweeps.labelled import grid_axes, named_leaves
 
 _WORTH_WIDENING = {True: 1024, False: 8}
-"""The batches above which wider ones repay a second compilation: on a CPU, and on an accelerator."""
+"""The number of batches above which a wider batch repays a second compilation, by whether it is on a CPU."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _WithGrid:
-    """Equal for equal trials, so that a second sweep finds the first one's program."""
+    """A trial that takes its grid point as keywords.
+
+    It compares equal for equal trials, so a second sweep finds the program of the first.
+    """
 
     trial: Callable[..., Any]
 
@@ -60,7 +63,7 @@ def sweep(
     Returns:
         The pytree that `trial` returns, of NumPy arrays with the leading axes (seeds, *grid).
 
-    Example:
+    Examples:
         >>> results = lpa.sweep(lambda key, s: s * jax.random.normal(key), key, 100, grid={"s": [0, 1]})
         >>> results.shape
         (100, 2)
@@ -94,7 +97,7 @@ def sweep(
 
 
 def _compiled_width(program: Program, lanes: int, allowed: sizing.Budget) -> int:
-    """The lanes on each device, for which the program is then compiled."""
+    """Choose the number of lanes on each device, and compile the program for it."""
     estimate = sizing.least_of_hosts(program.widest(allowed.aim))
     width, room = _within_budget(program, sizing.even_width(lanes, estimate, jax.device_count()), allowed)
     room, batches = sizing.least_of_hosts(program.safe(room)), lanes / (width * jax.device_count())
