@@ -28,7 +28,7 @@ class Posterior:
         counts: How many measurements each cell has, shape (d1, d2).
         status: The cause of a false `converged`, as a `Status` code.
 
-    Example:
+    Examples:
         >>> arms, seen = lpa.arms.entries(4, 5), np.arange(18)  # all but the last two cells
         >>> table = np.add.outer([0, 10, 20, 30], [0, 1, 2, 3, 9])
         >>> belief = lpa.posterior(key, lpa.Samples(arms, seen, table.ravel()[seen]))
@@ -44,7 +44,7 @@ class Posterior:
     _draws: Draws
     _scales: Scales
     _variance: Array
-    """Of a typical measurement, on the scale of the draws."""
+    """The noise variance of a typical measurement, on the scale of the draws."""
     _family: Family = GAUSSIAN
     status: Array | None = None
 
@@ -55,8 +55,8 @@ class Posterior:
     def interval(self, level: Scalar = 0.95, measurement: bool = False) -> tuple[Array, Array]:
         """The low and high ends for each cell's mean or, with `measurement`, for a new measurement of it.
 
-        They are those of a Gaussian with the posterior's mean and variance, on the link scale. Clicks and
-        counts have only those of the rates, since a measurement depends on its trials.
+        They are the quantiles of a Gaussian with the posterior's mean and variance, on the link scale. For
+        clicks and counts only the rates have intervals, since a measurement depends on its number of trials.
         """
         if measurement is not False and self._family is not GAUSSIAN:
             raise ValueError("measurement does not apply to clicks and counts; leave it out, for the rates.")
@@ -73,23 +73,29 @@ def draws_of(belief: Posterior) -> tuple[Draws, Array]:
 
 
 def comparable(belief: Posterior, table: Array) -> Array:
-    """A table on the scale of the draws, changed so that its cells are in the order of their means."""
+    """Map a table from the scale of the draws to one scale for all rows and columns, where cells compare."""
     level, unit = belief._scales
     common = jnp.where(unit.max() > 0, unit.min(), 1)
     return (level - level.ravel()[unit.argmin()]) / common + jnp.where(unit > 0, unit / common, 1) * table
 
 
-@compiled(quick=True)
+@compiled(fast_compile=True)
 def _interval(belief: Posterior, level: Array, measurement: bool) -> tuple[Array, Array]:
     draws, noise = draws_of(belief)
     mean, scales = draws.mean(), belief._scales
-    spread = scales.unit * jnp.sqrt(draws.variance(mean) + measurement * noise)
-    centre, half = scales.level + scales.unit * mean, ndtri((1 + jnp.asarray(level, mean.dtype)) / 2) * spread
-    low, high = jnp.minimum(centre - half, belief.matrix), jnp.maximum(centre + half, belief.matrix)
+    sd = scales.unit * jnp.sqrt(draws.variance(mean) + measurement * noise)
+    centre, half_width = (
+        scales.level + scales.unit * mean,
+        ndtri((1 + jnp.asarray(level, mean.dtype)) / 2) * sd,
+    )
+    low, high = (
+        jnp.minimum(centre - half_width, belief.matrix),
+        jnp.maximum(centre + half_width, belief.matrix),
+    )
     return belief._family.mean(low), belief._family.mean(high)
 
 
-@compiled("n", quick=True)
+@compiled("n", fast_compile=True)
 def link_draws(belief: Posterior, key: Array, n: int) -> tuple[Array, Array]:
     """n tables on the scale of `matrix`, and each cell's unit."""
     tables = jax.vmap(belief._draws.table)(some_draws(key, belief._draws, n))

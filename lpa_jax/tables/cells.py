@@ -11,7 +11,7 @@ from lpa_jax.tables.scales import Scales, in_scales, line_scales
 
 
 class Cells(NamedTuple):
-    """Of responses y with mean 0 and variance 1."""
+    """The sufficient statistics of the standardised responses y, which have mean 0 and variance 1."""
 
     counts: Array
     """Shape (d1, d2)."""
@@ -22,17 +22,20 @@ class Cells(NamedTuple):
 
 
 def cells_of(samples: Samples) -> tuple[Cells, Scales]:
-    """The scales take y back to the responses. Where those are all equal, their unit is zero."""
-    (data, peak), dtype = below_one(measured(samples)), samples.arms.dtype
+    """The statistics of the standardised responses, and the scales that undo the standardisation.
+
+    If all responses are equal, the unit is zero.
+    """
+    (data, largest), dtype = below_one(measured(samples)), samples.arms.dtype
     xp, varies = data.xp, ~(data.moments()[1] <= 4 * np.finfo(dtype).eps)
     if (lines := line_scales(data, dtype)) is None:
         lines = Scales(xp.zeros(()), xp.ones(()))
     else:
         data = in_scales(data, lines)
-    level, spread = data.moments()
-    y = xp.where(data.live & varies, data.values - level, 0) / xp.where(varies, spread, 1)
+    level, sd = data.moments()
+    y = xp.where(data.live & varies, data.values - level, 0) / xp.where(varies, sd, 1)
     cells = data.table(1), data.table(y), xp.sum(y**2)
-    scales = peak * (lines.level + lines.unit * level), peak * lines.unit * spread * varies
+    scales = largest * (lines.level + lines.unit * level), largest * lines.unit * sd * varies
     return (
         Cells(*(xp.asarray(part, dtype) for part in cells)),
         Scales(*(xp.broadcast_to(xp.asarray(part, dtype), data.shape) for part in scales)),

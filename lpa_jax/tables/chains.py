@@ -23,16 +23,18 @@ from lpa_jax.tables.scales import Scales
 S = TypeVar("S")
 
 CHAINS, KEPT, WIDTH = 4, 100, 10
-_LARGE = 2**19
-"""From this many cells on, the chains keep every sweep, and so are half as long. So much data pins
-down every variance sooner.
+_UNTHINNED_CELLS = 2**19
+"""From this many cells on, the chains are not thinned, and so are half as long.
+
+So much data determines every variance sooner.
 """
-_PROBES, _AGREEMENT = 256, 1.1
+_CELLS_CHECKED, _MAX_R_HAT = 256, 1.1
 _NO_DERIVATIVE = "posterior has no derivative; differentiate fit, or hold it fixed with lax.stop_gradient."
 
 
-@compiled(quick=True)
+@compiled(fast_compile=True)
 def of_values(key: Array, cells: Cells, scales: Scales, features: tuple[Array, Array]) -> Posterior:
+    """The posterior of a table of Gaussian measurements."""
     one = refuse_derivative(cells.sums.sum() + sum(map(jnp.sum, features)), _NO_DERIVATIVE)
     cells, (level, unit), features = lax.stop_gradient((cells, scales, features))
     for_kernel, for_chains, for_probes = jax.random.split(key, 3)
@@ -59,8 +61,9 @@ def of_values(key: Array, cells: Cells, scales: Scales, features: tuple[Array, A
     )
 
 
-@compiled(quick=True)
+@compiled(fast_compile=True)
 def of_events(key: Array, data: Events, features: tuple[Array, Array]) -> Posterior:
+    """The posterior of a table of clicks or counts."""
     one = refuse_derivative(data.events.sum() + data.offset + sum(map(jnp.sum, features)), _NO_DERIVATIVE)
     data, features = lax.stop_gradient((data, features))
     for_kernel, for_chains, for_probes, for_effects = jax.random.split(key, 4)
@@ -108,9 +111,9 @@ def _run(
     sweep: Callable[[Array, S], S],
     kept: Callable[[S], tuple[Array, ...]],
 ) -> tuple[tuple[Array, ...], S]:
-    """What is `kept` of the states after the warm-up, chain after chain; and each chain's last state."""
+    """Run the chains. Returns what `kept` takes from each state after the warm-up, and the last states."""
     counts = model.cells.counts
-    thinning, warm_up = 2 if counts.size < _LARGE else 1, KEPT // 2
+    thinning, warm_up = 2 if counts.size < _UNTHINNED_CELLS else 1, KEPT // 2
 
     def advance(state: S, key: Array) -> tuple[S, tuple[Array, ...]]:
         state = lax.scan(lambda s, k: (sweep(k, s), None), state, jax.random.split(key, thinning))[0]
@@ -125,12 +128,16 @@ def _run(
 
 
 def _agree(key: Array, draws: Draws, cells: int) -> Array:
-    probes = draws.at(jax.random.randint(key, (_PROBES,), 0, cells))
-    return jnp.median(split_r_hat(probes.reshape(CHAINS, KEPT, -1))) < _AGREEMENT
+    """Whether the median split R̂ over some random cells shows that the chains have mixed."""
+    probes = draws.at(jax.random.randint(key, (_CELLS_CHECKED,), 0, cells))
+    return jnp.median(split_r_hat(probes.reshape(CHAINS, KEPT, -1))) < _MAX_R_HAT
 
 
 def split_r_hat(values: Array) -> Array:
-    """For (chains, draws, quantities): how much wider all draws spread than those of half a chain."""
+    """The split R̂ of values with shape (chains, draws, quantities).
+
+    It is the standard deviation of all draws over that within half a chain.
+    """
     halves = values.reshape(2 * len(values), -1, values.shape[-1])
     n, within = halves.shape[1], halves.var(axis=1, ddof=1).mean(axis=0)
     return jnp.sqrt((n - 1) / n + halves.mean(axis=1).var(axis=0, ddof=1) / within)

@@ -9,8 +9,11 @@ from lpa_jax._jax import record
 from lpa_jax.tables.kernel import combination
 from lpa_jax.tables.rates import Sites
 
-_SMALL = 512
-"""For a matrix product, a TPU would pad the factors of every draw of so small a table many times over."""
+_MAX_SUMMED_CELLS = 512
+"""A table of at most this many cells is formed by a sum.
+
+For a matrix product, a TPU would pad its small factors many times over.
+"""
 
 
 @record
@@ -24,7 +27,7 @@ class CellEffects:
     """A `stream_key`."""
 
     def added(self, smooth: Array, number: Array, cells: Array) -> Array:
-        """η of the draws `number` in these cells, where `smooth` is η without the cell effects."""
+        """Add the effects of these cells in the draws `number` to `smooth`, which is η without them."""
         sites = Sites(*(table.ravel()[cells] for table in self.sites))
         mean, sd = sites.given(smooth, self.variances[number])
         words = _random.threefry(self.key, number.astype(jnp.uint32), cells.astype(jnp.uint32))
@@ -33,16 +36,16 @@ class CellEffects:
 
 @record
 class Draws:
-    """S tables. Those of Gaussian values are standardised, and those of clicks and counts hold η."""
+    """S posterior draws of the table. Gaussian values are standardised; for clicks and counts they are η."""
 
     left: Array
     """Shape (S, w, d1)."""
     right: Array
     """Shape (S, w, d2)."""
     coefficients: Array
-    """Of the kernel term, shape (S, m)."""
+    """The coefficients of the kernel term, shape (S, m)."""
     functions: tuple[Array, Array]
-    """Its eigenfunctions, shapes (d1, m) and (d2, m)."""
+    """The eigenfunctions of the kernel term, shapes (d1, m) and (d2, m)."""
     effects: CellEffects | None = None
 
     def __len__(self) -> int:
@@ -79,8 +82,9 @@ class Draws:
         return self.effects.added(smooth, jnp.arange(len(self))[:, None], cells)
 
     def _smooth(self, number: Array) -> Array:
+        """One draw's table without its cell effects."""
         left, right = self.left[number], self.right[number]
-        if left.shape[1] * right.shape[1] <= _SMALL:
+        if left.shape[1] * right.shape[1] <= _MAX_SUMMED_CELLS:
             low_rank = jnp.sum(left[:, :, None] * right[:, None], axis=0)
         else:
             low_rank = left.T @ right
@@ -91,5 +95,5 @@ class Draws:
 
 
 def some_draws(key: Array, draws: Draws, n: int) -> Array:
-    """The numbers of n draws, distinct for as long as there are any left."""
+    """The indices of n draws. None repeats until all have been used."""
     return jnp.resize(jax.random.permutation(key, len(draws)), (n,))

@@ -12,7 +12,7 @@ from lpa_jax.tables.measured import measured
 
 
 class Events(NamedTuple):
-    """The tables have shape (d1, d2)."""
+    """The sufficient statistics of clicks or counts. Each table has shape (d1, d2)."""
 
     family: Family
     counts: Array
@@ -21,7 +21,7 @@ class Events(NamedTuple):
     """For counts this is the exposure, rescaled so that the pooled rate is about one."""
     events: Array
     offset: Array
-    """Added to a log rate, it undoes that rescaling. For clicks it is zero."""
+    """What must be added to a log rate to undo that rescaling. For clicks it is zero."""
 
     @property
     def pooled(self) -> Array:
@@ -29,7 +29,7 @@ class Events(NamedTuple):
 
 
 def events_of(samples: Samples, trials: ArrayLike | None) -> Events:
-    """Each response is the mean of its `trials`."""
+    """Sum the samples by cell. Each response is the mean of its `trials`."""
     data, dtype = measured(samples, trials), samples.arms.dtype
     xp = data.xp
     each = xp.asarray(1 if trials is None else trials, data.values.dtype)

@@ -28,7 +28,10 @@ class Span(NamedTuple):
 
 
 def in_unit_range(name: str, features: Any, length: int, dtype: np.dtype) -> Array:
-    """Each feature from 0 to 1. Concrete ones are scaled in float64, so that no offset costs digits."""
+    """Scale each feature to run from 0 to 1.
+
+    Concrete ones are scaled in float64, so an offset costs no digits.
+    """
     if features is None:
         return np.zeros((length, 0), dtype)  # type: ignore[return-value]
     xp: Any = np if check.concrete(features) else jnp
@@ -45,7 +48,10 @@ def in_unit_range(name: str, features: Any, length: int, dtype: np.dtype) -> Arr
 
 
 def grouped(values: Array) -> Features:
-    """Neighbouring columns of 0 and 1 that never are 1 together are the levels of one factor."""
+    """Group the features, and standardise each group.
+
+    Neighbouring columns of 0 and 1 that are never 1 together are taken for the levels of one factor.
+    """
     indicator = jnp.all((values == 0) | (values == 1), axis=0)
 
     def assign(carry: tuple[Array, Array], column: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
@@ -61,7 +67,9 @@ def grouped(values: Array) -> Features:
 
 
 def linear_span(features: Features) -> Span:
+    """The covariance over one side that a linear function of its features has."""
     if not features.values.size:
         return Span(features.values, jnp.zeros(0, features.values.dtype))
-    basis, sizes, _ = one_by_one(svd, features.values)  # draws use the basis, so no batch may change it
+    # Draws are made along this basis, so it must not depend on the batch.
+    basis, sizes, _ = one_by_one(svd, features.values)
     return Span(basis, sizes**2)

@@ -1,7 +1,8 @@
 """One sweep of the Gibbs sampler for `y = a_i + b_j + <u_i, v_j> + kernel term + noise`.
 
-A side's parameters are its effect and then its factors, one to a row, with the table's lines on the last
-axis. Each row is Gaussian around a function of the features, and every variance is sampled too.
+A side is the rows or the columns, and a line is one row or column. A side's parameters have shape (1 + width,
+lines): first the effect, then the factors. Each is Gaussian around a function of the features, and every
+variance is sampled too.
 """
 
 from typing import NamedTuple
@@ -16,9 +17,9 @@ from lpa_jax.tables.features import Span
 from lpa_jax.tables.kernel import Term
 
 _EFFECT_PRIOR, _FACTOR_PRIOR, _NOISE_PRIOR = 0.02, 0.25, 0.05
-"""Each variance is a priori this over a χ² with one degree of freedom."""
+"""A priori, each variance is its constant here divided by a χ² with one degree of freedom."""
 _AMPLITUDES = np.geomspace(1e-4, 4, 24)
-"""The variances that the features' share may take, all equally likely."""
+"""The values that the prior variance of the features' coefficients may take, all equally likely."""
 
 
 class Model(NamedTuple):
@@ -31,18 +32,18 @@ class Side(NamedTuple):
     parameters: Array
     """Shape (1 + width, lines)."""
     mean: Array
-    """Their prior mean, of the same shape."""
+    """The parameters' prior mean, of the same shape."""
     variance: Array
-    """Their prior variance, shape (1 + width,)."""
+    """The parameters' prior variance, shape (1 + width,)."""
 
 
 class State(NamedTuple):
     rows: Side
     columns: Side
     coefficients: Array
-    """Of the kernel term."""
+    """The coefficients of the kernel term."""
     noise: Array
-    """σ²."""
+    """The noise variance σ²."""
 
 
 def start(key: Array, model: Model, width: int) -> State:
@@ -73,18 +74,22 @@ def sweep(key: Array, model: Model, state: State) -> State:
 
 
 def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums: Array) -> State:
-    """For cells of known precision `weights`, in place of those of the model. `sums` are weighted too."""
+    """A sweep for cells of known precision `weights`, which replace the model's counts.
+
+    `sums` holds each cell's value times its weight.
+    """
     keys, state = jax.random.split(key, 6), state._replace(noise=jnp.ones_like(state.noise))
     coefficients = state.coefficients
     if model.term is not None:
-        # The term is diagonal only under the model's own weights. Imaginary measurements, drawn around its
-        # last value, fill each cell up to a multiple of those.
+        # The term's information is diagonal only under the model's own weights. So the data are augmented:
+        # pseudo-measurements, drawn around the term's last value, fill each cell up to a multiple of those
+        # weights.
         (left, right), own = factors(state), model.cells.counts
         multiple = jnp.max(weights / jnp.where(own > 0, own, 1))
         lacking = jnp.maximum(multiple * own - weights, 0)
-        imaginary = lacking * model.term.table(coefficients)
-        imaginary += jnp.sqrt(lacking) * jax.random.normal(keys[5], own.shape, own.dtype)
-        residuals = sums - weights * (left.T @ right) + imaginary
+        pseudo_sums = lacking * model.term.table(coefficients)
+        pseudo_sums += jnp.sqrt(lacking) * jax.random.normal(keys[5], own.shape, own.dtype)
+        residuals = sums - weights * (left.T @ right) + pseudo_sums
         coefficients = _kernel_coefficients(keys[0], model.term, residuals / multiple, 1 / multiple)
         sums -= weights * model.term.table(coefficients)
     rows, columns, _ = _sides(keys[1:5], model, state, weights, sums)
@@ -92,9 +97,9 @@ def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums:
 
 
 def _sides(keys: Array, model: Model, state: State, counts: Array, sums: Array) -> tuple[Side, Side, Array]:
-    """New rows and columns with their priors, and by how much they lower the sum of squares."""
-    rows, _ = _given_the_other(keys[0], state.rows, state.columns.parameters, counts.T, sums.T, state.noise)
-    columns, explained = _given_the_other(keys[1], state.columns, rows, counts, sums, state.noise)
+    """Draw the rows, the columns and their priors. Also returns the sum of squares that they explain."""
+    rows, _ = _draw_side(keys[0], state.rows, state.columns.parameters, counts.T, sums.T, state.noise)
+    columns, explained = _draw_side(keys[1], state.columns, rows, counts, sums, state.noise)
     return (
         _with_new_prior(keys[2], rows, state.rows.variance, model.spans[0]),
         _with_new_prior(keys[3], columns, state.columns.variance, model.spans[1]),
@@ -114,28 +119,31 @@ def factors(state: State) -> tuple[Array, Array]:
 
 
 def _as_covariates(parameters: Array) -> Array:
-    """What multiplies the other side's effect and factors, and last the offset."""
+    """One side as the covariates of the other's regression: ones, the factors, and last the offset."""
     return jnp.concatenate([jnp.ones_like(parameters[:1]), parameters[1:], parameters[:1]])
 
 
-def _given_the_other(
+def _draw_side(
     key: Array, side: Side, other: Array, counts: Array, sums: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """New parameters, and by how much the fit lowers the sum of squares. The tables are (other, own)."""
+    """Draw one side's parameters given the other's, and return the sum of squares that they explain.
+
+    `counts` and `sums` have the other side's lines on their first axis.
+    """
     covariates, size = _as_covariates(other), len(other)
     first, second = np.triu_indices(size + 1)
     position = np.zeros((size + 1, size + 1), int)
     position[first, second] = position[second, first] = np.arange(len(first))
-    gram, pull = ((covariates[first] * covariates[second]) @ counts)[position], covariates @ sums
+    gram, score = ((covariates[first] * covariates[second]) @ counts)[position], covariates @ sums
     precision = gram[:-1, :-1] / noise + jnp.diag(1 / side.variance)[..., None]
-    parameters = _gaussian(
-        key, precision, (pull[:-1] - gram[:-1, -1]) / noise + side.mean / side.variance[:, None]
+    parameters = _draw_gaussian(
+        key, precision, (score[:-1] - gram[:-1, -1]) / noise + side.mean / side.variance[:, None]
     )
     extended = jnp.concatenate([parameters, jnp.ones_like(parameters[:1])])
-    return parameters, jnp.sum(extended * (2 * pull - jnp.sum(gram * extended, axis=1)))
+    return parameters, jnp.sum(extended * (2 * score - jnp.sum(gram * extended, axis=1)))
 
 
-def _gaussian(key: Array, precision: Array, shift: Array) -> Array:
+def _draw_gaussian(key: Array, precision: Array, shift: Array) -> Array:
     """A draw from `N(precision⁻¹ shift, precision⁻¹)` for each index of the last axis.
 
     This is Cholesky's method with that axis vectorised. LAPACK would take a call for each small matrix.
@@ -161,37 +169,51 @@ def _gaussian(key: Array, precision: Array, shift: Array) -> Array:
 
 
 def _with_new_prior(key: Array, parameters: Array, variance: Array, span: Span) -> Side:
+    """Draw the prior mean and the prior variance of one side's parameters, given those parameters."""
     (size, lines), keys = parameters.shape, jax.random.split(key, 3)
     precision = lines / variance + 1
     level = parameters.sum(axis=1) / variance / precision
     level += jax.random.normal(keys[0], (size,), level.dtype) * lax.rsqrt(precision)
     mean = jnp.broadcast_to(level[:, None], parameters.shape)
-    if span.spectrum.size:  # the features are centred, so the level and their share are independent
+    if span.spectrum.size:  # The features are centred, so their part of the mean is independent of the level.
         root = span.basis * jnp.sqrt(span.spectrum)
-        pull, information = parameters @ root / variance[:, None], span.spectrum / variance[:, None]
-        mean += jax.vmap(shrunk)(jax.random.split(keys[1], size), pull, information) @ root.T
+        score, information = (
+            parameters @ root / variance[:, None],
+            span.spectrum / variance[:, None],
+        )
+        mean += jax.vmap(draw_coefficients)(jax.random.split(keys[1], size), score, information) @ root.T
     prior = np.array([_EFFECT_PRIOR] + [_FACTOR_PRIOR] * (size - 1), parameters.dtype)
     chi_square = jnp.sum(jax.random.normal(keys[2], (size, lines + 1), level.dtype) ** 2, axis=1)
     return Side(parameters, mean, (prior + jnp.sum((parameters - mean) ** 2, axis=1)) / chi_square)
 
 
 def _kernel_coefficients(key: Array, term: Term, residual_sums: Array, noise: Array) -> Array:
-    pull = term.project(residual_sums) @ term.rotation / noise
-    return term.rotation @ shrunk(key, pull, term.information / noise)
+    score = term.project(residual_sums) @ term.rotation / noise
+    return term.rotation @ draw_coefficients(key, score, term.information / noise)
 
 
-def shrunk(key: Array, pull: Array, information: Array, variances: np.ndarray = _AMPLITUDES) -> Array:
-    """Independent coefficients with one unknown prior variance. That is drawn first, with them summed out."""
+def draw_coefficients(
+    key: Array, score: Array, information: Array, variances: np.ndarray = _AMPLITUDES
+) -> Array:
+    """Draw coefficients whose log-likelihood is `score·β − information·β²/2`, under a shared Gaussian prior.
+
+    The prior's variance is drawn first, from `variances`, with the coefficients integrated out.
+    """
     for_amplitude, for_coefficients = jax.random.split(key)
-    amplitudes = jnp.asarray(variances, pull.dtype)[:, None]
+    amplitudes = jnp.asarray(variances, score.dtype)[:, None]
     gain = 1 + amplitudes * information
-    evidence = jnp.sum(amplitudes * pull**2 / gain - jnp.log(gain), axis=1) / 2
+    evidence = jnp.sum(amplitudes * score**2 / gain - jnp.log(gain), axis=1) / 2
     variance = (amplitudes / gain)[jax.random.categorical(for_amplitude, evidence)]
-    return variance * pull + jnp.sqrt(variance) * jax.random.normal(for_coefficients, pull.shape, pull.dtype)
+    return variance * score + jnp.sqrt(variance) * jax.random.normal(
+        for_coefficients, score.shape, score.dtype
+    )
 
 
 def _chi_square(key: Array, degrees: Array) -> Array:
-    """By Wilson and Hilferty's cube, which needs no loop and is close from a few degrees on."""
+    """A χ² draw by Wilson and Hilferty's approximation.
+
+    It needs no loop, and is close from a few degrees on.
+    """
     variance = 2 / (9 * degrees)
     root = 1 - variance + jnp.sqrt(variance) * jax.random.normal(key, (), degrees.dtype)
     return degrees * jnp.maximum(root, 0.2) ** 3

@@ -1,8 +1,8 @@
 """The kernel term: a Gaussian process over the cells, which carries the interactions between features.
 
-Its kernel is a product over the two sides of `exp(−Σ scale·(difference of a feature)² − own·[other line])`.
-The scales are the mode of their posterior on some of the measured cells, and then stay fixed. The process is
-cut to the leading eigenfunctions of that kernel, so its size does not depend on the measurements.
+Its kernel is a product over the two sides of `exp(−Σ scale·(difference of a feature)² − own·[the lines
+differ])`. The scales are the mode of their posterior on some of the measured cells, and then stay fixed. The
+process is cut to the leading eigenfunctions of that kernel, so its size does not depend on the measurements.
 """
 
 import math
@@ -19,10 +19,10 @@ from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh
 from lpa_jax.tables.cells import Cells
 from lpa_jax.tables.features import Features, Span
 
-_MOST_CELLS, _LONGEST_SIDE = 2**17, 2048
-_FUNCTIONS = 768
+_MAX_CELLS, _MAX_LINES = 2**17, 2048
+_EIGENFUNCTIONS = 768
 _TRAINING_CELLS, _STEPS = 384, 40
-_SPREADS = {"own": 1.5, "side": 1.0, "group": 1.5, "feature": 0.5}
+_PRIOR_SD = {"own": 1.5, "side": 1.0, "group": 1.5, "feature": 0.5}
 """The prior standard deviations of the parts of a log scale."""
 
 
@@ -39,7 +39,7 @@ class Term(NamedTuple):
     information: Array
     """The eigenvalues of the functions' Gram matrix over the measurements."""
     rotation: Array
-    """Its eigenvectors."""
+    """The eigenvectors of that Gram matrix."""
 
     def table(self, coefficients: Array) -> Array:
         return combination(self.rows, self.columns, coefficients)
@@ -51,12 +51,13 @@ class Term(NamedTuple):
 
 
 def applies(cells: Cells, sides: tuple[Features, Features]) -> bool:
+    """Whether there are features, and the table is small enough for the kernel term."""
     informed = any(side.values.size for side in sides)
-    return informed and cells.counts.size <= _MOST_CELLS and max(cells.counts.shape) <= _LONGEST_SIDE
+    return informed and cells.counts.size <= _MAX_CELLS and max(cells.counts.shape) <= _MAX_LINES
 
 
 def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[Term, tuple[Span, Span]]:
-    """The term, and each side's kernel less its constant and its diagonal part."""
+    """Fit the kernel. Returns the term, and each side's kernel without its constant and its diagonal part."""
     scales = _scales(key, cells, sides)
     spans, spectra, bases = [], [], []
     for side, (by_feature, own) in zip(sides, scales, strict=True):
@@ -70,7 +71,9 @@ def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[T
         spans.append(Span(vectors[0], values[0] / jnp.maximum(values[0].mean(), 1e-3)))
         spectra.append(values[1])
         bases.append(vectors[1])
-    strength, pairs = lax.top_k(jnp.outer(spectra[0], spectra[1]).ravel(), min(_FUNCTIONS, cells.counts.size))
+    strength, pairs = lax.top_k(
+        jnp.outer(spectra[0], spectra[1]).ravel(), min(_EIGENFUNCTIONS, cells.counts.size)
+    )
     first, second = jnp.divmod(pairs, len(spectra[1]))
     rows, columns = bases[0][:, first] * jnp.sqrt(strength), bases[1][:, second]
 
@@ -95,6 +98,7 @@ def _similarity(values: Array, scales: Array) -> Array:
 
 
 def _scales(key: Array, cells: Cells, sides: tuple[Features, Features]) -> list[tuple[Array, Array]]:
+    """Each side's feature scales and `own` scale, found by Adam on the log marginal posterior."""
     counts, dtype = cells.counts.ravel(), cells.counts.dtype
     order = (counts > 0) + jax.random.uniform(key, counts.shape, dtype) / 2
     chosen = lax.top_k(order, min(_TRAINING_CELLS, len(counts)))[1]
@@ -126,7 +130,7 @@ def _scales(key: Array, cells: Cells, sides: tuple[Features, Features]) -> list[
         root = cholesky_inverse_root(matrix)
         inverse = root @ root.T
         from_data = pull_back((inverse - jnp.outer(inverse @ means, inverse @ means)) / 2)
-        from_prior = [{name: x / _SPREADS[name] ** 2 for name, x in log.items()} for log in logs], sizes / 2
+        from_prior = [{name: x / _PRIOR_SD[name] ** 2 for name, x in log.items()} for log in logs], sizes / 2
         updates, state = optimiser.update(jax.tree.map(jnp.add, from_data, from_prior), state)
         return (optax.apply_updates((logs, sizes), updates), state), None
 

@@ -11,7 +11,10 @@ from lpa_jax.estimators.samples import Samples
 
 
 class Measured(NamedTuple):
-    """Concrete samples are summed by NumPy in float64, which compiles nothing for any number of them."""
+    """The cell and the value of each measurement.
+
+    Concrete samples are summed by NumPy in float64, so nothing is compiled for a new number of them.
+    """
 
     xp: Any
     """`numpy` or `jax.numpy`."""
@@ -19,7 +22,7 @@ class Measured(NamedTuple):
     cell: Any
     values: Any
     live: Any
-    """Whether each measurement counts."""
+    """Whether each measurement is real, and not padding."""
 
     def line(self, side: int) -> Any:
         """Each measurement's row (0) or column (1)."""
@@ -42,7 +45,7 @@ class Measured(NamedTuple):
 
 
 def measured(samples: Samples, *more: Any) -> Measured:
-    """On the host, unless the samples or any of `more` are traced."""
+    """The samples as `Measured`: on the host, unless they or any of `more` are traced."""
     on_host = check.concrete(samples.index, samples.response, samples.size, *more)
     xp: Any = np if on_host else jnp
     cell = xp.asarray(samples.index)
@@ -52,7 +55,7 @@ def measured(samples: Samples, *more: Any) -> Measured:
 
 
 def below_one(data: Measured) -> tuple[Measured, Any]:
-    """The values over the largest, so that no square overflows; and that unit."""
-    peak = data.xp.abs(data.values).max()
-    peak = data.xp.where(peak == 0, 1, peak)
-    return data._replace(values=data.values / peak), peak
+    """Divide the values by the largest, so that no square overflows. Also returns that divisor."""
+    largest = data.xp.abs(data.values).max()
+    largest = data.xp.where(largest == 0, 1, largest)
+    return data._replace(values=data.values / largest), largest

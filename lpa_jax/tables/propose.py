@@ -14,10 +14,12 @@ from lpa_jax._jax import compiled, typed_key
 from lpa_jax.tables.belief import Posterior, comparable, draws_of
 from lpa_jax.tables.draws import Draws, some_draws
 
-_DARING = 0.3
-"""The share of a draw's distance from the mean that a search follows. All of it explores too much for a
-budget of a few batches."""
-_POOL = 4096
+_DRAW_SCALE = 0.3
+"""A search shrinks each draw to this share of its distance from the mean.
+
+Whole draws, as in Thompson sampling, explore too much for a budget of a few batches.
+"""
+_MAX_POOL = 4096
 """The most cells that a map weighs, as candidates and as targets."""
 
 
@@ -44,7 +46,7 @@ def propose(
             others only once those run out.
         lowest: Make "best" look for the lowest cells.
 
-    Example:
+    Examples:
         >>> arms, seen = lpa.arms.entries(4, 5), np.arange(18)  # all but the last two cells
         >>> table = np.add.outer([0, 10, 20, 30], [0, 1, 2, 3, 9])
         >>> belief = lpa.posterior(key, lpa.Samples(arms, seen, table.ravel()[seen]))
@@ -72,54 +74,60 @@ def propose(
     return _propose(typed_key(key), belief, available, -1.0 if lowest else 1.0, size, goal)
 
 
-@compiled("size", "goal", quick=True)
+@compiled("size", "goal", fast_compile=True)
 def _propose(key: Array, belief: Posterior, available: Any, sign: float, size: int, goal: str) -> Array:
     draws, noise = draws_of(belief)
-    standing = 1 + (belief.counts.ravel() == 0) if available is None else available.astype(int)
+    priority = 1 + (belief.counts.ravel() == 0) if available is None else available.astype(int)
     chosen = (
-        _best(key, belief, standing, sign, size)
+        _best(key, belief, priority, sign, size)
         if goal == "best"
-        else _map(key, draws, noise, standing, size)
+        else _map(key, draws, noise, priority, size)
     )
     return jnp.where(jnp.isfinite(noise), chosen, -1).astype(jnp.int32)
 
 
-def _take_best(standing: Array, scores: Array) -> tuple[Array, Array]:
-    """The best among the cells of the highest standing, and the standings without it. Zero is barred."""
-    cell = jnp.argmax(jnp.where(standing == standing.max(), scores, -jnp.inf))
-    return standing.at[cell].set(0), jnp.where(standing[cell] > 0, cell, -1)
+def _take_best(priority: Array, scores: Array) -> tuple[Array, Array]:
+    """The best cell of those with the highest priority, and the priorities with it set to zero.
+
+    A cell of priority zero is never chosen; if all are, the result is −1.
+    """
+    cell = jnp.argmax(jnp.where(priority == priority.max(), scores, -jnp.inf))
+    return priority.at[cell].set(0), jnp.where(priority[cell] > 0, cell, -1)
 
 
-def _best(key: Array, belief: Posterior, standing: Array, sign: float, size: int) -> Array:
+def _best(key: Array, belief: Posterior, priority: Array, sign: float, size: int) -> Array:
+    """Thompson sampling: each place in the batch takes the best free cell of one shrunken draw."""
     draws = draws_of(belief)[0]
     mean = draws.mean()
 
-    def place(standing: Array, number: Array) -> tuple[Array, Array]:
-        table = comparable(belief, mean + _DARING * (draws.table(number) - mean))
-        return _take_best(standing, sign * table.ravel())
+    def place(priority: Array, number: Array) -> tuple[Array, Array]:
+        table = comparable(belief, mean + _DRAW_SCALE * (draws.table(number) - mean))
+        return _take_best(priority, sign * table.ravel())
 
-    return lax.scan(place, standing, some_draws(key, draws, size))[1]
+    return lax.scan(place, priority, some_draws(key, draws, size))[1]
 
 
-def _map(key: Array, draws: Draws, noise: Array, standing: Array, size: int) -> Array:
+def _map(key: Array, draws: Draws, noise: Array, priority: Array, size: int) -> Array:
     """Greedy A-optimal choices, for a Gaussian with the covariance of the draws."""
-    luck = jax.random.uniform(key, standing.shape, noise.dtype) / 2
-    pool = lax.top_k(standing + luck, min(len(standing), max(_POOL, size)))[1]
-    targets = lax.top_k(luck, min(len(standing), _POOL))[1]
-    candidates, everywhere = (
+    tie_breaks = jax.random.uniform(key, priority.shape, noise.dtype) / 2
+    pool = lax.top_k(priority + tie_breaks, min(len(priority), max(_MAX_POOL, size)))[1]
+    targets = lax.top_k(tie_breaks, min(len(priority), _MAX_POOL))[1]
+    candidates, target_deviations = (
         (x - x.mean(axis=0)) / len(draws) ** 0.5 for x in map(draws.at, (pool, targets))
     )
 
     def place(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
-        standing, own, spread = carry  # a cell's variance is own·own, and its squared covariances own·spread
+        # A candidate's variance is own·own. The sum of its squared covariances with the targets is
+        # own·projected.
+        priority, own, projected = carry
         variance = jnp.sum(own**2, axis=0) + noise
-        standing, at = _take_best(standing, jnp.sum(own * spread, axis=0) / variance)
+        priority, at = _take_best(priority, jnp.sum(own * projected, axis=0) / variance)
         # Conditioning multiplies the deviations by I − step·u uᵀ.
-        u, image, step = own[:, at], spread[:, at], 1 / (variance[at] + jnp.sqrt(noise * variance[at]))
+        u, image, step = own[:, at], projected[:, at], 1 / (variance[at] + jnp.sqrt(noise * variance[at]))
         shares = step * (u @ own)
-        spread -= jnp.outer(image, shares * (2 - step * (u @ u)))
-        spread -= step * jnp.outer(u, u @ spread)
-        return (standing, own - jnp.outer(u, shares), spread), jnp.where(at < 0, -1, pool[at])
+        projected -= jnp.outer(image, shares * (2 - step * (u @ u)))
+        projected -= step * jnp.outer(u, u @ projected)
+        return (priority, own - jnp.outer(u, shares), projected), jnp.where(at < 0, -1, pool[at])
 
-    start = standing[pool], candidates, (everywhere @ everywhere.T) @ candidates
+    start = priority[pool], candidates, (target_deviations @ target_deviations.T) @ candidates
     return lax.scan(place, start, length=size)[1]

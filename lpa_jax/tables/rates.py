@@ -20,14 +20,14 @@ from lpa_jax.tables.events import Events
 
 _AMPLITUDES = np.geomspace(1e-2, 4, 24)
 """The variances that the amplitude may have a priori, all equally likely."""
-_MEMORY = 0.9
-"""The share of a site that each sweep keeps."""
-_CANDIDATES = 4
-"""For the variance of the cell effects, in each sweep."""
+_DAMPING = 0.9
+"""The share of a site's old value that each sweep keeps."""
+_VARIANCE_CANDIDATES = 4
+"""How many values of the cell effects' variance each sweep chooses from."""
 _LEVEL_PRECISION = 0.25
-"""Of the level's prior, which lies around the pooled rate."""
+"""The precision of the level's prior, which is centred on the pooled rate."""
 _ETA_RANGE = -80.0, 20.0
-"""Within it no rate overflows float32, or underflows."""
+"""Within this range of η, no rate overflows or underflows in float32."""
 
 
 class Sites(NamedTuple):
@@ -51,19 +51,21 @@ class State(NamedTuple):
     level: Array
     amplitude: Array
     variance: Array
-    """Of the cell effects."""
+    """The variance of the cell effects."""
     sites: Sites
 
 
 def pilot(data: Events) -> tuple[Cells, Callable[[gibbs.State], State]]:
-    """Each cell's own η as if it were a Gaussian measurement, and the start that goes with a table."""
+    """Each cell's empirical η as Gaussian data, and a function that makes the first state from a table."""
     family, pooled, seen = data.family, data.pooled, data.trials > 0
     level = family.link(pooled)
-    imaginary = 0.5 / family.slope(level)  # trials at the pooled rate that hold half an event
-    eta = family.link(_inside(data, (data.events + imaginary * pooled) / (data.trials + imaginary)))
+    prior_trials = 0.5 / family.slope(level)  # So many trials at the pooled rate hold half an event.
+    eta = family.link(
+        _below_certainty(data, (data.events + prior_trials * pooled) / (data.trials + prior_trials))
+    )
     sites = _sites_at(data, eta)
     signal = jnp.sum(seen * (eta - level) ** 2) / seen.sum() + 0.01
-    variance = 0.1 * signal  # a first guess for the cell effects
+    variance = 0.1 * signal  # This is a first guess at the variance of the cell effects.
     weights, centres = sites.weights(variance), sites.centre
     level = jnp.sum(weights * eta) / weights.sum()
     weights *= seen.sum() / weights.sum()
@@ -72,12 +74,12 @@ def pilot(data: Events) -> tuple[Cells, Callable[[gibbs.State], State]]:
     return cells, lambda table: State(table, level, jnp.sqrt(signal), variance, sites)
 
 
-def _inside(data: Events, rates: Array) -> Array:
+def _below_certainty(data: Events, rates: Array) -> Array:
     return rates if data.family is POISSON else jnp.minimum(rates, 1 - jnp.finfo(rates.dtype).eps)
 
 
 def _sites_at(data: Events, eta: Array) -> Sites:
-    """Those of a step of Fisher scoring."""
+    """The sites of one step of Fisher scoring from η."""
     precision = data.trials * data.family.slope(eta)
     excess = data.events - data.trials * data.family.mean(eta)
     return Sites(precision, eta + excess / jnp.where(precision > 0, precision, 1))
@@ -97,13 +99,15 @@ def sweep(key: Array, data: Events, model: gibbs.Model, state: State) -> State:
     level, amplitude = _level_and_amplitude(keys[1], pattern, sites.centre, weights, data)
     smooth = level + amplitude * pattern
     variance = _cell_variance(keys[2], sites, smooth, state.variance)
-    return State(table, level, amplitude, variance, _moved(data, sites, *sites.given(smooth, variance)))
+    return State(
+        table, level, amplitude, variance, _updated_sites(data, sites, *sites.given(smooth, variance))
+    )
 
 
 def kept(state: State) -> tuple[Array, Array, Array, Array]:
     """The factors and the kernel's coefficients of η without its cell effects, and the variance of those."""
     left, right = gibbs.factors(state.table)
-    left = (state.amplitude * left).at[0].add(state.level)  # the rows' effects carry the level
+    left = (state.amplitude * left).at[0].add(state.level)  # The rows' effects carry the level.
     return left, right, state.amplitude * state.table.coefficients, state.variance
 
 
@@ -123,34 +127,37 @@ def _level_and_amplitude(
     mean_pattern = jnp.sum(weights * pattern) / total
     mean_centre = pooled + jnp.sum(weights * (centres - pooled)) / total
     information = jnp.sum(weights * (pattern - mean_pattern) ** 2) + _LEVEL_PRECISION * mean_pattern**2
-    pull = jnp.sum(weights * (pattern - mean_pattern) * (centres - mean_centre))
-    pull += _LEVEL_PRECISION * mean_pattern * (mean_centre - pooled)
-    amplitude = gibbs.shrunk(for_amplitude, pull[None], information[None], _AMPLITUDES)[0]
+    score = jnp.sum(weights * (pattern - mean_pattern) * (centres - mean_centre))
+    score += _LEVEL_PRECISION * mean_pattern * (mean_centre - pooled)
+    amplitude = gibbs.draw_coefficients(for_amplitude, score[None], information[None], _AMPLITUDES)[0]
     noise = jax.random.normal(for_level, (), total.dtype) / jnp.sqrt(total)
     return mean_centre - amplitude * mean_pattern + noise, amplitude
 
 
 def _cell_variance(key: Array, sites: Sites, smooth: Array, variance: Array) -> Array:
-    """With the cell effects summed out. It is drawn from a lattice of random spacing through the last one."""
+    """Draw the variance of the cell effects, with the effects integrated out.
+
+    The candidates lie on a lattice of random spacing through the last value, in the logarithm.
+    """
     keys, dtype = jax.random.split(key, 3), variance.dtype
     finest = jnp.log(2 / (2 + jnp.sum(sites.precision > 0))).astype(dtype) / 2
     spacing = 2 * jnp.exp(finest * jax.random.uniform(keys[0], (), dtype))
-    steps = jnp.arange(_CANDIDATES) - jax.random.randint(keys[1], (), 0, _CANDIDATES)
+    steps = jnp.arange(_VARIANCE_CANDIDATES) - jax.random.randint(keys[1], (), 0, _VARIANCE_CANDIDATES)
     logs = jnp.log(variance) + spacing * steps.astype(dtype)
     inflation = jnp.exp(logs)[:, None, None] * sites.precision
     squares = sites.precision * (sites.centre - smooth) ** 2
     misfit = jnp.sum(squares / (1 + inflation) + jnp.log1p(inflation), axis=(1, 2))
-    misfit += jnp.exp(logs) - logs  # the standard deviation is half-normal a priori
+    misfit += jnp.exp(logs) - logs  # The standard deviation is half-normal a priori.
     return jnp.exp(logs[jax.random.categorical(keys[2], -misfit / 2)])
 
 
-def _moved(data: Events, sites: Sites, mean: Array, sd: Array) -> Sites:
+def _updated_sites(data: Events, sites: Sites, mean: Array, sd: Array) -> Sites:
     """A step toward the sites whose slope and curvature are the likelihood's, on average over η."""
     # Gauss-Hermite quadrature with three nodes.
     nodes, shares = np.array([-(3**0.5), 0, 3**0.5], mean.dtype), np.array([1, 4, 1], mean.dtype) / 6
     eta = jnp.clip(mean + nodes[:, None, None] * sd, *_ETA_RANGE)
     slope, rate = (jnp.tensordot(shares, f(eta), 1) for f in (data.family.slope, data.family.mean))
     fresh, excess = data.trials * slope, data.events - data.trials * rate
-    precision = _MEMORY * sites.precision + (1 - _MEMORY) * fresh
-    pull = (1 - _MEMORY) * (fresh * (mean - sites.centre) + excess)
-    return Sites(precision, sites.centre + pull / jnp.where(precision > 0, precision, 1))
+    precision = _DAMPING * sites.precision + (1 - _DAMPING) * fresh
+    score = (1 - _DAMPING) * (fresh * (mean - sites.centre) + excess)
+    return Sites(precision, sites.centre + score / jnp.where(precision > 0, precision, 1))

@@ -16,19 +16,21 @@ from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.tables.measured import Measured, below_one, measured
 
-_DWARFED = 10.0
+_SD_RATIO = 10.0
 """Scales count as different once the table's standard deviation is this many times that of a line."""
-_SHARED, _FAR = 0.01, 300.0
-"""If more than this share of the other values fall in one line's range, it takes this larger factor."""
-_BY_CHANCE = 1e-4
-"""The chance that a line of an ordinary table seems so small."""
-_OWN_UNIT, _OWN_LEVEL = 3.0, 10.0
-"""A line then stands apart if its spread is this factor from the typical one, beyond chance, or its median
-this many typical spreads from the typical median."""
-_REPEATS = 8
-"""The measurements to a cell that it takes to check a long log."""
-_ENOUGH = 3
-"""The cells that it takes to judge a line's spread."""
+_OVERLAP_SHARE, _SD_RATIO_IF_OVERLAPPING = 0.01, 300.0
+"""If more than this share of the other values fall in a line's range, it needs this larger ratio."""
+_FALSE_ALARM = 1e-4
+"""The accepted chance that a line of an ordinary table is taken to be on another scale."""
+_UNIT_RATIO, _LEVEL_DISTANCE = 3.0, 10.0
+"""Once scales differ, a line gets its own unit if its standard deviation is this factor from the typical one,
+beyond chance. It gets its own level if its median is this many typical standard deviations from the typical
+median.
+"""
+_SAMPLES_PER_CELL = 8
+"""A long log is checked on a random part, with this many measurements for each cell."""
+_MIN_CELLS = 3
+"""The fewest measured cells from which a line's standard deviation is judged."""
 
 
 class Scales(NamedTuple):
@@ -39,7 +41,9 @@ class Scales(NamedTuple):
 
 
 def line_scales(data: Measured, dtype: np.dtype) -> Scales | None:
-    """`None` if it is known now that no line stands apart. Two passes serve both rows and columns.
+    """Each cell's level and unit, or `None` if concrete data show that all lines share one scale.
+
+    Each of two passes rescales either the rows or the columns.
 
     A line counts as constant if it varies by no more than the rounding of `dtype`.
     """
@@ -47,7 +51,7 @@ def line_scales(data: Measured, dtype: np.dtype) -> Scales | None:
     for _ in range(2):
         standard = data if scales is None else in_scales(data, scales)
         (rows_differ, by_rows), (columns_differ, by_columns) = (
-            _dwarfing(standard, side, rounding) for side in (0, 1)
+            _varies_far_less(standard, side, rounding) for side in (0, 1)
         )
         differ = rows_differ | columns_differ
         if xp is np and not differ:
@@ -81,7 +85,9 @@ def repeats_differ_in_scale(samples: Samples) -> bool:
     if not _is_concrete_table(samples):
         return False
     n = len(samples.index) if samples.size is None else int(samples.size)
-    part = np.sort(np.random.default_rng(0).choice(n, min(n, _REPEATS * len(samples.arms)), replace=False))
+    part = np.sort(
+        np.random.default_rng(0).choice(n, min(n, _SAMPLES_PER_CELL * len(samples.arms)), replace=False)
+    )
     index, response = (np.asarray(x)[part] for x in (samples.index, samples.response))
     if np.bincount(index).max() < 2:
         return False
@@ -98,29 +104,36 @@ def in_scales(data: Measured, scales: Scales) -> Measured:
     return data._replace(values=(data.values - level) / unit)
 
 
-def _dwarfing(data: Measured, side: int, rounding: float) -> tuple[Any, Any]:
-    """Whether the table's spread dwarfs that of one line or of most, and the mean log ratio of the two."""
+def _varies_far_less(data: Measured, side: int, rounding: float) -> tuple[Any, Any]:
+    """Whether one line, or most lines, vary far less than the whole table.
+
+    Also returns the mean log ratio of the table's standard deviation to those of the lines.
+    """
     xp, lines, line = data.xp, data.shape[side], data.line(side)
     n = data.summed(1, line, lines)
     means = data.summed(data.values, line, lines) / xp.maximum(n, 1)
     deviations = data.values - means[line]
     squares = data.summed(deviations**2, line, lines)
-    varies = squares > n * ((rounding + n * xp.finfo(means.dtype).eps) * means) ** 2  # a mean rounds too
+    # The mean has a rounding error too.
+    varies = squares > n * ((rounding + n * xp.finfo(means.dtype).eps) * means) ** 2
     squares = xp.where(varies, squares, 1)
     variance = xp.maximum(data.moments()[1] ** 2, xp.finfo(squares.dtype).tiny)
     ratio = xp.log(variance * xp.maximum(n - 1, 1) / squares) / 2
-    # Values that pile up at one point say less of a spread than Gaussian ones, whose kurtosis is three.
+    # Values that pile up at one point say less about a variance than Gaussian ones, whose kurtosis is three.
+    # So they get fewer degrees of freedom.
     fourth = data.summed((deviations**2 / squares[line]) ** 2, line, lines)
     degrees = varies * xp.minimum(n - 1, 3 / xp.maximum(fourth, 1e-12))
-    excess = degrees * (ratio - np.log(_DWARFED))
+    excess = degrees * (ratio - np.log(_SD_RATIO))
     # A line that stays near zero is in the table's unit if other lines come as near, as failed reactions do.
     least = xp.argmax(excess)
     near = (data.values - means[least]) ** 2 <= 9 * squares[least] / xp.maximum(n[least] - 1, 1)
     others = data.live & (line != least)
-    shared = xp.sum(near & others) > _SHARED * xp.sum(others)
-    beyond = excess[least] - shared * degrees[least] * np.log(_FAR / _DWARFED)
-    one = (degrees[least] >= _ENOUGH) & (beyond > np.log(lines / _BY_CHANCE))
-    return one | (excess.sum() > -np.log(_BY_CHANCE)), xp.sum(degrees * ratio) / xp.maximum(degrees.sum(), 1)
+    overlaps = xp.sum(near & others) > _OVERLAP_SHARE * xp.sum(others)
+    beyond = excess[least] - overlaps * degrees[least] * np.log(_SD_RATIO_IF_OVERLAPPING / _SD_RATIO)
+    one = (degrees[least] >= _MIN_CELLS) & (beyond > np.log(lines / _FALSE_ALARM))
+    return one | (excess.sum() > -np.log(_FALSE_ALARM)), xp.sum(degrees * ratio) / xp.maximum(
+        degrees.sum(), 1
+    )
 
 
 def _scales_of_lines(data: Measured, side: int) -> tuple[Any, Any]:
@@ -133,20 +146,20 @@ def _scales_of_lines(data: Measured, side: int) -> tuple[Any, Any]:
     repeats = counts.sum(axis=1) - cells
     noise = xp.sqrt(within / xp.maximum(repeats, 1))
     distances = xp.abs(means - median[:, None])
-    spread = xp.maximum(1.5 * _median(xp, xp.where(distances > 0, distances, xp.nan)), noise)
-    spread = xp.where((spread > 0) & (cells >= xp.minimum(_ENOUGH, cells.max())), spread, xp.nan)
-    spread = xp.where(xp.isnan(spread) & (noise > 0), noise, spread)
-    typical_median, typical_spread = _median(xp, median), _median(xp, spread)
+    sd = xp.maximum(1.5 * _median(xp, xp.where(distances > 0, distances, xp.nan)), noise)
+    sd = xp.where((sd > 0) & (cells >= xp.minimum(_MIN_CELLS, cells.max())), sd, xp.nan)
+    sd = xp.where(xp.isnan(sd) & (noise > 0), noise, sd)
+    typical_median, typical_sd = _median(xp, median), _median(xp, sd)
     offset = xp.abs(median - typical_median)
-    spread = xp.where(xp.isnan(spread), xp.maximum(typical_spread, offset / _OWN_LEVEL * _OWN_UNIT), spread)
+    sd = xp.where(xp.isnan(sd), xp.maximum(typical_sd, offset / _LEVEL_DISTANCE * _UNIT_RATIO), sd)
 
-    by_spread = xp.abs(xp.log(spread / typical_spread))
-    apart = by_spread > np.log(_OWN_UNIT) + 2 / xp.sqrt(xp.maximum(cells, 1))
+    log_sd_ratio = xp.abs(xp.log(sd / typical_sd))
+    apart = log_sd_ratio > np.log(_UNIT_RATIO) + 2 / xp.sqrt(xp.maximum(cells, 1))
     # Where repeats show the same noise as elsewhere, the line has more or less signal in the same unit.
     usual_noise = xp.sqrt(xp.sum(within * ~apart) / xp.sum(repeats * ~apart))
-    apart &= ~(xp.abs(xp.log(noise / usual_noise)) < by_spread / 2)
-    level = xp.where(apart | (offset > _OWN_LEVEL * typical_spread), median, typical_median)
-    unit = xp.where(apart, spread, typical_spread)
+    apart &= ~(xp.abs(xp.log(noise / usual_noise)) < log_sd_ratio / 2)
+    level = xp.where(apart | (offset > _LEVEL_DISTANCE * typical_sd), median, typical_median)
+    unit = xp.where(apart, sd, typical_sd)
     # A line with no measurement could be on any of the scales.
     whole, known = data.moments(), (cells > 0) & (unit > 0)
     return xp.where(known, level, whole[0]), xp.where(known, unit, whole[1])

@@ -20,8 +20,8 @@ def test_the_kernel_term_under_other_weights_has_its_conditional_distribution(mo
     term = kernel.Term(rows, columns, *np.linalg.eigh(functions.T * own.ravel() @ functions))
     model = gibbs.Model(Cells(own, sums, None), (Span(rows[:, :0], rows[0, :0]),) * 2, term)
     nothing = [gibbs.Side(np.zeros((2, lines)), None, None) for lines in (3, 2)]
-    shrunk = gibbs.shrunk
-    monkeypatch.setattr(gibbs, "shrunk", lambda *given: shrunk(*given, np.ones(1)))
+    draw = gibbs.draw_coefficients
+    monkeypatch.setattr(gibbs, "draw_coefficients", lambda *given: draw(*given, np.ones(1)))
     monkeypatch.setattr(gibbs, "_sides", lambda *_: (*nothing, None))
 
     def step(state, key):
@@ -38,7 +38,7 @@ def test_the_kernel_term_under_other_weights_has_its_conditional_distribution(mo
 def test_a_sides_draw_has_the_conditional_mean_and_covariance():
     other, counts, sums = RNG.normal(size=(3, 5)), RNG.integers(0, 3, (5, 2)) * 1.0, RNG.normal(size=(5, 2))
     side = gibbs.Side(None, RNG.normal(size=(3, 2)), np.array([0.5, 1, 2]))
-    draws, explained = jax.jit(jax.vmap(lambda k: gibbs._given_the_other(k, side, other, counts, sums, 0.3)))(
+    draws, explained = jax.jit(jax.vmap(lambda k: gibbs._draw_side(k, side, other, counts, sums, 0.3)))(
         jax.random.split(KEY, 40_000)
     )
     design = np.c_[np.ones(5), other[1:].T]
