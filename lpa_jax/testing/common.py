@@ -1,4 +1,4 @@
-"""What both checks share."""
+"""The test problem and the reporting that `check_policy` and `check_estimator` share."""
 
 import contextlib
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from lpa_jax.arms.sets import ArmSet, bilinear
 
 
 class Broken(AssertionError):
-    """A check's own finding."""
+    """A failure that a check found, as opposed to an exception from the user's code."""
 
 
 @contextlib.contextmanager
@@ -22,7 +22,7 @@ def trying(situation: str) -> Iterator[None]:
             yield
     except Broken as finding:
         raise AssertionError(f"{situation}: {finding}") from None
-    except Exception as error:  # the user's code may raise anything
+    except Exception as error:  # The user's code may raise anything.
         first_line = str(error).strip().partition("\n")[0]
         raise AssertionError(f"{situation}: it raised {type(error).__name__}: {first_line}") from error
 
@@ -33,7 +33,7 @@ def require(condition: Any, finding: str) -> None:
 
 
 def require_close(ours: Any, theirs: Any, finding: str, slack: float = 0) -> None:
-    """For results in float64, which solvers leave good to about six digits."""
+    """Require that two results in float64 agree to five digits, since solvers leave about six."""
     ours, theirs = np.asarray(ours), np.asarray(theirs)
     difference = np.abs(ours - theirs).max()
     require(difference <= slack + 1e-5 * np.abs(theirs).max(), f"{finding} (by {difference:.2g})")

@@ -1,4 +1,4 @@
-"""`check_estimator`."""
+"""Check that an estimator keeps the contract that frames and studies rely on."""
 
 import inspect
 from collections.abc import Callable
@@ -36,11 +36,11 @@ def check_estimator(
         estimator: A function from `Samples` to a matrix, or to a record with `matrix`. A parameter with no
             default gets a value if it is named `key`, `noise`, `reward_bound`, `rank`, `pilot` or `size`.
         shape: (d1, d2).
-        family: That of the samples.
+        family: The family of the responses that it is given.
         padding: Whether it must honour `Samples.size`. Frames and studies never pad the samples of an
             estimator that has no parameter `size`, so for them it need not.
 
-    Example:
+    Examples:
         >>> lpa.testing.check_estimator(lambda samples: np.full((3, 4), np.nan))
         Traceback (most recent call last):
         AssertionError: In float64, on 3×4 arms: the estimate is not finite
@@ -58,14 +58,15 @@ def check_estimator(
 
     with trying(f"In float64, on {shape[0]}×{shape[1]} arms"):
         batch = [drawn(seed, "float64") for seed in range(2)]
-        alone = [_sound(run(samples), "float64") for samples in batch]
-        # Rounding can send a sampler on another course, so it is held only to its own Monte-Carlo error.
+        alone = [_checked_estimate(run(samples), "float64") for samples in batch]
+        # Rounding can change the course of a sampler's chain, so a sampler need only agree within its
+        # Monte-Carlo error.
         is_sampler = "key" in inspect.signature(estimator).parameters
         slack = 3 * np.abs(run(batch[0], seed=1) - alone[0]).max() if is_sampler else 0
     with trying("In float32"):
-        _sound(run(drawn(0, "float32")), "float32")
+        _checked_estimate(run(drawn(0, "float32")), "float32")
     with trying("With some arms masked out of the design"):
-        _sound(run(drawn(0, "float64", masked=True)), "float64")
+        _checked_estimate(run(drawn(0, "float64", masked=True)), "float64")
     with trying("Under jit"):
         jitted = jax.jit(run)
         require_close(jitted(batch[0]), alone[0], "the estimate differs from that of a plain call", slack)
@@ -94,7 +95,7 @@ def _arguments(estimator: Callable[..., Any], samples: Samples, seed: int) -> di
     return {first: samples, **{name: known[name] for name in required}}
 
 
-def _sound(matrix: Array, dtype: str) -> Array:
+def _checked_estimate(matrix: Array, dtype: str) -> Array:
     require(np.isfinite(np.asarray(matrix)).all(), "the estimate is not finite")
     require(
         matrix.dtype == dtype, f"the estimate is in {matrix.dtype}; make new arrays in samples.response.dtype"

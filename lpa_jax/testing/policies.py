@@ -1,4 +1,4 @@
-"""`check_policy`."""
+"""Check that a policy keeps the contract that `simulate` relies on."""
 
 import functools
 from typing import Any
@@ -30,7 +30,7 @@ def check_policy(policy: Policy, *, shape: tuple[int, int] | None = None, horizo
         shape: (d1, d2) of the bilinear arms: by default (3, 4), or that of an `estimate` that it was given.
         horizon: The rounds of each run. They should reach every phase.
 
-    Example:
+    Examples:
         >>> stubborn = lpa.Policy(lambda key, arms, horizon: 0, lambda key, state, available: 0, lambda *_: 0)
         >>> lpa.testing.check_policy(stubborn)
         Traceback (most recent call last):
@@ -50,7 +50,7 @@ def check_policy(policy: Policy, *, shape: tuple[int, int] | None = None, horizo
     with trying(f"Under jit, in float64, on {shape[0]}×{shape[1]} arms"):
         bandit = Bandit(*problem(shape, "float64"), family=family)
         jitted = jax.jit(play)
-        alone = [_sound(jitted(key, bandit), None) for key in keys]
+        alone = [_checked_trace(jitted(key, bandit), None) for key in keys]
     with trying("Under vmap"):
         together = jax.vmap(jitted, (0, None))(keys, bandit)
         same = np.array_equal(together.arm, np.array([trace.arm for trace in alone]))
@@ -59,15 +59,15 @@ def check_policy(policy: Policy, *, shape: tuple[int, int] | None = None, horizo
         arms, theta = problem(shape, "float32")
         masks = (np.arange(horizon)[:, None] + np.arange(len(arms))) % 5 != 0
         masked = Bandit(arms, theta, family=family, available=lambda key, t: jnp.asarray(masks)[t])
-        trace = _sound(jitted(keys[0], masked), masks)
-        wide = trace.estimate is not None and trace.estimate.dtype != "float32"
-        require(not wide, "its estimate is in float64; make new arrays in arms.dtype")
+        trace = _checked_trace(jitted(keys[0], masked), masks)
+        promoted = trace.estimate is not None and trace.estimate.dtype != "float32"
+        require(not promoted, "its estimate is in float64; make new arrays in arms.dtype")
     if plays_phases(policy):
         with trying("With padding at the end of a block"):
             _check_blocks(policy, keys[0], bandit, alone[0])
 
 
-def _sound(trace: Trace, masks: np.ndarray | None) -> Trace:
+def _checked_trace(trace: Trace, masks: np.ndarray | None) -> Trace:
     arms, k = np.asarray(trace.arm), len(trace.counts)
     t = int(np.argmax(outside := (arms < 0) | (arms >= k)))
     require(not outside.any(), f"in round {t} it chose arm {arms[t]}, of 0 to {k - 1}; a score may be NaN.")
