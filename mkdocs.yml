@@ -1,7 +1,13 @@
 site_name: lpa_jax
 theme: readthedocs
+extra_css: [style.css]
+hooks: [docs/formulas.py]
+exclude_docs: |
+  *.py
+  __pycache__
 nav:
   - Getting started: index.md
+  - The mathematics: mathematics.md
   - Choosing a method: choosing.md
   - Running a screen: walkthrough.md
   - Clicks and counts: clicks.md
@@ -27,7 +33,7 @@ plugins:
         python:
           options:
             show_root_heading: true
-            show_root_full_path: false
+            show_root_full_path: true
             show_source: false
             show_bases: false
             heading_level: 3
