@@ -4,8 +4,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from baseline import ROUNDS, numpy_oful
 from harness import process, race, report
+from numpy_oful import ROUNDS, numpy_oful
 
 import lpa_jax as lpa
 

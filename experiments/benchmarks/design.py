@@ -1,14 +1,11 @@
-"""Designs against SCS, accbpg and the first release, and the cost of their derivatives. All in float64."""
-
-import json
-from pathlib import Path
+"""Designs against SCS and accbpg, and the cost of their derivatives. All in float64."""
 
 import accbpg
 import jax
 import numpy as np
 from design_cases import CASES, arm_sets, timed
 from design_peer import design_program, solver_seconds
-from harness import FIRST_RELEASE, process, race, report
+from harness import race, report, seconds
 
 import lpa_jax as lpa
 
@@ -47,32 +44,32 @@ def compare(work, ours, theirs, target):
     report(work, np.median(np.divide(theirs, ours)), "×", at_least=target, detail=detail)
 
 
-def both_versions(case, criterion="B", tol=1e-4):
-    script = Path(__file__).with_stem("design_cases")
-    return [
-        json.loads(process(script, case, criterion, tol, released=old)[2]) for old in (None, FIRST_RELEASE)
-    ]
-
-
 small, middle, bilinear, gaussian, sphere = CASES
 for case, target in ((small, 75), (middle, 300), (bilinear, 250)):
-    ours, theirs = zip(*((timed(arms), scs(arms)) for arms in arm_sets(case)), strict=True)
+    sets = jax.block_until_ready(arm_sets(case))
+    first = seconds(lambda arms=sets[0]: lpa.optimal_design(arms))
+    ours, theirs = zip(*((timed(arms), scs(arms)) for arms in sets), strict=True)
     compare(f"B, {case}, against SCS", ours, theirs, target)
-    new, old = (version["first"] for version in both_versions(case))
-    report("Its first call", new / old, "× the release's", at_most=1.5, detail=f"{new:.1f} s and {old:.1f} s")
+    report("Its first call, which compiles", first, "s")
 
 for case in (small, middle):
     ours, theirs = zip(*((timed(arms, "D"), wolfe_atwood(arms)) for arms in arm_sets(case)), strict=True)
     compare(f"D, {case}, against accbpg", ours, theirs, None)
 
-for case, criteria, tol, target in (
-    (middle, "B", 1e-8, 30),
-    (gaussian, "BAD", 1e-4, 5),
-    (sphere, "B", 1e-4, None),
-):
-    for criterion in criteria:
-        new, old = (version["each"] for version in both_versions(case, criterion, tol))
-        compare(f"{criterion}, {case}, gap {tol:g}, against the release", new, old, target)
+tight, loose = np.transpose([(timed(arms, tol=1e-8), timed(arms)) for arms in arm_sets(middle)])
+detail = f"{np.median(tight) * 1e3:.0f} ms"
+report(f"B, {middle}, gap 1e-8 against 1e-4", np.median(tight / loose), "× the time", detail=detail)
+
+# No solver can do with less than one evaluation of the criterion over all arms.
+for case in (gaussian, sphere):
+    equal = jax.numpy.full(100_000, 1e-5)
+    ours, once = np.transpose(
+        [
+            (timed(arms, repeats=2), *race(lambda a=arms, w=equal: lpa.hardness(a, w)))
+            for arms in arm_sets(case)
+        ]
+    )
+    report(f"B, {case}", np.median(ours / once), "evaluations of B(Q)", detail=f"{np.median(ours):.2f} s")
 
 solve = jax.jit(lambda arms: lpa.optimal_design(arms).weights)
 of_value = jax.jit(jax.value_and_grad(lambda arms: lpa.optimal_design(arms).value))

@@ -1,10 +1,7 @@
-"""The arm sets of the design benchmark. Run, it times one case under whichever version it imports."""
-
-import json
-import sys
+"""The arm sets of the design benchmark."""
 
 import jax
-from harness import race, seconds
+from harness import race
 
 import lpa_jax as lpa
 
@@ -26,10 +23,3 @@ def arm_sets(case):
 def timed(arms, criterion="B", tol=1e-4, repeats=5):
     assert lpa.optimal_design(arms, criterion, tol).converged
     return race(lambda: lpa.optimal_design(arms, criterion, tol), repeats=repeats)[0]
-
-
-if __name__ == "__main__":
-    case, criterion, tol = sys.argv[1], sys.argv[2], float(sys.argv[3])
-    sets = jax.block_until_ready(arm_sets(case))
-    first = seconds(lambda: lpa.optimal_design(sets[0], criterion, tol))
-    print(json.dumps({"first": first, "each": [timed(arms, criterion, tol, 1) for arms in sets]}))

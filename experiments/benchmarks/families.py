@@ -25,8 +25,9 @@ def dilation(scaled, weights, index, residuals):
 
 
 def against_cvxpy(seed):
-    """Seconds for the pilot, its design and the estimate, with N samples in each stage. SCS is on its own
-    clock.
+    """Seconds for the pilot, its design and the estimate, with N samples in each stage.
+
+    SCS is on its own clock.
     """
     a, b, c, d = jax.random.split(jax.random.key(seed), 4)
     arms, theta = lpa.arms.frobenius_sphere(a, 100, 5, 5), 2 * lpa.arms.random_theta(b, 5, 5)

@@ -1,20 +1,16 @@
 """Timing and reporting for the benchmarks."""
 
 import contextlib
-import functools
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 
 RESULT = "RESULT "
 ROOT = Path(__file__).parents[2]
-FIRST_RELEASE, LAST_RELEASE = "28a3b12", "62fbd90"
 
 
 def seconds(function):
@@ -45,20 +41,9 @@ def report(work, figure, unit, *, at_least=None, at_most=None, detail=""):
     print(RESULT + json.dumps(row), flush=True)
 
 
-@functools.cache
-def _release(commit):
-    archive = subprocess.run(["git", "archive", commit, "lpa_jax"], cwd=ROOT, capture_output=True, check=True)
-    folder = tempfile.TemporaryDirectory()
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder.name, filter="data")
-    return folder
-
-
-def process(*arguments, cores=None, released=None, **environment):
-    """Run Python, perhaps on fewer cores or at a released commit. Gives seconds, peak GB and the output."""
-    environment["PYTHONPATH"] = (
-        f"{_release(released).name if released else ROOT}{os.pathsep}{Path(__file__).parent}"
-    )
+def process(*arguments, cores=None, **environment):
+    """Run Python, on fewer cores if asked. Returns the seconds, the peak memory in GB and the output."""
+    environment["PYTHONPATH"] = f"{ROOT}{os.pathsep}{Path(__file__).parent}"
     chosen = None if cores is None else sorted(os.sched_getaffinity(0))[:cores]
     start = time.perf_counter()
     with subprocess.Popen(

@@ -90,11 +90,11 @@ def searches(screen):
         for rule in ("best", "process")
     ]
     ours, process = np.mean(found, axis=1)
-    chance, blur = (
+    chance, error = (
         len(screen.search(0, "random")) / best.size,
         np.std(np.subtract(*found), ddof=1) / SEARCHES**0.5,
     )
-    detail = f"{ours:.2f} against {process:.2f}, difference ± {blur:.2f}"
+    detail = f"{ours:.2f} against {process:.2f}, difference ± {error:.2f}"
     report(
         f"{screen.name}: best 5% found", ours / process, "× the Gaussian process", at_least=1, detail=detail
     )

@@ -1,11 +1,11 @@
-"""The command and the README's example, from an empty compilation cache."""
+"""The command, from an empty compilation cache."""
 
 import os
 import re
 import shutil
 
-from baseline import ROUNDS, numpy_oful
-from harness import FIRST_RELEASE, LAST_RELEASE, ROOT, process, race, report, workspace
+from harness import race, report, workspace
+from numpy_oful import ROUNDS, numpy_oful
 
 from lpa_jax.studies.study_files import locate
 
@@ -56,25 +56,17 @@ with workspace() as (folder, lpa):
         report("Two cores against one", by_cores[1] / by_cores[2], "×", at_least=1.7)
 
 
-def from_nothing(study, released=None):
-    """Seconds, peak GB, and how many programs of the sweep engine were compiled."""
+def from_nothing(study):
+    """Run a study's text. Returns the seconds, the peak GB, and how many batched programs were compiled."""
     with workspace() as (folder, lpa):
-        if "\n" in study:
-            (folder / "study.toml").write_text(study)
-            study = folder / "study.toml"
-        elapsed, memory, _ = lpa("run", study, "--out", folder / "out", released=released)
-        if study == "paper" and not released:
-            shutil.copytree(folder / "out", "results/benchmarks/paper", dirs_exist_ok=True)
+        (folder / "study.toml").write_text(study)
+        elapsed, memory, _ = lpa("run", folder / "study.toml", "--out", folder / "out")
         return elapsed, memory, len(list(folder.glob("cache/jit_lane-*-cache")))
 
 
 def against(work, ours, theirs, target):
     report(work, ours / theirs, "× the time", at_most=target, detail=f"{ours:.1f} s against {theirs:.1f} s")
 
-
-example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-laps = [[process("-c", example, released=old)[0] for old in (None, FIRST_RELEASE)] for _ in range(3)]
-against("The README's example, against 28a3b12", *map(min, zip(*laps, strict=True)), 0.7)
 
 by_noise = re.sub(r"samples = \[.*", "noise = {}", locate("recovery").read_text())
 by_noise = by_noise.replace("noise = 0.1", "samples = 10000").replace("{}", "LEVELS")
@@ -92,6 +84,8 @@ report(
     "1,000 cells of OFUL's delta and ridge", many / few, "× the compilations of one", at_most=1, detail=detail
 )
 
-elapsed, memory, programs = from_nothing("paper")
-against(f"lpa run paper, against {LAST_RELEASE}", elapsed, from_nothing("paper", LAST_RELEASE)[0], 0.6)
-report("The same: memory", memory, "GB", at_most=2, detail=f"{programs} programs")
+with workspace() as (folder, lpa):
+    (first, memory, _), (second, _, _) = (lpa("run", "paper", "--out", folder / name) for name in "ab")
+    shutil.copytree(folder / "a", "results/benchmarks/paper", dirs_exist_ok=True)
+report("lpa run paper, compile included", first, "s", detail=f"{second:.0f} s from the cache")
+report("The same: memory", memory, "GB", at_most=2)

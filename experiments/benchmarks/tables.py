@@ -1,5 +1,6 @@
-"""`posterior` on ratings, against myFM. Set MOVIELENS to your MovieLens 100k; without it, they are
-simulated.
+"""`posterior` on ratings, against myFM.
+
+Set MOVIELENS to your MovieLens 100k. Without it, the ratings are simulated.
 """
 
 import os

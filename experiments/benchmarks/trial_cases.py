@@ -1,4 +1,4 @@
-"""One case of the benchmark of trials, under whichever version it imports. It prints its times as JSON."""
+"""One case of the benchmark of trials, in a process of its own. It prints its times as JSON."""
 
 import json
 import sys
@@ -49,7 +49,9 @@ def trial(case):
     first = {name: seconds(run) for name, run in runs.items()}
     best = dict(zip(runs, race(*runs.values(), repeats=7), strict=True))
     theirs, ours = loop(seeds), runs["sweep"]()
-    assert abs(ours.mean() - theirs.mean()) < 4 * np.sqrt((ours.var() + theirs.var()) / seeds), "other work"
+    assert abs(ours.mean() - theirs.mean()) < 4 * np.sqrt((ours.var() + theirs.var()) / seeds), (
+        "errors differ"
+    )
     return {name: lap / (seeds * n) * 1e9 for name, lap in best.items()} | {
         "compile": {k: first[k] - best[k] for k in runs}
     }
@@ -65,12 +67,18 @@ def catoni(shape):
 def fit(case):
     arms, weights, theta, n, _ = problem(case)
 
-    def error(key):
-        return jnp.linalg.norm(lpa.fit(lpa.sample(key, arms, weights, theta, n, NOISE)).matrix - theta)
-
     seeds = 2 * 10**6 // n
-    first, *laps = (seconds(lambda: lpa.sweep(error, FOR_SEEDS, seeds)) for _ in range(4))
-    return {"run": min(laps) / seeds * 1e3, "compile": first - min(laps)}
+
+    def sweep_of(estimator):
+        def error(key):
+            return jnp.linalg.norm(estimator(lpa.sample(key, arms, weights, theta, n, NOISE)).matrix - theta)
+
+        return lambda: lpa.sweep(error, FOR_SEEDS, seeds)
+
+    runs = sweep_of(lpa.fit), sweep_of(lambda samples: lpa.lowpopart(samples, NOISE, rank=1))
+    first = seconds(runs[0])
+    with_fit, with_lowpopart = race(*runs, repeats=3)
+    return {"fit": with_fit / seeds, "lowpopart": with_lowpopart / seeds, "compile": first - with_fit}
 
 
 print(json.dumps({"trial": trial, "catoni": catoni, "fit": fit}[sys.argv[1]](sys.argv[2])))

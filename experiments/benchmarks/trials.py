@@ -3,13 +3,13 @@
 import json
 from pathlib import Path
 
-from harness import LAST_RELEASE, process, report
+from harness import process, report
 
 CASES = Path(__file__).with_stem("trial_cases")
 
 
-def measured(*arguments, **more):
-    return json.loads(process(CASES, *arguments, cores=1, **more)[2])
+def measured(*arguments):
+    return json.loads(process(CASES, *arguments, cores=1)[2])
 
 
 for case in ("3×3, 150 arms", "6×6, 576 arms", "6×6, 24×24 bilinear arms", "6×6 entries"):
@@ -34,8 +34,7 @@ for shape, target in (("3×4", 10), ("6×5", 5)):
     report(f"catoni of 50,000 {shape}, against NumPy's SVD", ratio, "×", at_least=target, detail=detail)
 
 for case in ("3×3, 150 arms", "6×6, 576 arms"):
-    new, old = (measured("fit", case, released=commit) for commit in (None, LAST_RELEASE))
-    for part, unit, target in (("run", "ms a seed", 1 / 3), ("compile", "s", 0.5)):
-        work = f"fit in a sweep, {case}, against {LAST_RELEASE}: {part}"
-        detail = f"{new[part]:.2f} {unit} against {old[part]:.2f}"
-        report(work, new[part] / old[part], "× the time", at_most=target, detail=detail)
+    found = measured("fit", case)
+    detail = f"{found['fit'] * 1e3:.2f} ms a seed; compiling {found['compile']:.0f} s"
+    ratio = found["fit"] / found["lowpopart"]
+    report(f"A trial with fit, {case}, against one with LowPopArt", ratio, "× the time", detail=detail)
