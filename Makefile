@@ -9,7 +9,7 @@ TESTS ?= -n auto --dist loadfile
 # The tests import a small part of what is installed. So pip compiles none of it, and Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-full test-lowest test-newest test-accelerators bench docs
+.PHONY: run test test-full test-lowest test-newest test-accelerators bench mutations notebooks docs
 
 run: $(VENV)/.run
 	$(BIN)/lpa run recovery --out results/recovery
@@ -43,6 +43,13 @@ test-accelerators: $(VENV)-accelerators/.ready
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python experiments/benchmarks/run.py $(ONLY)
+
+mutations: $(VENV)/.dev
+	$(BIN)/python experiments/mutations/run.py --seed $(or $(SEED),$(error set SEED to a number))
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
+	$(BIN)/python notebooks/rerun.py
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict

@@ -19,7 +19,7 @@ REMOVABLE = "sqrt", "abs", "log", "exp", "square"
 
 class Mutation(NamedTuple):
     path: str
-    line: int  # The first line of the statement, by which coverage is recorded.
+    line: int  # The first line of the statement.
     span: tuple[int, int, int, int]  # The line and column where the expression starts, and where it ends.
     before: str
     after: str
@@ -34,7 +34,11 @@ def draw(root: Path, count: int, seed: int) -> list[Mutation]:
     files += [package / name for name in NUMERICAL_FILES]
     candidates = [mutation for path in files for mutation in _mutations(path, root)]
     print(f"Drawing {count} of {len(candidates)} possible changes, with seed {seed}.", flush=True)
-    return random.Random(seed).sample(candidates, count)
+    # All changes are made at once, so a statement may get only one of them.
+    drawn: dict[tuple[str, int], Mutation] = {}
+    for mutation in random.Random(seed).sample(candidates, 2 * count):
+        drawn.setdefault((mutation.path, mutation.line), mutation)
+    return list(drawn.values())[:count]
 
 
 def apply(root: Path, mutations: list[Mutation]) -> None:

@@ -1,8 +1,10 @@
 """Count how many random changes to the numerical code the tests of `make test` catch.
 
-The committed code is cloned, and the tests run once to record which lines each of them executes. Each
-change then meets the tests that reach its line, for a limited time. The changes that are left are made all at
-once, and meet every test. A test that fails there is tried on each of them alone.
+To run all tests on each change would take a working day. So all changes are made at once, in a clone of the
+committed code. At each failure, bisection finds a change that fails that test by itself. That change is
+caught and taken back, and the tests go on from there. The changes that are left at the end survive.
+
+The tests must pass on the committed code. A change can hide another, so the count may be too low.
 """
 
 import argparse
@@ -10,95 +12,90 @@ import os
 import re
 import subprocess
 import sys
-from collections import Counter
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import coverage
 from draw import Mutation, apply, draw
 
 ROOT = Path(__file__).resolve().parents[2]
-SECONDS_ALONE = 60  # How long one change meets the tests that reach its line.
-SECONDS_TO_HANG = 240  # A single test that takes this long has been sent into an endless loop.
-PARALLEL = "-n", "auto", "--dist", "loadfile"
+SECONDS_TO_HANG = 120  # A single test that takes this long has been sent into an endless loop.
 
 
-def pytest(clone: Path, *arguments: str, timeout: float | None = None) -> str:
-    """The output of pytest on the clone. All runs share one compilation cache."""
-    environment = os.environ | {"PYTHONPATH": str(clone), "LPA_TEST_CACHE": str(clone.parent / "cache")}
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=no", f"--timeout={SECONDS_TO_HANG}", *arguments]
-    try:
-        return subprocess.run(
-            command, cwd=clone, env=environment, timeout=timeout, capture_output=True, text=True
-        ).stdout
-    except subprocess.TimeoutExpired:
-        return ""
+class Clone:
+    """A copy of the committed code. All clones in a folder share a compilation cache."""
+
+    def __init__(self, folder: Path, commit: str) -> None:
+        self.path = Path(tempfile.mkdtemp(dir=folder))
+        subprocess.run(["git", "clone", "--quiet", ROOT, self.path], check=True)
+        subprocess.run(["git", "checkout", "--quiet", commit], cwd=self.path, check=True)
+        cache = os.environ.get("LPA_TEST_CACHE", str(folder / "cache"))
+        self.environment = os.environ | {"PYTHONPATH": str(self.path), "LPA_TEST_CACHE": cache}
+
+    def pytest(self, *arguments: str) -> str:
+        command = [sys.executable, "-m", "pytest", *arguments]
+        return subprocess.run(command, cwd=self.path, env=self.environment, capture_output=True, text=True).stdout
+
+    def not_passed(self, tests: list[str], mutations: list[Mutation]) -> list[str]:
+        """Run the tests on the changed code. Returns the first that fails, and all that come after it."""
+        subprocess.run(["git", "checkout", "--quiet", "lpa_jax"], cwd=self.path, check=True)
+        apply(self.path, mutations)
+        limit = "-o", f"faulthandler_timeout={SECONDS_TO_HANG}", "-o", "faulthandler_exit_on_timeout=true"
+        output = self.pytest("-xv", "--tb=no", *limit, *tests)
+        passed = set(re.findall(r"^(tests/.*) (?:PASSED|SKIPPED)", output, re.MULTILINE))
+        return [test for test in tests if test not in passed]
 
 
-def failures(output: str) -> list[str]:
-    return re.findall(r"^(?:FAILED|ERROR) (tests/.*?)(?: - .*)?$", output, re.MULTILINE)
+def folder_of(path: str) -> str:
+    """The part of the package that a source file or a test belongs to."""
+    return Path(path.partition("::")[0]).parts[1]
 
 
-def failures_with(
-    mutations: list[Mutation], clone: Path, *arguments: str, timeout: float | None = None
-) -> list[str]:
-    apply(clone, mutations)
-    try:
-        return failures(pytest(clone, *arguments, timeout=timeout))
-    finally:
-        subprocess.run(["git", "checkout", "--quiet", "lpa_jax"], cwd=clone, check=True)
+def culprit(clone: Clone, test: str, suspects: list[Mutation]) -> Mutation | None:
+    """A change that fails the test by itself. Those in the test's own part of the package are tried first."""
+    near = [each for each in suspects if folder_of(each.path) == folder_of(test)]
+    known_to_fail = bool(near and clone.not_passed([test], near))
+    suspects = near if known_to_fail else [each for each in suspects if each not in near]
+    while len(suspects) > 1:
+        half = len(suspects) // 2
+        known_to_fail = bool(clone.not_passed([test], suspects[:half]))
+        suspects = suspects[:half] if known_to_fail else suspects[half:]
+    return suspects[0] if suspects and (known_to_fail or clone.not_passed([test], suspects)) else None
 
 
-def record_coverage(clone: Path) -> None:
-    subprocess.run(["git", "clone", "--quiet", ROOT, clone], check=True)
-    output = pytest(clone, *PARALLEL, "--cov=lpa_jax", "--cov-context=test", "--cov-report=")
-    if failed := failures(output):
-        sys.exit(f"These tests fail without any change: {failed}")
-
-
-def tests_that_reach(mutation: Mutation, clone: Path) -> list[str]:
-    """The test functions that execute the line, those that execute most of its file first."""
-    data = coverage.CoverageData(clone / ".coverage")
-    data.read()
-    functions = {
-        line: {re.split(r"[\[|]", context)[0] for context in contexts if context}
-        for line, contexts in data.contexts_by_lineno(str(clone / mutation.path)).items()
-    }
-    lines_executed = Counter(function for each in functions.values() for function in each)
-    reaching = functions.get(mutation.span[0]) or functions.get(mutation.line, set())
-    folder = f"tests/{Path(mutation.path).parts[1].removesuffix('.py')}"
-    return sorted(reaching, key=lambda test: (not test.startswith(folder), -lines_executed[test], test))
-
-
-def caught_by(tests: list[str], mutation: Mutation, clone: Path, timeout: float | None = None) -> str | None:
-    failed = failures_with([mutation], clone, "-x", *tests, timeout=timeout) if tests else []
-    print(f"caught by {failed[0]}" if failed else "not caught", f"\n    {mutation}", flush=True)
-    return failed[0] if failed else None
+def catch(clone: Clone, tests: list[str], left: list[Mutation]) -> None:
+    """Run the tests, and remove from `left` the changes that they catch. Other threads do the same."""
+    while tests and left and (tests := clone.not_passed(tests, applied := left.copy())):
+        if applied != left and not clone.not_passed(tests[:1], left.copy()):
+            found = None  # Another thread has caught the cause meanwhile.
+        elif (found := culprit(clone, tests[0], left.copy())) is None:
+            print(f"No single change fails {tests[0]}", flush=True)
+        if found is None:
+            tests = tests[1:]
+        elif found in left:
+            left.remove(found)
+            print(f"{found}\n    is caught by {tests[0]}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, required=True)
     parser.add_argument("--count", type=int, default=40)
-    parser.add_argument(
-        "--clone", type=Path, required=True, help="a new folder, or the clone of an earlier run"
-    )
     options = parser.parse_args()
-    clone = options.clone.resolve()
-    if not clone.exists():
-        record_coverage(clone)
-
-    drawn = draw(clone, options.count, options.seed)
-    left = [
-        each for each in drawn if not caught_by(tests_that_reach(each, clone), each, clone, SECONDS_ALONE)
-    ]
-    while left:
-        print(f"Running every test on the {len(left)} changes that are left.", flush=True)
-        failed = failures_with(left, clone, *PARALLEL)
-        still_left = [each for each in left if not caught_by(failed, each, clone)]
-        if still_left == left:
-            break
-        left = still_left
-    print(f"The tests caught {len(drawn) - len(left)} of {len(drawn)}. These survive:", *left, sep="\n")
+    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
+    with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(os.cpu_count()) as threads:
+        first = Clone(Path(name), commit)
+        left = draw(first.path, options.count, options.seed)
+        parts: dict[str, list[str]] = {}
+        for test in re.findall(r"^tests/.*::.*", first.pytest("--collect-only", "-q"), re.MULTILINE):
+            parts.setdefault(folder_of(test), []).append(test)
+        if not parts:
+            sys.exit("pytest collected no tests.")
+        # The tests of the changed parts go first, since there the cause of a failure is found soonest.
+        changed = {folder_of(each.path) for each in left}
+        order = sorted(parts, key=lambda part: part not in changed)
+        list(threads.map(lambda part: catch(Clone(Path(name), commit), parts[part], left), order))
+    print(f"The tests caught {options.count - len(left)} of {options.count}. These survive:", *left, sep="\n")
 
 
 if __name__ == "__main__":
