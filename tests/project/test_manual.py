@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import itertools
+import json
 import operator
 import re
 import runpy
@@ -21,6 +22,7 @@ import lpa_jax as lpa
 
 BLOCK = re.compile(r'^```(python|console|toml|csv)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 SLOW_PAGES = "index", "clicks", "command", "extending", "gradients", "walkthrough"
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())
 ]
@@ -33,7 +35,9 @@ PAGES = [
 )
 def test_the_code_in_the_manual_runs(page, command, monkeypatch):
     """Python blocks and `$ lpa` lines run, and titled blocks become files. `sh` blocks are full-size."""
-    rng, names = np.random.default_rng(0), {}
+    rng, names, sweep = np.random.default_rng(0), {}, lpa.sweep
+    # The benchmarks run the README's sweep at its full size.
+    monkeypatch.setattr(lpa, "sweep", lambda f, key, seeds, **more: sweep(f, key, min(seeds, 1000), **more))
     monkeypatch.syspath_prepend(Path.cwd())
     levels = itertools.product("abcde", "pqr", "xy", "uv")
     screen = pandas.DataFrame(levels, columns=["amine", "activator", "base", "solvent"])
@@ -48,8 +52,18 @@ def test_the_code_in_the_manual_runs(page, command, monkeypatch):
                 assert command(*shlex.split(line))
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_small_and_stored_with_its_outputs_and_a_figure(path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output["output_type"] == "error" or output.get("name") == "stderr" for output in outputs)
+    assert path.stat().st_size < 100_000
+
+
 @pytest.mark.full
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path):
     import nbclient
     import nbformat
@@ -76,14 +90,14 @@ def test_shaping_the_arms_nears_the_least_possible_hardness():
     assert 18 <= values[-1] < 19 < values[0]
 
 
-def test_the_manual_builds_and_lists_every_public_name(tmp_path):
+def test_the_manual_builds_with_every_public_name_and_formula(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path], cwd=ROOT, check=True
     )
     page = (tmp_path / "api/index.html").read_text()
-    modules = [getattr(lpa, name) for name in ("arms", "policies", "parts", "testing", "theory", "io")]
-    names = [name for module in (lpa, *modules) for name in module.__all__]
-    assert [name for name in names if not re.search(rf'id="[\w.]*\b{name}"', page)] == []
+    assert [name for name in PUBLIC if f'id="lpa_jax.{name}"' not in page] == []
+    formulas = (tmp_path / "mathematics/index.html").read_text().partition('role="main"')[2]
+    assert "<math" in formulas and "$" not in formulas and "\\" not in formulas
 
 
 PUBLIC = [
