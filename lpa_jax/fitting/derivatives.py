@@ -81,7 +81,10 @@ def _nonzero(unit: Array) -> Array:
 def with_perturbation(
     triplets: tuple[Array, Array, Array], matrix: Array, rank: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the singular triplets U, s and V of `matrix`, and give them their derivative in it."""
+    """Return the singular triplets U, s and V of `matrix`, and give them their derivative in it.
+
+    Their columns past the `rank` must be zero.
+    """
     return triplets
 
 

@@ -1,8 +1,11 @@
 """The kernel term: a Gaussian process over the cells, which carries the interactions between features.
 
-Its kernel is a product over the two sides of `exp(−Σ scale·(difference of a feature)² − own·[the lines
-differ])`. The scales are the mode of their posterior on some of the measured cells, and then stay fixed. The
-process is cut to the leading eigenfunctions of that kernel, so its size does not depend on the measurements.
+Its kernel is the product over the two sides of
+
+    exp(−½·Σ scale·(difference of a feature)² − own·[the lines differ])
+
+The scales are the mode of their posterior on some of the measured cells, and then stay fixed. The process is
+cut to the leading eigenfunctions of that kernel, so its size does not depend on the measurements.
 """
 
 import math
