@@ -34,7 +34,9 @@ class Clone:
 
     def pytest(self, *arguments: str) -> str:
         command = [sys.executable, "-m", "pytest", *arguments]
-        return subprocess.run(command, cwd=self.path, env=self.environment, capture_output=True, text=True).stdout
+        return subprocess.run(
+            command, cwd=self.path, env=self.environment, capture_output=True, text=True
+        ).stdout
 
     def not_passed(self, tests: list[str], mutations: list[Mutation]) -> list[str]:
         """Run the tests on the changed code. Returns the first that fails, and all that come after it."""
@@ -43,7 +45,10 @@ class Clone:
         limit = "-o", f"faulthandler_timeout={SECONDS_TO_HANG}", "-o", "faulthandler_exit_on_timeout=true"
         output = self.pytest("-xv", "--tb=no", *limit, *tests)
         passed = set(re.findall(r"^(tests/.*) (?:PASSED|SKIPPED)", output, re.MULTILINE))
-        return [test for test in tests if test not in passed]
+        rest = [test for test in tests if test not in passed]
+        # A module that fails on import stops pytest before any test. Then its tests are the ones that fail.
+        broken = re.findall(r"^ERROR (tests/\S*\.py)(?: |$)", output, re.MULTILINE)
+        return sorted(rest, key=lambda test: test.partition("::")[0] not in broken)
 
 
 def folder_of(path: str) -> str:
@@ -81,8 +86,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, required=True)
     parser.add_argument("--count", type=int, default=40)
+    parser.add_argument("--commit", default="HEAD")
     options = parser.parse_args()
-    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
+    commit = subprocess.check_output(["git", "rev-parse", options.commit], cwd=ROOT, text=True).strip()
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(os.cpu_count()) as threads:
         first = Clone(Path(name), commit)
         left = draw(first.path, options.count, options.seed)
