@@ -1,11 +1,14 @@
 import gc
 import os
 import tempfile
+import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
+import recording
 from hypothesis import settings
 
 from lpa_jax.cli.runtime import trace_quickly
@@ -24,27 +27,53 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 # Within one run, only the subprocesses repeat each other's programs often enough to gain from the cache.
 jax.config.update("jax_enable_compilation_cache", "LPA_TEST_CACHE" in os.environ)
 jax.config.update("jax_enable_x64", True)
-jax.devices()
+# Each worker has one core. There XLA's own threads would only wait for each other.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+with mock.patch.dict(os.environ, PJRT_NPROC="1"):
+    jax.devices()
 trace_quickly()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_programs(pytestconfig):
-    """Modules share their programs, until those near Linux's limit of 65,530 memory maps.
+def pytest_addoption(parser):
+    parser.addoption(
+        "--record", action="store_true", help="store the seeded results, and do not compare them"
+    )
 
-    One module adds up to 17,000. One with its full tests may add more, so those share nothing. What is kept
-    is frozen, so that Python's collector does not scan it again.
+
+@pytest.fixture
+def recorded(request):
+    """Compares a test's arrays with those in `fixtures/recorded.json`, relative to their norms."""
+
+    def check(*arrays, rtol=1e-7):
+        if request.config.getoption("record"):
+            return recording.store(request.node.nodeid, arrays)
+        recording.compare(request.node.nodeid, arrays, rtol)
+
+    return check
+
+
+_last_count = time.monotonic()
+
+
+@pytest.fixture(autouse=True)
+def _release_programs():
+    """Tests share their programs, until those near Linux's limit of 65,530 memory maps.
+
+    One test adds a few thousand. Counting them is slow, so it is done only every few seconds.
     """
+    global _last_count
     yield
-    maps, with_full = Path("/proc/self/maps"), pytestconfig.option.markexpr != "not full"
-    if with_full or not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
+    if time.monotonic() - _last_count < 5:
+        return
+    _last_count, maps = time.monotonic(), Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 55_000:
         gc.unfreeze()
         jax.clear_caches()
     gc.collect()
-    gc.freeze()
+    gc.freeze()  # Python's collector then does not scan the kept programs again.
 
 
 @pytest.fixture(autouse=True)

@@ -29,7 +29,7 @@ def invented_data(problem):
 
 
 @pytest.mark.parametrize("name", [name for name, study in STUDIES.items() if not study.parts])
-def test_study(name, chip, figures, monkeypatch, tmp_path):
+def test_a_built_in_study_compiles(name, chip, figures, monkeypatch, tmp_path):
     study = STUDIES[name]
     monkeypatch.setattr(devices, "mesh", lambda: jax.sharding.Mesh(np.array([device(chip)]), ("lanes",)))
     monkeypatch.setattr(_compiler, "on_cpu", lambda: False)

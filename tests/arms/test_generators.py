@@ -11,7 +11,7 @@ import lpa_jax as lpa
 KEY = jax.random.key(0)
 
 
-def test_generators_draw_from_their_sets():
+def test_generators_draw_from_their_sets(recorded):
     assert_allclose(np.linalg.norm(lpa.arms.frobenius_sphere(KEY, 9, 2, 3), axis=(1, 2)), 1)
     radii = np.linalg.norm(lpa.arms.frobenius_ball(KEY, 4000, 2, 3), axis=(1, 2))
     assert radii.max() <= 1
@@ -21,6 +21,8 @@ def test_generators_draw_from_their_sets():
     assert_allclose(np.linalg.svd(lpa.arms.random_theta(KEY, 3, 4, 2))[1], [0.5**0.5] * 2 + [0], atol=1e-12)
     expected = [[0.5, 0, 0, 0], [1, 0.25, 0, 0], [1, 0, 0.25, 0], [1, 0, 0, 0.25]]
     assert_allclose(oracles.vectors(lpa.arms.hard(2, 0.5, 0.25)), expected)
+    generators = lpa.arms.frobenius_sphere, lpa.arms.frobenius_ball, lpa.arms.operator_ball
+    recorded(*(draw(KEY, 9, 2, 3) for draw in generators), lpa.arms.random_theta(KEY, 3, 4, 2))
 
 
 @pytest.mark.parametrize("horizon", [100, 10**8])

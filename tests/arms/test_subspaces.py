@@ -67,3 +67,8 @@ def test_bad_input_is_refused_with_its_cause(call, message):
 def test_a_traced_theta_outside_the_span_gives_nan():
     sample = jax.jit(lambda theta: lpa.sample(KEY, marked(SKETCHES), EVEN, theta, 5).response)
     assert np.isnan(sample(OUTSIDE)).all() and np.isfinite(sample(OUTSIDE + OUTSIDE.T)).all()
+
+
+def test_hermitian_arms_with_no_positive_entry_are_accepted():
+    arms = -np.array([[[1, 2], [2, 3]], [[4, 1], [1, 1]]], complex)
+    np.testing.assert_allclose(lpa.arms.hermitian(arms).dense(), arms)

@@ -9,7 +9,7 @@ import lpa_jax as lpa
 
 
 @pytest.mark.parametrize("line", ["large", "small", "faint"])
-def test_fit_gives_a_line_in_another_unit_its_own_noise_and_a_faint_one_the_common_noise(line):
+def test_fit_gives_a_line_in_another_unit_its_own_noise_and_a_faint_one_the_common_noise(line, recorded):
     truth = np.where(IN_COLUMN, 1e5 if line == "large" else 1e-6, 1) * pattern(6)
     noise = 0.002 * np.where(IN_COLUMN, {"large": 1e5, "small": 1e-6, "faint": 1}[line], 1)
     values = truth + noise * np.random.default_rng(0).normal(size=48)
@@ -17,6 +17,7 @@ def test_fit_gives_a_line_in_another_unit_its_own_noise_and_a_faint_one_the_comm
     widths = (found.interval[1] - found.interval[0]) / noise
     assert found.rank == 1 and 0.5 < np.median(widths[IN_COLUMN]) < 8
     assert bool(found.notes) == (line != "faint")
+    recorded(widths, rtol=1e-5)
 
 
 def test_repeats_in_different_units_are_modelled_by_estimate_and_warned_of_by_fit():

@@ -23,7 +23,7 @@ def test_rare_clicks_get_the_pooled_rate_whether_or_not_a_cell_is_blank(estimato
 @pytest.mark.parametrize(
     ("strength", "more"), [(0.1, {}), (1.0, {}), (0.1, {"estimator": "fit"}), (1.0, {"rank": 1})]
 )
-def test_a_rate_scales_with_the_unit_of_exposure_and_nothing_else(strength, more):
+def test_a_rate_scales_with_the_unit_of_exposure_and_nothing_else(strength, more, recorded):
     hours = np.random.default_rng(1).uniform(100, 400, 48)
     events, more = counted("poisson", strength * pattern(1) - 2, hours), {"estimator": None} | more
     plain = estimated(family="poisson", events=events, trials=hours, **more)
@@ -32,6 +32,7 @@ def test_a_rate_scales_with_the_unit_of_exposure_and_nothing_else(strength, more
     assert_allclose(unit * np.r_[other.values, *other.interval], np.r_[plain.values, *plain.interval], 1e-3)
     assert_allclose(other.matrix.ravel(), np.log(other.values), atol=1e-9)
     assert other.rank == plain.rank
+    recorded(plain.values, plain.interval, rtol=1e-6)
 
 
 def test_a_free_level_finds_a_pattern_of_the_given_rank():
@@ -51,7 +52,8 @@ def test_neither_order_nor_splitting_the_trials_changes_an_estimate(family, esti
     assert_allclose(split.values, whole.values, rtol=1e-4)
 
 
-def test_swapping_clicks_and_misses_mirrors_the_rates():
+def test_swapping_clicks_and_misses_mirrors_the_rates(recorded):
     events = counted("bernoulli", pattern(4) - 1, 200)
     hits, misses = (estimated("fit", "bernoulli", each, 200) for each in (events, 200 - events))
     assert_allclose(hits.values, 1 - misses.values, atol=1e-4)
+    recorded(hits.values, hits.interval)

@@ -46,7 +46,7 @@ def test_each_arm_has_its_own_noise():
     [FIRST, policies.oful(), policies.lpa_etc(2, exploration=100, noise=NOISE)],
     ids=["protocol", "sequential", "blocks"],
 )
-def test_masks_are_kept_and_regret_is_against_the_best_available_arm(policy):
+def test_masks_are_kept_and_regret_is_against_the_best_available_arm(policy, recorded):
     masks = MASKS & (np.arange(8) != MEANS.argmax()) | (np.arange(8) == MEANS.argmin())
     bandit = lpa.Bandit(ARMS, THETA, NOISE, available=jax.tree_util.Partial(_row, jnp.asarray(masks)))
     trace = lpa.simulate(KEY, policy, bandit, T, history=True)
@@ -55,6 +55,7 @@ def test_masks_are_kept_and_regret_is_against_the_best_available_arm(policy):
     assert_allclose(trace.regret, np.cumsum(lost)[np.asarray(trace.step) - 1], atol=1e-9)
     assert trace.simple_regret == pytest.approx(np.sort(MEANS)[-2] - MEANS[trace.recommended])
     assert policy is FIRST or trace.recommended == np.argsort(MEANS)[-2]
+    recorded(trace.arm, trace.reward)
 
 
 class Drifting(lpa.Environment):
@@ -180,7 +181,7 @@ def test_the_papers_policies_solve_a_design_in_every_round(name):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", pytest.param("poisson", marks=pytest.mark.full)])
-def test_thompson_on_changing_arms_ends_near_the_exact_mode(family):
+def test_thompson_on_changing_arms_ends_near_the_exact_mode(family, recorded):
     rounds = np.random.default_rng(1).normal(size=(2000, K, 2, 3)) / 2
     policy = policies.linear_thompson(norm_bound=2, family=family)
     trace = lpa.simulate(KEY, policy, replayed(rounds, noise=1.0, family=family), 2000, history=True)
@@ -194,9 +195,10 @@ def test_thompson_on_changing_arms_ends_near_the_exact_mode(family):
     errors = (trace.estimate.ravel() - theta) / np.diag(np.linalg.inv(precision)) ** 0.5
     assert trace.converged and np.abs(errors).max() < (1e-6 if family == "gaussian" else 0.5)
     assert trace.regret[-1] < 2 * trace.regret[24]
+    recorded(trace.arm, trace.estimate)
 
 
-def test_a_policy_that_learns_its_scales_does_so_on_changing_arms():
+def test_a_policy_that_learns_its_scales_does_so_on_changing_arms(recorded):
     class Shifted(lpa.ContextualBandit):
         def __init__(self, *arguments):
             super().__init__(*arguments)
@@ -210,6 +212,7 @@ def test_a_policy_that_learns_its_scales_does_so_on_changing_arms():
     trace = lpa.simulate(KEY, policies.lowrank_thompson(2, learn=True), Shifted(draw, 40 * THETA, 10.0), 2000)
     assert trace.converged
     assert_allclose(trace.estimate, 40 * THETA, atol=1.5)
+    recorded(trace.regret, trace.estimate)
 
 
 def one_mask(mask):
@@ -240,7 +243,7 @@ def test_what_cannot_run_says_so(message, policy, environment):
         lpa.simulate(KEY, policy, environment(), 20)
 
 
-def test_low_rank_thompson_explores_little_where_the_arms_do_it():
+def test_low_rank_thompson_explores_little_where_the_arms_do_it(recorded):
     """Its draws then stay much nearer to the mean than the schedule alone would have them."""
 
     def spreads(state):
@@ -250,3 +253,4 @@ def test_low_rank_thompson_explores_little_where_the_arms_do_it():
     trace = lpa.simulate(KEY, policies.lowrank_thompson(2, noise=NOISE), replayed(ROUNDS), T, record=spreads)
     by_schedule = 0.75 * np.sqrt(0.6 * np.log(2))
     assert 0.09 * by_schedule < trace.records[-1] < 0.4 * by_schedule
+    recorded(trace.records, trace.regret)

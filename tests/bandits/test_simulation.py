@@ -35,10 +35,11 @@ def make(name, noise, **options):
     return getattr(policies, name)(**({"rank": 2} if name in RANKED else {}), noise=noise, **options)
 
 
-def test_rewards_and_regret_are_those_of_the_arms_pulled():
+def test_rewards_and_regret_are_those_of_the_arms_pulled(recorded):
     trace = lpa.simulate(KEY, policies.lpa_estr(2), lpa.Bandit(PAIRS, THETA, 0.5), 2500, history=True)
     assert np.std(trace.reward - MEANS[trace.arm]) == pytest.approx(0.5, rel=0.05)
     assert_allclose(trace.regret, np.cumsum(GAPS[trace.arm])[np.asarray(trace.step) - 1])
+    recorded(trace.arm, trace.reward)
 
 
 @pytest.mark.full
@@ -93,9 +94,8 @@ def test_every_policy_learns_rank_two_with_and_without_noise(name):
     assert (alone.counts.tolist(), alone.regret.tolist()) == ([3], [0, 0, 0])
 
 
-@pytest.mark.parametrize("name", ["lpa_etc", "low_estr", "estr"])
-def test_a_horizon_shorter_than_the_exploration_is_played_to_its_end(name):
-    trace = lpa.simulate(KEY, make(name, 1.0), lpa.Bandit(PAIRS if name == "estr" else DENSE, THETA), 3)
+def test_a_horizon_shorter_than_the_checkpoints_is_played_to_its_end():
+    trace = lpa.simulate(KEY, make("lpa_etc", 1.0), lpa.Bandit(DENSE, THETA), 3)
     assert trace.counts.sum() == 3
     assert trace.regret[-1] == pytest.approx(trace.counts @ GAPS)
 

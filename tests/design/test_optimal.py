@@ -18,7 +18,7 @@ import lpa_jax as lpa
 @pytest.mark.parametrize(
     ("criterion", "shape"), [*((c, (20, 2, 3)) for c in "BEAD"), ("B", (30, 3, 3)), ("E", (30, 3, 3))]
 )
-def test_optimum_agrees_with_cvxpy_and_the_gap_is_honest(criterion, shape):
+def test_optimum_agrees_with_cvxpy_and_the_gap_is_honest(criterion, shape, recorded):
     arms = random_arms(1, shape)
     best = oracles.optimum(arms, criterion)
     design = lpa.optimal_design(arms, criterion)
@@ -26,13 +26,16 @@ def test_optimum_agrees_with_cvxpy_and_the_gap_is_honest(criterion, shape):
     assert design.value == pytest.approx(best, rel=2e-4)
     exact = lpa.optimal_design(arms, criterion, 1e-9)
     assert (exact.converged, exact.steps < 30) == (True, True)
+    path = []
     for steps, method in itertools.product((1, 3, 6, 8, 30, 5000), ("auto", "mirror")):
         early = lpa.optimal_design(arms, criterion, max_steps=steps, method=method)
+        path.append([*np.asarray(early.weights), np.log(early.gap), early.steps / steps])
         assert early.value == pytest.approx(oracles.criterion(arms, early.weights, criterion))
         assert early.gap >= true_gap(early.value, best, criterion)
         assert early.converged == (early.gap <= 1e-4)
         assert early.steps <= steps
     assert early.converged
+    recorded(path, rtol=1e-6)
 
 
 def awkward_arms(kind, seed, k):
@@ -49,7 +52,7 @@ def awkward_arms(kind, seed, k):
 
 
 @pytest.mark.parametrize(("criterion", "k"), [*((c, 20) for c in "BEAD"), ("B", 2000), ("D", 2000)])
-def test_degenerate_sets_reach_1e_9_and_no_tolerance_gives_nan(criterion, k):
+def test_degenerate_sets_reach_1e_9_and_no_tolerance_gives_nan(criterion, k, recorded):
     for kind in ("lengths", "units", "copies", "sphere", "grid", "entries"):
         arms = awkward_arms(kind, 0, k)
         exact = lpa.optimal_design(arms, criterion, 1e-9)
@@ -59,9 +62,11 @@ def test_degenerate_sets_reach_1e_9_and_no_tolerance_gives_nan(criterion, k):
             assert found.gap >= true_gap(found.value, exact.value, criterion), kind
             assert found.weights.min() >= 0
             assert found.weights.sum() == pytest.approx(1)
+    rough = [lpa.optimal_design(awkward_arms(kind, 0, k), criterion, 1e-2) for kind in ("lengths", "sphere")]
+    recorded([each.weights for each in rough], [each.steps for each in rough], rtol=1e-6)
 
 
-def test_a_working_set_finds_the_optimum_among_many_arms():
+def test_a_working_set_finds_the_optimum_among_many_arms(recorded):
     arms = random_arms(0, (2000, 2, 3))
     found = lpa.optimal_design(arms, "D", 1e-9)
     leverage = np.einsum(
@@ -72,9 +77,11 @@ def test_a_working_set_finds_the_optimum_among_many_arms():
     )
     assert leverage.max() == pytest.approx(6, rel=1e-8)  # Kiefer and Wolfowitz's condition
     assert found.steps < 60
+    rough = lpa.optimal_design(arms, "D", 1e-2)
+    recorded(rough.weights, rough.steps, rtol=1e-6)
 
 
-def test_own_criterion_with_a_prior_needs_no_span():
+def test_own_criterion_with_a_prior_needs_no_span(recorded):
     import cvxpy as cp
 
     arms, weights = random_arms(0, (4, 2, 3)), cp.Variable(4, nonneg=True)
@@ -86,13 +93,16 @@ def test_own_criterion_with_a_prior_needs_no_span():
     def bayesian(q):
         return jnp.trace(jnp.linalg.inv(q + 0.3 * np.eye(6))) - 50
 
+    path = []
     for steps, method in itertools.product((1, 3, 1000), ("auto", "mirror")):
         found = lpa.optimal_design(arms, bayesian, 1e-8, max_steps=steps, method=method)
+        path.append([*np.asarray(found.weights), found.gap])
         assert found.value == pytest.approx(float(bayesian(oracles.covariance(arms, found.weights))))
         assert found.gap >= found.value - best - 1e-6
         assert found.converged == (steps == 1000)
     with pytest.raises(ValueError, match="not finite at the uniform design"):
         lpa.optimal_design(arms * [1, 1, 0], lambda q: -jnp.linalg.slogdet(q)[1])
+    recorded(path, rtol=1e-6)
 
 
 @pytest.mark.full
@@ -162,7 +172,7 @@ def test_jit_and_vmap_match_single_calls_and_show_failure():
 
 
 @pytest.mark.parametrize("criterion", ["B", "E", "D"])
-def test_product_design_says_how_it_stands_against_all_designs(criterion):
+def test_product_design_says_how_it_stands_against_all_designs(criterion, recorded):
     # On many small sets the best product is optimal overall. For B on this one, it is not.
     arms = lpa.arms.bilinear(*np.random.default_rng(1).normal(size=(2, 8, 3)))
     best = oracles.optimum(arms.dense(), criterion)
@@ -178,3 +188,4 @@ def test_product_design_says_how_it_stands_against_all_designs(criterion):
         assert full.value == pytest.approx(best, rel=2e-4)
         table = full.weights.reshape(8, 8)
         assert design.value <= lpa.hardness(arms, lpa.ProductWeights(table.sum(1), table.sum(0))) * 1.0001
+    recorded(design.weights, design.gap, design.steps, rtol=1e-5)

@@ -20,17 +20,19 @@ def assert_optimal(design, arms, directions):
 
 
 @pytest.mark.parametrize(("criterion", "targets"), [("G", None), ("G", FEW), ("XY", None), ("XY", MANY)])
-def test_the_value_is_that_of_cvxpy_within_the_gap(criterion, targets):
+def test_the_value_is_that_of_cvxpy_within_the_gap(criterion, targets, recorded):
     aims = ARMS if targets is None else targets
     design = lpa.optimal_design(ARMS, criterion, targets=targets)
     assert_optimal(design, ARMS, oracles.differences(aims) if criterion == "XY" else aims)
+    recorded(design.weights, design.steps, rtol=1e-6)
 
 
 @pytest.mark.parametrize("criterion", ["G", "XY"])
-def test_the_value_on_a_subspace_is_that_of_cvxpy(criterion):
+def test_the_value_on_a_subspace_is_that_of_cvxpy(criterion, recorded):
     arms = structures.problem("symmetric")[0]
     design = lpa.optimal_design(lpa.arms.subspace(arms), criterion)
     assert_optimal(design, arms, oracles.differences(arms) if criterion == "XY" else arms)
+    recorded(design.weights, design.steps, rtol=1e-6)
 
 
 def test_g_is_the_dimension_for_a_product_design_too():
@@ -67,11 +69,12 @@ def test_a_design_is_differentiable_in_its_targets():
     np.testing.assert_allclose(both(MANY)[1], expected, rtol=1e-4, atol=1e-4)
 
 
-def test_a_plan_for_g_allows_for_what_was_measured():
+def test_a_plan_for_g_allows_for_what_was_measured(recorded):
     taken = 20.0 * (np.arange(30) < 2)
     plan = lpa.plan(ARMS, 60, "G", taken=taken)
     assert plan.counts.sum() == 60 and plan.efficiency > 0.9
     assert plan.value == pytest.approx(oracles.largest_variance(ARMS, (plan.counts + taken) / 100, ARMS))
+    recorded(plan.counts, plan.efficiency, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

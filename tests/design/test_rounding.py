@@ -10,15 +10,18 @@ import lpa_jax as lpa
 
 
 @pytest.mark.parametrize("criterion", ["B", "E", "D"])
-def test_rounded_plans_are_efficient_and_nonsingular(criterion):
+def test_rounded_plans_are_efficient_and_nonsingular(criterion, recorded):
+    counts = []
     for seed in range(3):
         arms = random_arms(seed, (80, 3, 4))
         for budget in (12, 120):
             plan = lpa.plan(arms, budget, criterion)
+            counts.append(plan.counts)
             assert plan.counts.sum() == budget
             assert plan.value == pytest.approx(oracles.criterion(arms, plan.counts / budget, criterion))
             assert 0 < plan.efficiency <= 1 / (1 + true_gap(plan.value, plan.design.value, criterion))
         assert plan.efficiency >= 0.9
+    recorded(counts)
 
 
 @pytest.mark.full
@@ -28,7 +31,7 @@ def test_plans_on_structured_arms_are_efficient():
     assert lpa.plan(lpa.arms.entries(2, 3), 5, taken=[5, 0, 0, 0, 0, 0]).counts.tolist() == [0, 1, 1, 1, 1, 1]
 
 
-def test_plan_builds_on_what_is_taken_and_keeps_to_its_budget():
+def test_plan_builds_on_what_is_taken_and_keeps_to_its_budget(recorded):
     rng, arms = np.random.default_rng(0), random_arms(3, (80, 3, 4))
     taken, cost = np.bincount(rng.integers(0, 5, 60), minlength=80), rng.uniform(1, 4, 80)
     plan, total = lpa.plan(arms, 300, taken=taken, cost=cost), 300 + taken @ cost
@@ -41,3 +44,4 @@ def test_plan_builds_on_what_is_taken_and_keeps_to_its_budget():
         lpa.plan(arms, 6, taken=taken)
     least = np.sort(cost)[:12].sum()
     assert lpa.plan(arms, least + 0.01, cost=cost).counts.sum() == 12
+    recorded(plan.counts, plan.efficiency, lpa.plan(arms, 40, cost=cost).counts, rtol=1e-6)

@@ -12,11 +12,12 @@ import lpa_jax as lpa
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "skew", "hankel"])
-def test_b_min_is_that_of_cvxpy_within_the_gap(kind):
+def test_b_min_is_that_of_cvxpy_within_the_gap(kind, recorded):
     arms = structures.problem(kind)[0]
     design, optimum = lpa.optimal_design(marked(arms)), oracles.optimum_in_span(arms)
     assert design.converged and design.value == pytest.approx(oracles.criterion(arms, design.weights, "B"))
     assert optimum * (1 - 1e-6) <= design.value <= optimum * (1 + design.gap + 1e-6)
+    recorded(design.value, design.steps)
 
 
 @pytest.mark.parametrize("name", "EAD")
@@ -34,13 +35,14 @@ def test_hermitian_arms_have_the_b_min_of_their_real_embedding():
     assert optimum * (1 - 1e-6) <= design.value <= optimum * (1 + design.gap + 1e-6)
 
 
-def test_a_plan_needs_only_the_dimension_of_the_span():
+def test_a_plan_needs_only_the_dimension_of_the_span(recorded):
     arms = structures.problem("symmetric")[0]
     plan = lpa.plan(marked(arms), 10)
     assert plan.counts.sum() == 10 and np.linalg.matrix_rank(oracles.covariance(arms, plan.counts)) == 10
     assert plan.value == pytest.approx(oracles.criterion(arms, plan.counts / 10, "B"))
     with pytest.raises(ValueError, match=r"their subspace .* at least 10"):
         lpa.plan(marked(arms), 9)
+    recorded(plan.counts)
 
 
 def test_the_derivative_of_a_design_follows_a_span_that_moves():

@@ -1,11 +1,13 @@
 """Derivatives of the estimators, against central differences."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from differences import ARMS, FLAT, RNG, WEIGHTS, check, score, unpacked
 
 import lpa_jax as lpa
+from lpa_jax.estimators import tangent
 
 
 def test_nuclear_least_squares_is_differentiable_in_responses_arms_and_penalty():
@@ -37,3 +39,10 @@ def test_lowpopart_is_differentiable_in_responses_arms_and_pilot(warm):
         return jnp.sum(found.matrix * ARMS[1])
 
     check(estimate, np.r_[response, arms.ravel(), theta.ravel()])
+
+
+def test_the_solve_behind_a_derivative_is_right_when_badly_conditioned_and_nan_when_singular():
+    solve = jax.jit(lambda diagonal: tangent._solve(lambda x: diagonal * x, jnp.ones(60)))
+    diagonal = np.geomspace(1, 1e5, 60)
+    np.testing.assert_allclose(solve(diagonal), 1 / diagonal, rtol=1e-7)
+    assert np.isnan(solve(diagonal - 1)).all()

@@ -11,7 +11,7 @@ import lpa_jax as lpa
 
 
 @pytest.mark.parametrize(("case", "n"), [("per arm", 401), ("diagonal", 401), ("bilinear", 9)])
-def test_nuclear_least_squares_agrees_with_cvxpy(case, n):
+def test_nuclear_least_squares_agrees_with_cvxpy(case, n, recorded):
     samples, x, y, _ = literal(*CASES[case], n)
     theta = cp.Variable((3, 4))
     loss = cp.sum_squares(oracles.vectors(x) @ cp.vec(theta, order="F") - y) / 2 + 30 * cp.normNuc(theta)
@@ -26,3 +26,5 @@ def test_nuclear_least_squares_agrees_with_cvxpy(case, n):
     theta.value = np.asarray(early.matrix)
     assert not early.converged
     assert early.gap >= 1 - best / loss.value
+    rough = lpa.nuclear_least_squares(samples, 30, max_steps=10)
+    recorded(early.matrix, early.gap, rough.matrix, rough.gap + 1, rough.residual + 1)

@@ -9,6 +9,7 @@ from differences import ARMS, FLAT, INDEX, WEIGHTS, WIDE, check, score, unpacked
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax.fitting.derivatives import with_perturbation
 
 
 def test_fit_is_differentiable_in_responses_and_arms():
@@ -50,3 +51,19 @@ def test_a_fit_of_clicks_or_counts_is_differentiable_in_the_arms(family):
 def test_a_derivative_that_is_not_offered_raises(message, function):
     with pytest.raises(ValueError, match=message):
         jax.eval_shape(jax.grad(lambda flat: function(unpacked(flat)).sum()), FLAT)
+
+
+def test_both_sides_singular_vectors_have_the_derivatives_of_numpys_svd():
+    rng = np.random.default_rng(0)
+    (left, d_left), (right, d_right) = rng.normal(size=(2, 4, 2)), rng.normal(size=(2, 2, 5))
+    matrix, change = left @ right, d_left @ right + left @ d_right  # The change keeps the rank.
+    u, s, vt = np.linalg.svd(matrix, full_matrices=False)
+    u[:, 2:] = vt[2:] = 0
+
+    def nearby(moved):
+        a, values, bt = np.linalg.svd(moved, full_matrices=False)
+        signs = np.sign(np.sum(a * u, axis=0))
+        return np.vstack([a * signs, values, bt.T * signs])[:, :2]
+
+    slopes = jax.jit(lambda at: jax.jvp(lambda m: with_perturbation((u, s, vt.T), m, 2), (at,), (change,))[1])
+    assert_allclose(np.vstack(slopes(matrix))[:, :2], oracles.slope(nearby, matrix, change, 1e-6), atol=1e-6)

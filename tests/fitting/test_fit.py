@@ -21,7 +21,7 @@ def problem(seed, spectrum=(1.0, 0.5), noise=0.1, n=600):
     return arms, theta, index, np.einsum("kab,ab->k", arms[index], theta) + noise * rng.normal(size=n)
 
 
-def test_fit_is_least_squares_at_the_rank_it_finds():
+def test_fit_is_least_squares_at_the_rank_it_finds(recorded):
     arms, theta, index, y = problem(0)
     found, (u, s, vt) = lpa.fit(lpa.Samples(arms, index, y)), np.linalg.svd(theta)
 
@@ -33,10 +33,12 @@ def test_fit_is_least_squares_at_the_rank_it_finds():
     assert (found.rank, found.converged, found.shrunk) == (2, True, False)
     assert_allclose(found.matrix, matrix(best.x), atol=2e-4)
     assert_allclose(found.left * found.singular_values @ found.right.T, found.matrix, atol=1e-12)
+    assert not found.left[:, 2:].any() and not found.right[:, 2:].any()
     assert found.noise == pytest.approx(np.sqrt(2 * best.cost / (600 - 12)), rel=1e-5)
     leverage = np.sum(np.linalg.svd(best.jac, full_matrices=False)[0][:, :12] ** 2, axis=1)
     assert_allclose(found.standard_error(arms)[index], found.noise * np.sqrt(leverage), rtol=2e-3)
     assert lpa.fit(lpa.Samples(arms, index, y), rank=1).rank == 1
+    recorded(found.matrix, found.standard_error(arms), rtol=1e-9)
 
 
 @pytest.mark.full
@@ -61,13 +63,14 @@ def test_fit_is_nearly_as_good_as_if_told_the_rank_and_its_intervals_cover(spect
 
 
 @pytest.mark.parametrize("n", [600, 14])
-def test_units_do_not_matter(n):
+def test_a_fit_follows_a_change_of_units(n, recorded):
     arms, _, index, y = problem(1, (1.0,), 0.01, n)
     plain = lpa.fit(lpa.Samples(arms, index, y))
     scaled = lpa.fit(lpa.Samples(arms * 1e-7, index, y * 1e9))
     assert plain.shrunk == (n == 14)
     assert_allclose(scaled.matrix, plain.matrix * 1e16, rtol=1e-4, atol=1e8)
     assert_allclose(scaled.standard_error(arms * 1e-7), plain.standard_error(arms) * 1e9, rtol=1e-4)
+    recorded(plain.matrix, plain.noise, plain.standard_error(arms))
 
 
 def test_noiseless_data_are_fitted_exactly_and_pure_noise_gets_rank_zero():
@@ -109,7 +112,7 @@ def test_robust_fit_wins_under_heavy_tails_and_survives_a_wild_value():
 
 
 @pytest.mark.parametrize(("shape", "share"), [((30, 40), 0.4), ((10, 12), 0.7)])
-def test_a_partly_filled_table_is_completed_with_honest_errors(shape, share):
+def test_a_partly_filled_table_is_completed_with_honest_errors(shape, share, recorded):
     rng = np.random.default_rng(0)
     theta, arms = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1])), lpa.arms.entries(*shape)
     seen = rng.permutation(theta.size)[: int(share * theta.size)]
@@ -127,6 +130,7 @@ def test_a_partly_filled_table_is_completed_with_honest_errors(shape, share):
         lpa.fit(flipped).standard_error(flipped.arms).reshape(shape[::-1]).T.ravel(), errors, rtol=0.1
     )
     assert_allclose(found.standard_error(arms.take(np.arange(50))), errors[:50])
+    recorded(found.matrix, found.noise, errors)
 
 
 @pytest.mark.skipif(not oracles.BUCHWALD.exists(), reason="the Buchwald-Hartwig table is not distributed")
@@ -163,7 +167,7 @@ def test_a_direction_is_kept_if_it_gains_two_and_a_half_variances_for_each_param
         )
 
 
-def test_robust_intervals_cover():
+def test_robust_intervals_cover(recorded):
     covered = []
     for seed in range(100):
         arms, theta, index, y = problem(seed, (1.0,), 0.0)
@@ -174,6 +178,7 @@ def test_robust_intervals_cover():
             abs(found.predict(arms) - np.einsum("kab,ab->k", arms, theta)) < 1.96 * found.standard_error(arms)
         )
     assert 0.92 <= np.mean(covered) <= 0.98
+    recorded(found.matrix, found.noise, found.standard_error(arms), rtol=1e-9)
 
 
 def test_ending_the_search_early_gives_the_rank_and_the_matrix_of_trying_every_rank():

@@ -11,7 +11,7 @@ import lpa_jax as lpa
 
 
 @pytest.mark.parametrize(("family", "dtype"), [("bernoulli", "float32"), ("poisson", "float64")])
-def test_fit_is_maximum_likelihood_with_its_errors(family, dtype):
+def test_fit_is_maximum_likelihood_with_its_errors(family, dtype, recorded):
     samples = drawn(family)
     counts, sums = map(np.asarray, samples.tally())
     found = lpa.fit(
@@ -33,10 +33,11 @@ def test_fit_is_maximum_likelihood_with_its_errors(family, dtype):
     assert_allclose(found.standard_error(ARMS), errors * slope, rtol=0.03)
     ends = [MEAN[family](link(found.matrix) + z * errors) for z in (-1.96, 1.96)]
     assert_allclose(found.interval(ARMS), ends, rtol=3e-3)
+    recorded(found.matrix, found.noise, found.interval(ARMS), rtol=1e-9 if dtype == "float64" else 1e-3)
 
 
 @pytest.mark.parametrize("case", ["separated", "nothing", "rare", "holes"])
-def test_fit_stays_finite_and_sensible(case):
+def test_fit_stays_finite_and_sensible(case, recorded):
     rates = {"separated": np.outer([1, -1, 1], [1, 1, -1, 1]) > 0, "nothing": np.zeros((3, 4))}
     rates = np.ravel(rates.get(case, expit(-np.outer([2, 2.2, 4], [2, 2.1, 2.2, 2.3]))))
     rng = np.random.default_rng(1)
@@ -48,3 +49,4 @@ def test_fit_stays_finite_and_sensible(case):
     assert found.converged and found.shrunk == (case == "holes")
     assert np.isfinite([found.matrix.ravel(), *found.interval(arms)]).all()
     assert_allclose(found.predict(arms)[1:], rates[1:], atol=0.005)
+    recorded(found.predict(arms), found.interval(arms), rtol=1e-2)

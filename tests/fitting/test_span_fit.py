@@ -15,7 +15,7 @@ import lpa_jax as lpa
     ("kind", "dtype"),
     [("symmetric", "float64"), ("skew", "float64"), ("uncentred", "float64"), ("hermitian", "float32")],
 )
-def test_fit_is_as_good_as_least_squares_told_the_rank_and_its_intervals_cover(kind, dtype):
+def test_fit_is_as_good_as_least_squares_told_the_rank_and_its_intervals_cover(kind, dtype, recorded):
     (arms, theta), errors, covered = structures.problem(kind), [], []
     truth = structures.values(arms, theta)
     for seed in range(100):
@@ -32,9 +32,10 @@ def test_fit_is_as_good_as_least_squares_told_the_rank_and_its_intervals_cover(k
     assert found.matrix.real.dtype == dtype and np.iscomplexobj(found.matrix) == (kind == "hermitian")
     np.testing.assert_allclose(found.left * found.singular_values @ found.right.T, found.matrix, atol=1e-5)
     np.testing.assert_allclose(found.predict(arms), structures.values(arms, found.matrix), atol=1e-4)
+    recorded(errors, low, high, rtol=1e-7 if dtype == "float64" else 1e-3)
 
 
-def test_fit_shrinks_where_the_samples_do_not_span_and_is_zero_without_a_signal():
+def test_fit_shrinks_where_the_samples_do_not_span_and_is_zero_without_a_signal(recorded):
     arms, theta = marked(structures.problem("symmetric")[0]), np.outer([1, 2, 0, -1], [1, 2, 0, -1]) / 6
     samples = lpa.sample(KEY, arms, 1.0 * (np.arange(24) < 9), theta, 2000, 0.1)  # 9 of 10 dimensions
     found, truth = lpa.fit(samples), samples.arms.values(theta)
@@ -43,6 +44,7 @@ def test_fit_shrinks_where_the_samples_do_not_span_and_is_zero_without_a_signal(
     for response in (samples.response - truth[samples.index], np.zeros(2000)):
         nothing = lpa.fit(lpa.Samples(samples.arms, samples.index, response, EVEN))
         assert nothing.converged and nothing.rank == 0 and not nothing.matrix.any()
+    recorded(found.matrix, found.standard_error(samples.arms))
 
 
 def test_estimates_in_a_subspace_are_differentiable_in_the_arms():

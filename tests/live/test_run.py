@@ -34,7 +34,7 @@ def play(live, start, stop):
     "policy",
     [policies.lpa_estr(exploration=30), policies.lowrank_thompson(noise=0.1), policies.estr(exploration=30)],
 )
-def test_a_restored_run_goes_on_as_the_unbroken_one(policy, tmp_path):
+def test_a_restored_run_goes_on_as_the_unbroken_one(policy, tmp_path, recorded):
     live = lpa.Live(KEY, policy, ARMS, 500)
     play(live, 0, 7)
     live.save(tmp_path / "run")
@@ -43,6 +43,7 @@ def test_a_restored_run_goes_on_as_the_unbroken_one(policy, tmp_path):
     assert play(restored, 7, 40) == play(live, 7, 40)
     with pytest.raises(ValueError, match="another policy"):
         lpa.Live.restore(tmp_path / "run", policies.oful())
+    recorded(live.samples().index)
 
 
 def test_bad_input_changes_nothing():

@@ -2,6 +2,7 @@
 
 import functools
 
+import cvxpy
 import jax
 import numpy as np
 import oracles
@@ -208,17 +209,30 @@ def test_on_raw_features_a_policy_follows_its_statement_or_reports_failure(state
     assert sum(bool(converged) for _, converged in outcomes) >= (4 if dtype == "float64" else 1)
 
 
+def first_estimate(state):
+    return state.phases[0].estimate
+
+
 @pytest.mark.full
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.full)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", ["low_estr", "nuc_etc"])
-def test_the_nuclear_policies_report_their_solver_on_raw_features(name, dtype):
+def test_the_nuclear_policies_reach_the_optimum_on_raw_features_or_report_failure(name, dtype):
+    policy = getattr(policies, name)(2, exploration=300, penalty=5.0, **TOLD)
     for seed in range(4):
-        run, arms, converged = play(
-            getattr(policies, name)(2, exploration=300, penalty=5.0, **TOLD), (dtype, seed)
-        )
-        log = lpa.Samples(arms, run.arm[:300], run.reward[:300].astype(dtype))
-        assert not converged or lpa.nuclear_least_squares(log, 5.0, max_steps=40_000).converged
-    assert not play(getattr(policies, name)(2, exploration=300, penalty=5.0, **TOLD), (dtype, 0))[2]
+        x, z, theta, *_ = instance((dtype, seed))
+        bandit = lpa.Bandit(lpa.arms.bilinear(x.astype(dtype), z.astype(dtype)), theta.astype(dtype), NOISE)
+        trace = lpa.simulate(KEY, policy, bandit, T, history=True, checkpoints=1, record=first_estimate)
+        if trace.converged:
+            rows = oracles.vectors(np.einsum("ia,jb->ijab", x, z).reshape(42, 3, 4))[trace.arm[:300]]
+            unknown = cvxpy.Variable((3, 4))
+            residuals = rows @ cvxpy.vec(unknown, order="F") - np.asarray(trace.reward[:300], float)
+            loss = cvxpy.sum_squares(residuals) / 2 + 5 * cvxpy.normNuc(unknown)
+            best = cvxpy.Problem(cvxpy.Minimize(loss)).solve("CLARABEL")
+            unknown.value = np.asarray(trace.records[0], float)
+            assert (
+                1 - best / loss.value <= {"float32": 2e-6, "float64": 1e-10}[dtype] ** 0.5
+            )  # the promised gap
+        assert seed > 0 or not trace.converged
 
 
 def test_default_exploration_lengths_and_designs_are_the_published_ones():
@@ -371,3 +385,35 @@ def test_lowrank_greedy_explores_and_then_plays_the_best_arm_of_each_low_rank_fi
     for t in range(50, T, 100):
         assert_array_equal(run.arm[t : t + 100], np.argmax(arms @ fitted(t).ravel()))
     assert_allclose(trace.estimate, fitted(T), atol=1e-7)
+
+
+@pytest.mark.parametrize(("name", "more"), [("low_estr", {}), ("estr", {"bases": "pivoted"})])
+def test_a_horizon_shorter_than_the_exploration_is_explored_to_its_end(name, more):
+    run, arms, _ = play(getattr(policies, name)(exploration=10 * T, **more, **SHRUNK, **REFINING), "plain")
+    explored = (
+        np.tile(run.arm[:12], T // 12) if name == "estr" else np.flatnonzero(design(arms, "E")[0] > 1e-4)
+    )
+    assert len(run.arm) == T and np.isin(run.arm, explored).all() and len(set(run.arm[-100:])) >= 12
+
+
+@pytest.mark.parametrize("name", policies.__all__)
+def test_play_is_the_same_when_the_features_change_their_signs(name):
+    """Each row feature is then nowhere positive, which shows a maximum that should be one of magnitudes."""
+    x = np.float32(np.maximum(X, 0))
+    plain, mirrored = (
+        lpa.simulate(
+            KEY,
+            in_units(name, 1.0),
+            lpa.Bandit(lpa.arms.bilinear(sign * x, sign * np.float32(Z)), np.float32(THETA), NOISE),
+            T,
+            history=True,
+        )
+        for sign in (1, -1)
+    )
+    assert plain.converged and mirrored.converged
+    if name not in (
+        "falb",
+        "linear_thompson",
+        "lowrank_thompson",
+    ):  # These draw in the features' coordinates.
+        assert_array_equal(mirrored.arm, plain.arm)

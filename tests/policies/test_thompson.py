@@ -11,7 +11,7 @@ import lpa_jax as lpa
 
 
 @both
-def test_thompsons_belief_is_laplaces_approximation(family):
+def test_thompsons_belief_is_laplaces_approximation(family, recorded):
     samples = drawn(family, 500)
     counts, sums = map(np.asarray, samples.tally())
     live = lpa.Live(KEY, lpa.policies.linear_thompson(norm_bound=2, family=family), ARMS, 1000)
@@ -26,10 +26,11 @@ def test_thompsons_belief_is_laplaces_approximation(family):
     assert_allclose(live.estimates(), [MEAN[family](FLAT @ mode), slope * errors], rtol=0.03)
     with pytest.raises(ValueError, match="gives only"):
         live.tell(0, 0.5)
+    recorded(*live.estimates())
 
 
 @pytest.mark.parametrize(("family", "name"), [("bernoulli", "lowrank_thompson"), ("poisson", "oful")])
-def test_regret_is_on_the_scale_of_the_mean(family, name):
+def test_regret_is_on_the_scale_of_the_mean(family, name, recorded):
     policy = (
         lpa.policies.oful()
         if name == "oful"
@@ -44,9 +45,10 @@ def test_regret_is_on_the_scale_of_the_mean(family, name):
     assert np.all(trace.reward % 1 == 0) and trace.reward.mean() == pytest.approx(
         means[trace.arm].mean(), rel=0.04
     )
+    recorded(trace.arm, trace.estimate)
 
 
-def test_a_policy_that_learns_plays_alike_in_any_units_and_nearly_as_if_told():
+def test_a_policy_that_learns_plays_alike_in_any_units_and_nearly_as_if_told(recorded):
     def regret(policy, scale, shift):
         noise = jax.tree_util.Partial(lambda by, *given: by + jax.random.normal(*given), shift)
         bandit = lpa.Bandit(ARMS, scale * THETA, scale, distribution=noise)
@@ -58,3 +60,4 @@ def test_a_policy_that_learns_plays_alike_in_any_units_and_nearly_as_if_told():
     small, large = regret(learner, 1e-3, -50.0), regret(learner, 1e3, 1e3)
     assert small == pytest.approx(large, rel=1e-3)
     assert small < 1.3 * regret(lpa.policies.lowrank_thompson(2, norm_bound=np.linalg.norm(THETA)), 1.0, 0.0)
+    recorded(small, large, rtol=1e-6)

@@ -54,6 +54,8 @@ def test_an_estimate_scales_with_the_responses_and_ignores_their_order(name, dty
         assert found.rank == plain.rank
         assert getattr(found, "converged", True)
         assert_allclose(found.matrix / unit, plain.matrix, atol=1e-4 if dtype == "float32" else 1e-7)
+    mirrored = ESTIMATORS[name](log(dtype, x=-X, z=-Z, unit=-1.0), 1.0)
+    assert_allclose(mirrored.matrix, -plain.matrix, atol=1e-4 if dtype == "float32" else 1e-7)
 
 
 @both_dtypes

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 
 from lpa_jax.tables import gibbs, kernel
@@ -50,3 +51,46 @@ def test_a_sides_draw_has_the_conditional_mean_and_covariance():
     assert_allclose(np.cov(draws[..., 1].T), covariance, atol=0.02 * covariance.max())
     fitted = design @ draws[0] + other[0][:, None]
     assert explained[0] == pytest.approx(np.sum(2 * fitted * sums - counts * fitted**2))
+
+
+def test_coefficients_are_drawn_from_their_mixture_over_the_prior_variances():
+    score, information, variances = np.array([2.0, -1, 3]), np.array([4.0, 0.5, 2]), np.array([0.05, 2])
+    keys = jax.random.split(KEY, 40_000)
+    draws = jax.jit(jax.vmap(lambda key: gibbs.draw_coefficients(key, score, information, variances)))(keys)
+    # The maximum-likelihood estimate is Gaussian around zero, with the prior's variance added to its own.
+    evidence = scipy.stats.norm(0, np.sqrt(variances[:, None] + 1 / information)).pdf(score / information)
+    shares = evidence.prod(axis=1) / evidence.prod(axis=1).sum()
+    posterior = 1 / (1 / variances[:, None] + information)
+    assert_allclose(np.mean(draws, axis=0), shares @ (posterior * score), atol=0.015)
+    assert_allclose(np.mean(draws**2, axis=0), shares @ (posterior + (posterior * score) ** 2), rtol=0.03)
+
+
+def test_the_chi_square_draws_have_its_quantiles():
+    draws = jax.jit(jax.vmap(gibbs._chi_square, (0, None)))(jax.random.split(KEY, 40_000), 9.0)
+    levels = [0.05, 0.5, 0.95]
+    assert_allclose(np.quantile(draws, levels), scipy.stats.chi2(9).ppf(levels), rtol=0.02)
+
+
+def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(recorded):
+    rows, columns, counts = (
+        RNG.normal(size=(6, 2)),
+        RNG.normal(size=(4, 2)),
+        1.0 * RNG.integers(20, 40, (6, 4)),
+    )
+    truth = (rows * [0.5, -0.3]) @ columns.T + np.outer(RNG.normal(size=6), RNG.normal(size=4)) / 2
+    cells = Cells(counts, counts * truth, np.sum(counts * (truth**2 + 0.09)))
+    functions = (rows[:, None] * columns).reshape(24, 2)
+    values, vectors = np.linalg.eigh(functions.T * counts.ravel() @ functions)
+    term = kernel.Term(rows, columns, values, vectors * np.sign(vectors[0]))
+    centred = [each[:, :1] - each[:, 0].mean() for each in (rows, columns)]
+    model = gibbs.Model(cells, [Span(each / np.linalg.norm(each), np.array([3.0])) for each in centred], term)
+
+    def step(state, key):
+        return (state := gibbs.sweep(key, model, state)), (gibbs.table_of(model, state), state.noise)
+
+    tables, noise = jax.jit(lambda keys: jax.lax.scan(step, gibbs.start(KEY, model, 2), keys)[1])(
+        jax.random.split(KEY, 60)
+    )
+    assert_allclose(np.mean(tables[30:], axis=0), truth, atol=0.08)
+    assert np.mean(noise[30:]) == pytest.approx(0.09, rel=0.1)
+    recorded(tables, noise)

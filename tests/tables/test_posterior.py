@@ -29,7 +29,7 @@ def belief():
     return lpa.posterior(KEY, lpa.Samples(ARMS, *measured(0)))
 
 
-def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover():
+def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover(recorded):
     found = [lpa.posterior(KEY, lpa.Samples(ARMS, *measured(seed, 300))) for seed in range(4)]
     fresh = TRUTH + 0.2 * np.random.default_rng(9).normal(size=(4, *SHAPE))
     for truth, measurement in ((TRUTH, False), (fresh, True)):
@@ -38,6 +38,7 @@ def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover():
     assert all(each.converged and each.matrix.dtype == "float32" for each in found)
     assert np.mean([each.noise for each in found]) == pytest.approx(0.2, rel=0.1)
     assert np.mean(list(map(error, found))) < 0.2
+    recorded([each.matrix - TRUTH for each in found], [each.noise for each in found], high - low, rtol=2e-3)
 
 
 def test_intervals_are_those_of_the_draws(belief):
@@ -63,11 +64,12 @@ def test_raw_collinear_features_predict_rows_never_measured_under_jit():
 
 
 @pytest.mark.parametrize("lowest", [False, True])
-def test_a_search_takes_distinct_free_cells_near_the_extreme(lowest, belief):
+def test_a_search_takes_distinct_free_cells_near_the_extreme(lowest, belief, recorded):
     chosen, free = np.asarray(lpa.propose(KEY, belief, 8, lowest=lowest)), np.ravel(belief.counts == 0)
     turned = TRUTH.ravel() * (-1 if lowest else 1)
     assert len(set(chosen)) == 8 and free[chosen].all()
     assert turned[chosen].mean() > np.quantile(turned[free], 0.85)
+    recorded(chosen)
 
 
 def test_a_map_is_greedy_variance_reduction(belief):

@@ -11,7 +11,7 @@ import lpa_jax as lpa
 
 
 @both
-def test_a_well_measured_cell_has_the_interval_of_its_own_count(family):
+def test_a_well_measured_cell_has_the_interval_of_its_own_count(family, recorded):
     events = counted(family, np.random.default_rng(0).normal(size=48) - 3, 20_000)
     found, own = estimated("posterior", family, events, 20_000), events[SEEN] + 0.5
     exact = (
@@ -22,12 +22,13 @@ def test_a_well_measured_cell_has_the_interval_of_its_own_count(family):
     for got, level in zip((found.values, *found.interval), (0.5, 0.025, 0.975), strict=True):
         assert np.abs((got[SEEN] - exact.ppf(level)) / exact.std()).max() < 0.5
     assert found.converged
+    recorded(found.values, found.interval, found.noise, rtol=1e-6)
 
 
 @both
 @pytest.mark.parametrize("estimator", ["posterior", "fit"])
-def test_intervals_cover_weak_and_partly_filled_tables(family, estimator):
-    covered = []
+def test_intervals_cover_weak_and_partly_filled_tables(family, estimator, recorded):
+    covered, ends = [], []
     for seed in range(12):
         eta = 0.5 * pattern(seed) - 3
         events, rates = counted(family, eta, 100, seed), MEAN[family](eta)
@@ -37,8 +38,10 @@ def test_intervals_cover_weak_and_partly_filled_tables(family, estimator):
             low, high = np.divide(
                 lpa.estimate(lpa.Samples(ARMS, SEEN, events[SEEN], family=family), estimator).interval, 100
             )
+        ends.append([low, high])
         covered.append((low <= rates) & (rates <= high))
     assert 0.92 <= np.mean(covered) <= 0.98
+    recorded(ends, rtol=1e-6)
 
 
 def test_a_search_of_rates_takes_either_key_and_draws_rates():

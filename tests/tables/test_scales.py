@@ -6,16 +6,36 @@ from rate_cases import ARMS, KEY, NOISY, SCORES, SEEN, UNITS
 
 import lpa_jax as lpa
 from lpa_jax.tables.cells import cells_of
+from lpa_jax.tables.scales import relative_units
 
 
 @pytest.mark.parametrize("case", UNITS)
-def test_lines_on_different_scales_do_not_ruin_each_other(case):
+def test_lines_on_different_scales_do_not_ruin_each_other(case, recorded):
     belief = lpa.posterior(KEY, lpa.Samples(ARMS, SEEN, (UNITS[case] * NOISY)[SEEN]))
     errors = np.abs(belief.matrix.ravel() / UNITS[case] - SCORES)
     assert errors.mean() < 0.02 and np.quantile(errors, 0.9) < 0.05
+    recorded(errors, np.log(belief.noise), rtol=1e-5)
 
 
 def test_a_line_that_stays_near_zero_among_others_that_come_as_near_keeps_the_common_unit():
     yields = np.random.default_rng(0).uniform(size=(30, 40)) ** 4 * 100
     yields[0] = np.random.default_rng(1).uniform(0, 1, 40)
     assert not np.ptp(cells_of(lpa.Samples(lpa.arms.entries(30, 40), None, yields.ravel()))[1].unit)
+
+
+@pytest.mark.parametrize("case", UNITS)
+def test_the_relative_units_are_near_the_true_ones(case, recorded):
+    index = np.r_[np.arange(48), SEEN]
+    response = UNITS[case][index] * (SCORES[index] + 0.005 * np.random.default_rng(1).normal(size=88))
+    found = relative_units(lpa.Samples(ARMS, index, response)).ravel()
+    assert np.abs(np.log10(found / (UNITS[case] / UNITS[case].min()))).max() < 1
+    assert relative_units(lpa.Samples(ARMS, index, response / UNITS[case][index])) is None
+    recorded(np.log(found))
+
+
+@pytest.mark.parametrize("shape", [(30, 4), (4, 30)])
+def test_of_rows_and_columns_the_side_whose_lines_vary_less_is_rescaled(shape):
+    along = np.geomspace(1, 1e6, shape[0])[:, None]
+    table = along * np.random.default_rng(0).normal(5, 1, shape) * np.geomspace(1, 2, shape[1])
+    units = relative_units(lpa.Samples(lpa.arms.entries(*shape), None, table.ravel()))
+    assert not np.ptp(units, axis=1).any() and units[-1, 0] > 1e4 * units[0, 0]
