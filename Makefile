@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 
 # The newest JAX needs a later Python than the package does.
 NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)
-TESTS ?= -n auto --dist loadfile
+# Each worker starts on a run of neighbouring tests, which share compiled programs.
+TESTS ?= -n auto --dist worksteal
 
 # The tests import a small part of what is installed. So pip compiles none of it, and Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
@@ -18,11 +19,11 @@ run: $(VENV)/.run
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy & types=$$!; $(BIN)/pytest -n auto --dist loadfile; tests=$$?; wait $$types && exit $$tests
+	$(BIN)/mypy & types=$$!; $(BIN)/pytest $(TESTS); tests=$$?; wait $$types && exit $$tests
 
 test-full: $(VENV)/.dev test-lowest test-newest
 	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
-	$(BIN)/pytest -m full
+	$(BIN)/pytest $(TESTS) -m full
 
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest

@@ -21,11 +21,10 @@ def samples(key, x, z, weights=None, n=100):
 def play(name):
     def run(key, x, z):
         theta = lpa.arms.random_theta(key, x.shape[1], z.shape[1])
-        policy = (
-            policies.low_oful(theta, complement_ridge=9.0)
-            if name == "low_oful"
-            else getattr(policies, name)()
-        )
+        # The other frame keeps the default estimator, `fit`, which is slow to trace.
+        frame = {"estimator": lambda found: lpa.lowpopart(found, rank=1), "exploration": 500}
+        told = {"low_oful": {"estimate": theta, "complement_ridge": 9.0}, "explore_then_refine": frame}
+        policy = getattr(policies, name)(**told.get(name, {}))
         return lpa.simulate(key, policy, lpa.Bandit(lpa.arms.bilinear(x, z), theta), 5000).regret
 
     return run
