@@ -112,3 +112,10 @@ def test_bounds_hold_with_little_or_no_noise(noise):
     warm, plain = (f(samples, noise, rank=1).matrix - theta for f in (lpa.warm_lowpopart, lpa.lowpopart))
     assert np.linalg.norm(warm, 2) <= theory.warm_lowpopart_error_bound(design.value, 20_000, 4, noise=noise)
     assert oracles.nuclear_norm(warm) < 1.5 * oracles.nuclear_norm(plain)
+
+
+def test_the_regret_bound_of_lpa_etc_grows_with_the_horizon_and_never_passes_the_worst_regret(recorded):
+    horizons, noises = np.geomspace(10, 1e14, 27), np.array([[0], [1e-3], [0.05], [0.6], [5]])
+    bounds = np.asarray(theory.lpa_etc_regret_bound(B, horizons, D, R, noise=noises, reward_bound=BOUND))
+    assert np.all(np.diff(bounds) > 0) and np.all(bounds <= 2 * BOUND * horizons * (1 + 1e-12))
+    recorded(np.log(bounds))

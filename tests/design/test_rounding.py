@@ -1,5 +1,7 @@
 """Plans: whole numbers of measurements within a budget."""
 
+import itertools
+
 import jax
 import numpy as np
 import oracles
@@ -45,3 +47,15 @@ def test_plan_builds_on_what_is_taken_and_keeps_to_its_budget(recorded):
     least = np.sort(cost)[:12].sum()
     assert lpa.plan(arms, least + 0.01, cost=cost).counts.sum() == 12
     recorded(plan.counts, plan.efficiency, lpa.plan(arms, 40, cost=cost).counts, rtol=1e-6)
+
+
+def test_plans_with_costs_and_earlier_measurements_spend_their_budget_efficiently(recorded):
+    counts = []
+    for seed, budget in itertools.product(range(4), (45, 150, 5000)):
+        rng, arms = np.random.default_rng(seed), random_arms(seed, (80, 3, 4))
+        taken, cost = np.bincount(rng.integers(0, 80, 3 * seed), minlength=80), rng.uniform(1, 4, 80)
+        plan = lpa.plan(arms, budget, taken=taken, cost=cost)
+        assert budget - cost.min() < plan.counts @ cost <= budget
+        assert plan.efficiency > {45: 0.3, 150: 0.8, 5000: 0.99}[budget]
+        counts.append(plan.counts)
+    recorded(counts)

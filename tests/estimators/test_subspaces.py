@@ -56,7 +56,7 @@ def test_an_odd_rank_keeps_a_pair_of_singular_values_together():
 
 
 @pytest.mark.parametrize("kind", ["hermitian", "hankel"])
-def test_the_nuclear_norm_is_least_over_the_subspace(kind):
+def test_the_nuclear_norm_is_least_over_the_subspace(kind, recorded):
     arms, samples = structures.problem(kind)[0], drawn(kind)
     counts, sums = map(np.asarray, samples.tally())
     if kind == "hermitian":
@@ -71,3 +71,5 @@ def test_the_nuclear_norm_is_least_over_the_subspace(kind):
     np.testing.assert_allclose(found.matrix, matrix.value, atol=3e-5)
     nothing = lpa.nuclear_least_squares(samples, 1e6)
     assert nothing.converged and nothing.rank == 0 and not nothing.matrix.any()
+    early = [lpa.nuclear_least_squares(samples, 5.0, max_steps=steps) for steps in (1, 10, 30)]
+    recorded([each.matrix for each in early], [[1, each.gap, each.residual] for each in early], found.steps)

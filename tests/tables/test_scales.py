@@ -1,8 +1,10 @@
 """Rows and columns on different scales."""
 
+import itertools
+
 import numpy as np
 import pytest
-from rate_cases import ARMS, KEY, NOISY, SCORES, SEEN, UNITS
+from rate_cases import ARMS, CELLS, IN_COLUMN, IN_ROW, KEY, NOISY, SCORES, SEEN, UNITS
 
 import lpa_jax as lpa
 from lpa_jax.tables.cells import cells_of
@@ -39,3 +41,22 @@ def test_of_rows_and_columns_the_side_whose_lines_vary_less_is_rescaled(shape):
     table = along * np.random.default_rng(0).normal(5, 1, shape) * np.geomspace(1, 2, shape[1])
     units = relative_units(lpa.Samples(lpa.arms.entries(*shape), None, table.ravel()))
     assert not np.ptp(units, axis=1).any() and units[-1, 0] > 1e4 * units[0, 0]
+
+
+def test_a_line_gets_its_own_unit_more_often_the_farther_its_scale_is_from_the_rest(recorded):
+    """The tables are partly filled, repeat some cells, and have Gaussian, skewed or rounded values."""
+    rng, factors, found = np.random.default_rng(0), np.geomspace(1, 1e4, 9), []
+    for factor, trial in itertools.product(factors, range(60)):
+        index = rng.integers(48, size=rng.integers(20, 150))
+        table = [rng.normal(3, 1, 48), rng.exponential(size=48) ** 2, np.round(rng.normal(size=48))][
+            trial % 3
+        ]
+        line = [IN_ROW, IN_COLUMN, ~IN_COLUMN, CELLS < 18][trial % 4]
+        values = table[index] + (trial % 5 > 0) * 0.1 * rng.normal(size=len(index))
+        values = np.where(line[index], factor * (values + 30 * (trial % 7 == 0)), values)
+        scales = cells_of(lpa.Samples(ARMS, index, values + (trial % 5 == 0) * 1e-3 * np.sin(index)))[1]
+        found.append([np.log(scales.unit), scales.level / scales.unit])
+    log_units, levels = np.swapaxes(found, 0, 1)
+    shares = np.mean(np.ptp(log_units, axis=(1, 2)).reshape(9, 60) > 1e-9, axis=1)
+    assert shares[0] < 0.2 and shares[2] < shares[4] and shares[-1] > 0.7
+    recorded(log_units, levels, rtol=1e-9)
