@@ -21,9 +21,10 @@ def samples(key, x, z, weights=None, n=100):
 def play(name):
     def run(key, x, z):
         theta = lpa.arms.random_theta(key, x.shape[1], z.shape[1])
-        # The other frame keeps the default estimator, `fit`, which is slow to trace.
+        # The frames' default estimator, `fit`, is slow to trace and has a case of its own.
         frame = {"estimator": lambda found: lpa.lowpopart(found, rank=1), "exploration": 500}
-        told = {"low_oful": {"estimate": theta, "complement_ridge": 9.0}, "explore_then_refine": frame}
+        told = {"low_oful": {"estimate": theta, "complement_ridge": 9.0}}
+        told |= {"explore_then_commit": frame, "explore_then_refine": frame}
         policy = getattr(policies, name)(**told.get(name, {}))
         return lpa.simulate(key, policy, lpa.Bandit(lpa.arms.bilinear(x, z), theta), 5000).regret
 

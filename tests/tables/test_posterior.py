@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import rate_cases
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
@@ -29,7 +30,7 @@ def belief():
     return lpa.posterior(KEY, lpa.Samples(ARMS, *measured(0)))
 
 
-def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover(recorded):
+def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover():
     found = [lpa.posterior(KEY, lpa.Samples(ARMS, *measured(seed, 300))) for seed in range(4)]
     fresh = TRUTH + 0.2 * np.random.default_rng(9).normal(size=(4, *SHAPE))
     for truth, measurement in ((TRUTH, False), (fresh, True)):
@@ -38,7 +39,6 @@ def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover(rec
     assert all(each.converged and each.matrix.dtype == "float32" for each in found)
     assert np.mean([each.noise for each in found]) == pytest.approx(0.2, rel=0.1)
     assert np.mean(list(map(error, found))) < 0.2
-    recorded([each.matrix - TRUTH for each in found], [each.noise for each in found], high - low, rtol=2e-3)
 
 
 def test_intervals_are_those_of_the_draws(belief):
@@ -64,12 +64,11 @@ def test_raw_collinear_features_predict_rows_never_measured_under_jit():
 
 
 @pytest.mark.parametrize("lowest", [False, True])
-def test_a_search_takes_distinct_free_cells_near_the_extreme(lowest, belief, recorded):
+def test_a_search_takes_distinct_free_cells_near_the_extreme(lowest, belief):
     chosen, free = np.asarray(lpa.propose(KEY, belief, 8, lowest=lowest)), np.ravel(belief.counts == 0)
     turned = TRUTH.ravel() * (-1 if lowest else 1)
     assert len(set(chosen)) == 8 and free[chosen].all()
     assert turned[chosen].mean() > np.quantile(turned[free], 0.85)
-    recorded(chosen)
 
 
 def test_a_map_is_greedy_variance_reduction(belief):
@@ -93,3 +92,14 @@ def test_too_few_available_cells_raise_or_are_padded_under_jit(belief):
     with pytest.raises(ValueError, match="only 3 cells"):
         lpa.propose(KEY, belief, 4, available=three)
     assert sorted(jax.jit(lambda mask: lpa.propose(KEY, belief, 4, available=mask))(three)) == [-1, 0, 1, 2]
+
+
+def test_in_float64_the_intervals_cover_a_small_table_and_a_search_finds_its_best_blank_cell(recorded):
+    """The chains magnify rounding errors about a million times, so only float64 can be recorded."""
+    arms, seen, truth = rate_cases.ARMS, rate_cases.SEEN, rate_cases.pattern(0) - 40
+    found = lpa.posterior(KEY, lpa.Samples(arms, seen, (truth + 0.2 * RNG.normal(size=48))[seen]))
+    low, high = np.reshape(found.interval(), (2, 48))
+    chosen = lpa.propose(KEY, found, 8)
+    assert np.mean((low < truth) & (truth < high)) > 0.85
+    assert truth[chosen[:2]].max() == np.delete(truth, seen).max()
+    recorded(found.matrix + 40, found.noise, high - low, chosen, rtol=1e-5)

@@ -12,11 +12,10 @@ from lpa_jax.tables.scales import relative_units
 
 
 @pytest.mark.parametrize("case", UNITS)
-def test_lines_on_different_scales_do_not_ruin_each_other(case, recorded):
+def test_lines_on_different_scales_do_not_ruin_each_other(case):
     belief = lpa.posterior(KEY, lpa.Samples(ARMS, SEEN, (UNITS[case] * NOISY)[SEEN]))
     errors = np.abs(belief.matrix.ravel() / UNITS[case] - SCORES)
     assert errors.mean() < 0.02 and np.quantile(errors, 0.9) < 0.05
-    recorded(errors, np.log(belief.noise), rtol=1e-5)
 
 
 def test_a_line_that_stays_near_zero_among_others_that_come_as_near_keeps_the_common_unit():
