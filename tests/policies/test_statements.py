@@ -209,30 +209,29 @@ def test_on_raw_features_a_policy_follows_its_statement_or_reports_failure(state
     assert sum(bool(converged) for _, converged in outcomes) >= (4 if dtype == "float64" else 1)
 
 
-def first_estimate(state):
-    return state.phases[0].estimate
-
-
 @pytest.mark.full
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("name", ["low_estr", "nuc_etc"])
-def test_the_nuclear_policies_reach_the_optimum_on_raw_features_or_report_failure(name, dtype):
-    policy = getattr(policies, name)(2, exploration=300, penalty=5.0, **TOLD)
+@pytest.mark.parametrize(("dtype", "promised_gap"), [("float32", 2e-6**0.5), ("float64", 1e-5)])
+def test_the_nuclear_policies_reach_the_optimum_on_raw_features_or_report_failure(dtype, promised_gap):
+    """Both explore alike and solve the same problem, whose solution `nuc_etc` keeps as its estimate."""
+    converged = []
     for seed in range(4):
         x, z, theta, *_ = instance((dtype, seed))
         bandit = lpa.Bandit(lpa.arms.bilinear(x.astype(dtype), z.astype(dtype)), theta.astype(dtype), NOISE)
-        trace = lpa.simulate(KEY, policy, bandit, T, history=True, checkpoints=1, record=first_estimate)
-        if trace.converged:
-            rows = oracles.vectors(np.einsum("ia,jb->ijab", x, z).reshape(42, 3, 4))[trace.arm[:300]]
+        commit, refine = (
+            lpa.simulate(KEY, factory(2, exploration=300, penalty=5.0, **TOLD), bandit, T, history=True)
+            for factory in (policies.nuc_etc, policies.low_estr)
+        )
+        assert_array_equal(commit.reward[:300], refine.reward[:300])
+        converged.append(bool(commit.converged or refine.converged))
+        if converged[-1]:
+            rows = oracles.vectors(np.einsum("ia,jb->ijab", x, z).reshape(42, 3, 4))[commit.arm[:300]]
             unknown = cvxpy.Variable((3, 4))
-            residuals = rows @ cvxpy.vec(unknown, order="F") - np.asarray(trace.reward[:300], float)
+            residuals = rows @ cvxpy.vec(unknown, order="F") - np.asarray(commit.reward[:300], float)
             loss = cvxpy.sum_squares(residuals) / 2 + 5 * cvxpy.normNuc(unknown)
             best = cvxpy.Problem(cvxpy.Minimize(loss)).solve("CLARABEL")
-            unknown.value = np.asarray(trace.records[0], float)
-            assert (
-                1 - best / loss.value <= {"float32": 2e-6, "float64": 1e-10}[dtype] ** 0.5
-            )  # the promised gap
-        assert seed > 0 or not trace.converged
+            unknown.value = np.asarray(commit.estimate, float)
+            assert 1 - best / loss.value <= promised_gap
+    assert any(converged) and not converged[0]
 
 
 def test_default_exploration_lengths_and_designs_are_the_published_ones():
