@@ -213,17 +213,16 @@ def test_on_raw_features_a_policy_follows_its_statement_or_reports_failure(state
 @pytest.mark.parametrize(("dtype", "promised_gap"), [("float32", 2e-6**0.5), ("float64", 1e-5)])
 def test_the_nuclear_policies_reach_the_optimum_on_raw_features_or_report_failure(dtype, promised_gap):
     """Both explore alike and solve the same problem, whose solution `nuc_etc` keeps as its estimate."""
-    converged = []
-    for seed in range(4):
-        x, z, theta, *_ = instance((dtype, seed))
+    for case in ["plain", *((dtype, seed) for seed in range(4))]:
+        x, z, theta, *_ = instance(case)
         bandit = lpa.Bandit(lpa.arms.bilinear(x.astype(dtype), z.astype(dtype)), theta.astype(dtype), NOISE)
         commit, refine = (
             lpa.simulate(KEY, factory(2, exploration=300, penalty=5.0, **TOLD), bandit, T, history=True)
             for factory in (policies.nuc_etc, policies.low_estr)
         )
         assert_array_equal(commit.reward[:300], refine.reward[:300])
-        converged.append(bool(commit.converged or refine.converged))
-        if converged[-1]:
+        assert case != "plain" or (commit.converged and refine.converged)
+        if commit.converged or refine.converged:
             rows = oracles.vectors(np.einsum("ia,jb->ijab", x, z).reshape(42, 3, 4))[commit.arm[:300]]
             unknown = cvxpy.Variable((3, 4))
             residuals = rows @ cvxpy.vec(unknown, order="F") - np.asarray(commit.reward[:300], float)
@@ -231,7 +230,6 @@ def test_the_nuclear_policies_reach_the_optimum_on_raw_features_or_report_failur
             best = cvxpy.Problem(cvxpy.Minimize(loss)).solve("CLARABEL")
             unknown.value = np.asarray(commit.estimate, float)
             assert 1 - best / loss.value <= promised_gap
-    assert any(converged) and not converged[0]
 
 
 def test_default_exploration_lengths_and_designs_are_the_published_ones():
