@@ -72,3 +72,9 @@ def test_a_traced_theta_outside_the_span_gives_nan():
 def test_hermitian_arms_with_no_positive_entry_are_accepted():
     arms = -np.array([[[1, 2], [2, 3]], [[4, 1], [1, 1]]], complex)
     np.testing.assert_allclose(lpa.arms.hermitian(arms).dense(), arms)
+
+
+def test_one_traced_arm_that_is_not_hermitian_gives_nan():
+    dense = jax.jit(lambda arms: lpa.arms.hermitian(arms).dense())
+    good, bad = np.array([[[1, 2j], [-2j, 3]], [[1, 2j], [2j, 3]]])
+    assert np.isnan(dense(np.stack([good, bad]))).all() and np.isfinite(dense(np.stack([good, good]))).all()

@@ -100,6 +100,8 @@ def test_own_criterion_with_a_prior_needs_no_span(recorded):
         assert found.value == pytest.approx(float(bayesian(oracles.covariance(arms, found.weights))))
         assert found.gap >= found.value - best - 1e-6
         assert found.converged == (steps == 1000)
+    beyond = lpa.optimal_design(arms, bayesian, 1e-300, max_steps=1000, method="auto")
+    assert beyond.gap > np.finfo(float).eps * abs(best), "the gap must allow for the rounding of the value"
     with pytest.raises(ValueError, match="not finite at the uniform design"):
         lpa.optimal_design(arms * [1, 1, 0], lambda q: -jnp.linalg.slogdet(q)[1])
     recorded(path, rtol=1e-6)

@@ -7,6 +7,7 @@ import pytest
 import structures
 
 import lpa_jax as lpa
+from lpa_jax.design.targets import Targets
 
 RNG = np.random.default_rng(0)
 ARMS, FEW, MANY = (RNG.normal(size=(count, 2, 3)) for count in (30, 3, 30))
@@ -91,3 +92,10 @@ def test_a_plan_for_g_allows_for_what_was_measured(recorded):
 def test_bad_input_is_refused_with_its_cause(criterion, more, message):
     with pytest.raises(ValueError, match=message):
         lpa.optimal_design(ARMS, criterion, **more)
+
+
+@pytest.mark.parametrize(
+    ("arms", "p", "directions"), [(30, 25, 128), (200, 25, 400), (200, 12, 156), (5000, 64, 2048)]
+)
+def test_the_solver_sees_twice_the_directions_that_can_be_active_within_limits(arms, p, directions):
+    assert jax.eval_shape(lambda: Targets.of(np.ones((3000, p)), True, arms)).chosen.shape == (directions, 2)

@@ -52,8 +52,11 @@ def test_the_pilot_is_the_penalised_likelihoods_optimum(family, recorded):
     found = lpa.nuclear_least_squares(samples, 150.0)
     assert found.converged and found.rank == 2
     assert_allclose(found.matrix, theta.value, atol=1e-6)
-    early = [lpa.nuclear_least_squares(samples, 150.0, max_steps=steps) for steps in (1, 10, 30)]
-    recorded([each.matrix for each in early], [[1, each.gap, each.residual, each.steps] for each in early])
+    early = [lpa.nuclear_least_squares(samples, 150.0, max_steps=steps) for steps in (1, 10, 30, 100)]
+    recorded(
+        [each.matrix for each in early],
+        [[1, each.gap, each.residual, each.steps] for each in (*early, found)],
+    )
 
 
 def test_the_gradient_through_pilot_and_estimate_matches_differences():

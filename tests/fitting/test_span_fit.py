@@ -9,6 +9,7 @@ import structures
 from span_cases import EVEN, KEY, drawn, marked
 
 import lpa_jax as lpa
+from lpa_jax.fitting import span_descent
 
 
 @pytest.mark.parametrize(
@@ -62,3 +63,12 @@ def test_estimates_in_a_subspace_are_differentiable_in_the_arms():
         slopes, oracles.slope(lambda at: both(at)[0], arms, direction, 1e-4), atol=1e-4
     )
     assert np.linalg.matrix_rank(found, 1e-10) == 2 and np.ptp(np.diag(found[::-1], 1)) < 1e-12
+
+
+def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch):
+    monkeypatch.setattr(span_descent, "MAX_STEPS", 2)
+    arms = structures.problem("symmetric")[0][:23]  # No other test compiles a fit for this shape.
+    response = (
+        np.tile(structures.values(arms, structures.problem("symmetric")[1]), 2) + np.sin(np.arange(46)) / 99
+    )
+    assert lpa.fit(lpa.Samples(marked(arms), np.arange(46) % 23, response), 2).status == lpa.Status.MAX_STEPS

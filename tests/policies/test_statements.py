@@ -414,3 +414,7 @@ def test_play_is_the_same_when_the_features_change_their_signs(name):
         "lowrank_thompson",
     ):  # These draw in the features' coordinates.
         assert_array_equal(mirrored.arm, plain.arm)
+
+
+def test_estr_reports_an_exploration_too_short_to_pull_each_pair_of_its_bases():
+    assert not play(policies.estr(exploration=11, bases="pivoted", **SHRUNK, **REFINING), "plain")[2]
