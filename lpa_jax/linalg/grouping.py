@@ -123,6 +123,9 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **params: 
     )
 
 
+# From JAX 0.12, some functions stay high-level primitives until lowering, and so would any call that holds
+# one. This one need not: its operands are plain arrays, and its lowering traces the function again.
+grouped_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 grouped_p.def_impl(_plainly)
 grouped_p.def_abstract_eval(_shapes)
 batching.fancy_primitive_batchers[grouped_p] = _join
