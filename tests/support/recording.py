@@ -5,7 +5,8 @@ plausible. Users would still find that their key gives other numbers. So tests t
 against an oracle also compare it with `fixtures/recorded.json`. After a deliberate change, run
 `pytest --record`, and say in the upgrade notes what changed.
 
-Record only what rounding cannot turn another way: no ties, and no basis of a repeated eigenvalue.
+Record only what rounding cannot turn another way: no ties, no basis of a repeated eigenvalue, and no whole
+chain of the Gaussian `posterior`, which magnifies rounding errors even in float64.
 """
 
 import json

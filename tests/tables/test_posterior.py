@@ -94,12 +94,10 @@ def test_too_few_available_cells_raise_or_are_padded_under_jit(belief):
     assert sorted(jax.jit(lambda mask: lpa.propose(KEY, belief, 4, available=mask))(three)) == [-1, 0, 1, 2]
 
 
-def test_in_float64_the_intervals_cover_a_small_table_and_a_search_finds_its_best_blank_cell(recorded):
-    """The chains magnify rounding errors about a million times, so only float64 can be recorded."""
+def test_in_float64_the_intervals_cover_a_small_table_and_a_search_finds_its_best_blank_cell():
     arms, seen, truth = rate_cases.ARMS, rate_cases.SEEN, rate_cases.pattern(0) - 40
     found = lpa.posterior(KEY, lpa.Samples(arms, seen, (truth + 0.2 * RNG.normal(size=48))[seen]))
     low, high = np.reshape(found.interval(), (2, 48))
     chosen = lpa.propose(KEY, found, 8)
     assert np.mean((low < truth) & (truth < high)) > 0.85
     assert truth[chosen[:2]].max() == np.delete(truth, seen).max()
-    recorded(found.matrix + 40, found.noise, high - low, chosen, rtol=1e-5)
