@@ -4,8 +4,8 @@ BIN := $(VENV)/bin
 
 # The newest JAX needs a later Python than the package does.
 NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)
-# Each worker starts on a run of neighbouring tests, which share compiled programs.
-TESTS ?= -n auto --dist worksteal
+# The tests of a module share compiled programs, so they stay on one worker.
+TESTS ?= -n auto --dist loadfile
 
 # The tests import a small part of what is installed. So pip compiles none of it, and Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE

@@ -1,7 +1,6 @@
 import gc
 import os
 import tempfile
-import time
 from pathlib import Path
 from unittest import mock
 
@@ -55,25 +54,20 @@ def recorded(request):
     return check
 
 
-_last_count = time.monotonic()
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs(pytestconfig):
+    """Modules share their programs, until those near Linux's limit of 65,530 memory maps.
 
-
-@pytest.fixture(autouse=True)
-def _release_programs():
-    """Tests share their programs, until those near Linux's limit of 65,530 memory maps.
-
-    One test adds a few thousand. Counting them is slow, so it is done only every few seconds.
+    One module adds up to 17,000. One with its full tests may add more, so those share nothing. What is kept
+    is frozen, so that Python's collector does not scan it again.
     """
-    global _last_count
     yield
-    if time.monotonic() - _last_count < 5:
-        return
-    _last_count, maps = time.monotonic(), Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 55_000:
+    maps, with_full = Path("/proc/self/maps"), pytestconfig.option.markexpr != "not full"
+    if with_full or not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
         gc.unfreeze()
         jax.clear_caches()
     gc.collect()
-    gc.freeze()  # Python's collector then does not scan the kept programs again.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
