@@ -2,6 +2,7 @@ import gc
 import os
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -16,6 +17,8 @@ from lpa_jax.cli.runtime import trace_quickly
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):  # an unknown flag is fatal, so these are set only where known
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    # This process has one device, so there is nothing to partition. Subprocesses keep the default.
+    jax.config.update("jax_use_shardy_partitioner", False)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # The workers share a new compilation cache. LPA_TEST_CACHE names a lasting one, which speeds up later runs.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -26,7 +29,11 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 # Within one run, only the subprocesses repeat each other's programs often enough to gain from the cache.
 jax.config.update("jax_enable_compilation_cache", "LPA_TEST_CACHE" in os.environ)
 jax.config.update("jax_enable_x64", True)
-# Each worker has one core. There XLA's own threads would only wait for each other.
+# Each worker has one core. There XLA's own threads would only wait for each other. XLA compiles on another
+# thread, so a worker is also pinned to its core, whose caches then stay warm.
+_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+if os.environ.get("PYTEST_XDIST_WORKER_COUNT") == str(len(_CORES)):
+    os.sched_setaffinity(0, [_CORES[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(_CORES)]])
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 with mock.patch.dict(os.environ, PJRT_NPROC="1"):
     jax.devices()
@@ -54,6 +61,27 @@ def recorded(request):
     return check
 
 
+_ROUNDING_ERROR = jax.make_user_context()
+
+
+@pytest.fixture
+def coarse_eps(monkeypatch):
+    """Makes the package allow for a large rounding error, which it returns. The arithmetic stays float64.
+
+    The allowances are too small to see in float64, and in float32 they are mixed with the errors themselves.
+    """
+    finfo, eps = jax.numpy.finfo, 2.0**-16
+
+    def coarse(dtype):
+        limits = finfo(dtype)
+        kept = {name: getattr(limits, name) for name in ("tiny", "bits", "nmant", "dtype")}
+        return SimpleNamespace(eps=eps, **kept)
+
+    monkeypatch.setattr(jax.numpy, "finfo", coarse)
+    with _ROUNDING_ERROR(eps):  # This keeps the programs apart from those of the other tests.
+        yield eps
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs(pytestconfig):
     """Modules share their programs, until those near Linux's limit of 65,530 memory maps.
@@ -70,11 +98,22 @@ def _release_programs(pytestconfig):
     gc.freeze()
 
 
-@pytest.fixture(autouse=True)
-def _restart_the_modules_generator(request):
-    """A test that draws from its module's `RNG` gets the same numbers, whichever tests ran before it."""
-    if generator := getattr(request.module, "RNG", None):
-        generator.bit_generator.state = np.random.default_rng(1).bit_generator.state
+@pytest.fixture(scope="module")
+def every_core():
+    """Lets the processes that a module starts use all cores, although its worker is pinned to one."""
+    if not _CORES:
+        yield
+        return
+    pinned = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, _CORES)
+    yield
+    os.sched_setaffinity(0, pinned)
+
+
+@pytest.fixture
+def rng():
+    """A test's own generator. A module's `RNG` is only for the data that it makes when it is imported."""
+    return np.random.default_rng(1)
 
 
 @pytest.fixture

@@ -23,8 +23,8 @@ def test_a_full_table_gets_its_truncated_svd_from_the_library_and_the_command(co
     assert_allclose(pandas.read_csv("out.csv", index_col=0), found.matrix, rtol=1e-4)
 
 
-def test_each_response_weighs_as_its_trials():
-    trials, shares = RNG.integers(20, 90, 24), RNG.uniform(0.2, 0.8, 24)
+def test_each_response_weighs_as_its_trials(rng):
+    trials, shares = rng.integers(20, 90, 24), rng.uniform(0.2, 0.8, 24)
     clicks = np.round(trials * shares)
     samples = lpa.Samples(ARMS, np.tile(CELLS, 2), clicks / trials)
     found = lpa.estimate(samples, rank=3, family="bernoulli", trials=trials)

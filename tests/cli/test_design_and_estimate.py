@@ -24,7 +24,7 @@ def files(command):
 
 
 @pytest.mark.renders
-def test_a_plan_that_is_filled_in_gives_the_true_matrix(command):
+def test_a_plan_that_is_filled_in_gives_the_true_matrix(command, rng):
     plan = json.loads(
         command("design", "rows.csv", "columns.csv", "--budget", 80, "--out", "plan.csv", "--json")
     )
@@ -34,7 +34,7 @@ def test_a_plan_that_is_filled_in_gives_the_true_matrix(command):
     assert "no measurements" in command("estimate", "plan.csv", *FEATURES, fails=True)
 
     sheet, truth = pandas.read_csv("plan.csv", dtype=str, keep_default_na=False), (X @ THETA @ Z.T).ravel()
-    sheet["value"] = np.repeat(truth, plan["counts"]) + 0.01 * RNG.normal(size=80)
+    sheet["value"] = np.repeat(truth, plan["counts"]) + 0.01 * rng.normal(size=80)
     sheet.loc[0, "value"] = np.nan
     sheet.to_csv("plan.csv", index=False)
     found = json.loads(

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
 
+pytestmark = pytest.mark.usefixtures("every_core")
+
 STUDY = """
 seeds = 70
 [problem]
@@ -31,7 +33,7 @@ SLOWED = (  # stores every batch, slowly enough for a signal to land between the
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
+def folder(tmp_path_factory, every_core):
     folder = tmp_path_factory.mktemp("runs")
     (folder / "study.toml").write_text(STUDY)
     finish(start(folder, "unbroken"))
