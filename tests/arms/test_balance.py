@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from calls import EPS, each, once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
 from lpa_jax.arms.balance import balance
+from lpa_jax.arms.sets import BilinearArms, DenseArms
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -21,3 +23,33 @@ def test_balanced_features_are_uncorrelated_and_the_arms_have_unit_mean_square(d
     assert_allclose(np.mean(balanced @ balanced.mT, axis=0), np.eye(2) / 2, atol=1e-6)
     assert_allclose(np.mean(balanced.mT @ balanced, axis=0), np.eye(3) / 3, atol=1e-6)
     assert found.log_volume == pytest.approx(np.linalg.slogdet(np.kron(columns, rows))[1])
+
+
+def test_arms_that_are_no_product_are_balanced_on_both_sides_at_once(rng):
+    arms = rng.normal(size=(9, 2, 3)) * 10 ** rng.uniform(-0.7, 0.7, (9, 2, 3)) * [1e-3, 1, 50]
+    balanced = once(lambda arms: balance(DenseArms(arms.mT)).arms.dense(), arms)
+    assert_allclose(np.mean(balanced @ balanced.mT, axis=0), np.eye(2) / 2, atol=1e-4)
+    assert_allclose(np.mean(balanced.mT @ balanced, axis=0), np.eye(3) / 3, atol=1e-9)
+
+
+def balanced_rows(features):
+    found = each(lambda x: balance(BilinearArms(x, np.ones((1, 1)))), np.array(features))
+    return found.rows, found.resolved
+
+
+def test_a_direction_is_dropped_below_four_rounding_errors_and_is_unresolved_below_fifty():
+    errors = np.array([2, 6, 44, 56])
+    rows, resolved = balanced_rows([-1536 * (1 + 2 * EPS * n * np.outer([1, -1], [0, 1])) for n in errors])
+    assert rows.present.sum(axis=1).tolist() == [1, 2, 2, 2]
+    assert resolved.tolist() == [True, False, False, True]
+    assert_allclose(rows.resolution[1:], errors[1:], rtol=0.1)
+
+
+def test_the_largest_feature_stays_unmixed_and_an_absent_one_keeps_a_scale(rng):
+    small, large = 1.9e-3 * np.sign(rng.normal(size=8)), 1.1e3 * rng.random(8)
+    rows, _ = balanced_rows([np.c_[small, large, last] for last in (0 * small, small / 5)])
+    size = np.sqrt(3 * np.mean(large**2))
+    assert rows.present.tolist() == [[True, True, False]] * 2
+    assert_allclose(rows.basis[:, :, 1], [[0, 1 / size, 0]] * 2)
+    assert_allclose(rows.basis[:, 2, 2], [1 / size, 5 / (1.9e-3 * 3**0.5)])
+    assert_allclose(rows.log_volume, np.linalg.slogdet(rows.basis)[1])

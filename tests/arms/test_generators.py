@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
+from calls import once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
@@ -49,3 +50,18 @@ def test_random_arms_are_jaxs_normal_numbers_at_unit_length(partitionable):
             jax.random.key(3)[None]
         )
     assert_allclose(arms.reshape(50, 35), points / np.linalg.norm(points, axis=1, keepdims=True), rtol=1e-6)
+
+
+def test_the_hard_set_defaults_to_that_of_the_papers_lemma():
+    assert_allclose(oracles.vectors(once(lambda: lpa.arms.hard(2)))[:2], [[2**-0.5, 0, 0, 0], [1, 1, 0, 0]])
+
+
+@pytest.mark.parametrize("horizon", [100, 10**8])
+def test_the_lower_bounds_instance_follows_the_noise_and_the_reward_bound(horizon):
+    def instance(key):
+        return lpa.arms.lower_bound_instance(key, 9, 6, 2, horizon, noise=0.3, reward_bound=2.5)
+
+    arms, null, _ = once(instance, KEY)
+    epsilon = min((2.5 * 0.3**2 / (horizon * 2**2 / 120)) ** (1 / 3), 2.5 / 48)
+    assert_allclose(null, np.diag([epsilon, 0, 0, 0, 0, -2.5 / 2]))
+    assert_allclose(np.abs(arms[:9, 0, 0]).max(), (2 / 120) ** 0.5)

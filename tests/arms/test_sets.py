@@ -3,10 +3,11 @@
 import numpy as np
 import oracles
 import pytest
+from calls import EPS, once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
-from lpa_jax.arms.sets import values_in_a_round
+from lpa_jax.arms.sets import DenseArms, same_arms, values_in_a_round
 
 RNG = np.random.default_rng(0)
 X, Z, THETA = RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)), RNG.normal(size=(2, 3))
@@ -43,3 +44,26 @@ def test_every_kind_of_arm_set_acts_as_its_matrices(arms, dense):
         assert_allclose(oracles.vectors(inverse.solve(dense)), vectors @ np.linalg.inv(q) * total, atol=1e-12)
         with pytest.raises(ValueError, match="matrices has shape"):
             inverse.solve(THETA.T)
+
+
+def test_the_values_of_arms_with_many_features_are_the_plain_products(rng):
+    x, z, theta = rng.normal(size=(3, 2)), rng.normal(size=(4, 13)), rng.normal(size=(2, 13))
+    assert_allclose(once(values_in_a_round, lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel())
+
+
+@pytest.mark.parametrize(("errors", "same"), [(8, True), (200, False)])
+def test_sets_are_the_same_if_even_their_smallest_feature_differs_only_by_rounding(errors, same):
+    vectors = np.array([[[1e-9, 1e6]], [[-2e-9, -3e6]], [[0, 0]]])
+    changed = vectors.copy()
+    changed[0, 0, 0] *= 1 + errors * EPS
+    assert same_arms(DenseArms(vectors), DenseArms(changed)) == same
+
+
+def test_sets_in_different_dtypes_are_compared_in_the_coarser_one():
+    assert same_arms(DenseArms(PAIRS), DenseArms(PAIRS.astype("float32")))
+
+
+def test_a_table_is_refused_if_its_cells_cannot_be_numbered():
+    assert len(lpa.arms.entries(2**16, 2**15 - 1)) < 2**31
+    with pytest.raises(ValueError, match="32 bits"):
+        lpa.arms.entries(2**16, 2**15)

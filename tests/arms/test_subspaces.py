@@ -1,15 +1,19 @@
 """Finding the span of some arms, and keeping Θ in it."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 import structures
+from calls import AROUND, EPS, each
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from span_cases import EVEN, KEY, drawn, marked
 
 import lpa_jax as lpa
+from lpa_jax.arms.subspaces import SubspaceArms, rank_step, share_outside
 
 
 @given(st.integers(0, 2**31), st.integers(1, 12), st.sampled_from(["float32", "float64"]))
@@ -78,3 +82,25 @@ def test_one_traced_arm_that_is_not_hermitian_gives_nan():
     dense = jax.jit(lambda arms: lpa.arms.hermitian(arms).dense())
     good, bad = np.array([[[1, 2j], [-2j, 3]], [[1, 2j], [2j, 3]]])
     assert np.isnan(dense(np.stack([good, bad]))).all() and np.isfinite(dense(np.stack([good, good]))).all()
+
+
+@pytest.mark.parametrize(("dtype", "allowed"), [("float64", 1e-5), ("float32", 2**-11.5)])
+def test_a_matrix_of_any_size_may_leave_its_subspace_by_an_earlier_rounding(dtype, allowed):
+    first_entry = SubspaceArms(np.eye(1, 2, dtype=dtype)[None], np.eye(2, 1, dtype=dtype))
+    matrices = -1.5 * np.finfo(dtype).max ** 0.75 * np.c_[np.ones(2), AROUND * allowed][..., None]
+    found = each(lambda matrix: share_outside(first_entry, matrix), matrices.astype(dtype))
+    assert_allclose(found, [0, 1.1 * allowed], rtol=1e-5)
+
+
+def test_singular_values_count_as_repeated_if_they_agree_to_half_their_digits():
+    def step(gap):
+        direction = jnp.diag(jnp.array([1, 1 - gap, 0.5])) / 1.5
+        return rank_step(SubspaceArms(direction[None], direction.reshape(9, 1)))
+
+    assert each(step, AROUND * 0.1 * EPS**0.5).tolist() == [2, 1]
+
+
+def test_an_arm_is_hermitian_if_its_asymmetry_is_small_beside_its_largest_entry():
+    arms = np.array([[[[-300, 1j], [-1j + factor * 300e-5, 2]]] for factor in AROUND])
+    found = each(lambda arms: lpa.arms.hermitian(arms).dense(), arms)
+    assert np.isfinite(found).all(axis=(1, 2, 3)).tolist() == [True, False]
