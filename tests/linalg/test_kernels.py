@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from calls import once
 from hard_matrices import hard_matrices
 from numpy.testing import assert_allclose
 
@@ -55,3 +56,20 @@ def test_catoni_and_its_gradient_are_the_same_on_both_routes():
     gradient = jax.jit(jax.grad(lambda x: jnp.sum(lpa.catoni(x) * probe)))(matrices)
     differences = (lpa.catoni(matrices[:16] + 1e-6 * step) - lpa.catoni(matrices[:16] - 1e-6 * step)) / 2e-6
     assert_allclose(np.sum(gradient[-16:] * step, (1, 2)), np.sum(differences * probe, (1, 2)), atol=1e-4)
+
+
+def test_the_scale_that_an_accelerators_library_needs_is_put_back(monkeypatch, rng):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    matrix = 1e30 * rng.normal(size=(13, 13))  # No other test has this shape, so none shares these programs.
+    matrix += matrix.T
+
+    def products(matrix):
+        (values, vectors), (q, r) = kernels.eigh(matrix), kernels.qr(matrix)
+        svds = [u * s @ vt for u, s, vt in (kernels.svd(matrix), kernels.full_svd(matrix))]
+        return [vectors * values @ vectors.T, q @ r, *svds]
+
+    assert_allclose(once(products, matrix), [matrix] * 4, atol=1e17)
+
+
+def test_one_infinite_entry_gives_singular_values_of_nan():
+    assert np.isnan(once(kernels.singular_values, np.array([[1, np.inf], [2, 3]]))).all()
