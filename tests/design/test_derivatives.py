@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from differences import ARMS, RNG, WEIGHTS, check, score
+from differences import ARMS, WEIGHTS, check, score
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
@@ -30,8 +30,8 @@ def test_the_gradient_of_the_optimal_value_is_right_at_a_multiple_eigenvalue(cri
 
 
 @pytest.mark.full
-def test_a_product_designs_value_is_differentiable_in_its_features():
-    x, z = RNG.normal(size=(5, 2)), RNG.normal(size=(6, 3))
+def test_a_product_designs_value_is_differentiable_in_its_features(rng):
+    x, z = rng.normal(size=(5, 2)), rng.normal(size=(6, 3))
     check(lambda x: lpa.optimal_design(lpa.arms.bilinear(x, z), tol=1e-10, product=True).value, x, 1e-4, 1e-3)
 
 

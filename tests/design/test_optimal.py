@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax.design import optimal
 
 
 @pytest.mark.parametrize(
@@ -191,3 +192,14 @@ def test_product_design_says_how_it_stands_against_all_designs(criterion, record
         table = full.weights.reshape(8, 8)
         assert design.value <= lpa.hardness(arms, lpa.ProductWeights(table.sum(1), table.sum(0))) * 1.0001
     recorded(design.weights, design.gap, design.steps, rtol=1e-5)
+
+
+def test_the_gaps_of_a_products_two_factors_compound_to_the_tolerance(monkeypatch):
+    def just_converged(problem, method, tol, max_steps):
+        k = len(problem.arms)
+        return (lpa.Design(np.full(k, 1 / k), 1.5 * k, tol * (k == 3 or 0.5), True, True, k, 0),)
+
+    monkeypatch.setattr(optimal, "minimise", just_converged)
+    found = optimal._factored(lpa.arms.entries(3, 4), "A", "auto", 0.5, 9)
+    assert (found.value, found.gap, found.steps) == pytest.approx((4.5 * 6, 1.2 * 1.1 - 1, 4))
+    assert found.converged and found.optimal_overall and found.status == 0

@@ -36,8 +36,8 @@ def test_the_value_on_a_subspace_is_that_of_cvxpy(criterion, recorded):
     recorded(design.weights, design.steps, rtol=1e-6)
 
 
-def test_g_is_the_dimension_for_a_product_design_too():
-    arms = lpa.arms.bilinear(RNG.normal(size=(5, 2)) + 30, RNG.normal(size=(6, 3)))
+def test_g_is_the_dimension_for_a_product_design_too(rng):
+    arms = lpa.arms.bilinear(rng.normal(size=(5, 2)) + 30, rng.normal(size=(6, 3)))
     design = lpa.optimal_design(arms, "G", product=True)
     assert design.value == pytest.approx(oracles.largest_variance(arms, design.weights, arms))
     assert 6 <= design.value <= 6 * (1 + design.gap) <= 6.0006
@@ -58,8 +58,8 @@ def test_copies_of_targets_do_not_crowd_out_the_others_and_no_pairs_are_stored()
     assert program.memory_analysis().temp_size_in_bytes < len(copies) ** 2 / 2 * 8 / 2
 
 
-def test_a_design_is_differentiable_in_its_targets():
-    direction = RNG.normal(size=MANY.shape)
+def test_a_design_is_differentiable_in_its_targets(rng):
+    direction = rng.normal(size=MANY.shape)
 
     def solved(targets):
         design = lpa.optimal_design(ARMS[:10], "XY", 1e-9, targets=targets)

@@ -3,12 +3,17 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from design_cases import random_arms, true_gap
+from calls import each
+from design_cases import abstract_arms, random_arms, true_gap
+from numpy.testing import assert_array_equal
 
 import lpa_jax as lpa
+from lpa_jax.design import rounding
+from lpa_jax.design.problems import FullProblem
 
 
 @pytest.mark.parametrize("criterion", ["B", "E", "D"])
@@ -59,3 +64,57 @@ def test_plans_with_costs_and_earlier_measurements_spend_their_budget_efficientl
         assert plan.efficiency > {45: 0.3, 150: 0.8, 5000: 0.99}[budget]
         counts.append(plan.counts)
     recorded(counts)
+
+
+def test_a_product_plan_rounds_each_row_and_each_cell_to_within_one(rng):
+    x, z = rng.normal(size=(5, 2)), rng.normal(size=(7, 3))
+    rows, columns = rng.dirichlet(np.full(5, 3)), rng.dirichlet(np.full(7, 3))
+    design = lpa.Design(
+        lpa.ProductWeights(2 * rows, columns), np.float64(0.01), np.float64(0.25), True, True, 0
+    )
+    plan, short = jax.device_get(
+        [rounding._product_plan(lpa.arms.bilinear(x, z), design, n, "E") for n in (200.0, 5.0)]
+    )
+    table, dense = plan.counts.reshape(5, 7), np.einsum("ia,jb->ijab", x, z).reshape(35, 2, 3)
+    assert_array_equal(table.sum(axis=1).cumsum(), np.round(200 * rows.cumsum()))
+    assert np.abs(table - np.outer(table.sum(axis=1), columns)).max() < 1
+    assert plan.value == pytest.approx(oracles.criterion(dense, plan.counts / 200, "E"))
+    assert plan.efficiency == pytest.approx(min(plan.value / 0.01 / 1.25, 1))
+    assert np.isnan(short.value) and not short.counts.any()
+
+
+def test_rounding_goes_up_by_the_largest_remainders_and_leaves_the_reserve():
+    wanted, cost = np.array([2.3, 0.9, 4.6, 1.7, 0.1]), jnp.array([1.0, 2, 1, 3, 1])
+    found = each(lambda reserve: rounding._round_most(wanted, cost, 15.5, reserve), np.arange(3))
+    assert found.tolist() == [[2, 1, 5, 2, 0], [2, 1, 4, 2, 0], [2, 1, 4, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("arms", "work"),
+    [(abstract_arms(5000, (10, 20)), 200**2 * 5200), (lpa.arms.entries(2000, 3000), 50 * 6 * 10**6)],
+    ids=["dense", "entries"],
+)
+def test_the_exchanges_of_a_large_plan_are_limited_by_their_work(arms, work, monkeypatch):
+    steps = []
+    monkeypatch.setattr(rounding, "_exchange", lambda model, counts, *rest: steps.append(rest[-1]) or counts)
+    each_arm = jax.ShapeDtypeStruct((len(arms),), float)
+    jax.eval_shape(rounding._whole_counts, FullProblem("B", arms), each_arm, 9.0, each_arm, each_arm)
+    assert steps == [2e11 // work]
+
+
+def test_a_spanning_set_uses_what_is_taken_and_then_weighs_priority_against_novelty():
+    """After whitening, arm 3 is orthogonal to the one taken, and 97% of arm 4 is."""
+    arms = lpa.arms.as_arms(np.array([[[3, 0.0]], [[-2, 0]], [[5, 1e-4]], [[1, 1]], [[0, 1e-3]], [[0, 0]]]))
+    taken, priority = np.array([1.0, 0, 0, 0, 0, 0]), np.array([0, 99, 3.0, 1.8, 2, 99])
+    found = each(
+        lambda weight: rounding._spanning_set(arms, np.ones(6), taken, priority, weight), np.array([0, 50.0])
+    )
+    assert found.tolist() == [[0, 0, 0, 0, 1, 0], [0, 0, 0, 1, 0, 0]]
+
+
+def test_a_float32_plan_does_not_overspend_by_a_rounding_error():
+    cost, arms = np.full(12, 0.1), lpa.arms.entries(3, 4, "float32")
+    assert lpa.plan(arms, 3.0 * (1 - 1e-9), cost=cost).counts.sum() == 29
+    assert lpa.plan(arms, 3.0 * (1 + 1e-9), cost=cost).counts.sum() == 30
+    with pytest.raises(ValueError, match="more than 2,097,152 measurements"):
+        lpa.plan(arms, 3e5, cost=np.linspace(0.1, 9, 12))
