@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from differences import ARMS, FLAT, RNG, WEIGHTS, check, score, unpacked
+from differences import ARMS, FLAT, WEIGHTS, check, score, unpacked
 
 import lpa_jax as lpa
 from lpa_jax.estimators import tangent
@@ -27,10 +27,10 @@ def test_catoni_is_differentiable_at_repeated_and_zero_singular_values(values):
 
 
 @pytest.mark.parametrize("warm", [False, True])
-def test_lowpopart_is_differentiable_in_responses_arms_and_pilot(warm):
+def test_lowpopart_is_differentiable_in_responses_arms_and_pilot(warm, rng):
     arms, theta = ARMS.copy(), 5 * np.outer([1, 2], [1, -1, 2])
-    arms[0], index = 0, RNG.integers(0, 20, 200)  # a zero arm has only zero singular values
-    response = np.einsum("kab,ab->k", arms[index], theta) + RNG.normal(size=200)
+    arms[0], index = 0, rng.integers(0, 20, 200)  # a zero arm has only zero singular values
+    response = np.einsum("kab,ab->k", arms[index], theta) + rng.normal(size=200)
 
     def estimate(flat):
         y, a, pilot = flat[:200], flat[200:320].reshape(20, 2, 3), flat[320:].reshape(2, 3)

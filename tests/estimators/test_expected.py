@@ -9,8 +9,11 @@ import numpy as np
 import optax
 import pytest
 import scipy.stats
+from calls import once
+from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax.estimators import expected
 
 KEY, ARMS = jax.random.key(0), np.array([[[1.0, 0.0]], [[0.5, 2.0]]])
 THETA, WEIGHTS = np.array([[0.4, -0.3]]), np.array([0.6, 1.4])
@@ -138,3 +141,20 @@ def test_the_value_is_the_plain_mean_and_a_weight_of_zero_has_no_derivative():
     plain = [lpa.sample(key, ARMS, WEIGHTS, THETA, 20).response for key in jax.random.split(KEY, 3)]
     assert both(WEIGHTS)[0] == pytest.approx(np.mean(plain))
     assert np.isnan(both(np.array([0.0, 1.0]))[1]).tolist() == [True, False]
+
+
+def test_a_seeds_baseline_is_the_mean_loss_of_the_other_seeds():
+    losses = np.array([1.0, 5, 6, 12])
+    gradient = once(jax.grad(lambda ratios: expected._mean(jnp.asarray(losses), ratios)), np.ones(4))
+    assert_allclose(gradient, (losses - (losses.sum() - losses) / 3) / 4)
+
+
+@pytest.mark.parametrize(("seeds", "in_batches"), [(10, False), (11, True)])
+def test_seeds_go_in_batches_once_their_samples_and_arms_pass_the_limit(seeds, in_batches, monkeypatch):
+    monkeypatch.setattr(expected, "BLOCK_ELEMENTS", 10 * (5 + 2 * 2))
+    batches, original = [], jax.lax.map
+    monkeypatch.setattr(jax.lax, "map", lambda f, x, **more: batches.append(more) or original(f, x, **more))
+    jax.eval_shape(
+        lambda key: lpa.expected(lambda found: found.response[0], key, ARMS, WEIGHTS, THETA, 5, seeds), KEY
+    )
+    assert ({"batch_size": 10} in batches) == in_batches

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from family_cases import ARMS, FLAT, MEAN, RNG, SLOPE, THETA, WEIGHTS, both, drawn, link
+from family_cases import ARMS, FLAT, MEAN, SLOPE, THETA, WEIGHTS, both, drawn, link
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
@@ -59,8 +59,8 @@ def test_the_pilot_is_the_penalised_likelihoods_optimum(family, recorded):
     )
 
 
-def test_the_gradient_through_pilot_and_estimate_matches_differences():
-    samples, direction = drawn("bernoulli", 2000), RNG.normal(size=ARMS.shape)
+def test_the_gradient_through_pilot_and_estimate_matches_differences(rng):
+    samples, direction = drawn("bernoulli", 2000), rng.normal(size=ARMS.shape)
 
     @jax.jit
     def size(t):

@@ -5,11 +5,13 @@ import jax
 import numpy as np
 import oracles
 import pytest
+from calls import each
 from numpy.testing import assert_allclose
 from sampled_cases import CASES, DENSE, KEY, RNG, THETA, WEIGHTS, literal
 
 import lpa_jax as lpa
 from lpa_jax import _jax
+from lpa_jax.estimators.lowpopart import _drawn_in_order
 
 PILOT = THETA + 0.05 * RNG.normal(size=(3, 4))
 
@@ -79,3 +81,19 @@ def test_operator_norm_bound_holds_at_its_rate(degrees):
     bound = lpa.theory.lowpopart_error_bound(oracles.criterion(arms, WEIGHTS, "B"), sizes, 4)
     assert np.all(np.mean((raw > bound / 2) | (kept > bound) | (found.rank > 2), axis=0) <= 0.05)
     assert raw[:, 0].mean() / raw[:, 1].mean() == pytest.approx(4, rel=0.2)
+
+
+def test_samples_count_as_sorted_from_a_z_score_of_five_in_the_responses_or_the_arms(rng):
+    def z_score(column):
+        centred = column[:300] - column[:300].mean()
+        return abs(centred[1:] @ centred[:-1]) / (centred @ centred) * 300**0.5
+
+    noise, index = rng.normal(size=401), rng.integers(30, size=(41, 400))
+    responses = 1e170 * (40 + noise[1:] + np.linspace(-0.6, 0.6, 41)[:, None] * noise[:-1])
+    index[20] = np.sort(index[20])
+    found = each(
+        lambda *given: _drawn_in_order(lpa.Samples(DENSE, *given, WEIGHTS, size=300)), index, responses
+    )
+    assert found.tolist() == [
+        max(z_score(k), z_score(y / 1e170)) < 5 for k, y in zip(index, responses, strict=True)
+    ]

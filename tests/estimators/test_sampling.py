@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from calls import AROUND, EPS, each, once
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import lpa_jax as lpa
+from lpa_jax.estimators.sampling import value_rounding
 
 KEY = jax.random.key(5)
 
@@ -94,3 +96,20 @@ def test_a_batch_of_whole_trials_equals_the_literal_estimator(kind):
         terms = nu * np.asarray(samples.response[seed])[:, None, None] * h[np.asarray(samples.index[seed])]
         u, s, vt = np.linalg.svd(terms, full_matrices=False)
         assert_allclose(found[seed], np.mean((u * np.log1p(s + s**2 / 2)[:, None]) @ vt, 0) / nu, rtol=1e-8)
+
+
+def test_the_rounding_error_of_the_means_is_that_of_their_largest_sum_of_magnitudes():
+    arms, theta = lpa.arms.as_arms(np.array([[[3.0, -4]], [[1, 1]]])), np.array([[-10.0, -7]])
+    assert once(value_rounding, arms, theta) == 58 * EPS
+
+
+def test_means_that_rounding_moves_by_a_percent_of_their_size_and_the_noise_give_nan():
+    def response(level, difference, noise):
+        theta = jnp.array([[level, level + difference]])
+        return lpa.sample(
+            KEY, np.array([[[1.0, -1]], [[0, 0]]]), np.array([1.0, 0]), theta, 1, noise
+        ).response[0]
+
+    levels = np.tile(AROUND * 0.01 * 64 / (2 * EPS), 2)
+    found = each(response, levels, np.array([64.0, 64, 0, 0]), np.array([1.0, 1, 64, 64]))
+    assert np.isnan(found).tolist() == [False, True, False, True]

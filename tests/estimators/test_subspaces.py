@@ -3,6 +3,7 @@
 import types
 
 import cvxpy as cp
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -12,6 +13,8 @@ import structures
 from span_cases import EVEN, drawn
 
 import lpa_jax as lpa
+from lpa_jax.estimators.nuclear import solve_nuclear
+from lpa_jax.estimators.tangent import Tallied
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "skew", "hermitian", "hankel"])
@@ -73,3 +76,29 @@ def test_the_nuclear_norm_is_least_over_the_subspace(kind, recorded):
     assert nothing.converged and nothing.rank == 0 and not nothing.matrix.any()
     early = [lpa.nuclear_least_squares(samples, 5.0, max_steps=steps) for steps in (1, 10, 30)]
     recorded([each.matrix for each in early], [[1, each.gap, each.residual] for each in early], found.steps)
+
+
+def test_with_coarse_rounding_the_gap_on_a_subspace_still_bounds_the_objective(coarse_eps, recorded):
+    """The second set of samples does not span. Under the last penalty, least squares is worse than zero."""
+    arms, theta = structures.problem("hankel")
+    means, path = structures.values(arms, theta) + np.sin(np.arange(24)) / 9, []
+
+    @jax.jit
+    def solved(seen, penalty, steps):
+        data = Tallied(lpa.arms.subspace(arms), 9.0 * seen, 9 * seen * means)
+        return solve_nuclear(data, penalty, 1e-12, steps)
+
+    def objective(matrix, seen, penalty):
+        return 9 * seen @ (structures.values(arms, matrix) - means) ** 2 / 2 + penalty * oracles.nuclear_norm(
+            matrix
+        )
+
+    for count, penalty in ((24, 0.5), (4, 0.5), (24, 25.0), (24, 45.0)):
+        seen = np.arange(24) < count
+        *early, last = jax.device_get([solved(seen, penalty, steps) for steps in (1, 5, 25, 45, 2000)])
+        for found in early:
+            assert found.gap + 1e-6 >= 1 - objective(last.matrix, seen, penalty) / objective(
+                found.matrix, seen, penalty
+            )
+            path.append([*found.matrix.ravel(), found.gap, found.residual, found.rank])
+    recorded(path, rtol=1e-10)
