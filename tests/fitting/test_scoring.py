@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from family_cases import ARMS, CUMULANT, MEAN, RNG, SLOPE, drawn, link
+from family_cases import ARMS, CUMULANT, MEAN, SLOPE, drawn, link
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -11,7 +11,7 @@ import lpa_jax as lpa
 
 
 @pytest.mark.parametrize(("family", "dtype"), [("bernoulli", "float32"), ("poisson", "float64")])
-def test_fit_is_maximum_likelihood_with_its_errors(family, dtype, recorded):
+def test_fit_is_maximum_likelihood_with_its_errors(family, dtype, recorded, rng):
     samples = drawn(family)
     counts, sums = map(np.asarray, samples.tally())
     found = lpa.fit(
@@ -22,7 +22,7 @@ def test_fit_is_maximum_likelihood_with_its_errors(family, dtype, recorded):
         return link(factors[:6].reshape(3, 2) @ factors[6:].reshape(2, 4))
 
     best = scipy.optimize.minimize(
-        lambda f: counts @ CUMULANT[family](values(f)) - sums @ values(f), RNG.normal(size=14) / 9
+        lambda f: counts @ CUMULANT[family](values(f)) - sums @ values(f), rng.normal(size=14) / 9
     ).x
     jacobian, slope = scipy.optimize.approx_fprime(best, values), SLOPE[family](values(best))
     errors = np.sqrt(

@@ -6,9 +6,12 @@ import numpy as np
 import oracles
 import pytest
 import structures
+from calls import each
+from numpy.testing import assert_allclose
 from span_cases import EVEN, KEY, drawn, marked
 
 import lpa_jax as lpa
+from lpa_jax.arms.span_balance import balance_span
 from lpa_jax.fitting import span_descent
 
 
@@ -73,3 +76,56 @@ def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch):
         np.tile(structures.values(arms, structures.problem("symmetric")[1]), 2) + np.sin(np.arange(46)) / 99
     )
     assert lpa.fit(lpa.Samples(marked(arms), np.arange(46) % 23, response), 2).status == lpa.Status.MAX_STEPS
+
+
+def test_with_coarse_rounding_the_rank_is_found_from_few_noisy_or_exact_samples(coarse_eps, rng, recorded):
+    arms, theta = structures.problem("symmetric")
+    weak = theta + 0.55 * np.outer(*[np.linalg.eigh(theta)[1][:, 0]] * 2)  # Its second value is 0.15.
+    cases = [(theta, 0.0, 24, 96), (theta, 0.02, 9, 96), (theta, 0.01, 24, 11), (theta, 0.01, 24, 14)]
+    cases += [(weak, noise, 24, 30) for noise in np.geomspace(0.01, 0.5, 24)]
+    index = np.array([np.arange(96) % count for _, _, count, _ in cases])
+    responses = np.array(
+        [
+            structures.values(arms, each)[np.arange(96) % k] + sd * rng.normal(size=96)
+            for each, sd, k, _ in cases
+        ]
+    )
+
+    def fitted(index, response, size):
+        found = lpa.fit(lpa.Samples(lpa.arms.subspace(arms), index, response, size=size))
+        return found.matrix, found.rank, found.status, found.standard_error(arms)
+
+    matrices, ranks, statuses, errors = each(fitted, index, responses, np.array([case[-1] for case in cases]))
+    assert ranks[[0, 3, 4, -1]].tolist() == [2, 2, 2, 0] and 1 in ranks[4:]
+    assert_allclose(matrices[0], theta, atol=1e-3)
+    recorded(matrices, ranks, 1 + statuses, np.nan_to_num(errors), rtol=1e-8)
+
+
+def test_the_policies_fit_in_a_subspace_nears_least_squares_at_its_rank(rng, recorded):
+    arms, theta = structures.problem("skew")
+    counts = rng.uniform(5, 50, 24)
+    sums = counts * (structures.values(arms, theta) + 0.1 * rng.normal(size=24))
+
+    def fitted(steps, ridge_root):
+        span = balance_span(lpa.arms.subspace(arms))
+        found = span_descent.ridge_fit_of_rank(span, counts, sums, rank=1, ridge_root=ridge_root, steps=steps)
+        return (span.change @ found).reshape(4, 4).T
+
+    plain, two_steps, settled = each(fitted, np.array([0, 2, 20]), np.array([3.0, 3, 0]))
+    ridge = np.linalg.solve(oracles.covariance(arms, counts) + 9 * np.eye(16), sums @ oracles.vectors(arms))
+    assert_allclose(plain, ridge.reshape(4, 4).T, atol=1e-9)
+    assert_allclose(settled, structures.best_of_rank_two("skew", arms, counts, sums, theta), atol=1e-5)
+    recorded(two_steps)
+
+
+def test_a_fit_of_counts_on_a_subspace_is_within_its_errors_of_the_truth(recorded):
+    (arms, theta), samples = (
+        structures.problem("hermitian"),
+        drawn("hermitian", family="poisson", weights=np.ones(24)),
+    )
+    found = lpa.fit(samples, 2)
+    low, high = np.log(jax.device_get(found.interval(arms, 0.999)))
+    assert found.converged and np.all(
+        (low < structures.values(arms, theta)) & (structures.values(arms, theta) < high)
+    )
+    recorded(found.matrix, high - low)

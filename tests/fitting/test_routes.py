@@ -1,0 +1,50 @@
+"""Whether the samples allow least squares."""
+
+import jax.numpy as jnp
+import numpy as np
+from calls import AROUND, EPS, each
+from numpy.testing import assert_allclose
+
+import lpa_jax as lpa
+from lpa_jax.arms.sets import DenseArms
+from lpa_jax.fitting import routes
+from lpa_jax.fitting.fit import _spans
+
+
+def test_least_squares_needs_ten_samples_beyond_the_dimension():
+    arms, search = lpa.arms.entries(2, 3), routes.Search(2, False, None, False)
+
+    def spans(size):
+        return routes.coverage(
+            lpa.Samples(arms, np.arange(20) % 6, np.ones(20), size=size), search.spare
+        ).spans
+
+    assert each(spans, np.array([15, 16])).tolist() == [False, True]
+    assert [_spans(lpa.Samples(arms, np.arange(n) % 6, np.ones(n)), search) for n in (15, 16)] == [
+        False,
+        True,
+    ]
+
+
+def test_the_normal_equations_are_resolved_while_they_keep_one_digit():
+    """For these arms, the sum of each entry's variance inflation is 8 over the squared gap."""
+
+    def resolved(gap):
+        arms = DenseArms((jnp.array([[1, 1], [1, 1 + gap]]) * np.array([30, 0.2]))[:, None])
+        return routes.coverage(lpa.Samples(arms, np.arange(6) % 2, np.ones(6)), 0).resolved
+
+    assert each(resolved, np.sqrt(8 * EPS / (0.1 * AROUND))).tolist() == [True, False]
+
+
+def test_large_bilinear_arms_need_twice_as_many_pairs_as_unknowns_and_get_a_product_covariance(
+    rng, monkeypatch
+):
+    monkeypatch.setattr(routes, "DENSE_LIMIT", 5)
+    x, z, index = rng.normal(size=(4, 2)), rng.normal(size=(5, 3)), 3 * np.arange(20) % 20
+
+    def coverage(size):
+        return routes.coverage(lpa.Samples(lpa.arms.bilinear(x, z), index, np.ones(20), size=size), 0)
+
+    found = each(coverage, np.array([11, 12]))
+    assert found.spans.tolist() == [False, True]
+    assert_allclose(found.inverse.rows[1], np.linalg.inv(x.T * np.bincount(index[:12] // 5) @ x / 12))
