@@ -2,13 +2,35 @@
 
 import jax
 import numpy as np
-from numpy.testing import assert_allclose
+import pytest
+from calls import once
+from numpy.testing import assert_allclose, assert_array_equal
 
-from lpa_jax.tables import chains
+from lpa_jax.tables import chains, gibbs
+from lpa_jax.tables.cells import Cells
 
-KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+KEY = jax.random.key(0)
 
 
-def test_chains_that_stand_apart_do_not_agree():
-    values = RNG.normal(size=(4, 1000, 2)) + np.outer([0, 0, 2, 2], [0, 1])[:, None]
+def test_chains_that_stand_apart_do_not_agree(rng):
+    values = rng.normal(size=(4, 1000, 2)) + np.outer([0, 0, 2, 2], [0, 1])[:, None]
     assert_allclose(chains.split_r_hat(values), [1, np.sqrt(1 + 8 / 7)], rtol=0.03)
+
+
+def test_split_r_hat_is_the_formula_of_gelman_and_rubin(rng):
+    values = rng.normal(size=(3, 8, 2))
+    halves = np.concatenate([values[:, :4], values[:, 4:]])
+    within, between = halves.var(axis=1, ddof=1).mean(axis=0), 4 * halves.mean(axis=1).var(axis=0, ddof=1)
+    assert_allclose(once(chains.split_r_hat, values), np.sqrt((3 * within + between) / 4 / within))
+
+
+@pytest.mark.parametrize(("limit", "thinning"), [(7, 2), (6, 1)])
+def test_each_chain_keeps_a_hundred_states_after_fifty_and_a_large_table_is_not_thinned(
+    limit, thinning, monkeypatch
+):
+    monkeypatch.setattr(chains, "_UNTHINNED_CELLS", limit)
+    model = gibbs.Model(Cells(np.ones((2, 3)), None, None), None, None)
+    (sweeps,), _ = once(
+        lambda key: chains._run(key, model, lambda _: 0, lambda _, n: n + 1, lambda n: (n,)), KEY
+    )
+    assert_array_equal(sweeps, np.tile(thinning * np.arange(51, 151), 4))

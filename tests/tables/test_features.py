@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from calls import EPS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lpa_jax.tables import features
@@ -33,3 +34,8 @@ def test_features_in_any_units_are_centred_and_each_group_has_an_equal_share_of_
 def test_one_feature_that_is_not_finite_is_refused(bad):
     with pytest.raises(ValueError, match="x must hold finite numbers"):
         features.in_unit_range("x", [[1, 2], [3, bad]], 2, np.dtype(float))
+
+
+def test_a_feature_that_varies_only_by_rounding_counts_as_constant():
+    values = -4096 * (1 + EPS * np.outer([0, 1, 0], [3, 5]))
+    assert_array_equal(features.in_unit_range("x", values, 3, np.dtype(float)), [[0, 1], [0, 0], [0, 1]])

@@ -4,13 +4,14 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
+from calls import EPS, once
 from numpy.testing import assert_allclose
 
 from lpa_jax.tables import gibbs, kernel
 from lpa_jax.tables.cells import Cells
 from lpa_jax.tables.features import Span
 
-KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+KEY = jax.random.key(0)
 
 
 def test_the_kernel_term_under_other_weights_has_its_conditional_distribution(monkeypatch):
@@ -36,9 +37,9 @@ def test_the_kernel_term_under_other_weights_has_its_conditional_distribution(mo
     assert_allclose(np.cov(draws.T), covariance, atol=0.05 * covariance.max())
 
 
-def test_a_sides_draw_has_the_conditional_mean_and_covariance():
-    other, counts, sums = RNG.normal(size=(3, 5)), RNG.integers(0, 3, (5, 2)) * 1.0, RNG.normal(size=(5, 2))
-    side = gibbs.Side(None, RNG.normal(size=(3, 2)), np.array([0.5, 1, 2]))
+def test_a_sides_draw_has_the_conditional_mean_and_covariance(rng):
+    other, counts, sums = rng.normal(size=(3, 5)), rng.integers(0, 3, (5, 2)) * 1.0, rng.normal(size=(5, 2))
+    side = gibbs.Side(None, rng.normal(size=(3, 2)), np.array([0.5, 1, 2]))
     draws, explained = jax.jit(jax.vmap(lambda k: gibbs._draw_side(k, side, other, counts, sums, 0.3)))(
         jax.random.split(KEY, 40_000)
     )
@@ -71,13 +72,13 @@ def test_the_chi_square_draws_have_its_quantiles():
     assert_allclose(np.quantile(draws, levels), scipy.stats.chi2(9).ppf(levels), rtol=0.02)
 
 
-def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(recorded):
+def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(recorded, rng):
     rows, columns, counts = (
-        RNG.normal(size=(6, 2)),
-        RNG.normal(size=(4, 2)),
-        1.0 * RNG.integers(20, 40, (6, 4)),
+        rng.normal(size=(6, 2)),
+        rng.normal(size=(4, 2)),
+        1.0 * rng.integers(20, 40, (6, 4)),
     )
-    truth = (rows * [0.5, -0.3]) @ columns.T + np.outer(RNG.normal(size=6), RNG.normal(size=4)) / 2
+    truth = (rows * [0.5, -0.3]) @ columns.T + np.outer(rng.normal(size=6), rng.normal(size=4)) / 2
     cells = Cells(counts, counts * truth, np.sum(counts * (truth**2 + 0.09)))
     functions = (rows[:, None] * columns).reshape(24, 2)
     values, vectors = np.linalg.eigh(functions.T * counts.ravel() @ functions)
@@ -94,3 +95,16 @@ def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(r
     assert_allclose(np.mean(tables[30:], axis=0), truth, atol=0.08)
     assert np.mean(noise[30:]) == pytest.approx(0.09, rel=0.1)
     recorded(tables, noise)
+
+
+def test_a_precision_that_rounding_has_made_singular_gives_draws_of_a_finite_variance():
+    draws = once(gibbs._draw_gaussian, KEY, np.full((2, 2, 4000), 9.0), np.zeros((2, 4000)))
+    assert np.var(draws[1]) == pytest.approx(1 / (16 * EPS * 9), rel=0.1)
+
+
+def test_an_exact_fit_leaves_the_noise_its_prior_and_the_rounding_error_of_the_squares(monkeypatch):
+    monkeypatch.setattr(gibbs, "_sides", lambda keys, model, *_: (None, None, model.cells.squares))
+    monkeypatch.setattr(gibbs, "_chi_square", lambda key, degrees: degrees)
+    model = gibbs.Model(Cells(np.full((2, 3), 4.0), None, np.float64(1e15)), None, None)
+    noise = once(gibbs.sweep, KEY, model, gibbs.State(None, None, None, None)).noise
+    assert noise == pytest.approx((0.05 + 8 * EPS * 1e15) / 25)

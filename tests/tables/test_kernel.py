@@ -2,10 +2,13 @@
 
 import jax
 import numpy as np
+import pytest
+from calls import once
 from numpy.testing import assert_allclose
 
 from lpa_jax.tables import features, kernel
 from lpa_jax.tables.cells import Cells
+from lpa_jax.tables.features import Features
 
 
 def test_the_term_has_the_product_kernel_and_learns_which_feature_matters(recorded):
@@ -35,3 +38,21 @@ def test_the_term_has_the_product_kernel_and_learns_which_feature_matters(record
     assert_allclose(information, functions.T * counts.ravel() @ functions, atol=1e-9)
     assert scales[0][0][0] > 3 * scales[0][0][1]
     recorded(*kernels, *(span.basis * span.spectrum @ span.basis.T for span in spans))
+
+
+@pytest.mark.parametrize(
+    ("shape", "columns", "applies"),
+    [((64, 2048), 1, True), ((64, 2048), 0, False), ((65, 2048), 1, False), ((3, 2049), 1, False)],
+)
+def test_the_term_needs_features_on_one_side_and_a_table_of_moderate_size(shape, columns, applies):
+    sides = Features(np.zeros((shape[0], 0)), None), Features(np.zeros((shape[1], columns)), None)
+    assert kernel.applies(Cells(np.zeros(shape), None, None), sides) == applies
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (5, 3)])
+def test_projecting_a_table_takes_its_inner_product_with_each_function(shape, rng):
+    table, rows, columns = (rng.normal(size=size) for size in (shape, (shape[0], 2), (shape[1], 2)))
+    assert_allclose(
+        once(kernel.Term.project, kernel.Term(rows, columns, None, None), table),
+        np.diag(rows.T @ table @ columns),
+    )

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import rate_cases
+from calls import AROUND, EPS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
@@ -54,8 +55,8 @@ def test_units_order_and_length_change_nothing_and_compile_nothing(belief, compi
     assert compilations(lambda: lpa.posterior(KEY, lpa.Samples(ARMS, *measured(1, 3000)))) == []
 
 
-def test_raw_collinear_features_predict_rows_never_measured_under_jit():
-    raw = (X @ RNG.normal(size=(2, 25))) * np.geomspace(1e-3, 1e4, 25) + 1e3 * np.geomspace(1e-3, 1e4, 25)
+def test_raw_collinear_features_predict_rows_never_measured_under_jit(rng):
+    raw = (X @ rng.normal(size=(2, 25))) * np.geomspace(1e-3, 1e4, 25) + 1e3 * np.geomspace(1e-3, 1e4, 25)
     index, response = measured(0, 200, first_row=3)
     informed = jax.jit(lambda y, x: lpa.posterior(KEY, lpa.Samples(ARMS, index, y), x))(response, raw)
     assert error(informed, slice(3)) < 0.5 * error(
@@ -94,10 +95,34 @@ def test_too_few_available_cells_raise_or_are_padded_under_jit(belief):
     assert sorted(jax.jit(lambda mask: lpa.propose(KEY, belief, 4, available=mask))(three)) == [-1, 0, 1, 2]
 
 
-def test_in_float64_the_intervals_cover_a_small_table_and_a_search_finds_its_best_blank_cell():
+def test_in_float64_the_intervals_cover_a_small_table_and_a_search_finds_its_best_blank_cell(rng):
     arms, seen, truth = rate_cases.ARMS, rate_cases.SEEN, rate_cases.pattern(0) - 40
-    found = lpa.posterior(KEY, lpa.Samples(arms, seen, (truth + 0.2 * RNG.normal(size=48))[seen]))
+    found = lpa.posterior(KEY, lpa.Samples(arms, seen, (truth + 0.2 * rng.normal(size=48))[seen]))
     low, high = np.reshape(found.interval(), (2, 48))
     chosen = lpa.propose(KEY, found, 8)
     assert np.mean((low < truth) & (truth < high)) > 0.85
     assert truth[chosen[:2]].max() == np.delete(truth, seen).max()
+
+
+@pytest.mark.parametrize("factor", AROUND)
+def test_responses_are_resolved_if_their_deviation_is_a_thousand_rounding_errors(factor):
+    pattern = rate_cases.NOISY[rate_cases.SEEN]
+    response = -5000 * (1 + factor * 1e3 * EPS * (pattern - pattern.mean()) / pattern.std())
+    found = lpa.posterior(KEY, lpa.Samples(rate_cases.ARMS, rate_cases.SEEN, response))
+    assert found.status == (lpa.Status.CONVERGED if factor > 1 else lpa.Status.UNRESOLVED)
+
+
+def test_responses_that_differ_only_by_rounding_give_their_value_with_no_noise():
+    response = -5000 * (1 + 2 * EPS * (rate_cases.SEEN % 2))
+    found = lpa.posterior(KEY, lpa.Samples(rate_cases.ARMS, rate_cases.SEEN, response))
+    assert found.converged and found.noise == 0
+    assert_allclose(found.matrix, -5000)
+
+
+def test_the_noise_of_a_table_on_mixed_scales_is_that_of_its_smallest():
+    response = rate_cases.UNITS["a large column"] * rate_cases.NOISY
+    assert (
+        0.002
+        < lpa.posterior(KEY, lpa.Samples(rate_cases.ARMS, rate_cases.SEEN, response[rate_cases.SEEN])).noise
+        < 0.03
+    )

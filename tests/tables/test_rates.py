@@ -4,10 +4,14 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
+from calls import EPS, once
 from numpy.testing import assert_allclose, assert_array_equal
 from rate_cases import ARMS, KEY, MEAN, SEEN, both, counted, estimated, pattern
 
 import lpa_jax as lpa
+from lpa_jax.families import BERNOULLI
+from lpa_jax.tables import gibbs, rates
+from lpa_jax.tables.events import Events
 
 
 @both
@@ -53,3 +57,17 @@ def test_a_search_of_rates_takes_either_key_and_draws_rates():
     assert_allclose(np.median(draws, axis=0), belief.predict(), rtol=0.05)
     with pytest.raises(ValueError, match="does not apply to clicks"):
         belief.interval(measurement=True)
+
+
+def test_a_state_is_kept_as_the_factors_of_its_level_and_its_scaled_table(rng):
+    rows, columns = (gibbs.Side(rng.normal(size=(3, lines)), None, None) for lines in (4, 5))
+    state = rates.State(gibbs.State(rows, columns, np.array([2.0, -3]), None), -1.5, 0.4, 0.1, None)
+    left, right, coefficients, _ = once(rates.kept, state)
+    a, b = rows.parameters, columns.parameters
+    assert_allclose(left.T @ right, -1.5 + 0.4 * (a[0, :, None] + b[0] + a[1:].T @ b[1:]))
+    assert_allclose(coefficients, [0.8, -1.2])
+
+
+def test_a_rate_of_clicks_is_kept_one_rounding_error_below_one():
+    data = Events(BERNOULLI, None, None, None, None)
+    assert once(rates._below_certainty, data, np.array([0.3, 1])).tolist() == [0.3, 1 - EPS]

@@ -4,11 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
+from calls import EPS
 from rate_cases import ARMS, CELLS, IN_COLUMN, IN_ROW, KEY, NOISY, SCORES, SEEN, UNITS
 
 import lpa_jax as lpa
 from lpa_jax.tables.cells import cells_of
-from lpa_jax.tables.scales import relative_units
+from lpa_jax.tables.scales import relative_units, repeats_differ_in_scale
 
 
 @pytest.mark.parametrize("case", UNITS)
@@ -59,3 +60,21 @@ def test_a_line_gets_its_own_unit_more_often_the_farther_its_scale_is_from_the_r
     shares = np.mean(np.ptp(log_units, axis=(1, 2)).reshape(9, 60) > 1e-9, axis=1)
     assert shares[0] < 0.2 and shares[2] < shares[4] and shares[-1] > 0.7
     recorded(log_units, levels, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("errors", "own_unit"), [(10, False), (14, True)])
+def test_a_line_that_varies_only_by_the_rounding_of_its_values_and_its_mean_is_constant(errors, own_unit):
+    """A column has eight values, and each of those adds one error to the four of the dtype."""
+    table = np.random.default_rng(0).normal(size=48) / 9
+    table[IN_COLUMN] = 0.25 * (1 + errors * EPS * (-1) ** np.arange(8))
+    assert (relative_units(lpa.Samples(ARMS, None, table)) is not None) == own_unit
+
+
+@pytest.mark.parametrize(("repeats", "differ"), [(1, False), (2, True), (50, True)])
+def test_only_a_table_with_repeats_shows_that_its_noise_differs_in_scale(repeats, differ, rng):
+    index = np.tile(CELLS, repeats)
+    scores = SCORES[index] + 0.005 * rng.normal(size=len(index))
+    assert (
+        repeats_differ_in_scale(lpa.Samples(ARMS, index, UNITS["a large column"][index] * scores)) == differ
+    )
+    assert not repeats_differ_in_scale(lpa.Samples(ARMS, index, scores))
