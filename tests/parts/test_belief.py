@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from calls import EPS, each, once
 from numpy.testing import assert_allclose
-from part_cases import ARMS, MEANS, RNG
+from part_cases import ARMS, MEANS
 
 import lpa_jax as lpa
 from lpa_jax import parts
@@ -27,8 +28,8 @@ def test_a_belief_learns_the_norm_from_counts(pulled, recorded):
     recorded(belief.estimate, belief._scales.norm)
 
 
-def test_coverage_tells_pulls_that_vary_as_the_offers_do_from_pulls_that_repeat(recorded):
-    offered, varied = RNG.normal(size=(2, 400, 2, 3))
+def test_coverage_tells_pulls_that_vary_as_the_offers_do_from_pulls_that_repeat(recorded, rng):
+    offered, varied = rng.normal(size=(2, 400, 2, 3))
     arms = ChangingArms(offered.mT, lpa.arms.as_arms(offered))
 
     @jax.jit
@@ -38,3 +39,42 @@ def test_coverage_tells_pulls_that_vary_as_the_offers_do_from_pulls_that_repeat(
 
     assert coverage(varied) > 0.9 and coverage(np.tile(varied[:2], (200, 1, 1))) < 0.05
     recorded(coverage(varied))
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_each_arm_is_assessed_by_the_posterior_of_a_linear_model(learn, rng, recorded):
+    """A belief that learns has one more coefficient, the common level, whose prior is flat."""
+    arm = rng.integers(9, size=600)
+    pulls = parts.Pulls(arm, 40 * MEANS[arm] + 500 * learn + 6 * rng.normal(size=600), np.ones(600, bool))
+
+    def assessed(pulls):
+        belief = parts.Belief.start(
+            ARMS, learn=learn, **({} if learn else {"noise": 6.0, "norm_bound": 30.0})
+        ).add(pulls)
+        return belief.assess(), jax.lax.fori_loop(0, 3, lambda _, each: each.update(), belief)._scales
+
+    (means, errors), (_, noise, norm) = once(assessed, pulls)
+    arms = np.c_[ARMS.reshape(9, 6), np.ones(9)][:, : 6 + learn]
+    covariance = np.linalg.inv(
+        arms[arm].T @ arms[arm] / noise**2 + np.diag(6 / norm**2 * (np.arange(6 + learn) < 6))
+    )
+    assert_allclose(means, arms @ covariance @ arms[arm].T @ pulls.reward / noise**2)
+    assert_allclose(errors, np.sqrt(np.diag(arms @ covariance @ arms.T)))
+    assert noise == pytest.approx(6, rel=0.1)
+    recorded(noise, norm)
+
+
+def test_the_noise_is_at_least_256_rounding_errors_of_the_rewards_or_at_first_of_their_prior_size():
+    def noise(told, reward):
+        belief = parts.Belief.start(
+            lpa.arms.bilinear(np.array([[8.0]]), np.eye(2)), noise=told, norm_bound=5.0
+        )
+        return belief.add(parts.Pulls(np.arange(2), reward * np.array([-1, 0.5]), np.ones(2, bool)))._noise()
+
+    found = each(noise, np.array([1e-3, 1e-20, 0]), np.array([300.0, 300, 0]))
+    assert_allclose(found, [1e-3, 256 * EPS * 300, 256 * EPS * 5 * 8])
+
+
+def test_a_belief_that_learns_starts_from_the_norm_that_gives_the_arms_means_of_unit_size():
+    norm = once(lambda: parts.Belief.start(ARMS, learn=True)._scales.norm)
+    assert norm**2 / 6 * np.mean(np.sum(ARMS**2, axis=(1, 2))) == pytest.approx(1)

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from calls import each, once
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
 from lpa_jax import parts
+from lpa_jax.bandits.phase import NEVER
 
 KEY = jax.random.key(0)
 
@@ -85,3 +87,21 @@ def test_a_design_is_solved_again_only_after_an_arm_is_dropped():
     trace = lpa.simulate(KEY, policy, lpa.Bandit(ARMS, THETA, 0.0), 200, record=lambda s: s.phases[0].design)
     assert trace.stopped
     assert set(zip(*np.asarray(trace.records).tolist(), strict=True)) == {(3, 1), (2, 3)}
+
+
+def test_a_stage_longer_than_any_run_is_shortened_in_proportion():
+    phase = once(lambda: Doubling.start(ARMS).replace(stage=jnp.int32(NEVER))._allocated())
+    assert_allclose(phase._shares, NEVER / 12 * np.arange(1, 4), atol=1)
+
+
+def test_a_missing_arm_is_replaced_by_the_least_pulled_of_those_that_lasted_longest():
+    def stand_in(last_stage, pulled):
+        phase = Doubling.start(ARMS).absorb(parts.Pulls(pulled, np.zeros(3), np.ones(3, bool)))
+        return phase.replace(_last_stage=last_stage).choose(
+            KEY, jnp.int32(0), lpa.Offer(available=jnp.arange(3) < 2)
+        )
+
+    found = each(
+        stand_in, np.array([[1, 1, 1], [1, 1, 1], [2, 1, 1]]), np.array([[0, 0, 1], [0, 1, 1], [0, 0, 0]])
+    )
+    assert found.tolist() == [1, 0, 0]

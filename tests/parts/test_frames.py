@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pytest
 import statements
+from calls import once
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
@@ -138,3 +139,16 @@ def test_bad_parts_are_named(message, arguments):
     with pytest.raises(ValueError, match=message):
         usual = {"design": "uniform", "estimator": tell_tale, "exploration": 9}
         lpa.simulate(KEY, explore_then_commit(**usual | arguments), BANDIT, 20)
+
+
+def test_the_frames_default_lengths_are_the_papers_at_unit_constants():
+    hardness, horizon = oracles.criterion(np.asarray(ARMS), np.full(12, 1 / 12), "B"), 10**6
+    estimator = parts.from_tally(lambda tally, plan: THETA)
+
+    def lengths():
+        frames = explore_then_commit("uniform", estimator), explore_then_refine("uniform", estimator)
+        return [frame.init(KEY, ARMS, horizon).phases[0].length for frame in frames]
+
+    assert_array_equal(
+        once(lengths), np.ceil([np.cbrt(hardness * horizon**2), np.sqrt(3**0.5 * hardness * horizon)])
+    )

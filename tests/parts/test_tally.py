@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from calls import once
 from hypothesis import given
 from hypothesis import strategies as st
-from part_cases import ARMS, BANDIT
+from numpy.testing import assert_allclose
+from part_cases import ARMS, BANDIT, changing
 
 from lpa_jax import parts
 from lpa_jax.arms.changing import ChangingArms
+from lpa_jax.parts.rounds import Rounds
 
 
 @given(st.integers(0, 2**31), st.lists(st.integers(0, 8), min_size=1, max_size=4))
@@ -25,3 +28,24 @@ def test_a_tally_has_the_squared_error_of_its_live_pulls(seed, lives):
         assert tally._within + tally.counts @ (tally.means - tally.arms.values(theta)) ** 2 == pytest.approx(
             squares, rel=1e-11
         )
+
+
+def test_a_tally_of_changing_arms_knows_the_size_of_its_rewards():
+    pulls = parts.Pulls(np.zeros(9, int), np.full(9, -50.0), np.ones(9, bool), np.ones((9, 1, 1)))
+    assert once(lambda: parts.Tally.start(changing(pulls.matrix)).add(pulls)._reward_size) == pytest.approx(
+        50
+    )
+
+
+def test_kept_rounds_are_summed_whole_across_chunks(rng):
+    pulls = parts.Pulls(
+        np.zeros(200, int), rng.normal(size=200), np.arange(200) < 150, rng.normal(size=(200, 2, 3))
+    )
+
+    def total():
+        rounds = Rounds.start(changing(ARMS), 300).add(pulls).add(pulls)
+        return rounds.fold(lambda arms, counts, rewards: (counts.sum(), arms.combine(rewards)))
+
+    count, moment = once(total)
+    assert count == 300
+    assert_allclose(moment, 2 * np.tensordot(pulls.reward[:150], pulls.matrix[:150], 1))
