@@ -1,11 +1,16 @@
 """Clicks and counts have their distributions, and what they cannot do is refused."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
+from calls import once
 from family_cases import ARMS, KEY, MEAN, SLOPE, THETA, both, drawn, link
+from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax import families
 
 
 @both
@@ -51,3 +56,24 @@ def test_a_traced_impossible_response_gives_nan():
     assert np.isnan(
         jax.jit(lambda y: lpa.Samples(ARMS, [0], y, family="bernoulli").response)(np.array([2.0]))
     )
+
+
+def test_the_bernoulli_divergence_keeps_its_digits_for_rare_and_for_common_clicks():
+    eta, step = np.meshgrid([-12.0, -2, 0.5, 12], [-30, -3, -1e-3, 0.4, 2.5, 30])
+    wide = eta.astype(np.longdouble)
+    exact = np.logaddexp(0, wide + step) - np.logaddexp(0, wide) - step / (1 + np.exp(-wide))
+    assert_allclose(once(families.BERNOULLI.divergence, eta, step), exact.astype(float), rtol=1e-5)
+
+
+def test_a_large_count_is_the_poisson_quantile_of_its_normal_draw():
+    keys, mean = jax.random.split(KEY, 50_000), 2048.3
+    counts, normals = once(
+        lambda keys: (
+            families.POISSON.respond(keys, jnp.full(len(keys), mean)),
+            jax.vmap(jax.random.normal)(keys),
+        ),
+        keys,
+    )
+    cuts = np.arange(1700, 2400)
+    exact = cuts[np.searchsorted(scipy.stats.poisson.cdf(cuts, mean), scipy.stats.norm.cdf(normals))]
+    assert np.mean(counts != exact) < 1e-4

@@ -119,3 +119,17 @@ def test_the_regret_bound_of_lpa_etc_grows_with_the_horizon_and_never_passes_the
     bounds = np.asarray(theory.lpa_etc_regret_bound(B, horizons, D, R, noise=noises, reward_bound=BOUND))
     assert np.all(np.diff(bounds) > 0) and np.all(bounds <= 2 * BOUND * horizons * (1 + 1e-12))
     recorded(np.log(bounds))
+
+
+@pytest.mark.parametrize(("c_min", "applies"), [(7e-7, False), (8e-7, True), (2.4e-6, True), (2.6e-6, False)])
+def test_the_lower_bound_applies_only_between_its_limits_on_c_min(c_min, applies):
+    assert bool(theory.regret_lower_bound(c_min, T, R, d=40_000)) == applies
+    assert not theory.regret_lower_bound(8.35e-6, T, R, d=11_990)
+
+
+@pytest.mark.parametrize("name", ["hardness", "delta"])
+def test_one_bad_value_in_an_array_is_refused(name):
+    with pytest.raises(ValueError, match=name):
+        theory.lowpopart_threshold(
+            **{"hardness": B, "n": N, "d": D, name: [0.1, -1 if name == "hardness" else 2]}
+        )
