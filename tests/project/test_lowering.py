@@ -105,8 +105,8 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name):
             np.ones((2, 5, 2), "float32"),
             np.ones((2, 6, 3), "float32"),
         )
-        exported = jax.export.export(jax.jit(jax.vmap(WORK[name])), platforms=["cuda", "tpu"])(*inputs)
-    text = re.sub(r"#loc.*|loc\(.*", "", exported.mlir_module())
+        traced = jax.jit(jax.vmap(WORK[name])).trace(*inputs)
+        text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
