@@ -7,7 +7,13 @@ NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do $$p -V >/
 # The tests of a module share compiled programs, so they stay on one worker.
 TESTS ?= -n auto --dist loadfile
 
-# The tests import a small part of what is installed. So pip compiles none of it, and Python keeps what it compiles.
+# Most of the tests' time goes to compiling, which allocates many small blocks, and mimalloc does that faster.
+# This is the Python of the environment $(1), with that allocator where it is installed.
+testing_python = LD_PRELOAD="$$(realpath -q $(1)/lib/*/site-packages/cmeel.prefix/lib/libmimalloc.so)" \
+	PYTHONMALLOC=malloc $(1)/bin/python
+run_tests = $(call testing_python,$(1)) -P -m pytest $(TESTS)
+
+# The tests import a small part of what is installed. So none of it is compiled beforehand, and Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-full test-lowest test-newest test-accelerators bench mutations notebooks docs
@@ -19,22 +25,22 @@ run: $(VENV)/.run
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy & types=$$!; $(BIN)/pytest $(TESTS); tests=$$?; wait $$types && exit $$tests
+	$(BIN)/mypy & types=$$!; $(call run_tests,$(VENV)); tests=$$?; wait $$types && exit $$tests
 
 test-full: $(VENV)/.dev test-lowest test-newest
 	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
-	$(BIN)/pytest $(TESTS) -m full
+	$(call run_tests,$(VENV)) -m full
 
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)-lowest/pins.txt
-	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
-	$(VENV)-lowest/bin/pytest $(TESTS)
+	$(VENV)-lowest/bin/pip install --quiet --no-compile --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
+	$(call run_tests,$(VENV)-lowest)
 
 test-newest:
 	$(or $(NEWEST_PYTHON),$(error set NEWEST_PYTHON to Python 3.12 or later)) -m venv $(VENV)-newest
-	$(VENV)-newest/bin/pip install --quiet --upgrade jax jaxlib --editable ".[dev]"
-	$(VENV)-newest/bin/pytest $(TESTS)
+	$(VENV)-newest/bin/pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[dev]"
+	$(call run_tests,$(VENV)-newest)
 
 # libtpu must not ask the cloud's metadata address: the query is off, and so is the network.
 test-accelerators: $(VENV)-accelerators/.ready
@@ -46,7 +52,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python experiments/benchmarks/run.py $(ONLY)
 
 mutations: $(VENV)/.dev
-	$(BIN)/python experiments/mutations/run.py --seed $(or $(SEED),$(error set SEED to a number))
+	$(call testing_python,$(VENV)) experiments/mutations/run.py --seed $(or $(SEED),$(error set SEED to a number))
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
@@ -67,6 +73,9 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# uv installs ten times as fast as pip. It does not read pip's settings, so pip takes over if it fails.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[dev]" \
+		|| $(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ $(VENV)/.run
