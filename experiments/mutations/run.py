@@ -1,8 +1,9 @@
 """Count how many random changes to the numerical code the tests of `make test` catch.
 
-To run all tests on each change would take a working day. So all changes are made at once, in a clone of the
-committed code. At each failure, bisection finds a change that fails that test by itself. That change is
-caught and taken back, and the tests go on from there. The changes that are left at the end survive.
+To run all tests on each change would take a working day. So each change first meets the tests of its own
+module, in a clone of the committed code. Those that pass are then made all at once, and meet all tests. At
+each failure, bisection finds a change that fails that test by itself. That change is caught and taken back,
+and the tests go on from there. The changes that are left at the end survive.
 
 The tests must pass on the committed code. A change can hide another, so the count may be too low.
 """
@@ -56,6 +57,20 @@ def folder_of(path: str) -> str:
     return Path(path.partition("::")[0]).parts[1]
 
 
+def own_tests(mutation: Mutation, tests: list[str]) -> list[str]:
+    """The tests in the file that is named after the changed module."""
+    source = Path(mutation.path).relative_to("lpa_jax")
+    file = Path("tests", source.parent, f"test_{source.name.lstrip('_')}").as_posix()
+    return [test for test in tests if test.startswith(f"{file}::")]
+
+
+def catch_alone(clone: Clone, tests: list[str], mutation: Mutation, left: list[Mutation]) -> None:
+    """Make one change, and remove it from `left` if these tests catch it."""
+    if tests and (failed := clone.not_passed(tests, [mutation])):
+        left.remove(mutation)
+        print(f"{mutation}\n    is caught by {failed[0]}", flush=True)
+
+
 def culprit(clone: Clone, test: str, suspects: list[Mutation]) -> Mutation | None:
     """A change that fails the test by itself. Those in the test's own part of the package are tried first."""
     near = [each for each in suspects if folder_of(each.path) == folder_of(test)]
@@ -92,11 +107,18 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(os.cpu_count()) as threads:
         first = Clone(Path(name), commit)
         left = draw(first.path, options.count, options.seed)
-        parts: dict[str, list[str]] = {}
-        for test in re.findall(r"^tests/.*::.*", first.pytest("--collect-only", "-q"), re.MULTILINE):
-            parts.setdefault(folder_of(test), []).append(test)
-        if not parts:
+        tests = re.findall(r"^tests/.*::.*", first.pytest("--collect-only", "-q"), re.MULTILINE)
+        if not tests:
             sys.exit("pytest collected no tests.")
+
+        def try_alone(mutation: Mutation) -> None:
+            catch_alone(Clone(Path(name), commit), own_tests(mutation, tests), mutation, left)
+
+        list(threads.map(try_alone, left.copy()))
+
+        parts: dict[str, list[str]] = {}
+        for test in tests:
+            parts.setdefault(folder_of(test), []).append(test)
         # The tests of the changed parts go first, since there the cause of a failure is found soonest.
         changed = {folder_of(each.path) for each in left}
         order = sorted(parts, key=lambda part: part not in changed)
