@@ -57,11 +57,11 @@ with workspace() as (folder, lpa):
 
 
 def from_nothing(study):
-    """Run a study's text. Returns the seconds, the peak GB, and how many batched programs were compiled."""
+    """Run a study's text. Returns the seconds, and how many batched programs were compiled."""
     with workspace() as (folder, lpa):
         (folder / "study.toml").write_text(study)
-        elapsed, memory, _ = lpa("run", folder / "study.toml", "--out", folder / "out")
-        return elapsed, memory, len(list(folder.glob("cache/jit_lane-*-cache")))
+        elapsed = lpa("run", folder / "study.toml", "--out", folder / "out")[0]
+        return elapsed, len(list(folder.glob("cache/jit_lane-*-cache")))
 
 
 def against(work, ours, theirs, target):
@@ -76,7 +76,7 @@ eight, one = (
 against("Eight noise levels, against one", eight, one, 1.3)
 
 grid = f"grid = {{ delta = {[i / 50 for i in range(1, 41)]}, ridge = {[i / 5 for i in range(1, 26)]} }}"
-(elapsed, _, many), (_, _, few) = (
+(elapsed, many), (_, few) = (
     from_nothing("seeds = 4" + OFUL.replace("100000", "1000") + g) for g in (grid, "")
 )
 detail = f"{many} programs against {few}; {elapsed:.0f} s, with 4 seeds of 1,000 rounds"

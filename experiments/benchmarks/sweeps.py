@@ -1,26 +1,22 @@
 """A million seeds of LowPopArt, and what `sweep` costs over a bare `jit(vmap(trial))`."""
 
 import os
+import re
 import resource
 import sys
 
 import jax
 import jax.numpy as jnp
-from harness import process, race, report, seconds
+from harness import ROOT, process, race, report, seconds
 
 import lpa_jax as lpa
 
 
-def fixed_design_trial():
-    a, b = jax.random.split(jax.random.key(0))
-    arms, theta = lpa.arms.frobenius_sphere(a, 150, 3, 3), lpa.arms.random_theta(b, 3, 3)
-    weights = lpa.optimal_design(arms).weights
-
-    def trial(key):
-        samples = lpa.sample(key, arms, weights, theta, 1000, noise=0.1)
-        return jnp.linalg.norm(lpa.lowpopart(samples, noise=0.1, rank=1).matrix - theta)
-
-    return trial
+def readme_trial():
+    """The README's trial, so that the code that is timed is the code that is shown. Its sweep is left out."""
+    block, names = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {}
+    exec(block.partition("print(lpa.sweep(")[0], names)
+    return names["error"]
 
 
 def peak_megabytes():
@@ -31,7 +27,7 @@ def peak_megabytes():
 
 key = jax.random.key(1)
 if len(sys.argv) > 1:  # in a process of its own
-    trial = fixed_design_trial()
+    trial = readme_trial()
     for n in (10**5, 10**6):
         print(seconds(lambda n=n: lpa.sweep(trial, key, n)), peak_megabytes())
     sys.exit()
@@ -52,7 +48,7 @@ report(
     detail=f"of {memory:.0f} MB; results 4 MB",
 )
 
-trial, seeds = fixed_design_trial(), 20_000
+trial, seeds = readme_trial(), 20_000
 bare = jax.jit(jax.vmap(lambda i: trial(jax.random.fold_in(key, i))))
 swept, plain = race(lambda: lpa.sweep(trial, key, seeds), lambda: bare(jnp.arange(seeds)))
 report("sweep against a bare jit(vmap(trial))", swept / plain, "× the time", at_most=1.05)
