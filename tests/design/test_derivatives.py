@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from calls import once
 from differences import ARMS, WEIGHTS, check, score
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax.design import derivatives
 
 
 def test_the_gradient_of_the_hardness_matches_differences():
@@ -111,3 +113,17 @@ def test_a_plans_value_is_differentiated_with_its_counts_fixed():
     found, plan = jax.grad(lambda arms: lpa.plan(arms, 30, "A").value)(ARMS), lpa.plan(ARMS, 30, "A")
     expected = oracles.slope(lambda arms: oracles.criterion(arms, plan.counts / 30, "A"), ARMS, ARMS[::-1])
     assert np.vdot(found, ARMS[::-1]) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_design_too_large_for_the_derivative_of_its_weights_still_has_that_of_its_value(monkeypatch):
+    monkeypatch.setattr(derivatives, "LARGEST_SYSTEM", 1)
+    arms = np.asarray(ARMS)[:-1]  # No other test compiles a derivative for this shape.
+
+    def gradients(arms):
+        design, pull_back = jax.vjp(lambda arms: lpa.optimal_design(arms, "A").weights, arms)
+        value, slope = jax.value_and_grad(lambda arms: lpa.optimal_design(arms, "A").value)(arms)
+        return pull_back(design)[0], value, slope
+
+    of_weights, value, of_value = once(gradients, arms)
+    assert np.isnan(of_weights).all()
+    assert np.sum(of_value * arms) == pytest.approx(-2 * value)  # The value is homogeneous of degree −2.

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rate_cases import ARMS, KEY, MEAN, SEEN, both, counted, estimated, pattern
 
 import lpa_jax as lpa
-from lpa_jax.families import BERNOULLI
+from lpa_jax.families import BERNOULLI, POISSON
 from lpa_jax.tables import gibbs, rates
 from lpa_jax.tables.events import Events
 
@@ -71,3 +71,23 @@ def test_a_state_is_kept_as_the_factors_of_its_level_and_its_scaled_table(rng):
 def test_a_rate_of_clicks_is_kept_one_rounding_error_below_one():
     data = Events(BERNOULLI, None, None, None, None)
     assert once(rates._below_certainty, data, np.array([0.3, 1])).tolist() == [0.3, 1 - EPS]
+
+
+def test_the_pilot_is_a_weighted_table_of_standardised_log_rates(rng):
+    trials = rng.uniform(5, 50, (3, 4))
+    events = rng.poisson(trials * np.exp(rng.normal(size=(3, 4)))).astype(float)
+
+    def started(trials, events):
+        cells, first_state = rates.pilot(Events(POISSON, np.ones((3, 4)), trials, events, 0.0))
+        return cells, first_state(None)
+
+    (counts, sums, squares), state = once(started, trials, events)
+    pooled = (events.sum() + 0.5) / trials.sum()
+    eta = np.log((events + 0.5) / (trials + 0.5 / pooled))
+    weights = 1 / (1 / state.sites.precision + state.variance)
+    assert state.level == pytest.approx(np.average(eta, weights=weights), abs=1e-3)
+    centred = state.sites.centre - state.level
+    standardised = centred / np.sqrt(np.average(centred**2, weights=weights) + 0.01)
+    assert_allclose(counts, weights / weights.mean())
+    assert_allclose(sums, counts * standardised)
+    assert_allclose(squares, np.sum(counts * standardised**2))
