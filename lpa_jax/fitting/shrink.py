@@ -90,14 +90,17 @@ def _base(data: _Data) -> Array:
 
 
 def _start(data: _Data, base: Array, variance: Array, width: int) -> _State:
-    (d1, d2), dtype = base.shape, base.dtype
+    d2, dtype = base.shape[1], base.dtype
 
     def certain(mean: Array) -> Factor:
         return Factor(mean, jnp.zeros_like(data.problem.square(mean)), jnp.eye(width, dtype=dtype))
 
-    _, s, vt = svd(data.improved(base))
-    s += jnp.finfo(dtype).eps
-    left, right = jnp.zeros((d1, width), dtype), vt[:width].T * jnp.sqrt(d2 * s[:width] / s[0])
+    u, s, vt = svd(data.improved(base))
+    s = s[:width] + jnp.finfo(dtype).eps
+    lengths = jnp.sqrt(d2 * s / s[0])
+    # In exact arithmetic, the first update forgets where `left` starts. But with next to no noise, the prior
+    # is lost in the rounding of the normal equations, and a long step would spread the fit over all columns.
+    left, right = u[:, :width] * s / lengths, vt[:width].T * lengths
     zero = jnp.zeros(width, dtype)
     return _State(certain(left), certain(right), (zero, zero), variance, jnp.bool_(False), jnp.int32(0))
 

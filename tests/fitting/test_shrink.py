@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from calls import AROUND, each
 
 import lpa_jax as lpa
@@ -42,3 +43,14 @@ def test_with_coarse_rounding_a_table_is_completed_with_and_without_noise(
     fitted = (found.left.mean @ found.right.mean.mT).reshape(4, 80)
     assert found.converged.all() and np.all(np.std(fitted * units - truths, axis=1) < [0.2, 0.02, 0.4, 2])
     recorded(*fitted, *found.variance, *found.rank, found.free, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_table_of_rank_one_with_next_to_no_noise_is_completed_to_within_that_noise(dtype, rng):
+    """Its rows have fewer measured cells than the factors have columns, so the prior decides the rest."""
+    for noise in np.repeat([0, 1e-9, 1e-5], 3):
+        table, seen = np.outer(rng.uniform(1, 6, 12), rng.uniform(1, 6, 9)), rng.permutation(108)[:83]
+        response = table.ravel()[seen] + noise * rng.normal(size=83)
+        found = lpa.fit(lpa.Samples(lpa.arms.entries(12, 9, dtype), seen, response.astype(dtype)))
+        assert found.converged and (found.rank == 1 or noise)
+        assert np.abs(found.matrix - table).max() < 5 * noise + 50 * np.finfo(dtype).eps * table.max()
