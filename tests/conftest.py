@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import recording
 from hypothesis import settings
+from jax.extend import source_info_util
 
 from lpa_jax.cli.runtime import trace_quickly
 
@@ -80,6 +81,13 @@ def coarse_eps(monkeypatch):
     monkeypatch.setattr(jax.numpy, "finfo", coarse)
     with _ROUNDING_ERROR(eps):  # This keeps the programs apart from those of the other tests.
         yield eps
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_source_location():
+    """Gives all traced operations one location, since JAX would record pytest's deep stack for each."""
+    with source_info_util.user_context(source_info_util.current().traceback):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")
