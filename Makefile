@@ -4,13 +4,13 @@ BIN := $(VENV)/bin
 
 # The newest JAX needs a later Python than the package does.
 NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)
-# The tests of a module share compiled programs, so they stay on one worker.
-TESTS ?= -n auto --dist loadfile
+# tests/support/sharing.py says which tests go to the same worker.
+TESTS ?= -n auto
 
 # Most of the tests' time goes to compiling, which allocates many small blocks, and mimalloc does that faster.
-# This is the Python of the environment $(1), with that allocator where it is installed.
+# This is the Python of the environment $(1), with that allocator where it is installed. It keeps freed memory for reuse.
 testing_python = LD_PRELOAD="$$(realpath -q $(1)/lib/*/site-packages/cmeel.prefix/lib/libmimalloc.so)" \
-	PYTHONMALLOC=malloc $(1)/bin/python
+	MIMALLOC_PURGE_DELAY=-1 PYTHONMALLOC=malloc $(1)/bin/python
 run_tests = $(call testing_python,$(1)) -P -m pytest $(TESTS)
 
 # The tests import a small part of what is installed. So none of it is compiled beforehand, and Python keeps what it compiles.

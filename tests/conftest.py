@@ -1,7 +1,6 @@
-import gc
+import functools
 import os
 import tempfile
-from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -13,6 +12,8 @@ from hypothesis import settings
 from jax.extend import source_info_util
 
 from lpa_jax.cli.runtime import trace_quickly
+
+pytest_plugins = ["sharing"]
 
 # The tests are small and many, so compiling is most of their time. Subprocesses inherit these settings.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
@@ -42,6 +43,22 @@ trace_quickly()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def _with_a_large_frame(function):
+    return function()
+
+
+_with_a_large_frame.__code__ = _with_a_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_runtest_setup(item):
+    """Runs the test under a frame so large that Python sets a megabyte aside for the frames above it.
+
+    Otherwise Python maps and unmaps 16 kB whenever its stack crosses the end of a block, which tracing does
+    thousands of times a second.
+    """
+    item.runtest = functools.partial(_with_a_large_frame, item.runtest)
 
 
 def pytest_addoption(parser):
@@ -88,22 +105,6 @@ def _one_source_location():
     """Gives all traced operations one location, since JAX would record pytest's deep stack for each."""
     with source_info_util.user_context(source_info_util.current().traceback):
         yield
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_programs(pytestconfig):
-    """Modules share their programs, until those near Linux's limit of 65,530 memory maps.
-
-    One module adds up to 17,000. One with its full tests may add more, so those share nothing. What is kept
-    is frozen, so that Python's collector does not scan it again.
-    """
-    yield
-    maps, with_full = Path("/proc/self/maps"), pytestconfig.option.markexpr != "not full"
-    if with_full or not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
-        gc.unfreeze()
-        jax.clear_caches()
-    gc.collect()
-    gc.freeze()
 
 
 @pytest.fixture(scope="module")
