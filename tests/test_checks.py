@@ -13,10 +13,13 @@ SAMPLES, BANDIT = lpa.Samples(ARMS, None, W), lpa.Bandit(ARMS, THETA)
 HUGE = lpa.arms.bilinear(np.ones((2000, 900)), np.ones((2000, 900)))
 
 BAD = [
-    ("rank 4, and rank 6 is needed", lambda: lpa.optimal_design(np.concatenate([ARMS[:4], -ARMS[:4]]))),
+    (
+        "rank 4, and rank 6 is needed",
+        lambda: lpa.optimal_design(np.r_[ARMS[:4], np.tile(-ARMS[:4], (4, 1, 1))]),
+    ),
     ("rank 5, and rank 6", lambda: lpa.hardness(ARMS, W * (np.arange(8) < 5))),
-    ("rank 0, and rank 6", lambda: lpa.optimal_design(0 * ARMS)),
-    ("rank 3, and rank 6", lambda: lpa.optimal_design(lpa.arms.bilinear(np.ones((4, 2)), np.eye(3)))),
+    ("rank 0, and rank 6", lambda: lpa.optimal_design(np.zeros((20, 2, 3)))),
+    ("rank 3, and rank 6", lambda: lpa.optimal_design(lpa.arms.bilinear(np.ones((4, 2)), np.eye(5, 3)))),
     ("rank 2, and rank 6.*use fit", lambda: lpa.lowpopart(lpa.Samples(ARMS, np.arange(8) % 2, W))),
     ("positive definite", lambda: lpa.lowpopart(lpa.Samples(ARMS, None, W, covariance=np.ones((6, 6))))),
     (r"arms holds NaN.*\(0, 0, 0\)", lambda: lpa.optimal_design(ARMS * np.nan)),

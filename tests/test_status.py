@@ -17,8 +17,8 @@ def full_rank_table():
     return lpa.fit(lpa.sample(KEY, lpa.arms.entries(17, 18), np.ones(306), table, 9000, 0.01))
 
 
-def large_offset():
-    response = np.float32(1e7 + np.arange(60) % 2)
+def table_at(level):
+    response = np.float32(level + np.arange(60) % 2 + np.sin(np.arange(60)) / 9)
     return lpa.fit(lpa.Samples(lpa.arms.entries(2, 3, "float32"), np.arange(60) % 6, response))
 
 
@@ -31,8 +31,8 @@ def large_offset():
         (Status.NOT_FINITE, lambda: jax.jit(lpa.optimal_design)(np.ones((20, 2, 3)))),
         (Status.CONVERGED, lambda: lpa.nuclear_least_squares(SAMPLES, 1.0)),
         (Status.MAX_STEPS, lambda: lpa.nuclear_least_squares(SAMPLES, 1.0, max_steps=2)),
-        (Status.CONVERGED, lambda: lpa.fit(SAMPLES)),
-        (Status.UNRESOLVED, large_offset),
+        (Status.CONVERGED, lambda: table_at(0)),
+        (Status.UNRESOLVED, lambda: table_at(1e7)),
         pytest.param(Status.MAX_RANK, full_rank_table, marks=pytest.mark.full),
     ],
 )

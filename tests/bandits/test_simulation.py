@@ -17,6 +17,7 @@ DENSE = np.asarray(PAIRS)
 THETA = np.asarray(lpa.arms.random_theta(KEY, 3, 4, 2))
 MEANS = np.einsum("kab,ab->k", DENSE, THETA)
 GAPS = MEANS.max() - MEANS
+T = 600  # With this horizon and these shapes, the programs of policies/test_statements.py serve here too.
 RANKED = [
     "lpa_etc",
     "nuc_etc",
@@ -36,9 +37,12 @@ def make(name, noise, **options):
 
 
 def test_rewards_and_regret_are_those_of_the_arms_pulled(recorded):
-    trace = lpa.simulate(KEY, policies.lpa_estr(2), lpa.Bandit(PAIRS, THETA, 0.5), 2500, history=True)
-    assert np.std(trace.reward - MEANS[trace.arm]) == pytest.approx(0.5, rel=0.05)
-    assert_allclose(trace.regret, np.cumsum(GAPS[trace.arm])[np.asarray(trace.step) - 1])
+    bandit, errors = lpa.Bandit(PAIRS, THETA, 0.5), []
+    for seed in range(5):
+        trace = lpa.simulate(jax.random.key(seed), policies.lpa_estr(2), bandit, T, history=True)
+        assert_allclose(trace.regret, np.cumsum(GAPS[trace.arm])[np.asarray(trace.step) - 1])
+        errors.append(trace.reward - MEANS[trace.arm])
+    assert np.std(errors) == pytest.approx(0.5, rel=0.05)
     recorded(trace.arm, trace.reward)
 
 
@@ -60,8 +64,8 @@ def test_rewards_that_float32_cannot_tell_apart_are_flagged():
 def test_lpa_etc_commits_to_warm_lowpopart_in_blocks_and_round_by_round(noise):
     policy = policies.lpa_etc(2, noise=noise, reward_bound=4, exploration=501)
     weights = lpa.optimal_design(PAIRS, tol=1e-3).weights
-    trace = lpa.simulate(KEY, policy, lpa.Bandit(PAIRS, THETA, noise), 2500, history=True)
-    state = policy.init(KEY, PAIRS, 2500)
+    trace = lpa.simulate(KEY, policy, lpa.Bandit(PAIRS, THETA, noise), T, history=True)
+    state = policy.init(KEY, PAIRS, T)
     state = jax.lax.scan(
         lambda s, x: (policy.update(s, *x), None), state, (trace.arm[:501], trace.reward[:501])
     )[0]

@@ -67,10 +67,10 @@ def test_a_plan_on_numbered_arms_spends_its_budget_at_their_costs(command):
 
 
 def test_a_wide_table_with_blanks_is_completed(command):
-    table = np.outer(np.arange(1.0, 6), np.arange(2.0, 8))
-    pandas.DataFrame(np.where(np.eye(5, 6), np.nan, table), ROWS, COLUMNS).to_csv("wide.csv")
+    table, rows = np.outer(np.arange(1.0, 9), np.arange(2.0, 8)), [*ROWS, "f", "g", "h"]
+    pandas.DataFrame(np.where(np.eye(8, 6), np.nan, table), rows, COLUMNS).to_csv("wide.csv")
     found = json.loads(command("estimate", "wide.csv", "--json"))
-    assert (found["rank"], found["rows"], found["columns"], found["skipped"]) == (1, ROWS, COLUMNS, 5)
+    assert (found["rank"], found["rows"], found["columns"], found["skipped"]) == (1, rows, COLUMNS, 6)
     assert_allclose(found["matrix"], table, atol=1e-2)
 
 

@@ -121,13 +121,13 @@ def test_devices_that_a_batch_leaves_over_compute_nothing():
     )
 
 
-@pytest.mark.parametrize("platforms", ["", "tpu,cpu"])
-def test_commands_in_float64_do_not_start_a_tpu(platforms, tmp_path):
+def test_commands_in_float64_do_not_start_a_tpu(tmp_path):
     (tmp_path / "libtpu.py").write_text("")  # an empty stand-in, which is only ever looked for
     run_python(
         f"import sys, jax; sys.path.append({str(tmp_path)!r}); from lpa_jax.cli import runtime\n"
-        "runtime.start_jax_for_float64(); assert jax.config.values['jax_platforms'] == 'cpu'",
-        JAX_PLATFORMS=platforms,
+        "for platforms in ('', 'tpu,cpu'):\n"
+        "    jax.config.update('jax_platforms', platforms); runtime.start_jax_for_float64()\n"
+        "    assert jax.config.values['jax_platforms'] == 'cpu', platforms"
     )
 
 
@@ -160,17 +160,17 @@ def test_help_needs_no_jax_and_the_library_only_jax():
     )
 
 
-BUSY = (  # a call into XLA that never returns stands for a long compilation or solve
-    "import sys, jax; from lpa_jax.cli import main\n"
-    "from lpa_jax.cli import inputs; from lpa_jax.io import sheets\n"
-    "from lpa_jax.studies import execution, report\n"
-    "def forever(*_, **__):\n"
-    "    spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x))\n"
-    "    spin = spin.lower(1.0).compile()\n"
-    "    print('busy', file=sys.stderr, flush=True); spin(1.0).block_until_ready()\n"
-    "inputs.arms_as_given = sheets.read_sheets = report.write_report = execution._compile = forever\n"
-    "sys.exit(main())"
-)
+def busy_in(function):
+    """The command, with one function replaced by a call into XLA that never returns."""
+    module, name = f"lpa_jax.{function}".rsplit(".", 1)
+    return (
+        "import importlib, sys, jax; from lpa_jax.cli import main\n"
+        "def forever(*_, **__):\n"
+        "    spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x))\n"
+        "    spin = spin.lower(1.0).compile()\n"
+        "    print('busy', file=sys.stderr, flush=True); spin(1.0).block_until_ready()\n"
+        f"importlib.import_module({module!r}).{name} = forever; sys.exit(main())"
+    )
 
 
 def stop_when_busy(processes, stop):
@@ -188,22 +188,22 @@ def stop_when_busy(processes, stop):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "stop"),
+    ("arguments", "function", "stop"),
     [
-        ("design a.npy", signal.SIGTERM),
-        ("estimate a.csv", signal.SIGINT),
-        ("next a.csv", signal.SIGINT),
-        ("report unbroken", signal.SIGTERM),
+        ("design a.npy", "cli.inputs.arms_as_given", signal.SIGTERM),
+        ("estimate a.csv", "io.sheets.read_sheets", signal.SIGINT),
+        ("next a.csv", "io.sheets.read_sheets", signal.SIGINT),
+        ("report unbroken", "studies.report.write_report", signal.SIGTERM),
     ],
 )
-def test_a_signal_ends_a_command_inside_xla(arguments, stop, folder):
-    line = [sys.executable, "-c", BUSY, *arguments.split()]
+def test_a_signal_ends_a_command_inside_xla(arguments, function, stop, folder):
+    line = [sys.executable, "-c", busy_in(function), *arguments.split()]
     stop_when_busy([subprocess.Popen(line, cwd=folder, stderr=subprocess.PIPE, text=True)], stop)
     assert len(values(folder, "unbroken")) == 70
 
 
 def test_sigterm_ends_a_distributed_run(folder):
-    job, program = loopback_job(), ("-c", BUSY)
+    job, program = loopback_job(), ("-c", busy_in("studies.execution._compile"))
     stop_when_busy(
         [start(folder, "ended", *job, "--process-id", i, program=program) for i in (1, 0)], signal.SIGTERM
     )

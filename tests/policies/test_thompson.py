@@ -54,8 +54,11 @@ def test_regret_is_on_the_scale_of_the_mean(family, name, recorded):
 
 
 def test_a_policy_that_learns_plays_alike_in_any_units_and_nearly_as_if_told(recorded):
+    def shifted_normal(shift, *given):
+        return shift + jax.random.normal(*given)
+
     def regret(policy, scale, shift):
-        noise = jax.tree_util.Partial(lambda by, *given: by + jax.random.normal(*given), shift)
+        noise = jax.tree_util.Partial(shifted_normal, shift)
         bandit = lpa.Bandit(ARMS, scale * THETA, scale, distribution=noise)
         return np.mean(
             [lpa.simulate(jax.random.key(i), policy, bandit, 3000).regret[-1] / scale for i in range(12)]

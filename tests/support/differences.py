@@ -13,12 +13,17 @@ ARMS, WEIGHTS = RNG.normal(size=(20, 2, 3)), RNG.dirichlet(np.full(20, 5))
 
 
 def check(function, point, step=1e-5, rtol=1e-5):
-    """Reverse mode, and forward mode under vmap, against central differences."""
+    """Reverse mode, and forward mode under vmap, against central differences. All share one program."""
     directions = np.random.default_rng(1).normal(size=(2, *np.shape(point)))
-    reverse = jax.jit(jax.value_and_grad(function))
-    expected = [oracles.slope(lambda at: reverse(at)[0], point, d, step) for d in directions]
-    assert_allclose(np.tensordot(directions, reverse(point)[1], point.ndim), expected, rtol=rtol)
-    forward = jax.jit(jax.vmap(lambda d: jax.jvp(function, (point,), (d,))[1]))(directions)
+
+    @jax.jit
+    def both_modes(at):
+        value, slope = jax.linearize(function, at)
+        return value, jax.linear_transpose(slope, at)(1.0)[0], jax.vmap(slope)(directions)
+
+    _, gradient, forward = both_modes(point)
+    expected = [oracles.slope(lambda at: both_modes(at)[0], point, d, step) for d in directions]
+    assert_allclose(np.tensordot(directions, gradient, point.ndim), expected, rtol=rtol)
     assert_allclose(forward, expected, rtol=rtol)
 
 
