@@ -64,8 +64,8 @@ def test_rewards_that_float32_cannot_tell_apart_are_flagged():
 def test_lpa_etc_commits_to_warm_lowpopart_in_blocks_and_round_by_round(noise):
     policy = policies.lpa_etc(2, noise=noise, reward_bound=4, exploration=501)
     weights = lpa.optimal_design(PAIRS, tol=1e-3).weights
-    trace = lpa.simulate(KEY, policy, lpa.Bandit(PAIRS, THETA, noise), T, history=True)
-    state = policy.init(KEY, PAIRS, T)
+    trace = lpa.simulate(KEY, policy, lpa.Bandit(PAIRS, THETA, noise), 2500, history=True)
+    state = policy.init(KEY, PAIRS, 2500)
     state = jax.lax.scan(
         lambda s, x: (policy.update(s, *x), None), state, (trace.arm[:501], trace.reward[:501])
     )[0]
