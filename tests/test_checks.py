@@ -12,6 +12,7 @@ ARMS, THETA, W = np.random.default_rng(0).normal(size=(8, 2, 3)), np.ones((2, 3)
 SAMPLES, BANDIT = lpa.Samples(ARMS, None, W), lpa.Bandit(ARMS, THETA)
 HUGE = lpa.arms.bilinear(np.ones((2000, 900)), np.ones((2000, 900)))
 
+# The designs that reach the solver have the shapes of those in test_status.py, and so share their programs.
 BAD = [
     (
         "rank 4, and rank 6 is needed",

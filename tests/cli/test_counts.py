@@ -10,6 +10,7 @@ from scipy.special import expit
 
 
 def test_the_command_reads_successes_out_of_trials(command):
+    """The table has the shape of `rate_cases`, and so shares its programs."""
     rates = expit(-np.outer(np.linspace(1, 3, 8), [1, 1.2, 1.4, 0.5, 0.8, 1.1]))
     lines = [f"r{i},c{j},{rate * 1e8:.0f},100000000" for (i, j), rate in np.ndenumerate(rates)]
     Path("ads.csv").write_text("\n".join(["ad,slot,clicks,views", *lines]))

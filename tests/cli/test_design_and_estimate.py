@@ -67,6 +67,7 @@ def test_a_plan_on_numbered_arms_spends_its_budget_at_their_costs(command):
 
 
 def test_a_wide_table_with_blanks_is_completed(command):
+    """The table has the shape of `rate_cases`, and so shares its programs."""
     table, rows = np.outer(np.arange(1.0, 9), np.arange(2.0, 8)), [*ROWS, "f", "g", "h"]
     pandas.DataFrame(np.where(np.eye(8, 6), np.nan, table), rows, COLUMNS).to_csv("wide.csv")
     found = json.loads(command("estimate", "wide.csv", "--json"))

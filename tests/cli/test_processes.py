@@ -161,15 +161,14 @@ def test_help_needs_no_jax_and_the_library_only_jax():
 
 
 def busy_in(function):
-    """The command, with one function replaced by a call into XLA that never returns."""
-    module, name = f"lpa_jax.{function}".rsplit(".", 1)
+    """The command, with one function replaced by an endless call into XLA, which stands for a long solve."""
     return (
-        "import importlib, sys, jax; from lpa_jax.cli import main\n"
+        "import sys, jax; from unittest import mock; from lpa_jax.cli import main\n"
         "def forever(*_, **__):\n"
         "    spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x))\n"
         "    spin = spin.lower(1.0).compile()\n"
         "    print('busy', file=sys.stderr, flush=True); spin(1.0).block_until_ready()\n"
-        f"importlib.import_module({module!r}).{name} = forever; sys.exit(main())"
+        f"mock.patch('lpa_jax.{function}', forever).start(); sys.exit(main())"
     )
 
 
