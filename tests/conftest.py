@@ -85,19 +85,14 @@ def command(capsys, tmp_path, monkeypatch, request):
     return run
 
 
-_COMPILED = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **more: _COMPILED.append(more) if event.endswith("backend_compile_duration") else None
-)
-
-
 @pytest.fixture
 def compilations():
     """Calls a function, and gives the names of the programs that it compiled or read from the cache."""
+    from sharing import COMPILED
 
     def during(function):
-        _COMPILED.clear()
+        before = len(COMPILED)
         function()
-        return [each["fun_name"] for each in _COMPILED]
+        return COMPILED[before:]
 
     return during

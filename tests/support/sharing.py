@@ -1,7 +1,7 @@
 """A plugin that lets test modules share their compiled programs.
 
 A program is shared within one process, for as long as JAX's caches hold it. So modules that use the same
-shapes run one after another on one worker, and the caches are cleared between such groups where possible.
+shapes run one after another on one worker, and the caches are cleared only when they must be.
 """
 
 import gc
@@ -28,11 +28,21 @@ GROUPS = {
     "studies": ("studies/",),
 }
 
-# Linux allows a process 65,530 memory maps, and each program takes some. A module adds up to 17,000. A group
-# starts with more room, so that it is seldom interrupted.
-MAPS = Path("/proc/self/maps")
-MOST_MAPS_BEFORE_A_GROUP, MOST_MAPS_BEFORE_A_MODULE = 15_000, 35_000
-LAST_GROUP = pytest.StashKey[str]()
+# Linux allows a process 65,530 memory maps, and a program takes up to several hundred. Counting them is slow,
+# so they are counted only after every so many programs.
+MAPS, MOST_MAPS, PROGRAMS_BETWEEN_COUNTS = Path("/proc/self/maps"), 55_000, 20
+
+COMPILED = []
+"""The names of all programs that this process has compiled or read from the cache."""
+COUNTED_AT = pytest.StashKey[int]()
+
+
+def _note_compilation(event, duration, **more):
+    if event.endswith("backend_compile_duration"):
+        COMPILED.append(more["fun_name"])
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
 def group_of(test):
@@ -51,16 +61,31 @@ def pytest_xdist_make_scheduler(config, log):
     return ByGroup(config, log) if config.option.dist == "load" else None
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _room_for_programs(request):
-    """Clears JAX's caches if the module's programs might not fit. A full test may compile any number."""
-    group, stash = group_of(request.node.nodeid), request.config.stash
-    starts_a_group = group in GROUPS and group != stash.get(LAST_GROUP, None)
-    limit = MOST_MAPS_BEFORE_A_GROUP if starts_a_group else MOST_MAPS_BEFORE_A_MODULE
-    stash[LAST_GROUP] = group
-    with_full = request.config.option.markexpr != "not full"
-    if with_full or not MAPS.exists() or MAPS.read_bytes().count(b"\n") > limit:
-        gc.unfreeze()
-        jax.clear_caches()
+def _clear_caches():
+    gc.unfreeze()
+    jax.clear_caches()
+    _freeze()
+
+
+def _freeze():
+    """Python's collector does not scan again what is alive now."""
     gc.collect()
-    gc.freeze()  # Python's collector then does not scan what is kept again.
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _start_of_a_module(request):
+    """Clears the caches if the maps cannot be counted, or if full tests run, which compile any number."""
+    if request.config.option.markexpr != "not full" or not MAPS.exists():
+        _clear_caches()
+    else:
+        _freeze()
+
+
+def pytest_runtest_setup(item):
+    """Clears the caches before the process runs out of memory maps."""
+    stash = item.config.stash
+    if MAPS.exists() and len(COMPILED) >= stash.get(COUNTED_AT, 0) + PROGRAMS_BETWEEN_COUNTS:
+        stash[COUNTED_AT] = len(COMPILED)
+        if MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+            _clear_caches()

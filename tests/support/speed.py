@@ -13,10 +13,14 @@ from lpa_jax.cli.runtime import trace_quickly
 
 # The tests are small and many, so compiling is most of their time. Subprocesses inherit these settings.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-if jax.__version__.startswith("0.10."):  # an unknown flag is fatal, so these are set only where known
+if jax.__version__.startswith("0.10."):  # These flags and this private name differ between versions.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     # This process has one device, so there is nothing to partition. Subprocesses keep the default.
     jax.config.update("jax_use_shardy_partitioner", False)
+    # A new MLIR context costs more than lowering a small program does, so all programs here share one.
+    from jax._src.interpreters import mlir
+
+    mlir.make_ir_context = functools.cache(mlir.make_ir_context)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # The workers share a new compilation cache. LPA_TEST_CACHE names a lasting one, which speeds up later runs.
 if "PYTEST_XDIST_WORKER" not in os.environ:
