@@ -12,20 +12,27 @@ import pytest
 from xdist.scheduler import LoadScopeScheduling
 
 # A module belongs to the first group that has the start of its path. Any other module stands alone.
+# The groups start in this order, the slow ones first, so that the workers finish together.
 GROUPS = {
+    "policies": ("policies/", "bandits/test_simulation"),
     "tables": (
         "tables/",
         "automatic/",
         "cli/test_counts",
         "cli/test_design_and_estimate",
+        "cli/test_next",
         "cli/test_rates",
         "fitting/test_weak_tables",
     ),
-    "designs": ("design/", "arms/", "test_checks", "test_status"),
     "estimators": ("estimators/", "fitting/", "test_families"),
-    "policies": ("policies/", "bandits/test_simulation"),
+    "designs": ("design/", "arms/", "live/", "test_checks", "test_status"),
+    "manual": ("project/test_manual",),
     "parts": ("parts/", "bandits/"),
     "studies": ("studies/",),
+    "processes": ("cli/test_processes",),
+    "units": ("project/test_units",),
+    "lowering": ("project/test_lowering",),
+    "testing": ("testing/",),
 }
 
 # Linux allows a process 65,530 memory maps, and a program takes up to several hundred. Counting them is slow,
@@ -58,7 +65,17 @@ class ByGroup(LoadScopeScheduling):
 
 def pytest_xdist_make_scheduler(config, log):
     """Replaces the mode "load", which `-n` implies. The other values of `--dist` keep their meaning."""
-    return ByGroup(config, log) if config.option.dist == "load" else None
+    if config.option.dist != "load":
+        return None
+    config.option.loadscopereorder = False  # xdist would start the groups that have the most tests.
+    return ByGroup(config, log)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Puts the groups in their order, if there are several workers."""
+    if hasattr(config, "workerinput"):
+        places = {name: place for place, name in enumerate(GROUPS)}
+        items.sort(key=lambda item: places.get(group_of(item.nodeid), len(places)))
 
 
 def _clear_caches():
