@@ -21,8 +21,8 @@ def samples(key, x, z, weights=None, n=100):
 def play(name):
     def run(key, x, z):
         theta = lpa.arms.random_theta(key, x.shape[1], z.shape[1])
-        # The frames' default estimator, `fit`, is slow to trace and has a case of its own.
-        frame = {"estimator": lambda found: lpa.lowpopart(found, rank=1), "exploration": 500}
+        # The frames' defaults, the B design and `fit`, are slow to trace and have cases of their own.
+        frame = {"design": "uniform", "estimator": lambda s: lpa.lowpopart(s, rank=1), "exploration": 500}
         told = {"low_oful": {"estimate": theta, "complement_ridge": 9.0}}
         told |= {"explore_then_commit": frame, "explore_then_refine": frame}
         policy = getattr(policies, name)(**told.get(name, {}))
@@ -99,7 +99,7 @@ BUILT_FROM_THE_REST = (
     "name", [pytest.param(n, marks=[pytest.mark.full] * (n in BUILT_FROM_THE_REST)) for n in WORK]
 )
 def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name):
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.default_matmul_precision(None):
         inputs = (
             jax.random.split(jax.random.key(0), 2),
             np.ones((2, 5, 2), "float32"),

@@ -21,6 +21,8 @@ if jax.__version__.startswith("0.10."):  # These flags and this private name dif
     from jax._src.interpreters import mlir
 
     mlir.make_ir_context = functools.cache(mlir.make_ir_context)
+# The package asks for this precision, and JAX keeps programs apart by it. On a CPU it changes no result.
+jax.config.update("jax_default_matmul_precision", "highest")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # The workers share a new compilation cache. LPA_TEST_CACHE names a lasting one, which speeds up later runs.
 if "PYTEST_XDIST_WORKER" not in os.environ:
