@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from calls import once
 
 from lpa_jax import _indexing
 from lpa_jax.sweeps.footprint import peak_bytes
@@ -13,7 +14,7 @@ def test_a_table_searched_by_comparison_gives_the_rows_and_the_sums_of_numpy(row
     rng = np.random.default_rng(0)
     table, index = rng.normal(size=(7, *row)).astype(np.float32), rng.integers(0, 7, 50, dtype=np.int32)
     table[2] = np.nan  # it must reach no other row
-    np.testing.assert_array_equal(_indexing.look_up_by_comparison(table, index), table[index])
+    np.testing.assert_array_equal(once(_indexing.look_up_by_comparison, table, index), table[index])
 
     terms, index[::5] = rng.normal(size=(50, *row)).astype(np.float32), 7
     terms[::5], sums = np.nan, np.zeros((8, *row))

@@ -38,8 +38,8 @@ def test_lower_bound_instance_has_the_claimed_ranks_and_best_arms(horizon):
 
 
 def test_the_informative_arms_of_the_lower_bound_have_the_stated_entries():
-    arms = np.asarray(lpa.arms.lower_bound_instance(KEY, 9, 6, 2, 1000, c_min=0.002)[0][:9]).reshape(9, 36)
-    assert_allclose(abs(arms), np.tile(np.r_[np.full(35, 0.004**0.5), 0.5], (9, 1)))
+    arms = once(lambda key: lpa.arms.lower_bound_instance(key, 9, 6, 2, 1000, c_min=0.002)[0][:9], KEY)
+    assert_allclose(abs(arms).reshape(9, 36), np.tile(np.r_[np.full(35, 0.004**0.5), 0.5], (9, 1)))
 
 
 @pytest.mark.parametrize("partitionable", [True, False])

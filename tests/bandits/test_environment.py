@@ -138,10 +138,15 @@ def least_squares(samples):
     return jnp.linalg.lstsq(rows.reshape(len(rows), -1), samples.response)[0].reshape(rows.shape[1:])
 
 
+def least_squares_in_numpy(samples):
+    rows = np.asarray(samples.arms)[samples.index]
+    return np.linalg.lstsq(rows.reshape(-1, 6), samples.response)[0].reshape(2, 3)
+
+
 @pytest.mark.parametrize(
     ("estimator", "same"),
     [
-        (least_squares, least_squares),
+        (least_squares, least_squares_in_numpy),
         (parts.lowpopart(2, noise=NOISE), lambda samples: lpa.lowpopart(samples, NOISE, rank=2).matrix),
         (parts.nuclear_norm(penalty=5.0), lambda samples: lpa.nuclear_least_squares(samples, 5.0).matrix),
     ],
@@ -164,8 +169,8 @@ def test_refinement_on_changing_arms_follows_each_rounds_design_and_then_low_ofu
     policy = policies.explore_then_refine(longest, least_squares, 1, 50, noise=NOISE, complement_ridge=70)
     trace = lpa.simulate(KEY, policy, replayed(ROUNDS), T, history=True)
     assert_array_equal(trace.arm[:50], np.sum(ROUNDS[:50] ** 2, axis=(2, 3)).argmax(axis=1))
-    first = least_squares(lpa.Samples(pulled(ROUNDS, trace)[:50], None, trace.reward[:50]))
-    assert optimistic_shortfall(ROUNDS, trace, np.asarray(first), (1, 70), 1, start=50) <= 1e-9
+    first = least_squares_in_numpy(lpa.Samples(pulled(ROUNDS, trace)[:50], None, trace.reward[:50]))
+    assert optimistic_shortfall(ROUNDS, trace, first, (1, 70), 1, start=50) <= 1e-9
 
 
 @pytest.mark.full

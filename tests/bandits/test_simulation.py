@@ -13,7 +13,7 @@ from lpa_jax import policies
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 # Well conditioned, so that exploration ends early, and of unequal lengths, so that no two arms tie.
 PAIRS = lpa.arms.bilinear(*(np.eye(n, d) + 0.3 * RNG.normal(size=(n, d)) for n, d in ((6, 3), (7, 4))))
-DENSE = np.asarray(PAIRS)
+DENSE = oracles.dense(PAIRS)
 THETA = np.asarray(lpa.arms.random_theta(KEY, 3, 4, 2))
 MEANS = np.einsum("kab,ab->k", DENSE, THETA)
 GAPS = MEANS.max() - MEANS

@@ -21,6 +21,7 @@ def test_records_are_the_ridge_estimates_so_far_and_change_nothing():
     trace = lpa.simulate(
         KEY, policy, BANDIT, 700, checkpoints=9, history=True, record=lambda s: {"Θ": s.estimate}
     )
+    trace = jax.device_get(trace)
     assert_array_equal(trace.arm, plain.arm)
     assert plain.records is None
     rows = ARMS[trace.arm].reshape(700, 6)

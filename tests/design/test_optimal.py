@@ -178,12 +178,10 @@ def test_jit_and_vmap_match_single_calls_and_show_failure():
 def test_product_design_says_how_it_stands_against_all_designs(criterion, recorded):
     # On many small sets the best product is optimal overall. For B on this one, it is not.
     arms = lpa.arms.bilinear(*np.random.default_rng(1).normal(size=(2, 8, 3)))
-    best = oracles.optimum(arms.dense(), criterion)
+    best = oracles.optimum(oracles.dense(arms), criterion)
     design = lpa.optimal_design(arms, criterion, product=True)
     assert design.converged
-    assert design.value == pytest.approx(
-        oracles.criterion(arms.dense(), np.asarray(design.weights), criterion)
-    )
+    assert design.value == pytest.approx(oracles.criterion(arms, np.asarray(design.weights), criterion))
     assert design.gap >= true_gap(design.value, best, criterion)
     assert design.optimal_overall == (true_gap(design.value, best, criterion) <= 1e-4) == (criterion != "B")
     if criterion == "B":

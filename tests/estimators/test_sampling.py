@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
 from calls import AROUND, EPS, each, once
 from numpy.testing import assert_allclose
@@ -87,7 +88,7 @@ def test_a_batch_of_whole_trials_equals_the_literal_estimator(kind):
         return samples, lpa.lowpopart(samples, rank=1).unthresholded
 
     samples, found = jax.jit(jax.vmap(trial))(jax.random.split(KEY, 300))
-    vectors = np.asarray(arms).reshape(len(arms), 6)
+    vectors = oracles.dense(arms).reshape(len(arms), 6)
     for seed in (0, 299):
         weights = np.asarray(samples.weights)[seed]
         h = np.linalg.solve(vectors.T * weights @ vectors, vectors.T).T.reshape(-1, 2, 3)

@@ -129,7 +129,7 @@ def test_a_partly_filled_table_is_completed_with_honest_errors(shape, share, rec
     assert_allclose(
         lpa.fit(flipped).standard_error(flipped.arms).reshape(shape[::-1]).T.ravel(), errors, rtol=0.1
     )
-    assert_allclose(found.standard_error(arms.take(np.arange(50))), errors[:50])
+    assert_allclose(found.standard_error(np.eye(50, theta.size).reshape(50, *shape)), errors[:50])
     recorded(found.matrix, found.noise, errors)
 
 

@@ -15,7 +15,8 @@ from lpa_jax import policies
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 ARMS = lpa.arms.bilinear(RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)))
-MEANS = np.asarray(ARMS.values(np.outer([1, -1], [0.5, 0.2, 0.1])))
+DENSE = oracles.dense(ARMS)
+MEANS = np.einsum("kab,ab->k", DENSE, np.outer([1, -1], [0.5, 0.2, 0.1]))
 
 
 def play(live, start, stop):
@@ -162,7 +163,7 @@ def test_a_log_on_other_arms_is_refused():
     live = lpa.Live(KEY, policies.uniform(), ARMS, 50)
     with pytest.raises(ValueError, match="other arms"):
         live.warm_start(lpa.Samples(lpa.arms.bilinear(ARMS.x, ARMS.z[::-1]), [0], [1.0]))
-    live.warm_start(lpa.Samples(np.asarray(ARMS), [0], [1.0]))
+    live.warm_start(lpa.Samples(DENSE, [0], [1.0]))
     assert live.rounds == 1
 
 
@@ -175,15 +176,15 @@ def test_a_solver_that_stops_short_is_reported():
 
 def test_estimates_are_ridge_regression_and_change_no_choice():
     rng = np.random.default_rng(0)
-    arms, index, rewards = rng.normal(size=(7, 2, 3)), rng.integers(7, size=30), rng.normal(size=30)
-    flat, runs = arms.reshape(7, 6), []
+    index, rewards = rng.integers(20, size=30), rng.normal(size=30)
+    flat, runs = DENSE.reshape(20, 6), []
     inverse = np.linalg.inv(flat[index].T @ flat[index] + 2 * np.eye(6))
     wanted = flat @ inverse @ flat[index].T @ rewards, 0.5 * np.sqrt(np.diag(flat @ inverse @ flat.T))
     for policy in (
         lpa.policies.oful(noise=0.5, ridge=2),
         *[lpa.policies.linear_thompson(noise=0.5, norm_bound=0.75**0.5)] * 2,
     ):
-        runs.append(live := lpa.Live(jax.random.key(0), policy, arms, 100))
+        runs.append(live := lpa.Live(jax.random.key(0), policy, ARMS, 100))
         live.tell(index, rewards)
         if len(runs) < 3:
             np.testing.assert_allclose(live.estimates(), wanted, rtol=1e-6)

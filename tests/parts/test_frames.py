@@ -32,12 +32,16 @@ def rising(arms):
     return np.arange(len(arms))
 
 
+def measures(plan):
+    return plan.c_min, plan.c_max, plan.hardness
+
+
 def run(estimator, exploration):
     return lpa.simulate(KEY, explore_then_commit("uniform", estimator, exploration), BANDIT, T, history=True)
 
 
 def assert_saw(trace, n):
-    assert_allclose(trace.estimate[0, :2], [n, trace.reward[:n].sum()])
+    assert_allclose(trace.estimate[0, :2], [n, np.asarray(trace.reward)[:n].sum()])
 
 
 @pytest.mark.parametrize(("exploration", "n"), [(50, 50), (49.2, 50), (1000, T)])
@@ -52,7 +56,7 @@ def test_a_policy_that_is_an_argument_of_jit_keeps_its_exact_length():
 
 @pytest.mark.parametrize(("estimator", "seen"), [(tell_tale, [46, 91, T]), (sized, [50, 100, T])])
 def test_a_traced_length_never_shows_padding(estimator, seen):
-    traces = jax.jit(jax.vmap(lambda n: run(estimator, n)))(np.array([50, 100, 1000, 3]))
+    traces = once(jax.vmap(lambda n: run(estimator, n)), np.array([50, 100, 1000, 3]))
     for lane, (n, explored) in enumerate(zip(seen, [50, 100, T], strict=True)):
         trace = jax.tree.map(lambda x, lane=lane: x[lane], traces)
         assert_saw(trace, n)
@@ -93,9 +97,10 @@ def test_exploration_follows_the_design_and_rules_see_its_measures(design):
     policy = explore_then_commit(design, parts.from_tally(lambda tally, plan: THETA), 1e9)
     assert_allclose(lpa.simulate(KEY, policy, BANDIT, 100_000).counts / 1e5, weights, atol=0.01)
     plan = policy.init(KEY, ARMS, 9).phases[0].plan
-    values = np.linalg.eigvalsh(oracles.covariance(np.asarray(ARMS), plan.weights))
-    assert_allclose([plan.c_min, plan.c_max], values[[0, -1]])
-    assert plan.hardness == pytest.approx(oracles.criterion(np.asarray(ARMS), np.asarray(plan.weights), "B"))
+    values = np.linalg.eigvalsh(oracles.covariance(ARMS, plan.weights))
+    *extremes, hardness = once(measures, plan)
+    assert_allclose(extremes, values[[0, -1]])
+    assert hardness == pytest.approx(oracles.criterion(ARMS, np.asarray(plan.weights), "B"))
 
 
 def test_the_estimators_status_reaches_the_trace():
@@ -142,7 +147,7 @@ def test_bad_parts_are_named(message, arguments):
 
 
 def test_the_frames_default_lengths_are_the_papers_at_unit_constants():
-    hardness, horizon = oracles.criterion(np.asarray(ARMS), np.full(12, 1 / 12), "B"), 10**6
+    hardness, horizon = oracles.criterion(ARMS, np.full(12, 1 / 12), "B"), 10**6
     estimator = parts.from_tally(lambda tally, plan: THETA)
 
     def lengths():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import structures
+from calls import once
 from span_cases import KEY
 
 import lpa_jax as lpa
@@ -21,6 +22,11 @@ def test_a_policy_learns_a_hermitian_matrix(name, recorded):
 
 def test_the_rotation_of_a_hermitian_matrix_puts_it_on_the_inner_block():
     theta = structures.problem("hermitian")[1]
-    subspaces = lpa.parts.Subspaces.of(theta, 2)
-    np.testing.assert_allclose(subspaces.rotation.T @ subspaces.rotation, np.eye(16), atol=1e-12)
-    np.testing.assert_allclose(subspaces.rotated(theta), np.diag([1, -0.7, 0, 0]).ravel(), atol=1e-12)
+
+    def rotate(theta):
+        subspaces = lpa.parts.Subspaces.of(theta, 2)
+        return subspaces.rotation, subspaces.rotated(theta)
+
+    rotation, rotated = once(rotate, theta)
+    np.testing.assert_allclose(rotation.T @ rotation, np.eye(16), atol=1e-12)
+    np.testing.assert_allclose(rotated, np.diag([1, -0.7, 0, 0]).ravel(), atol=1e-12)

@@ -8,6 +8,7 @@ import numpy as np
 import oracles
 import pytest
 import statements
+from calls import once
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
@@ -250,7 +251,7 @@ def test_default_exploration_lengths_and_designs_are_the_published_ones():
             np.sqrt(2 * 4**1.5 * c_max * horizon) * S / (c_min * LEAST),
             e_weights,
         ),
-        (policies.lpa_estr(singular_bound=1e6), 12, b_weights),
+        (policies.lpa_estr(2, singular_bound=1e6), 12, b_weights),
     ]
     for policy, length, weights in expected:
         state = policy.init(KEY, arms, horizon).phases[0].plan
@@ -277,7 +278,8 @@ def test_thompson_draws_from_its_posterior_and_updates_on_its_schedule():
         )
         updates += [t + 1] * bool(np.any(before != state.estimate))
     assert updates == [5, 10, 15, 22, 33]
-    ours = jax.vmap(lambda key: policy.select(key, state, np.ones(42, bool)))(jax.random.split(KEY, 20_000))
+    keys = jax.random.split(KEY, 20_000)
+    ours = once(jax.vmap(lambda key: policy.select(key, state, np.ones(42, bool))), keys)
     means, root = statements.thompson(statements.Run(X, Z, arm, reward), 3.0, S)
     theirs = np.argmax(means + rng.normal(size=(20_000, 12)) @ root.T, axis=1)
     assert np.abs(np.bincount(ours, minlength=42) - np.bincount(theirs, minlength=42)).sum() < 0.05 * 20_000

@@ -8,8 +8,15 @@ ROOT = Path(__file__).parents[2]
 BUCHWALD = ROOT.parent / "shared" / "data" / "buchwald" / "yield_matrix.csv"
 
 
+def dense(arms):
+    """The matrices of an arm set. Bilinear arms are the outer products of their features."""
+    if hasattr(arms, "z"):
+        return np.array([np.outer(x, z) for x in np.asarray(arms.x) for z in np.asarray(arms.z)])
+    return np.asarray(arms)
+
+
 def vectors(arms):
-    return np.array([np.asarray(arm).flatten(order="F") for arm in np.asarray(arms)])
+    return np.array([arm.flatten(order="F") for arm in dense(arms)])
 
 
 def covariance(arms, weights):
@@ -89,7 +96,8 @@ def truncated(matrix, rank):
 
 
 def slope(function, point, direction, step=1e-5):
-    return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+    above, below = (np.asarray(function(point + h * direction)) for h in (step, -step))
+    return (above - below) / (2 * step)
 
 
 def nuclear_norm(matrices):

@@ -25,5 +25,5 @@ CASES = {
 
 def literal(arms, weights, n=401):
     samples = lpa.sample(KEY, arms, weights, THETA, n, noise=0.3)
-    dense = np.asarray(arms)
+    dense = oracles.dense(arms)
     return samples, dense[samples.index], np.asarray(samples.response), oracles.covariance(dense, weights)

@@ -1,10 +1,9 @@
 """The grouping of a table's features."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from calls import EPS
+from calls import EPS, once
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lpa_jax.tables import features
@@ -13,7 +12,7 @@ from lpa_jax.tables import features
 def test_the_indicators_of_a_factor_share_a_group():
     levels = np.indices((3, 2)).reshape(2, -1)
     values = np.c_[np.eye(3)[levels[0]], np.linspace(0, 1, 6), np.eye(2)[levels[1]]]
-    assert_array_equal(features.grouped(jnp.asarray(values)).group, [1, 1, 1, 0, 2, 2])
+    assert_array_equal(once(features.grouped, values).group, [1, 1, 1, 0, 2, 2])
 
 
 def test_features_in_any_units_are_centred_and_each_group_has_an_equal_share_of_the_variance():

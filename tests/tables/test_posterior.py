@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import rate_cases
-from calls import AROUND, EPS
+from calls import AROUND, EPS, once
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
@@ -73,12 +73,12 @@ def test_a_search_takes_distinct_free_cells_near_the_extreme(lowest, belief):
 
 
 def test_a_map_is_greedy_variance_reduction(belief):
-    draws, noise = beliefs.draws_of(belief)
-    covariance, free, wanted = (
-        np.cov(draws.at(np.arange(TRUTH.size)).T, ddof=0),
-        np.ravel(belief.counts == 0).copy(),
-        [],
-    )
+    def drawn(belief):
+        draws, noise = beliefs.draws_of(belief)
+        return draws.at(np.arange(TRUTH.size)), noise
+
+    tables, noise = once(drawn, belief)
+    covariance, free, wanted = np.cov(tables.T, ddof=0), np.ravel(belief.counts) == 0, []
     for _ in range(8):
         wanted.append(at := np.argmax(free * np.sum(covariance**2, axis=0) / (np.diag(covariance) + noise)))
         covariance, free[at] = (

@@ -66,11 +66,11 @@ def choosing(select, **more):
     [
         ("Under jit.*Tracer", choosing(lambda key, state, mask: np.argmax(np.asarray(mask)))),
         ("chose arm 99", choosing(lambda key, state, mask: 99)),
-        ("masks.*not available", choosing(lambda key, state, mask: 0)),
         ("float32.*float64", choosing(lambda key, _, mask: mask.argmax(), estimate=lambda _: np.eye(3, 4))),
         ("padding.*total", parts.phased(lambda key, arms, _: Careless(jnp.zeros((), arms.dtype)))),
     ],
 )
 def test_a_broken_policy_is_told_why(finding, policy):
+    """A policy that ignores its mask is the example in the docstring of `check_policy`, which is run too."""
     with pytest.raises(AssertionError, match=finding):
         check_policy(policy, horizon=50)
