@@ -18,6 +18,7 @@ if jax.__version__.startswith("0.10."):  # These flags and this private name dif
     # This process has one device, so there is nothing to partition. Subprocesses keep the default.
     jax.config.update("jax_use_shardy_partitioner", False)
     # A new MLIR context costs more than lowering a small program does, so all programs here share one.
+    # MLIR lets several threads work in a context, as a study's compiling threads do.
     from jax._src.interpreters import mlir
 
     mlir.make_ir_context = functools.cache(mlir.make_ir_context)
