@@ -13,7 +13,8 @@ from lpa_jax.cli.runtime import trace_quickly
 
 # The tests are small and many, so compiling is most of their time. Subprocesses inherit these settings.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-if jax.__version__.startswith("0.10."):  # These flags and this private name differ between versions.
+# An unknown flag is fatal and a private name may move, so these are set only for the version that has them.
+if jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     # This process has one device, so there is nothing to partition. Subprocesses keep the default.
     jax.config.update("jax_use_shardy_partitioner", False)
@@ -22,7 +23,8 @@ if jax.__version__.startswith("0.10."):  # These flags and this private name dif
     from jax._src.interpreters import mlir
 
     mlir.make_ir_context = functools.cache(mlir.make_ir_context)
-# The package asks for this precision, and JAX keeps programs apart by it. On a CPU it changes no result.
+# The package asks for this precision, and JAX compiles a function again under each setting. With one setting
+# throughout, it compiles once. On a CPU the setting changes no result.
 jax.config.update("jax_default_matmul_precision", "highest")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # The workers share a new compilation cache. LPA_TEST_CACHE names a lasting one, which speeds up later runs.
