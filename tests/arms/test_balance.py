@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import oracles
 import pytest
 from calls import EPS, each, once
 from numpy.testing import assert_allclose
@@ -15,7 +16,7 @@ from lpa_jax.arms.sets import BilinearArms, DenseArms
 def test_balanced_features_are_uncorrelated_and_the_arms_have_unit_mean_square(dense):
     rng = np.random.default_rng(0)
     x, z = -1e3 * rng.random((5, 2)), (rng.normal(size=(7, 3)) - 20) * [1e-3, 1, 50]
-    arms = np.einsum("ia,jb->ijab", x, z).reshape(35, 2, 3)
+    arms = oracles.outer_products(x, z)
     found = jax.jit(balance)(lpa.arms.as_arms(arms) if dense else lpa.arms.bilinear(x, z))
     balanced, rows, columns = map(np.asarray, (found.arms, found.rows.basis, found.columns.basis))
     assert found.resolved

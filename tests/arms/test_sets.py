@@ -11,7 +11,7 @@ from lpa_jax.arms.sets import DenseArms, same_arms, values_in_a_round
 
 RNG = np.random.default_rng(0)
 X, Z, THETA = RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)), RNG.normal(size=(2, 3))
-PAIRS = np.array([np.outer(x, z) for x in X for z in Z])
+PAIRS = oracles.outer_products(X, Z)
 
 
 def test_the_values_in_a_round_are_the_plain_products():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 RNG = np.random.default_rng(0)
 X, Z, THETA = RNG.normal(size=(5, 2)), RNG.normal(size=(6, 3)), np.outer([2, -1], [1, 0.5, -1])
 ROWS, COLUMNS = ["007", "NA", "=1+1", "é, b", "e"], list("uvwxyz")
-DENSE = np.array([np.outer(x, z) for x in X for z in Z])
+DENSE = oracles.outer_products(X, Z)
 FEATURES = "--arms", "rows.csv", "--arms", "columns.csv"
 
 

@@ -20,7 +20,7 @@ def test_the_uniform_value_spends_the_budget_on_equal_counts_beside_those_taken(
 def test_the_uniform_value_of_large_bilinear_arms_is_that_of_their_dense_form(criterion, rng, monkeypatch):
     monkeypatch.setattr(posing, "DENSE_LIMIT", 5)
     x, z = 3 * rng.normal(size=(11, 2)), rng.normal(size=(4, 3))
-    dense = np.einsum("ia,jb->ijab", x, z).reshape(44, 2, 3)
+    dense = oracles.outer_products(x, z)
     found = uniform_value(lpa.arms.bilinear(x, z), criterion, 1.0, None, None)
     assert found == pytest.approx(oracles.criterion(dense, np.full(44, 1 / 44), criterion))
 

@@ -75,7 +75,7 @@ def test_a_product_plan_rounds_each_row_and_each_cell_to_within_one(rng):
     plan, short = jax.device_get(
         [rounding._product_plan(lpa.arms.bilinear(x, z), design, n, "E") for n in (200.0, 5.0)]
     )
-    table, dense = plan.counts.reshape(5, 7), np.einsum("ia,jb->ijab", x, z).reshape(35, 2, 3)
+    table, dense = plan.counts.reshape(5, 7), oracles.outer_products(x, z)
     assert_array_equal(table.sum(axis=1).cumsum(), np.round(200 * rows.cumsum()))
     assert np.abs(table - np.outer(table.sum(axis=1), columns)).max() < 1
     assert plan.value == pytest.approx(oracles.criterion(dense, plan.counts / 200, "E"))

@@ -42,7 +42,7 @@ def test_a_log_on_large_bilinear_arms_is_judged_by_its_rows_and_columns(monkeypa
     x, z, log = rng.normal(size=(4, 2)), rng.normal(size=(5, 3)), rng.integers(20, size=90)
     found = once(lambda: begun(arms=lpa.arms.bilinear(x, z)).absorb(pulls_of(log))._equivalent_draws())
     dense, product = (
-        np.einsum("ia,jb->ijab", x, z).reshape(20, 2, 3),
+        oracles.outer_products(x, z),
         np.outer(np.bincount(log // 5), np.bincount(log % 5)),
     )
     planned, actual = (

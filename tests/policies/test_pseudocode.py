@@ -5,6 +5,7 @@ import functools
 import cvxpy
 import jax
 import numpy as np
+import oracles
 import pseudocode
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,7 +15,7 @@ from lpa_jax import policies
 
 KEY, RNG, T = jax.random.key(0), np.random.default_rng(0), 500
 X, Z = (0.3 + 0.5 * RNG.normal(size=shape) for shape in ((6, 3), (7, 4)))
-ARMS, ROUNDS = np.einsum("ia,jb->ijab", X, Z).reshape(42, 3, 4), 0.1 + 0.3 * RNG.normal(size=(T, 5, 3, 4))
+ARMS, ROUNDS = oracles.outer_products(X, Z), 0.1 + 0.3 * RNG.normal(size=(T, 5, 3, 4))
 THETA = np.asarray(lpa.arms.random_theta(KEY, 3, 4, 2, singular_values=[1.5, 1.0]))
 NOISE, DELTA, RIDGE, S, BOUND, N0 = 0.7, 0.1, 1.7, 2.5, 1.6, 120
 

@@ -224,7 +224,7 @@ def test_the_nuclear_policies_reach_the_optimum_on_raw_features_or_report_failur
         assert_array_equal(commit.reward[:300], refine.reward[:300])
         assert case != "plain" or (commit.converged and refine.converged)
         if commit.converged or refine.converged:
-            rows = oracles.vectors(np.einsum("ia,jb->ijab", x, z).reshape(42, 3, 4))[commit.arm[:300]]
+            rows = oracles.vectors(oracles.outer_products(x, z))[commit.arm[:300]]
             unknown = cvxpy.Variable((3, 4))
             residuals = rows @ cvxpy.vec(unknown, order="F") - np.asarray(commit.reward[:300], float)
             loss = cvxpy.sum_squares(residuals) / 2 + 5 * cvxpy.normNuc(unknown)

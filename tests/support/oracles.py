@@ -8,11 +8,14 @@ ROOT = Path(__file__).parents[2]
 BUCHWALD = ROOT.parent / "shared" / "data" / "buchwald" / "yield_matrix.csv"
 
 
+def outer_products(x, z):
+    """The bilinear arms `outer(x[i], z[j])`, numbered `i·len(z) + j`."""
+    return np.einsum("ia,jb->ijab", x, z).reshape(-1, x.shape[1], z.shape[1])
+
+
 def dense(arms):
-    """The matrices of an arm set. Bilinear arms are the outer products of their features."""
-    if hasattr(arms, "z"):
-        return np.array([np.outer(x, z) for x in np.asarray(arms.x) for z in np.asarray(arms.z)])
-    return np.asarray(arms)
+    """The matrices of any arm set, in NumPy."""
+    return outer_products(arms.x, arms.z) if hasattr(arms, "z") else np.asarray(arms)
 
 
 def vectors(arms):

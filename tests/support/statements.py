@@ -19,7 +19,7 @@ class Run(NamedTuple):
 
     @property
     def arms(self):
-        return np.einsum("ia,jb->ijab", self.x, self.z).reshape(-1, self.x.shape[1], self.z.shape[1])
+        return oracles.outer_products(self.x, self.z)
 
 
 def shortfall(scores, chosen):
