@@ -16,6 +16,13 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_opti
 # An unknown flag is fatal and a private name may move, so these are set only for the version that has them.
 if jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    # These passes only move operations or share them among threads. The ones that change rounding stay on.
+    os.environ["XLA_FLAGS"] += (
+        " --xla_disable_hlo_passes="
+        "while-loop-invariant-code-motion,while-loop-constant-sinking,reshape-mover,cpu-parallel-task-assigner"
+    )
+    # A loop over small arrays becomes one kernel, which compiles faster than one kernel for each operation.
+    os.environ["XLA_FLAGS"] += " --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000"
     # This process has one device, so there is nothing to partition. Subprocesses keep the default.
     jax.config.update("jax_use_shardy_partitioner", False)
     # A new MLIR context costs more than lowering a small program does, so all programs here share one.
