@@ -4,8 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from lpa_jax._fusion import computed_once
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import Weights, draw, flat
@@ -51,17 +52,36 @@ class Offer(Node):
 
 
 def first_best(scores: Array, available: Array | None = None) -> Array:
-    """The core of `Offer.best`. It uses two plain reductions, which vectorise better than `argmax`.
+    """The core of `Offer.best`.
 
     Allowing for rounding makes the choice among tied arms the same however the scores were batched.
     """
-    k = scores.shape[-1]
     if available is not None:
         scores = jnp.where(available, scores, -jnp.inf)
-    top = scores.max(axis=-1, keepdims=True)
-    tied = scores >= top - 8 * jnp.finfo(scores.dtype).eps * jnp.abs(top)
-    if available is not None and available.dtype != bool:
-        tied &= available == jnp.where(tied, available, 0).max(axis=-1, keepdims=True)
+        if available.dtype != bool:
+            return _best_by_maxima(scores, available)
+    return lax.platform_dependent(scores, cpu=_best_by_maxima, default=_best_by_argmax)
+
+
+def _best_by_maxima(scores: Array, ranks: Array | None = None) -> Array:
+    """Use only plain reductions, which a CPU vectorises better than `argmax`. A higher rank wins a tie."""
+    k, scores = scores.shape[-1], computed_once(scores)
+    tied = scores >= _lowest_tied(scores)
+    if ranks is not None:
+        tied &= ranks == jnp.where(tied, ranks, 0).max(axis=-1, keepdims=True)
     countdown = k - jnp.arange(k, dtype=jnp.float32 if k < 2**24 else jnp.int32)
     # Unlike a select, a product fuses with the reduction.
     return k - (tied * countdown).max(axis=-1).astype(jnp.int32)
+
+
+def _best_by_argmax(scores: Array) -> Array:
+    """Find an arm even if the scores round in two ways, without the launches that a barrier costs a GPU."""
+    lowest = _lowest_tied(scores)
+    best = jnp.argmax(jnp.minimum(scores, lowest), axis=-1).astype(jnp.int32)
+    return jnp.where(jnp.isnan(lowest[..., 0]), scores.shape[-1], best)
+
+
+def _lowest_tied(scores: Array) -> Array:
+    """The lowest score that ties with the highest one."""
+    top = scores.max(axis=-1, keepdims=True)
+    return top - 8 * jnp.finfo(scores.dtype).eps * jnp.abs(top)
