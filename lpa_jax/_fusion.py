@@ -31,8 +31,8 @@ def materialised(values: T) -> T:
 def computed_once(value: Array) -> Array:
     """Return the same array, but make all of its uses see the same bits, on every platform.
 
-    A recomputed intermediate may round differently in each use, as with and without a fused multiply-add. It
-    then need not reach its own maximum.
+    XLA may compute an array again for each use, and round it differently, as with and without a fused
+    multiply-add. Without this, `x >= x.max()` can be false for every entry.
     """
     return _fence_p.bind(value, required=True)
 

@@ -59,6 +59,7 @@ def first_best(scores: Array, available: Array | None = None) -> Array:
     if available is not None:
         scores = jnp.where(available, scores, -jnp.inf)
         if available.dtype != bool:
+            # A mask of whole numbers ranks the tied arms, which one argmax cannot take into account.
             return _best_by_maxima(scores, available)
     return lax.platform_dependent(scores, cpu=_best_by_maxima, default=_best_by_argmax)
 
@@ -75,7 +76,11 @@ def _best_by_maxima(scores: Array, ranks: Array | None = None) -> Array:
 
 
 def _best_by_argmax(scores: Array) -> Array:
-    """Find an arm even if the scores round in two ways, without the launches that a barrier costs a GPU."""
+    """Cap the scores at the lowest tied one, so that `argmax` gives the first of the tied arms.
+
+    If rounding leaves every score below the cap, it gives the highest. So it needs no `computed_once`, which
+    would cost a GPU more kernel launches.
+    """
     lowest = _lowest_tied(scores)
     best = jnp.argmax(jnp.minimum(scores, lowest), axis=-1).astype(jnp.int32)
     return jnp.where(jnp.isnan(lowest[..., 0]), scores.shape[-1], best)
