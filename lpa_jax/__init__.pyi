@@ -48,3 +48,5 @@ from .sweeps.sweep import sweep as sweep
 from .tables.belief import Posterior as Posterior
 from .tables.posterior import posterior as posterior
 from .tables.propose import propose as propose
+
+__version__: str
