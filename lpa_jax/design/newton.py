@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax._jax import largest_lane
 from lpa_jax.design.blocks import as_blocks, by_simplex, identity, inverse_roots, merged, times, trace
 from lpa_jax.design.certificate import (
     Iterate,
@@ -62,7 +63,8 @@ def run(
     """Run Newton's method from `start`. Returns the best iterate and the number of steps.
 
     First come `warm_up_steps` multiplicative updates. Each Newton step then goes at most the fraction
-    `step_fraction` of the way to the boundary.
+    `step_fraction` of the way to the boundary. Under `vmap`, all lanes with a positive `max_steps` must have
+    the same `warm_up_steps`.
     """
 
     def unfinished(state: _Run) -> Array:
@@ -82,13 +84,15 @@ def run(
             lambda: _centred(model, point, iterate, gains),
             lambda: _advance(model, point, iterate, gains, state, tol, step_fraction),
         ]
-        moved = lax.switch(
-            jnp.where(iterate.reached(tol), 0, 2 + jnp.sign(state.steps - warm_up_steps)), moves
-        )
+        # Under `vmap`, a switch runs all its branches unless the lanes share its index. The lanes that
+        # move on have all taken the same number of steps, so they want the same move.
+        moves_on = unfinished(state) & ~iterate.reached(tol)
+        move = jnp.where(moves_on, 2 + jnp.sign(state.steps - warm_up_steps), 0)
+        moved = lax.switch(largest_lane(move), moves)
         is_finite = jnp.isfinite(moved.weights.sum() + moved.dual.sum())
         has_improved = (state.steps <= warm_up_steps + 1) | (iterate.gap < 0.9 * state.best.gap)
         return _Run(
-            lax.cond(is_finite, lambda: moved, lambda: at),
+            lax.cond(moves_on & is_finite, lambda: moved, lambda: at),
             with_smaller_gap(state.best, iterate),
             state.steps + 1,
             jnp.where(has_improved, 0, state.stalled_steps + 1),

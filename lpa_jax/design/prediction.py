@@ -55,12 +55,9 @@ def solve_for_targets(
         # after a round without progress, the next one aims at a smaller gap.
         last, tightening = search.found, 0.1 ** jnp.minimum(search.stalled_rounds, 4).astype(tol.dtype)
         goal = jnp.maximum(tol / 2, jnp.minimum(last.best.gap, 1) / 100) * tightening
-        found = solve(
-            dataclasses.replace(fixed, targets=search.targets),
-            method,
-            goal,
-            jnp.minimum(max_steps - last.steps, most_in_a_round),
-        )
+        # Under `vmap`, a lane that has finished gets no steps, so that the others do not wait for it.
+        steps = unfinished(search) * jnp.minimum(max_steps - last.steps, most_in_a_round)
+        found = solve(dataclasses.replace(fixed, targets=search.targets), method, goal, steps)
         old, new = last.best, found.best
         targets, upper = search.targets.renewed(fixed.root(new.weights[0]), found.nearest.dual[0], last.steps)
         weights, upper = where(upper < old.upper, (new.weights, upper), (old.weights, old.upper))

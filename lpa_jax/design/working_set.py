@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpa_jax._jax import only_if
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.design import newton
 from lpa_jax.design.certificate import Iterate, certify, with_smaller_gap, without_bounds
@@ -71,7 +72,7 @@ def run(
         return ~state.best.reached(tol) & (state.stalled_rounds < _PATIENCE) & (state.steps < max_steps)
 
     def one_round(state: _Rounds) -> _Rounds:
-        point = model.at(state.weights)
+        running, point = unfinished(state), model.at(state.weights)
         latest, gains = certify(model, point, state.weights, state.dual, newton.upper_bound(model, point))
         stalled_rounds = jnp.where(latest.gap < 0.9 * state.least_gap, 0, state.stalled_rounds + 1)
         least_gap = jnp.where(state.steps > 0, jnp.fmin(latest.gap, state.least_gap), jnp.inf)
@@ -84,14 +85,18 @@ def run(
             stalled_rounds,
         )
 
+        # Under `vmap`, a lane that has finished goes through the solve too. It gets no steps, so that the
+        # others do not wait for it.
+        due = running & unfinished(state)
+
         def solved() -> _Rounds:
             index = _choose(model, latest.weights, gains, duplicates, state.steps)
             weights, dual, steps = _solve_on(
-                model, index, latest, state.best, tol, max_steps - state.steps - 1, step_fraction
+                model, index, latest, state.best, tol, due * (max_steps - state.steps - 1), step_fraction
             )
             return state._replace(weights=weights, dual=dual, steps=state.steps + steps)
 
-        return lax.cond(unfinished(state), solved, lambda: state)
+        return only_if(due, solved, state)
 
     zero, nothing = jnp.int32(0), without_bounds(start.weights, start.dual)
     end = lax.while_loop(

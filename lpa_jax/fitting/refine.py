@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax._jax import Scalar
 from lpa_jax.fitting.factors import Factor, LeastSquares, Solution, inverted, sweep_factors
 from lpa_jax.linalg.kernels import svd
 
@@ -95,6 +96,12 @@ class _Fitted(NamedTuple):
     """The fall in the misfit in the last sweep, in units of σ²."""
 
 
+class _Ranks(NamedTuple):
+    fits: _Fitted
+    last: Array
+    unfinished: Array
+
+
 def refine(data: Loss, start: Array, width: int, known: bool, start_is_best: bool = False) -> Solution:
     """Fit ranks up to `width` from the matrix `start`, and keep the best; `width` itself if it is `known`.
 
@@ -127,16 +134,20 @@ def _fit_each_rank(
     (d1, d2), (u, s, vt) = start.shape, svd(start)
     leading = (u * s)[:, :width], vt[:width].T
 
-    def unfinished(carry: tuple[_Fitted, Array]) -> Array:
-        fits, last = carry
+    def unfinished(fits: _Fitted, last: Array) -> Array:
         if known:
             return last < width
         scores, unit = _scores(data, fits, last, floor)
         if floor is None:
             return (last < width) & ((last < ALWAYS_TRIED) | (last < jnp.argmin(scores) + 2))
-        # Rank one is always fitted, since the zero matrix takes its standard errors from it.
         cannot_improve = floor / unit + data.price() * _parameters(fits, last + 1) >= scores.min()
-        return (last < width) & ((last == 0) | ~cannot_improve)
+        return (last < width) & ~cannot_improve
+
+    def try_next(search: _Ranks) -> _Ranks:
+        # Under `vmap`, a lane that has finished takes no sweeps, so that the others do not wait for it.
+        negligible = jnp.where(search.unfinished, _NEGLIGIBLE, jnp.inf)
+        fits, last = _next_rank(data, leading, search.fits, search.last, negligible), search.last + 1
+        return _Ranks(fits, last, unfinished(fits, last))
 
     empty = _Fitted(
         jnp.zeros((width + 1, d1, width), start.dtype),
@@ -144,10 +155,15 @@ def _fit_each_rank(
         jnp.full(width + 1, data.misfit(jnp.zeros_like(start))[0]),
         jnp.zeros(width + 1, start.dtype),
     )
-    return lax.while_loop(unfinished, lambda carry: _next_rank(data, leading, *carry), (empty, jnp.int32(0)))
+    # Rank one is always fitted, since the zero matrix takes its standard errors from it.
+    first = _Ranks(empty, jnp.int32(0), jnp.bool_(True))
+    end = lax.while_loop(lambda search: search.unfinished, try_next, first)
+    return end.fits, end.last
 
 
-def _next_rank(data: Loss, leading: tuple[Array, Array], fits: _Fitted, last: Array) -> tuple[_Fitted, Array]:
+def _next_rank(
+    data: Loss, leading: tuple[Array, Array], fits: _Fitted, last: Array, negligible: Array
+) -> _Fitted:
     """Fit the next rank from two starts, against local minima.
 
     They are the truncated `start`, and the last fit with the steepest direction added.
@@ -156,12 +172,12 @@ def _next_rank(data: Loss, leading: tuple[Array, Array], fits: _Fitted, last: Ar
     steepest = svd(data.misfit(left @ right.T)[1])[2][0]
     starts = jnp.stack([leading[0], left]), jnp.stack([leading[1], right.at[:, last].set(steepest)])
     active = jnp.arange(left.shape[1]) <= last
-    both = jax.vmap(functools.partial(_descend, data, active=active, negligible=_NEGLIGIBLE))(*starts)
+    both = jax.vmap(functools.partial(_descend, data, active=active, negligible=negligible))(*starts)
     winner = jnp.argmin(both.misfit)
-    return jax.tree.map(lambda stack, pair: stack.at[last + 1].set(pair[winner]), fits, both), last + 1
+    return jax.tree.map(lambda stack, pair: stack.at[last + 1].set(pair[winner]), fits, both)
 
 
-def _descend(data: Loss, left: Array, right: Array, active: Array, negligible: float) -> _Fitted:
+def _descend(data: Loss, left: Array, right: Array, active: Array, negligible: Scalar) -> _Fitted:
     """Alternating least squares in the `active` columns."""
 
     def sweep(carry: tuple[_Fitted, Array]) -> tuple[_Fitted, Array]:

@@ -98,11 +98,13 @@ def descend(
     shrunk: Array,
     negligible: float,
     resumed: bool = False,
+    wanted: Array | bool = True,
 ) -> Fitted:
     """Take Gauss-Newton steps until one gains less than `negligible`, in units of σ².
 
     If `shrunk`, an isotropic Gaussian prior holds what the samples leave free, and MacKay's rule learns its
     scale. If `resumed`, the start has the rank already, and the penalty is stiff from the first step.
+    Under `vmap`, a lane whose fit is not `wanted` takes no step, so that the others do not wait for it.
     """
     dtype, eye = start.coefficients.dtype, jnp.eye(len(span.absent), dtype=start.coefficients.dtype)
     top, eps = top_stiffness(dtype), jnp.finfo(dtype).eps
@@ -133,9 +135,8 @@ def descend(
         return ~state.fitted.converged & (state.steps < MAX_STEPS) & ~jnp.isnan(state.fitted.misfit)
 
     stiffness, one = jnp.asarray(top if resumed else _FIRST_STIFFNESS, dtype), jnp.ones((), dtype)
-    first = _Descent(
-        start._replace(converged=jnp.bool_(False)), stiffness, 0 * start.coefficients, one, jnp.int32(0)
-    )
+    start = start._replace(converged=jnp.logical_not(wanted))
+    first = _Descent(start, stiffness, 0 * start.coefficients, one, jnp.int32(0))
     return lax.while_loop(unfinished, one_step, first).fitted
 
 

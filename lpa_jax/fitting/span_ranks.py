@@ -66,7 +66,7 @@ def best_rank(data: Loss, span: SpanBalance, search: Search, shrunk: Array, n: A
     def try_next(walk: _Walk) -> _Walk:
         best, last, rising = walk
         rank = jnp.where(rising, last.rank + step, last.rank - step)
-        fitted = fit_at(where(rising, free, last.fitted)._replace(ridge=ridge), rank)
+        fitted = fit_at(where(rising, free, last.fitted)._replace(ridge=ridge), rank, wanted=unfinished(walk))
         new = _Tried(fitted, rank, score(fitted.misfit, fitted.parameters, rank))
 
         first = rising & (rank == lowest)
