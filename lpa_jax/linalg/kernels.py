@@ -22,11 +22,13 @@ from lpa_jax.linalg.scaling import unit_of
 
 _ANY_SIZE = 2**31
 _svd_by = functools.partial(Decomposition, cost=32, max_side=8, min_batch=256, gpu_max_batched_side=32)
-_eigh_by = functools.partial(Decomposition, cost=16, max_side=10, min_batch=256, gpu_max_batched_side=32)
+_eigh_by = functools.partial(
+    Decomposition, cost=16, max_side=10, min_batch=256, gpu_max_batched_side=_ANY_SIZE
+)
 _cholesky_by = functools.partial(
     Decomposition, cost=2, max_side=10, min_batch=1024, gpu_max_batched_side=_ANY_SIZE
 )
-_qr_by = functools.partial(Decomposition, cost=4, max_side=12, min_batch=1024, gpu_max_batched_side=0)
+_qr_by = functools.partial(Decomposition, cost=4, max_side=12, min_batch=1024, gpu_max_batched_side=128)
 
 
 def _kernel(route: Decomposition) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

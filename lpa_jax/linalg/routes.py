@@ -2,8 +2,8 @@
 
 - A CPU's LAPACK takes microseconds for even the smallest matrix. Plain arithmetic is several times faster on
   small ones, but takes a second to compile, so it serves large batches only.
-- A GPU's library has batched kernels for the SVD and `eigh` only up to 32×32, and none that forms the Q of a
-  QR factorisation. Beyond them it goes through the batch matrix by matrix.
+- A GPU's library has batched kernels for the SVD only up to 32×32, and for the Q of a QR factorisation up to
+  128×128. Beyond them it goes through the batch matrix by matrix. `eigh` and Cholesky have no such limit.
 - On a TPU the library's SVD takes a minute to compile, and a small matrix is padded to a whole tile.
 """
 
