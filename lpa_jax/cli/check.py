@@ -11,15 +11,15 @@ from lpa_jax.cli.output import note, print_table
 
 
 def check(as_json: Annotated[bool, Option("--json", help="Print the findings as JSON.")] = False) -> None:
-    """Compare this device's results with float64 on the host, and time it."""
-    runtime.start_jax()
+    """Compare the devices' results with float64 on the host, and time them."""
+    runtime.start_jax(runtime.default_devices())
     runtime.keep_the_host()
     import jax
 
     from lpa_jax.device_check.run import findings
 
     device = f"{jax.devices()[0].device_kind}, with JAX {jax.__version__}"
-    note(f"Checking one device: {device}. It takes about a minute.")
+    note(f"Checking {jax.device_count()} × {device}. It takes about a minute.")
     found = list(findings())
     if as_json:
         checks = [

@@ -22,9 +22,10 @@ class Case(NamedTuple):
     """`(results, *inputs)`: the largest error in the results of one row of inputs, computed in float64."""
     tolerance: float
     lanes: int
-    """The batch size on a CPU."""
+    """The batch size on each CPU device."""
     units: tuple[int, str]
     """The amount and the unit of one seed's work, as in (2000, "samples")."""
+    plays_rounds: bool = False
 
 
 def cases() -> list[Case]:
@@ -153,4 +154,4 @@ def _oful(arms: np.ndarray, theta: np.ndarray, keys: np.ndarray) -> Case:
         shortfalls = [shortfall(chosen[lane], rewards[lane]) for lane in courses[:8]]
         return np.max([*shortfalls, _relative(regret, gaps[chosen].sum(axis=1))])
 
-    return Case("oful", work, (keys,), error, 1e-3, 16, (_ROUNDS, "rounds"))
+    return Case("oful", work, (keys,), error, 1e-3, 16, (_ROUNDS, "rounds"), plays_rounds=True)

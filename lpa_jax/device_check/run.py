@@ -1,8 +1,8 @@
-"""Compile the cases for the default device, time them there, and compare their results on the host."""
+"""Compile the cases as a study's programs, time them on every device, and check them on the host."""
 
 import concurrent.futures
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 
 from lpa_jax import _compiler, _machine
 from lpa_jax.device_check.cases import Case, cases
+from lpa_jax.sweeps import devices
+from lpa_jax.sweeps.batches import Program
 
 _ACCELERATOR_BATCH_RATIO = 32
 """An accelerator's batch, as a multiple of a CPU's."""
@@ -34,37 +36,56 @@ class Finding(NamedTuple):
 
 def findings() -> Iterator[Finding]:
     """Everything is compiled before anything is timed, so that no compiler competes with the timing."""
-    with jax.enable_x64(False), concurrent.futures.ThreadPoolExecutor(_machine.cores()) as pool:
-        batches = [(case, batch_of(case, _compiler.on_cpu())) for case in cases()]
-        jobs = [pool.submit(_compiled, jax.jit(jax.vmap(case.work)).lower(*batch)) for case, batch in batches]
-    for (case, batch), job in zip(batches, jobs, strict=True):
-        program, compile_seconds = job.result()
-        results, seconds = _timed(program, jax.device_put(batch))
-        lanes, (amount, unit) = len(batch[0]), case.units
-        error = _error(case, jax.tree.map(np.asarray, results))
-        yield Finding(
-            case.name, error, case.tolerance, lanes, compile_seconds, lanes * amount / seconds, unit
-        )
+    with concurrent.futures.ThreadPoolExecutor(_machine.cores()) as pool:
+        programs = [(case, program_of(case)) for case in cases()]
+        jobs = [pool.submit(compiler_of(case, program)) for case, program in programs]
+    for (case, program), job in zip(programs, jobs, strict=True):
+        yield finding(case, program, compile_seconds=job.result())
 
 
-def batch_of(case: Case, on_cpu: bool) -> list[np.ndarray]:
-    lanes = case.lanes * (1 if on_cpu else _ACCELERATOR_BATCH_RATIO)
-    return [rows[np.arange(lanes) % len(rows)] for rows in case.inputs]
+def program_of(case: Case) -> Program:
+    """The case's work, traced as a stage of a study is. It takes its randomness from its inputs."""
+    with jax.enable_x64(False):
+        return Program(lambda key, own, shared: case.work(*own), tuple(rows[0] for rows in case.inputs), ())
 
 
-def _compiled(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, float]:
-    start = time.perf_counter()
-    return lowered.compile(), time.perf_counter() - start
+def width_of(case: Case) -> int:
+    return case.lanes * (1 if _compiler.on_cpu() else _ACCELERATOR_BATCH_RATIO)
 
 
-def _timed(program: jax.stages.Compiled, batch: Any) -> tuple[Any, float]:
-    """The results, and the best time of at least two runs."""
+def compiler_of(case: Case, program: Program) -> Callable[[], float]:
+    """Lower the program. The result compiles it, in any thread, and gives the seconds that took."""
+    with jax.enable_x64(False):
+        options = _compiler.study_options(optimised=True, tight_loop=case.plays_rounds)
+        compile_now = program.prepare(width_of(case), options)
+
+    def timed() -> float:
+        start = time.perf_counter()
+        compile_now()
+        return time.perf_counter() - start
+
+    return timed
+
+
+def finding(case: Case, program: Program, compile_seconds: float) -> Finding:
+    results, seconds = timed_results(case, program)
+    lanes, (amount, unit) = width_of(case) * jax.device_count(), case.units
+    error = _error(case, results)
+    return Finding(case.name, error, case.tolerance, lanes, compile_seconds, lanes * amount / seconds, unit)
+
+
+def timed_results(case: Case, program: Program) -> tuple[Any, float]:
+    """The results of a batch that repeats the case's inputs, and the best time of at least two runs."""
+    width = width_of(case)
+    lanes = np.arange(width * jax.device_count())
+    words, seeds = devices.to_all(np.zeros(2, np.uint32)), devices.seeds_by_lane(lanes, width)
+    inputs = devices.by_lane(tuple(rows[lanes % len(rows)] for rows in case.inputs), width)
     laps: list[float] = []
     while len(laps) < 2 or sum(laps) < _MIN_SECONDS:
         start = time.perf_counter()
-        results = jax.block_until_ready(program(*batch))
+        results = jax.block_until_ready(program.launch(words, seeds, inputs, ()))
         laps.append(time.perf_counter() - start)
-    return results, min(laps)
+    return devices.to_host(results), min(laps)
 
 
 def _error(case: Case, results: Any) -> float:

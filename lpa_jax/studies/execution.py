@@ -1,8 +1,9 @@
-"""Run a study's launches on batches of seeds, whose width suits the device's memory and speed."""
+"""Run a study's launches on batches of seeds, whose width suits the device's memory."""
 
 import collections
 import concurrent.futures
 import contextlib
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -23,11 +24,13 @@ _CPU_LANES = {"bandit": 16, "recovery": 256, "design": 32, "search": 1}
 """The widest useful batch on a CPU core: beyond it, the seeds' states fall out of the cache."""
 _CPU_WORK = 2 * 10**8
 """The rounds or samples in a batch on a CPU core: a few minutes' work at most."""
+_ACCELERATOR_WORK, _FILLING_LANES = 3 * 10**10, 4096
+"""The same for an accelerator, since a kill loses the batch in progress.
+
+It never narrows a batch below `_FILLING_LANES`: fewer lanes would leave the device idle, and take as long.
+"""
 _LITTLE_WORK, _SAMPLE_BYTES = 2**31, 1000
 """A program that touches fewer bytes in all is not optimised. Each sample counts as `_SAMPLE_BYTES`."""
-_FIRST_LANES, _MIN_THROUGHPUT_GAIN = 256, 1.25
-"""An accelerator starts this wide, and widens fourfold while that raises its throughput by this factor."""
-GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True}
 _TUNING_BATCHES = 4
 """A run with up to this many times its tuning's seeds keeps the tuning's batch width, which is compiled
 already.
@@ -40,18 +43,22 @@ def widest(schedule: Schedule) -> int:
     return min(launch.program.widest(sizing.budget().aim) for launch in schedule.launches)
 
 
+def _widest_useful(study: Study, schedule: Schedule) -> int:
+    """The most lanes that a batch should have on each device, whatever its memory."""
+    work = sum(map(_work, schedule.launches))
+    if _compiler.on_cpu():
+        return max(1, min(_CPU_LANES[study.task], _CPU_WORK // work))
+    return max(_FILLING_LANES, _ACCELERATOR_WORK // work)
+
+
 def planned_width(study: Study, schedule: Schedule) -> int:
     """The lanes on each device in the first batch, unless the compiled programs need too much memory."""
     seeds = study.seeds
     if any(method.tuned for method in study.methods) and seeds <= _TUNING_BATCHES * study.tuning_seeds:
         seeds = study.tuning_seeds
-    if not _compiler.on_cpu():
-        return sizing.even_width(seeds, min(widest(schedule), _FIRST_LANES), jax.device_count())
-    work = sum(map(_work, schedule.launches))
-    # The width is planned for two cores whatever their number, so that the results do not depend on it.
-    return sizing.even_width(
-        seeds, max(1, min(widest(schedule), _CPU_LANES[study.task], _CPU_WORK // work)), 2
-    )
+    # A CPU's width is planned for two cores whatever their number, so that the results do not depend on it.
+    count = 2 if _compiler.on_cpu() else jax.device_count()
+    return sizing.even_width(seeds, min(widest(schedule), _widest_useful(study, schedule)), count)
 
 
 def _work(launch: Launch) -> int:
@@ -69,22 +76,20 @@ def batches(
 ) -> Iterator[Chunk]:
     """The results for these seeds, a batch at a time."""
     words = devices.to_all(key_words(jax.random.key(study.seed, impl="threefry2x32")))
-    compiled, room, last_rate, may_widen = 0, 0, 0.0, not _compiler.on_cpu()
+    compile_for, allowed = functools.partial(_compile, study, schedule), sizing.budget()
+    # A CPU keeps its planned width, on which the rounding depends.
+    ceiling = width if _compiler.on_cpu() else _widest_useful(study, schedule)
+    if len(seeds):
+        width = sizing.compiled_width(len(seeds), width, ceiling, compile_for, allowed)
     while len(seeds):
-        if width != compiled:
-            width, room = sizing.within_budget(width, lambda w: _compile(study, schedule, w), sizing.budget())
-        batch, compiled, start = seeds[: width * jax.device_count()], width, time.monotonic()
+        batch = seeds[: width * jax.device_count()]
         try:
             chunk = _one_batch(study, schedule, words, batch, width, known)
         except sizing.OutOfMemory as error:
-            width, may_widen = sizing.halved(width, error), False
+            width, _ = sizing.within_budget(sizing.halved(width, error), compile_for, allowed)
             continue
-        seeds, rate = seeds[len(batch) :], len(batch) / max(time.monotonic() - start, 1e-9)
+        seeds = seeds[len(batch) :]
         yield chunk
-        # With few batches left, compiling again would not pay.
-        if may_widen and room >= 2 * width and len(seeds) > 8 * len(batch):
-            may_widen = bool(devices.from_first_host(np.array(int(rate > _MIN_THROUGHPUT_GAIN * last_rate))))
-            width, last_rate = min(4 * width, room) if may_widen else width, rate
 
 
 def seconds_per_round(study: Study, schedule: Schedule) -> dict[str, float]:
@@ -138,8 +143,6 @@ def _with_finished(launches: list[Launch]) -> Iterator[tuple[Launch, set[Launch]
 
 def _options(study: Study, launches: list[Launch]) -> dict[str, Any]:
     """The compiler options for these launches' program: quick to compile, unless it will run for long."""
-    if not _compiler.on_cpu():
-        return _compiler.supported(GPU_OPTIONS)
     first = launches[0]
     runs = study.seeds * sum(max(1, len(launch.cells)) for launch in launches)
     plays = isinstance(first.stage, playing.Play | playing.Finish)
@@ -149,15 +152,10 @@ def _options(study: Study, launches: list[Launch]) -> dict[str, Any]:
         and study.task != "search"
         and runs * (first.program.lane_bytes + _SAMPLE_BYTES * samples) < _LITTLE_WORK
     )
-    # The programs are compiled side by side, so nothing is gained by splitting each.
-    options = {
-        "xla_backend_optimization_level": int(study.optimize > 0 and not is_short_lived),
-        "xla_cpu_parallel_codegen_split_count": 1,
-    }
-    if study.optimize == 2 and plays and _is_sequential(first):
-        # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle.
-        return _compiler.supported({**options, "xla_cpu_prefer_vector_width": 512})
-    return _compiler.supported({**options, **_compiler.FAST_COMPILE})
+    return _compiler.study_options(
+        optimised=study.optimize > 0 and not is_short_lived,
+        tight_loop=study.optimize == 2 and plays and _is_sequential(first),
+    )
 
 
 def _is_sequential(launch: Launch) -> bool:

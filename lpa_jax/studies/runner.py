@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lpa_jax import __version__, _compiler
 from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.io.arms import read_arms
 from lpa_jax.io.dialect import Dialect
@@ -120,7 +121,7 @@ def _stored_if_older(study: Study, path: Path, folder: Path) -> Study:
     ):
         return study
     manifest, stored = store.read_manifest(folder)
-    older = manifest["packages"]["lpa-jax"] != _software_and_devices()["packages"]["lpa-jax"]
+    older = manifest["packages"]["lpa-jax"] != __version__
     return stored if older and stored.title == study.title and not stored.parts else study
 
 
@@ -153,7 +154,7 @@ def _run_study(
         done = _stored_seeds(study, folder, manifest, request) if _is_first_process() else np.zeros(0, int)
         study = study.model_copy(update={"seeds": max(study.seeds, int(done.max(initial=-1)) + 1)})
         missing, width = np.setdiff1d(np.arange(study.seeds), done), execution.planned_width(study, schedule)
-        if earlier and earlier["study"]["seeds"] == study.seeds:
+        if earlier and earlier["study"]["seeds"] == study.seeds and _stays_on_a_cpu(earlier):
             # The same width as before gives the same rounding, and so the same course of a bandit run.
             width = min(earlier["width"], execution.widest(schedule))
         if _is_first_process():
@@ -186,6 +187,11 @@ def _run_study(
                 costs = execution.seconds_per_round(study, schedule)
                 store.write_manifest(folder, {**manifest, **described, "seconds_per_round": costs})
             request.finished(folder)
+
+
+def _stays_on_a_cpu(earlier: dict[str, Any]) -> bool:
+    """Whether a run began on a CPU and goes on there. A width that was planned elsewhere would not suit."""
+    return _compiler.on_cpu() and earlier["device"]["kind"] == "cpu"
 
 
 def _gathered(batches: Iterator[store.Chunk]) -> Iterator[store.Chunk]:
@@ -237,7 +243,7 @@ def _stored_seeds(study: Study, folder: Path, manifest: dict[str, Any], request:
         return np.zeros(0, int)
     seeds = store.join(chunks).seed
     request.note(f"{folder} already holds {len(seeds):,} seeds, which are kept.")
-    if (earlier := manifest["packages"].get("lpa-jax")) != _software_and_devices()["packages"]["lpa-jax"]:
+    if (earlier := manifest["packages"].get("lpa-jax")) != __version__:
         request.note(
             f"Warning: the run began under lpa-jax {earlier}, and later versions correct results. For seeds "
             "that all come from one version, use another --out."
@@ -255,7 +261,8 @@ def _stored_seeds(study: Study, folder: Path, manifest: dict[str, Any], request:
 def _software_and_devices() -> dict[str, Any]:
     return {
         "packages": {
-            name: importlib.metadata.version(name) for name in ("lpa-jax", "jax", "jaxlib", "numpy")
+            "lpa-jax": __version__,
+            **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
         },
         "device": {
             "kind": jax.devices()[0].device_kind,

@@ -18,6 +18,8 @@ from lpa_jax.sweeps.devices import largest_of_hosts
 
 _CPU_MEMORY = 2**26
 """The bytes that a batch on a CPU device aims at. Larger batches only fall out of the cache."""
+_WORTH_WIDENING = {True: 1024, False: 8}
+"""The number of batches above which a wider batch repays a second compilation, by whether it is on a CPU."""
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
 
 
@@ -52,6 +54,21 @@ def even_width(lanes: int, widest: int, devices: int) -> int:
 
 def least_of_hosts(width: int) -> int:
     return -int(largest_of_hosts(-min(width, 2**30)))
+
+
+def compiled_width(
+    lanes: int, width: int, ceiling: int, compile_for: Callable[[int], int], allowed: Budget
+) -> int:
+    """Compile for `width`, and give the width in which to run `lanes`, which is then compiled too.
+
+    That is less if the program needs too much memory. It is more, up to `ceiling`, if the memory has room for
+    far wider batches and there are many to run.
+    """
+    width, room = within_budget(width, compile_for, allowed)
+    room, batches = least_of_hosts(min(room, ceiling)), lanes / (width * jax.device_count())
+    if room >= 2 * width and batches > _WORTH_WIDENING[_compiler.on_cpu()]:
+        width, _ = within_budget(even_width(lanes, room, jax.device_count()), compile_for, allowed)
+    return width
 
 
 def within_budget(width: int, compile_for: Callable[[int], int], allowed: Budget) -> tuple[int, int]:

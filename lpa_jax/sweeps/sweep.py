@@ -13,13 +13,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax import _compiler
 from lpa_jax.sweeps import devices, sizing
 from lpa_jax.sweeps.batches import Program, key_words
 from lpa_jax.sweeps.labelled import grid_axes, named_leaves
-
-_WORTH_WIDENING = {True: 1024, False: 8}
-"""The number of batches above which a wider batch repays a second compilation, by whether it is on a CPU."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +78,9 @@ def sweep(
         return program.launch(words, devices.seeds_by_lane(seed, width), devices.by_lane(point, width), ())
 
     results = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result)
-    done, width = 0, _compiled_width(program, lanes, allowed)
+    compile_for, estimate = functools.partial(_compile, program), program.widest(allowed.aim)
+    width = sizing.even_width(lanes, sizing.least_of_hosts(estimate), jax.device_count())
+    done, width = 0, sizing.compiled_width(lanes, width, program.safe(lanes), compile_for, allowed)
     while done < lanes:
         try:
             for end, batch in _batches(launch, done, lanes, width):
@@ -90,29 +88,17 @@ def sweep(
                     whole[done:end] = part[: end - done]
                 done = end
         except sizing.OutOfMemory as error:
-            width, _ = _within_budget(program, sizing.halved(width, error), allowed)
+            width, _ = sizing.within_budget(sizing.halved(width, error), compile_for, allowed)
     results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
     _warn_of_failures(results, seeds)
     return results
 
 
-def _compiled_width(program: Program, lanes: int, allowed: sizing.Budget) -> int:
-    """Choose the number of lanes on each device, and compile the program for it."""
-    estimate = sizing.least_of_hosts(program.widest(allowed.aim))
-    width, room = _within_budget(program, sizing.even_width(lanes, estimate, jax.device_count()), allowed)
-    room, batches = sizing.least_of_hosts(program.safe(room)), lanes / (width * jax.device_count())
-    if room >= 2 * width and batches > _WORTH_WIDENING[_compiler.on_cpu()]:
-        width, _ = _within_budget(program, sizing.even_width(lanes, room, jax.device_count()), allowed)
-    return width
-
-
-def _within_budget(program: Program, width: int, allowed: sizing.Budget) -> tuple[int, int]:
-    def compile_for(width: int) -> int:
-        program.prepare(width, {})()
-        scratch, results = program.memory(width)
-        return scratch + 2 * results  # one batch's results wait while the next one runs
-
-    return sizing.within_budget(width, compile_for, allowed)
+def _compile(program: Program, width: int) -> int:
+    """Compile the program for this width, and give the bytes that a batch then holds on a device."""
+    program.prepare(width, {})()
+    scratch, results = program.memory(width)
+    return scratch + 2 * results  # one batch's results wait while the next one runs
 
 
 def _batches(

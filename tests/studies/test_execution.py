@@ -1,5 +1,6 @@
 """Studies over several axes, and the batches in which they run."""
 
+import json
 import re
 import shutil
 import threading
@@ -133,35 +134,46 @@ def test_a_small_first_run_does_not_fix_the_width(results, command, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("saturated", "lane_bytes", "expected"),
+    ("seeds", "estimated", "counted", "samples", "expected"),
     [
-        (4096, 1, [256, 1024, 4096, 16384, 16384]),
-        (1, 1, [256, 1024, 1024, 1024, 1024]),
-        (10**6, 10**6, [256, 1024, 3000, 3000, 3000]),
+        pytest.param(2000, 10**5, 10**5, 10, [2000], id="all at once"),
+        pytest.param(7000, 10**6, 10**6, 10, [2334] * 3, id="as memory allows"),
+        pytest.param(4000, 10**5, 10**6, 10, [2700] * 2, id="the estimate was too low"),
+        pytest.param(4000, 10**7, 10**6, 10, [2000] * 2, id="the estimate was too high"),
+        pytest.param(20_000, 1, 1, 10**6, [10_000] * 2, id="long runs"),
+        pytest.param(8000, 1, 1, 10**8, [4000] * 2, id="very long runs"),
     ],
 )
-def test_an_accelerator_widens_while_that_pays_and_fits_however_long_a_batch_takes(
-    saturated, lane_bytes, expected, monkeypatch
+def test_an_accelerator_starts_as_wide_as_its_memory_allows_unless_a_kill_would_lose_too_much(
+    seeds, estimated, counted, samples, expected, monkeypatch
 ):
     study = study_files.parse_study(
-        {"seeds": 10**6, "problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]}, Path()
+        {"seeds": seeds, "problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]}, Path()
     )
     schedule, widths = Schedule(study, Path(), None, ""), []
     monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
     monkeypatch.setattr(_checks, "device_memory", lambda: 6 * 10**9)
-    monkeypatch.setattr(execution, "_compile", lambda *given: given[2] * lane_bytes)
+    monkeypatch.setattr(Program, "widest", lambda _, memory: memory // estimated)
+    monkeypatch.setattr(execution, "_work", lambda _: samples)
+    monkeypatch.setattr(execution, "_compile", lambda *given: given[2] * counted)
     monkeypatch.setattr(execution, "_one_batch", lambda *given: widths.append(given[4]))
-    monkeypatch.setattr(execution.time, "monotonic", lambda: sum(600 * max(1, w / saturated) for w in widths))
-    list(
-        execution.batches(
-            study,
-            schedule,
-            np.arange(study.seeds),
-            execution.planned_width(study, schedule),
-            reuse.KnownScores(),
-        )
-    )
-    assert widths[:5] == expected
+    width = execution.planned_width(study, schedule)
+    list(execution.batches(study, schedule, np.arange(seeds), width, reuse.KnownScores()))
+    assert widths == expected
+
+
+@pytest.mark.parametrize(
+    ("began_on", "now_on_cpu", "width"), [("cpu", True, 1), ("cpu", False, 6), ("H100", True, 3)]
+)
+def test_a_resumed_run_keeps_its_width_only_if_it_stays_on_a_cpu(
+    began_on, now_on_cpu, width, results, command, monkeypatch
+):
+    manifest = json.loads(Path("out/study.json").read_text())
+    manifest["width"], manifest["device"]["kind"] = 1, began_on
+    Path("out/study.json").write_text(json.dumps(manifest))
+    monkeypatch.setattr(_compiler, "on_cpu", lambda: now_on_cpu)
+    command("run", "grid.toml", "--out", "out")
+    assert json.loads(Path("out/study.json").read_text())["width"] == width
 
 
 def test_a_study_that_runs_out_of_memory_goes_on_narrower_with_the_same_results(
