@@ -1,6 +1,7 @@
-"""Writing files whole or not at all, and archives that are checked and never unpickled."""
+"""Writing files whole or not at all, locking them, and archives that are checked and never unpickled."""
 
 import contextlib
+import errno
 import json
 import os
 import zipfile
@@ -16,6 +17,8 @@ PARTIAL = ".partial-"
 """The start of the name of a file that is still being written."""
 UNFINISHED: set[Path] = set()
 """The partial files of this process. The command removes them if a signal ends it."""
+NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+"""The errors of a file system without locks, such as Lustre mounted without `flock`."""
 
 
 @contextlib.contextmanager
@@ -35,6 +38,27 @@ def atomic(path: PathLike) -> Iterator[Path]:
         with contextlib.suppress(OSError):
             temporary.unlink()
         UNFINISHED.discard(temporary)
+
+
+@contextlib.contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """Hold the operating system's lock on `path`, which ends with the process, however that dies.
+
+    It raises `BlockingIOError` if another process holds the lock, and an `OSError` with a number in
+    `NO_LOCKS` if the file system has none.
+    """
+    import filelock
+
+    # By default filelock would then make a marker file, which a killed process leaves behind.
+    lock = filelock.FileLock(path, timeout=0, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise BlockingIOError(errno.EAGAIN, "Another process holds the lock", str(path)) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:

@@ -53,7 +53,8 @@ def design(
         raise ValueError("--targets needs --criterion G or XY.")
     if targets and standardise:
         raise ValueError("--targets are in the features as given, which --standardise changes; keep one.")
-    runtime.start_jax_for_float64()
+    runtime.start_jax_on_the_cpu()
+    import jax
     import numpy as np
 
     from lpa_jax.cli import planning
@@ -62,7 +63,7 @@ def design(
     from lpa_jax.io.tables import read_listing
     from lpa_jax.io.usage import honouring
 
-    with runtime.in_float64():
+    with jax.enable_x64():
         with honouring(dialect := Dialect(**reading), note):
             task = planning.read_task(arms, dialect, marks, budget, taken, cost, targets)
         read, found, plan, notes = planning.solved(task, criterion, tol)

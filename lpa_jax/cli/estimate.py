@@ -102,14 +102,15 @@ def estimate(
         seed,
     )
     request.check()
-    runtime.start_jax_for_float64()
+    runtime.start_jax_on_the_cpu()
+    import jax
     import numpy as np
 
     from lpa_jax.io.dialect import FamilyDialect
     from lpa_jax.io.sheets import read_sheets
     from lpa_jax.io.usage import honouring
 
-    with runtime.in_float64():
+    with jax.enable_x64():
         with honouring(dialect := FamilyDialect(**reading, family=request.family), note):
             listing = read_sheets(measurements, dialect)
             read, features = _read(request, listing, dialect)

@@ -47,7 +47,8 @@ def next_batch(
         raise ValueError(f"--goal must be best or map, not {goal!r}.")
     for path, flag in ((out, "--out"), (plot, "--plot")):
         check_output(path, force, flag, [*table, *(arms or [])])
-    runtime.start_jax_for_float64()
+    runtime.start_jax_on_the_cpu()
+    import jax
     import numpy as np
 
     from lpa_jax.cli import inputs
@@ -56,7 +57,7 @@ def next_batch(
     from lpa_jax.io.sheets import read_sheets
     from lpa_jax.io.usage import honouring
 
-    with runtime.in_float64():
+    with jax.enable_x64():
         with honouring(dialect := FamilyDialect(**reading, family=family and checked_family(family)), note):
             listing = read_sheets(table, dialect)
             screen = inputs.screen_from(listing, arms or [], dialect)

@@ -2,14 +2,13 @@
 
 import contextlib
 import gc
-import importlib.util
 import os
 import re
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from lpa_jax._files import locked
 from lpa_jax._machine import cores
 
 _CACHE_BYTES = 2**30
@@ -31,7 +30,8 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
     import jax
 
     if alone and jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError):  # With a read-only home, the command runs without a cache.
+        # With a home that is read-only or has no locks, the command runs without a cache.
+        with contextlib.suppress(OSError):
             jax.config.update("jax_compilation_cache_dir", str(_own_cache()))
             if jax.config.values["jax_compilation_cache_max_size"] == -1:
                 jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
@@ -70,6 +70,10 @@ def _own_cache() -> Path:
     for entry in home.glob("*-cache"):
         entry.unlink(missing_ok=True)
     (home / "programs").mkdir(exist_ok=True)
+    # JAX locks a bounded cache. Where the file system cannot, it makes a marker file instead, and after a
+    # kill every later compilation would wait for that.
+    with contextlib.suppress(BlockingIOError), locked(home / ".lock"):
+        pass
     return home / "programs"
 
 
@@ -105,37 +109,23 @@ def _restore_access_times(cache: Path) -> None:
                 record.write_bytes(entry.stat().st_mtime_ns.to_bytes(8, "little"))
 
 
-def start_jax_for_float64() -> None:
-    """`start_jax` for a command that has no use for a TPU. Merely starting one locks other processes out."""
+def start_jax_on_the_cpu() -> None:
+    """`start_jax` for a command whose work is small loops in float64, which suit no accelerator.
+
+    Merely starting one would take three quarters of a GPU's memory, or lock other processes out of a TPU.
+    """
     start_jax()
     import jax
 
-    asked = _asked_platforms()
-    if "tpu" in asked or (not asked and importlib.util.find_spec("libtpu") is not None):
-        jax.config.update("jax_platforms", ",".join(name for name in asked if name != "tpu") or "cpu")
+    jax.config.update("jax_platforms", "cpu")
 
 
 def keep_the_host() -> None:
     """Let JAX use the host's CPU too, if its platforms have been narrowed to an accelerator."""
     import jax
 
-    if (asked := _asked_platforms()) and "cpu" not in asked:
-        jax.config.update("jax_platforms", ",".join([*asked, "cpu"]))
-
-
-def _asked_platforms() -> list[str]:
-    import jax
-
-    return [name for name in (jax.config.values["jax_platforms"] or "").split(",") if name]
-
-
-@contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """Compute in float64. A TPU has no usable float64, so if one has been started, use the host's CPU."""
-    import jax
-
-    with jax.enable_x64(), jax.default_device("cpu" if jax.default_backend() == "tpu" else None):
-        yield
+    if (asked := jax.config.values["jax_platforms"]) and "cpu" not in asked.split(","):
+        jax.config.update("jax_platforms", f"{asked},cpu")
 
 
 def default_devices() -> int | None:
@@ -143,32 +133,3 @@ def default_devices() -> int | None:
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return None
     return cores()
-
-
-def join_job(detect: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Join a `jax.distributed` job, described by the flags or else by the cluster."""
-    import jax
-
-    given = [flag is not None for flag in (coordinator, processes, process_id)]
-    if not detect and not any(given):
-        return
-    if not detect and not all(given):
-        raise ValueError("Give --coordinator, --processes and --process-id together, or use --distributed.")
-    if processes is not None and process_id is not None and process_id >= processes:
-        raise ValueError(f"--process-id must be below --processes, which is {processes}.")
-    local = coordinator is not None and coordinator.startswith(("localhost:", "127."))
-    # That service would catch SIGTERM and keep the process running.
-    jax.config.update("jax_enable_preemption_service", False)
-    try:
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process_id,
-            cluster_detection_method=None if detect else "deactivate",
-            coordinator_bind_address=coordinator if local else None,
-        )
-    except (ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"Could not join the job ({error}). Outside a cluster that JAX detects, "
-            "give --coordinator HOST:PORT, --processes and --process-id."
-        ) from error

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from lpa_jax.cli import runtime
+from lpa_jax.cli import cluster, runtime
 from lpa_jax.cli.options import reads_files
 from lpa_jax.cli.output import note, number, print_table
 
@@ -58,7 +58,7 @@ def run(
             "--trials does not apply, since studies take a table's values as they are; give the rates."
         )
     runtime.start_jax(devices or runtime.default_devices(), own_code, alone=not (distributed or coordinator))
-    runtime.join_job(distributed, coordinator, processes, process_id)
+    cluster.join_job(distributed, coordinator, processes, process_id)
 
     from lpa_jax.io.dialect import Dialect
     from lpa_jax.studies import runner

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import json
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lpa_jax._files import PARTIAL, check_format, read_archive, write_archive, write_text
+from lpa_jax._files import NO_LOCKS, PARTIAL, check_format, locked, read_archive, write_archive, write_text
 
 if TYPE_CHECKING:  # These load on use, so that importing the library needs only the JAX stack.
     from lpa_jax.studies.description import Study
@@ -61,20 +62,10 @@ def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 @contextlib.contextmanager
 def claim(folder: Path, study: Study, inputs: dict[str, str]) -> Iterator[dict[str, Any] | None]:
-    """Lock `folder` for this study, and give the manifest that an earlier run of it left, if any.
-
-    The lock is the operating system's, so it ends with the process, however that dies.
-    """
-    import filelock
-
+    """Lock `folder` for this study, and give the manifest that an earlier run of it left, if any."""
     check_folder(folder, tunes=any(method.tuned for method in study.methods))
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise ValueError(f"Another run is writing to {folder}; wait for it, or use another --out.") from None
-    try:
+    with _only_writer(folder):
         manifest = None
         if (folder / MANIFEST).exists():
             manifest, stored = read_manifest(folder)
@@ -83,8 +74,29 @@ def claim(folder: Path, study: Study, inputs: dict[str, str]) -> Iterator[dict[s
         for leftover in folder.glob(f"chunks/{PARTIAL}*"):
             leftover.unlink()
         yield manifest
-    finally:
-        lock.release()
+
+
+@contextlib.contextmanager
+def _only_writer(folder: Path) -> Iterator[None]:
+    """Refuse a second run into the folder, where the file system can tell that there is one.
+
+    Elsewhere the run goes on. A second one would repeat its work, but could not spoil it: chunks are written
+    whole, carry the name of their run, and count once for each seed.
+    """
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(locked(folder / _LOCK))
+        except BlockingIOError:
+            raise ValueError(
+                f"Another run is writing to {folder}; wait for it, or use another --out."
+            ) from None
+        except OSError as error:
+            if error.errno not in NO_LOCKS:
+                raise
+            logging.getLogger("lpa_jax").warning(
+                "The file system of %s has no locks, so a second run into it would not be refused.", folder
+            )
+        yield
 
 
 def check_folder(folder: Path, tunes: bool) -> None:

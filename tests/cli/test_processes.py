@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -121,14 +122,32 @@ def test_devices_that_a_batch_leaves_over_compute_nothing():
     )
 
 
-def test_commands_in_float64_do_not_start_a_tpu(tmp_path):
-    (tmp_path / "libtpu.py").write_text("")  # an empty stand-in, which is only ever looked for
-    run_python(
-        f"import sys, jax; sys.path.append({str(tmp_path)!r}); from lpa_jax.cli import runtime\n"
-        "for platforms in ('', 'tpu,cpu'):\n"
-        "    jax.config.update('jax_platforms', platforms); runtime.start_jax_for_float64()\n"
-        "    assert jax.config.values['jax_platforms'] == 'cpu', platforms"
-    )
+@pytest.mark.parametrize("arguments", ["design a.npy", "estimate a.csv", "next a.csv"])
+def test_commands_in_float64_start_no_accelerator(arguments, command):
+    asked = jax.config.values["jax_platforms"]
+    jax.config.update("jax_platforms", "cuda")  # JAX has started already, so this starts nothing.
+    try:
+        assert "a." in command(*arguments.split(), fails=True)
+        assert jax.config.values["jax_platforms"] == "cpu"
+    finally:
+        jax.config.update("jax_platforms", asked)
+
+
+@pytest.mark.full
+def test_two_tasks_of_slurm_give_the_results_of_one_process(folder, monkeypatch):
+    address = loopback_job()[1]
+    job = {"JOB_ID": 1, "NTASKS": 2, "STEP_NODELIST": "127.0.0.1", "STEP_TASKS_PER_NODE": 2, "NODEID": 0}
+    monkeypatch.setenv("JAX_COORDINATOR_PORT", address.partition(":")[2])
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", address)
+    tasks = []
+    for i in range(2):
+        for name, value in (job | {"PROCID": i, "LOCALID": i, "GPUS_PER_TASK": 1}).items():
+            monkeypatch.setenv(f"SLURM_{name}", str(value))
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", str(i))
+        tasks.append(start(folder, "slurm", "--distributed"))
+    finish(*tasks)
+    assert '"hosts": 2' in (folder / "slurm/study.json").read_text()
+    assert_allclose(values(folder, "slurm"), values(folder, "unbroken"), rtol=1e-5)
 
 
 @pytest.mark.full
@@ -219,3 +238,14 @@ def test_damaged_entries_of_the_compilation_cache_heal(tmp_path):
     (entry.parent / "killed_while_stored-cache").write_bytes(b"")  # it has no record of its last use
     subprocess.run([sys.executable, "-c", code], check=True, env=environment)
     assert entry.stat().st_size > 500
+
+
+def test_a_home_without_locks_gets_no_cache(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    run_python(
+        "import errno, jax; from unittest import mock; from lpa_jax.cli import runtime\n"
+        "with mock.patch('fcntl.flock', side_effect=OSError(errno.ENOSYS, 'no locks')): runtime.start_jax()\n"
+        "assert jax.config.values['jax_compilation_cache_dir'] is None",
+        XDG_CACHE_HOME=str(tmp_path),
+        HOME=str(tmp_path),
+    )

@@ -4,6 +4,7 @@ import errno
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import oracles
@@ -131,6 +132,27 @@ def test_other_results_are_never_overwritten(study, command):
     assert "problem.noise is None, not 0.5" in study(fails=True)
     assert "holds other files" in command("run", "study.toml", "--out", ".", fails=True)
     assert Path("out/summary.csv").read_bytes() == summary
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_locks_a_killed_run_leaves_nothing_that_stops_the_next(number, study, monkeypatch, caplog):
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(number, "no locks here")))
+    write = store.write_chunk
+
+    def write_and_copy(folder, *rest):
+        write(folder, *rest)
+        if not Path("killed").exists():
+            shutil.copytree(folder, "killed")  # what a kill at this moment would leave
+
+    monkeypatch.setattr(store, "write_chunk", write_and_copy)
+    study()
+    whole = lpa.load_results("out").value
+    shutil.rmtree("out")
+    Path("killed").rename("out")
+    assert len(lpa.load_results("out").value) < len(whole)
+    study()
+    assert_array_equal(lpa.load_results("out").value, whole)
+    assert "has no locks" in caplog.text
 
 
 @pytest.mark.parametrize(
