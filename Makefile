@@ -16,7 +16,7 @@ run_tests = $(call testing_python,$(1)) -P -m pytest $(TESTS)
 # The tests import a small part of what is installed. So none of it is compiled beforehand, and Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-full test-lowest test-newest test-accelerators bench mutations notebooks docs
+.PHONY: run test test-full test-lowest test-newest test-accelerators gpu-report bench mutations notebooks docs
 
 run: $(VENV)/.run
 	$(BIN)/lpa run recovery --out results/recovery
@@ -47,6 +47,12 @@ test-accelerators: $(VENV)-accelerators/.ready
 	TPU_SKIP_MDS_QUERY=1 unshare --net --map-root-user $(VENV)-accelerators/bin/pytest \
 		--import-mode=prepend --confcutdir tests/accelerators tests/accelerators -k "$(ONLY)"
 
+# A GPU's machine often has JAX and no network, so a Python that has JAX is used as it is.
+gpu-report:
+	if $(PYTHON) -c "import jax" 2>/dev/null; then python=$(PYTHON); else \
+		python=$(BIN)/python; $(MAKE) $(VENV)/.dev || exit; fi; \
+	$$python -m experiments.gpu_report $(ONLY) $(if $(OUT),--out "$(OUT)")
+
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python experiments/benchmarks/run.py $(ONLY)
@@ -61,9 +67,12 @@ notebooks: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
+# JAX's extra `tpu` adds the libtpu that suits the installed JAX. Without it, the TPU's tests are skipped.
 $(VENV)-accelerators/.ready: pyproject.toml
-	$(PYTHON) -m venv $(VENV)-accelerators
+	$(or $(NEWEST_PYTHON),$(PYTHON)) -m venv --clear $(VENV)-accelerators
 	$(VENV)-accelerators/bin/pip install --quiet --editable ".[compilers]"
+	$(VENV)-accelerators/bin/pip install --quiet --editable ".[compilers,tpu]" \
+		|| echo "libtpu could not be installed, so only the H100's tests will run."
 	touch $@
 
 $(BIN)/python:

@@ -117,6 +117,11 @@ def _set_row(i: Array, rows: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, i, 0, allow_negative_indices=False)
 
 
+def _set_by_select(i: Array, values: Array, value: Array) -> Array:
+    """This fuses with the round's other work on an accelerator, but a CPU would write the whole block."""
+    return jnp.where(jnp.arange(len(values)) == i, value, values)
+
+
 def _on_a_plain_bandit(
     bandit: Bandit, phase: Phase, means: Array, played: Array, random: tuple[Array, Array], rounds: Array
 ) -> tuple[Phase, Array]:
@@ -127,11 +132,7 @@ def _on_a_plain_bandit(
         phase, arms = carry
         arm = chosen(phase, keys[i], played + i, Offer(bandit.arms))
         reward = bandit._respond(draws[i], None, arm, means.at[arm].get(mode="clip"))
-        # A select fuses with the round's other work on an accelerator, but a CPU would write the whole block.
-        arms = lax.platform_dependent(
-            cpu=lambda: _set_row(i, arms, arm),
-            default=lambda: jnp.where(jnp.arange(len(arms)) == i, arm, arms),
-        )
+        arms = lax.platform_dependent(i, arms, arm, cpu=_set_row, default=_set_by_select)
         return phase.react(Pulls(arm, reward, jnp.bool_(True))), arms
 
     return repeat(one_round, rounds, (phase, jnp.zeros(len(keys), jnp.int32)), phase.unroll)

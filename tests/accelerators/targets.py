@@ -48,6 +48,10 @@ def device(chip):
     return topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1").devices[0]
 
 
+def mesh(chip):
+    return jax.sharding.Mesh([device(chip)], ("lanes",))
+
+
 @dataclasses.dataclass
 class Compiled:
     seconds: float

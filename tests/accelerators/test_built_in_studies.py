@@ -6,11 +6,10 @@ import jax
 import numpy as np
 import pandas
 import pytest
-from targets import MEMORY, device, finished
+from targets import MEMORY, finished
 
-from lpa_jax import _checks, _compiler
+from lpa_jax import _compiler
 from lpa_jax.studies import data, execution, schedule, screen, study_files
-from lpa_jax.sweeps import devices
 
 STUDIES = {name: study_files.read_study(study_files.locate(name)) for name in study_files.built_in()}
 COMPILED = {}
@@ -29,11 +28,8 @@ def invented_data(problem):
 
 
 @pytest.mark.parametrize("name", [name for name, study in STUDIES.items() if not study.parts])
-def test_a_built_in_study_compiles(name, chip, figures, monkeypatch, tmp_path):
+def test_a_built_in_study_compiles(name, chip, as_default_device, figures, tmp_path):
     study = STUDIES[name]
-    monkeypatch.setattr(devices, "mesh", lambda: jax.sharding.Mesh(np.array([device(chip)]), ("lanes",)))
-    monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
-    monkeypatch.setattr(_checks, "device_memory", lambda: MEMORY[chip])
     schedule._program.cache_clear()
     # A TPU has no usable float64, and the manual says to run such a study in float32 there.
     study = study.model_copy(update={"dtype": "float32"}) if chip == "v5e" else study
@@ -48,10 +44,12 @@ def test_a_built_in_study_compiles(name, chip, figures, monkeypatch, tmp_path):
                 identity = chip, lowered.as_text()
                 if identity not in COMPILED:
                     COMPILED[identity] = finished(
-                        chip, lowered, execution.GPU_OPTIONS if chip == "H100" else {}
+                        chip, lowered, _compiler.REPEATABLE_SUMS if chip == "H100" else {}
                     )
                     COMPILED[identity].text = ""
                 programs[launch.program] = COMPILED[identity]
     seconds, memory = sum(p.seconds for p in programs.values()), max(p.memory for p in programs.values())
-    figures(f"study {name}", programs=len(programs), seconds=seconds, kB_a_seed=memory / width / 1e3)
+    figures(
+        f"study {name}", programs=len(programs), width=width, seconds=seconds, kB_a_seed=memory / width / 1e3
+    )
     assert memory < MEMORY[chip] / 2

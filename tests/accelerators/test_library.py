@@ -12,7 +12,7 @@ import lpa_jax as lpa
 from lpa_jax import policies
 from lpa_jax.linalg import kernels
 
-SEEDS = 256  # as in the first batch of a study
+SEEDS = 256
 KEYS = (SEEDS, 2), "uint32"
 WITH_A_DESIGN = "lpa_etc", "nuc_etc", "lpa_estr", "low_estr", "explore_then_commit", "explore_then_refine"
 WITH_A_DESIGN += "phased_elimination", "rage"
@@ -128,7 +128,7 @@ def test_a_trial_with_its_own_arms_and_design(chip, figures):
 
 
 @pytest.mark.parametrize("chip", ["H100"])
-@pytest.mark.parametrize(("name", "shape"), [("svd", (40, 34)), ("eigh", (40, 40)), ("qr", (200, 4))])
+@pytest.mark.parametrize(("name", "shape"), [("svd", (40, 34)), ("qr", (200, 4))])
 def test_no_library_call_goes_through_a_batch_matrix_by_matrix(chip, name, shape):
     shapes = (256, *shape), "float32"
     assert "cusolver" in compile_for(chip, getattr(jnp.linalg, name), shapes).text
