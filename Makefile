@@ -28,7 +28,7 @@ test: $(VENV)/.dev
 	$(BIN)/mypy & types=$$!; $(call run_tests,$(VENV)); tests=$$?; wait $$types && exit $$tests
 
 test-full: $(VENV)/.dev test-lowest test-newest
-	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks,report]"
 	$(call run_tests,$(VENV)) -m full
 
 test-lowest:
@@ -49,9 +49,8 @@ test-accelerators: $(VENV)-accelerators/.ready
 
 # A GPU's machine often has JAX and no network, so a Python that has JAX is used as it is.
 gpu-report:
-	if $(PYTHON) -c "import jax" 2>/dev/null; then python=$(PYTHON); else \
-		python=$(BIN)/python; $(MAKE) $(VENV)/.dev || exit; fi; \
-	$$python -m experiments.gpu_report $(ONLY) $(if $(OUT),--out "$(OUT)")
+	@python=$(PYTHON); $$python -c "import jax" 2>/dev/null || { python=$(BIN)/python; $(MAKE) $(VENV)/.report; } \
+		&& $$python experiments/gpu_report/run.py $(ONLY) $(if $(OUT),--out "$(OUT)")
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
@@ -80,6 +79,10 @@ $(BIN)/python:
 
 $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.report: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[report]"
 	touch $@
 
 # uv installs ten times as fast as pip. It does not read pip's settings, so pip takes over if it fails.
