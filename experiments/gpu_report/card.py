@@ -12,8 +12,6 @@ from timing import on_arrays
 import lpa_jax as lpa
 from lpa_jax import _machine
 
-_PASSES = 64
-
 
 def setting(small):
     device = jax.devices()[0]
@@ -29,17 +27,18 @@ def setting(small):
     yield Job(labels, lambda: dict)
 
 
-def _read_and_written(vector):
+def _read_and_written(vector, passes):
     """XLA would leave out a plain copy, so this negates. Many passes hide the cost of allocating."""
-    return lax.fori_loop(0, _PASSES, lambda _, x: lax.optimization_barrier(-x), vector)
+    return lax.fori_loop(0, passes, lambda _, x: lax.optimization_barrier(-x), vector)
 
 
 def rates(small):
     # The array is far larger than any cache, and zeros would multiply faster than real data.
-    rng, length, side = np.random.default_rng(0), 2**25 if small else 2**29, 1024 if small else 8192
+    length, passes, side = (2**25, 16, 1024) if small else (2**29, 64, 8192)
+    rng, copy = np.random.default_rng(0), functools.partial(_read_and_written, passes=passes)
     vector = np.resize(rng.random(2**20, np.float32), length)
-    labels = {"kind": "rate", "name": "copy", "amount": 2 * _PASSES * vector.nbytes, "unit": "bytes"}
-    yield Job(labels, functools.partial(on_arrays, _read_and_written, [vector]))
+    labels = {"kind": "rate", "name": "copy", "amount": 2 * passes * vector.nbytes, "unit": "bytes"}
+    yield Job(labels, functools.partial(on_arrays, copy, [vector]))
     matrices = list(rng.standard_normal((2, side, side), np.float32))
     labels = {"kind": "rate", "name": "float32", "amount": 2 * side**3, "unit": "operations"}
     yield Job(labels, functools.partial(on_arrays, jax.numpy.matmul, matrices))

@@ -14,17 +14,17 @@ from supervisor import Job
 from timing import outcome, timed
 
 import lpa_jax as lpa
-from lpa_jax.cli import runtime
 from lpa_jax.device_check import cases, run
 
 
 def check(small):
-    runtime.keep_the_host()
+    run.keep_the_host()
 
     def prepare(case):
         program = run.program_of(case)
-        compile_seconds = run.compiler_of(case, program)()
-        return lambda: run.finding(case, program, compile_seconds)._asdict()
+        # The references take long to compile on the host, so the whole check runs while the others compile.
+        found = run.finding(case, program, compile_seconds=run.compiler_of(case, program)())
+        return lambda: {"error": found.error, "tolerance": found.tolerance}
 
     for case in cases.cases():
         yield Job({"kind": "check", "name": case.name}, functools.partial(prepare, case))

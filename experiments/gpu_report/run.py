@@ -52,7 +52,7 @@ def arguments():
     )
     parser.add_argument("--seconds", type=float, help="the limit for the whole report")
     parser.add_argument(
-        "--jobs", type=int, help="how many pieces compile at once; by default one for each core"
+        "--jobs", type=int, help="how many pieces compile at once; by default about one for each core"
     )
     given = parser.parse_args()
     if unknown := [name for name in given.pieces if name not in PIECES]:
@@ -82,6 +82,8 @@ def main():
     setting["commit"] = subprocess.getoutput(f"git -C '{ROOT}' describe --always --dirty 2>/dev/null")
     small = setting["platform"] == "cpu"
     limit = given.seconds or (SECONDS_ON_A_CPU if small else SECONDS_ON_AN_ACCELERATOR)
+    # A fifth of the pieces have next to nothing to compile.
+    jobs = given.jobs or setting["cores"] * 5 // 4
 
     names = set(given.pieces or PIECES)
     names |= {"card"} if names & WITH_A_FLOOR else set()
@@ -97,9 +99,7 @@ def main():
 
         try:
             record(setting)
-            for row in rows_of(
-                pieces, small, given.jobs or setting["cores"], limit - (time.monotonic() - start)
-            ):
+            for row in rows_of(pieces, small, jobs, limit - (time.monotonic() - start)):
                 record(row)
         except KeyboardInterrupt:
             record({"piece": "report", "failure": "interrupted"})

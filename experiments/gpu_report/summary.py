@@ -124,12 +124,13 @@ def _targets(rows):
         targets.append((f"{name}: time over that of {peer}", best(name, "lpa_jax") / best(name, peer), most))
     designs = best("B design", "lpa_jax", 1024) / best("B design", "lpa_jax, one CPU core", 1024)
     targets.append(("1,024 B designs: time over that of one CPU core", designs, 0.1))
-    cells = [
-        (name, f"{figure:.3g}", f"{most:g}", "met" if figure <= most else "MISSED")
-        for name, figure, most in targets
-        if not math.isnan(figure)
-    ]
-    return _table(["Target", "Measured", "At most", ""], cells)
+    return _table(["Target", "Measured", "At most", ""], [_judged(*target) for target in targets])
+
+
+def _judged(name, figure, most):
+    if math.isnan(figure):
+        return name, "", f"{most:g}", "not measured"
+    return name, f"{figure:.3g}", f"{most:g}", "met" if figure <= most else "MISSED"
 
 
 def _peer_of(row):

@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 COMPILING_SHARE, TIMING_SHARE = 1 / 2, 1 / 6
 """The shares of the whole time after which a piece counts as hung: while compiling, and while timing."""
+_STARTING_SHARE = 3 / 4
+"""After this share of its time to compile, a piece starts no more jobs, and so keeps those that it has."""
 _END_OF_STAGE = None
 
 
@@ -31,30 +33,33 @@ def rows_of(pieces, small, jobs, seconds):
     """The rows of the pieces, which are given as "module:function" by name, as they come."""
     end, names = time.monotonic() + seconds, list(pieces)
 
-    def deadline(share):
-        return min(end, time.monotonic() + share * seconds)
+    def allowed(share):
+        return min(end - time.monotonic(), share * seconds)
 
     for wave in (names[first : first + jobs] for first in range(0, len(names), jobs)):
         if time.monotonic() >= end:
             yield from ({"piece": name, "failure": "no time was left to start it"} for name in wave)
             continue
         with contextlib.ExitStack() as stack:
-            running = [stack.enter_context(contextlib.closing(_Piece(n, pieces[n], small))) for n in wave]
-            compiled_by = deadline(COMPILING_SHARE)
+            to_compile, running = allowed(COMPILING_SHARE), []
+            compiled_by = time.monotonic() + to_compile
+            for name in wave:
+                running.append(_Piece(name, pieces[name], small, _STARTING_SHARE * to_compile))
+                stack.callback(running[-1].close)
             for piece in running:
                 yield from piece.stage("compiling", compiled_by)
             for piece in running:
                 piece.start_timing()
-                yield from piece.stage("timing", deadline(TIMING_SHARE))
+                yield from piece.stage("timing", time.monotonic() + allowed(TIMING_SHARE))
                 piece.close()
 
 
 class _Piece:
-    def __init__(self, name, source, small):
+    def __init__(self, name, source, small, seconds):
         # A forked process could not use CUDA.
         context = multiprocessing.get_context("spawn")
         self._name, (self._pipe, other_end) = name, context.Pipe()
-        self._process = context.Process(target=_work, args=(source, small, other_end))
+        self._process = context.Process(target=_work, args=(source, small, seconds, other_end))
         self._process.start()
         other_end.close()
 
@@ -90,13 +95,14 @@ class _Piece:
         return f"died with the status {self._process.exitcode}"
 
 
-def _work(source, small, pipe):
+def _work(source, small, seconds, pipe):
     os.setpgid(0, 0)
-    compiled = []
+    compiled, last_start = [], time.perf_counter() + seconds
     with _reporting_failure(pipe, {}):
         for job in pkgutil.resolve_name(source)(small):
             with _reporting_failure(pipe, job.labels):
-                start = time.perf_counter()
+                if (start := time.perf_counter()) > last_start:
+                    raise TimeoutError("no time was left to compile it")
                 measure = job.prepare()
                 compiled.append((job.labels | {"compile_seconds": time.perf_counter() - start}, measure))
     pipe.send(_END_OF_STAGE)

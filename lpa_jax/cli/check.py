@@ -13,11 +13,11 @@ from lpa_jax.cli.output import note, print_table
 def check(as_json: Annotated[bool, Option("--json", help="Print the findings as JSON.")] = False) -> None:
     """Compare the devices' results with float64 on the host, and time them."""
     runtime.start_jax(runtime.default_devices())
-    runtime.keep_the_host()
     import jax
 
-    from lpa_jax.device_check.run import findings
+    from lpa_jax.device_check.run import findings, keep_the_host
 
+    keep_the_host()
     device = f"{jax.devices()[0].device_kind}, with JAX {jax.__version__}"
     note(f"Checking {jax.device_count()} × {device}. It takes about a minute.")
     found = list(findings())

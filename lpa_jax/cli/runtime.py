@@ -120,14 +120,6 @@ def start_jax_on_the_cpu() -> None:
     jax.config.update("jax_platforms", "cpu")
 
 
-def keep_the_host() -> None:
-    """Let JAX use the host's CPU too, if its platforms have been narrowed to an accelerator."""
-    import jax
-
-    if (asked := jax.config.values["jax_platforms"]) and "cpu" not in asked.split(","):
-        jax.config.update("jax_platforms", f"{asked},cpu")
-
-
 def default_devices() -> int | None:
     """One CPU device for each core, since XLA does not spread a loop of small steps over cores by itself."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):

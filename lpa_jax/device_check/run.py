@@ -34,6 +34,12 @@ class Finding(NamedTuple):
         return self.error <= self.tolerance
 
 
+def keep_the_host() -> None:
+    """Let JAX use the host's CPU too, if its platforms have been narrowed. Call it before JAX starts."""
+    if (asked := jax.config.values["jax_platforms"]) and "cpu" not in asked.split(","):
+        jax.config.update("jax_platforms", f"{asked},cpu")
+
+
 def findings() -> Iterator[Finding]:
     """Everything is compiled before anything is timed, so that no compiler competes with the timing."""
     with concurrent.futures.ThreadPoolExecutor(_machine.cores()) as pool:

@@ -5,7 +5,6 @@ import functools
 import os
 import re
 import socket
-import time
 
 # libtpu asks the cloud's metadata address when it loads, unless it is told not to. So that no version of it
 # can, it is only ever loaded where there is no network.
@@ -55,16 +54,20 @@ def mesh(chip):
 @dataclasses.dataclass
 class Compiled:
     seconds: float
-    """Of processor time, on all threads."""
+    """Of processor time, on all threads and in the assembler's processes."""
     memory: int
     """Bytes of scratch space and results."""
     text: str
 
 
+def processor_seconds():
+    return sum(os.times()[:4])
+
+
 def finished(chip, lowered, options=None):
-    start = time.process_time()
+    start = processor_seconds()
     program = lowered.compile(OPTIONS[chip] | (options or {}) or None)
-    seconds, counted = time.process_time() - start, program.memory_analysis()
+    seconds, counted = processor_seconds() - start, program.memory_analysis()
     return Compiled(seconds, counted.temp_size_in_bytes + counted.output_size_in_bytes, program.as_text())
 
 

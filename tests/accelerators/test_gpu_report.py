@@ -3,13 +3,12 @@
 import contextlib
 import pkgutil
 import sys
-import time
 from pathlib import Path
 from unittest import mock
 
 import jax
 import pytest
-from targets import MEMORY, OPTIONS
+from targets import MEMORY, OPTIONS, processor_seconds
 
 from lpa_jax.sweeps import devices
 
@@ -41,13 +40,13 @@ def programs(chip, as_default_device, monkeypatch):
 def test_a_piece_compiles_within_the_memory(name, chip, programs, figures, monkeypatch):
     monkeypatch.setattr(devices, "to_all", mock.Mock())
     monkeypatch.setattr(devices, "seeds_by_lane", mock.Mock(side_effect=NoDevice))
-    start, jobs = time.process_time(), list(pkgutil.resolve_name(PIECES[name])(small=False))
+    start, jobs = processor_seconds(), list(pkgutil.resolve_name(PIECES[name])(small=False))
     for job in jobs:
-        with pytest.raises(NoDevice) if name == "million" else contextlib.nullcontext():
+        with pytest.raises(NoDevice) if name in ("check", "million") else contextlib.nullcontext():
             job.prepare()
     counted = [program.memory_analysis() for program in programs]
     memory = max(each.temp_size_in_bytes + each.output_size_in_bytes for each in counted)
-    figures(f"report {name}", jobs=len(jobs), seconds=time.process_time() - start, GB=memory / 1e9)
+    figures(f"report {name}", jobs=len(jobs), seconds=processor_seconds() - start, GB=memory / 1e9)
     assert len(programs) >= len(jobs)
     assert memory < MEMORY[chip] / 2
 

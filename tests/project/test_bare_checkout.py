@@ -1,6 +1,7 @@
 """A GPU's machine may have the JAX stack and no network, so a checkout must work there as it is."""
 
 import importlib.metadata
+import json
 
 import pytest
 from bare import bare_checkout
@@ -36,3 +37,20 @@ def test_the_package_lists_its_public_names_and_has_no_other():
     assert {"arms", "sweep", "Live"} <= set(dir(lpa))
     with pytest.raises(AttributeError, match="module 'lpa_jax' has no attribute 'swep'"):
         _ = lpa.swep
+
+
+def test_a_piece_of_the_gpu_report_runs(python, tmp_path):
+    done = python("experiments/gpu_report/run.py", "million", "numba", "--out", tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr
+    (path,) = tmp_path.glob("*.jsonl")
+    setting, copy, product, sweep, kernels = map(json.loads, path.read_text().splitlines())
+    assert (setting["platform"], copy["name"], product["name"]) == ("cpu", "copy", "float32")
+    assert sweep["mean"] == pytest.approx(0.067, abs=0.002)  # The plain JAX peer gives this too.
+    assert "not installed" in kernels["skipped"]
+    assert "| trial | lpa_jax, sweep | 10,000 |" in path.with_suffix(".md").read_text(encoding="utf-8")
+
+
+def test_the_gpu_report_names_its_pieces_to_one_who_misspells(python):
+    done = python("experiments/gpu_report/run.py", "ofull")
+    assert done.returncode == 2
+    assert "there is no piece ofull; choose from card, check" in done.stderr
