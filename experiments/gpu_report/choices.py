@@ -85,8 +85,13 @@ def sums_by_index(small):
     matrices = rng.standard_normal((32 * lanes, 6, 6), np.float32)
     for side, form in ("reduction", sums._reduced), ("written out", sums._written_out):
         labels = _labels("short sum", f"SVD of {len(matrices):,} of 6×6", side, taken=side == "reduction")
-        patches = [mock.patch.object(module, "total", form) for module in (jacobi, columnwise)]
+        total = functools.partial(_summed_by, form)
+        patches = [mock.patch.object(module, "total", total) for module in (jacobi, columnwise)]
         yield Job(labels, functools.partial(_patched, patches, on_arrays, jacobi.svd, [matrices]))
+
+
+def _summed_by(form, terms, axis):
+    return form(terms, axis % terms.ndim)
 
 
 def repeatable_sums(small):

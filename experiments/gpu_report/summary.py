@@ -30,14 +30,12 @@ def faults(rows):
     found += [
         f"{_title(row)}: a result is not finite" for row in rows if not math.isfinite(row.get("mean", 0))
     ]
-    for group in _groups(_of_kind(rows, "work"), "name", "width"):
-        for row in group[1:]:
-            first = group[0]
+    for first, *others in _groups(_of_kind(rows, "work"), "name", "width"):
+        for row in others:
             allowed = _STANDARD_ERRORS * math.hypot(first["standard_error"], row["standard_error"])
             if abs(row["mean"] - first["mean"]) > allowed + _RELATIVE_SLACK * abs(first["mean"]):
-                found.append(
-                    f"{_title(row)}: its mean is {row['mean']:.4g}, and {first['by']} has {first['mean']:.4g}"
-                )
+                means = f"its mean is {row['mean']:.4g}, and {first['by']} has {first['mean']:.4g}"
+                found.append(f"{_title(row)}: {means}")
     return found
 
 
@@ -55,10 +53,8 @@ def markdown(rows):
         "Skipped": "\n".join(f"- {line(row)}" for row in rows if "skipped" in row),
         "Faults": "\n".join(f"- {fault}" for fault in faults(rows)),
     }
-    return (
-        "\n\n".join([line(setting), *(f"## {name}\n\n{text}" for name, text in sections.items() if text)])
-        + "\n"
-    )
+    filled = [f"\n## {name}\n\n{text}\n" for name, text in sections.items() if text]
+    return "".join([line(setting), "\n", *filled])
 
 
 def _rates(rows):
@@ -77,9 +73,8 @@ def _checks(rows):
 
 def _work(rows):
     card, cells = _card(rows), []
-    for row in itertools.chain(
-        *_groups(sorted(_of_kind(rows, "work"), key=lambda row: row["width"]), "name")
-    ):
+    by_width = sorted(_of_kind(rows, "work"), key=lambda row: row["width"])
+    for row in itertools.chain(*_groups(by_width, "name")):
         has_floor = len(card) == 2 and "operations" in row
         floor = max(row[name] / rate for name, rate in card.items()) if has_floor else None
         cells.append(
@@ -91,7 +86,7 @@ def _work(rows):
                 f"{_time(_each(row))} a {row['unit']}",
                 f"{row['width'] / row['seconds']:,.0f}",
                 f"{row['seconds'] / row['width'] / floor:,.1f}" if floor else "",
-                f"{row['mean']:.4g} ± {row['standard_error']:.2g}",
+                f"{row['mean']:.4g} ± {row['standard_error']:.3g}",
             )
         )
     return _table(["Work", "By", "Width", "Compiling", "Time", "Seeds a second", "× floor", "Result"], cells)

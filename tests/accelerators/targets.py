@@ -5,6 +5,7 @@ import functools
 import os
 import re
 import socket
+import time
 
 # libtpu asks the cloud's metadata address when it loads, unless it is told not to. So that no version of it
 # can, it is only ever loaded where there is no network.
@@ -54,20 +55,16 @@ def mesh(chip):
 @dataclasses.dataclass
 class Compiled:
     seconds: float
-    """Of processor time, on all threads and in the assembler's processes."""
+    """Of processor time, on all threads."""
     memory: int
     """Bytes of scratch space and results."""
     text: str
 
 
-def processor_seconds():
-    return sum(os.times()[:4])
-
-
 def finished(chip, lowered, options=None):
-    start = processor_seconds()
+    start = time.process_time()
     program = lowered.compile(OPTIONS[chip] | (options or {}) or None)
-    seconds, counted = processor_seconds() - start, program.memory_analysis()
+    seconds, counted = time.process_time() - start, program.memory_analysis()
     return Compiled(seconds, counted.temp_size_in_bytes + counted.output_size_in_bytes, program.as_text())
 
 

@@ -1,6 +1,7 @@
 """Every program of `make gpu-report` compiles for the H100 at its full size."""
 
 import contextlib
+import os
 import pkgutil
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from unittest import mock
 
 import jax
 import pytest
-from targets import MEMORY, OPTIONS, processor_seconds
+from targets import MEMORY, OPTIONS
 
 from lpa_jax.sweeps import devices
 
@@ -17,6 +18,11 @@ from run import PIECES
 
 pytestmark = pytest.mark.parametrize("chip", ["H100"])
 NOT_COMPILED_BY_XLA_FOR_THE_CARD = "numba", "design_on_one_core", "recovery"
+
+
+def processor_seconds():
+    """Those of all threads, and of the assembler's processes."""
+    return sum(os.times()[:4])
 
 
 class NoDevice(Exception):
