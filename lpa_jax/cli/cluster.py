@@ -54,16 +54,19 @@ def gpus_of_slurm_task(environment: Mapping[str, str]) -> list[int] | None:
         return None
     if any(name in environment for name in _CHOSEN_ELSEWHERE):
         return None
-    # The request may name a type, as in "h100:2".
+    # Only `sbatch` and `salloc` pass this request on. It may name a type, as in "h100:2".
     asked = sum(int(each.split(":")[-1]) for each in environment.get("SLURM_GPUS_PER_TASK", "0").split(","))
-    share = min(asked, visible) or max(1, visible // _tasks_on_this_node(environment))
+    on_the_node = int(environment.get("SLURM_GPUS_ON_NODE", visible))
+    share = min(visible, asked or max(1, on_the_node // _tasks_on_this_node(environment)))
     # If the task sees only its own share, the remainder is zero.
     first = int(environment["SLURM_LOCALID"]) % (visible // share) * share
     return list(range(first, first + share))
 
 
 def _visible_gpus(environment: Mapping[str, str]) -> int:
-    return len([name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name])
+    if "CUDA_VISIBLE_DEVICES" not in environment:  # as with --gpu-bind=none
+        return int(environment.get("SLURM_GPUS_ON_NODE", 0))
+    return len([name for name in environment["CUDA_VISIBLE_DEVICES"].split(",") if name])
 
 
 def _tasks_on_this_node(environment: Mapping[str, str]) -> int:

@@ -1,4 +1,4 @@
-"""Which GPUs a task takes under Slurm. The variables are those that `srun` sets."""
+"""Which GPUs a task takes under Slurm. The variables are those that `srun` 22.05 sets."""
 
 import os
 from unittest import mock
@@ -25,7 +25,8 @@ def joined(monkeypatch):
 
 def srun(tasks, visible, local, node=0, **more):
     names = "SLURM_STEP_TASKS_PER_NODE", "CUDA_VISIBLE_DEVICES", "SLURM_LOCALID", "SLURM_NODEID"
-    return dict(zip(names, map(str, (tasks, visible, local, node)), strict=True)) | more
+    given = zip(names, (tasks, visible, local, node), strict=True)
+    return {name: str(value) for name, value in given if value is not None} | more
 
 
 @pytest.mark.parametrize(
@@ -39,7 +40,8 @@ def srun(tasks, visible, local, node=0, **more):
         pytest.param(srun("4", "0,1", 3), [1], True, id="more tasks than GPUs"),
         pytest.param(srun("4", "3", 3, SLURM_GPUS_PER_TASK="1"), [0], False, id="--gpus-per-task=1"),
         pytest.param(srun("2", "0,1", 1, SLURM_GPUS_PER_TASK="h100:2"), [0, 1], False, id="with a type"),
-        pytest.param(srun("4", "0,1,2,3", 3, SLURM_GPUS_PER_TASK="1"), [3], True, id="--gpu-bind=none"),
+        pytest.param(srun("2", "2,3", 1, SLURM_GPUS_ON_NODE="4"), [0, 1], False, id="with no sbatch"),
+        pytest.param(srun("2", None, 1, SLURM_GPUS_ON_NODE="4"), [2, 3], True, id="--gpu-bind=none"),
         pytest.param(srun("4", "0", 3), [0], False, id="--gpu-bind=single:1"),
     ],
 )
