@@ -1,6 +1,7 @@
 """What a user does first on a new device: `lpa check`, the README's sweep and `lpa run recovery`."""
 
 import functools
+import re
 import subprocess
 import sys
 import tempfile
@@ -52,8 +53,10 @@ def recovery(small):
             line, start = ["-m", "lpa_jax", "run", "recovery", "--out", folder], time.perf_counter()
             checkout = Path(lpa.__file__).parents[1]
             done = subprocess.run([sys.executable, *line], cwd=checkout, capture_output=True, text=True)
+        if done.returncode and (missing := re.search(r"No module named '(\w+)'", done.stderr)):
+            return {"skipped": f"{missing[1]} is not installed"}
         if done.returncode:
-            raise RuntimeError(done.stderr[-300:])
+            raise RuntimeError(done.stderr.strip().rpartition("\n")[2])
         return {"seconds": time.perf_counter() - start, "output": done.stdout.rpartition("Results and")[0]}
 
     yield Job({"kind": "command", "name": "lpa run recovery"}, lambda: measure)

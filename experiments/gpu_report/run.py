@@ -59,6 +59,8 @@ def arguments():
         parser.error(f"there is no piece {unknown[0]}; choose from {', '.join(PIECES)}")
     if any(number is not None and not number > 0 for number in (given.seconds, given.jobs)):
         parser.error("--seconds and --jobs must be positive")
+    if given.out.is_file():
+        parser.error(f"{given.out} is a file; give --out a folder")
     return given
 
 

@@ -144,7 +144,7 @@ def _card(rows):
 
 
 def _of_kind(rows, kind):
-    return [row for row in rows if row.get("kind") == kind and "failure" not in row]
+    return [row for row in rows if row.get("kind") == kind and not row.keys() & {"failure", "skipped"}]
 
 
 def _groups(rows, *fields):

@@ -40,13 +40,14 @@ def test_the_package_lists_its_public_names_and_has_no_other():
 
 
 def test_a_piece_of_the_gpu_report_runs(python, tmp_path):
-    done = python("experiments/gpu_report/run.py", "million", "numba", "--out", tmp_path)
+    done = python("experiments/gpu_report/run.py", "million", "numba", "recovery", "--out", tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
     (path,) = tmp_path.glob("*.jsonl")
-    setting, copy, product, sweep, kernels = map(json.loads, path.read_text().splitlines())
+    setting, copy, product, sweep, kernels, study = map(json.loads, path.read_text().splitlines())
     assert (setting["platform"], copy["name"], product["name"]) == ("cpu", "copy", "float32")
     assert sweep["mean"] == pytest.approx(0.067, abs=0.002)  # The plain JAX peer gives this too.
-    assert "not installed" in kernels["skipped"]
+    assert kernels["skipped"] == "numba-cuda is not installed"
+    assert study["skipped"] == "typer is not installed"
     assert "| trial | lpa_jax, sweep | 10,000 |" in path.with_suffix(".md").read_text(encoding="utf-8")
 
 
