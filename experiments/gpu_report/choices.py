@@ -119,15 +119,13 @@ def _patched(patches, compile_work, *arguments):
         mock.patch.stopall()
 
 
-def _in_oful(choice, sides, widths, small):
+def _in_oful(choice, sides, small):
     """`sides` has the patches for each side. The first side is the one that a GPU takes."""
-    solution = problems.regret_of("oful", problems.horizon(small))
-    for width in [4] if small else widths:
-        for place, (side, patches) in enumerate(sides.items()):
-            labels = _labels(choice, f"{width:,} runs of OFUL", side, taken=place == 0)
-            yield Job(
-                labels, functools.partial(_patched, patches, over_seeds, solution, problems.bandits(width))
-            )
+    width = 4 if small else 2048
+    solution, inputs = problems.regret_of("oful", problems.horizon(small)), problems.bandits(width)
+    for place, (side, patches) in enumerate(sides.items()):
+        labels = _labels(choice, f"{width:,} runs of OFUL", side, taken=place == 0)
+        yield Job(labels, functools.partial(_patched, patches, over_seeds, solution, inputs))
 
 
 def strides(small):
@@ -149,7 +147,7 @@ def strides(small):
         "not unrolled": [repeat_by(not_unrolled)],
         "no strides": [repeat_by(plain_loop)],
     }
-    return _in_oful("strides", sides, [2048], small)
+    return _in_oful("strides", sides, small)
 
 
 def forms_of_a_round(small):
@@ -162,4 +160,4 @@ def forms_of_a_round(small):
         "best arm by maxima": everywhere(offer, best, best[1]) + everywhere(blocks, store, store[0]),
         "arm stored by an update": everywhere(offer, best, best[0]) + everywhere(blocks, store, store[1]),
     }
-    return _in_oful("forms of a round", sides, [2048], small)
+    return _in_oful("forms of a round", sides, small)

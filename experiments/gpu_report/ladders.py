@@ -26,10 +26,11 @@ BANDIT_WIDTHS = {False: (256, 2048, 8192), True: (4, 16)}
 def _ladder(name, solutions, inputs, widths, floor):
     """The narrow batches come first, so that a piece that runs out of time has every solution on some."""
     for width in widths:
+        batch = inputs(width)
         for by, solution in solutions.items():
             solution = solution if by.startswith("lpa_jax") else precise(solution)
             labels = {"kind": "work", "name": name, "by": by, "width": width} | floor
-            yield Job(labels, functools.partial(over_seeds, solution, inputs(width)))
+            yield Job(labels, functools.partial(over_seeds, solution, batch))
 
 
 def trial(small):

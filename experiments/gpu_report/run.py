@@ -41,7 +41,7 @@ PIECES = {
     "recovery": "main_job:recovery",
 }
 WITH_A_FLOOR = {"million", "trial", "oful", "numba", "design", "fit", "lowrank_thompson", "lpa_estr"}
-SECONDS_ON_AN_ACCELERATOR, SECONDS_ON_A_CPU, SECONDS_TO_START = 450, 3600, 120
+SECONDS_ON_AN_ACCELERATOR, SECONDS_ON_A_CPU, SECONDS_FOR_THE_SETTING = 450, 3600, 240
 
 
 def arguments():
@@ -78,7 +78,7 @@ def main():
     # A scheduler's SIGTERM then ends the pieces and writes the summary, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     share_one_card()
-    (setting,) = rows_of({"setting": "card:setting"}, small=False, jobs=1, seconds=2 * SECONDS_TO_START)
+    (setting,) = rows_of({"setting": "card:setting"}, small=False, jobs=1, seconds=SECONDS_FOR_THE_SETTING)
     if "failure" in setting:
         sys.exit(f"JAX did not start: {setting['failure']}")
     setting["commit"] = subprocess.getoutput(f"git -C '{ROOT}' describe --always --dirty 2>/dev/null")

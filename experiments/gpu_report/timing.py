@@ -14,7 +14,7 @@ _ENOUGH_SECONDS, _MOST_LAPS, _LONG_LAP = 0.1, 100, 2.0
 def timed(run):
     """The results of `run()`, and its best time.
 
-    The first lap also loads the kernels. That matters little in a long one, which is so not repeated.
+    The first lap also loads the kernels. That adds little to a long lap, so a long one is not repeated.
     """
     laps = []
     while not laps or (laps[0] < _LONG_LAP and sum(laps[1:]) < _ENOUGH_SECONDS and len(laps) < _MOST_LAPS):
