@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     TOO_FEW_SAMPLES = 6, "The exploration ended before it had covered its design; explore for longer."
     UNRESOLVED = 7, "The dtype cannot resolve the problem; centre the features and responses, or use float64."
     NOT_FINITE = 8, "An argument or a result is not finite; check the input, and that the arms span."
+    RANK_TOO_LOW = 9, "Θ* is traced, so its rank could not be read, and it is above the guess; pass rank."
 
     def unless(self, condition: Any) -> Array:
         """This code where `condition` is false, and `CONVERGED` where it is true."""

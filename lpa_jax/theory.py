@@ -2,9 +2,11 @@
 
 Throughout, `hardness` is B(Q), `c_min` is λmin(Q), `d` is max(d1, d2), `noise` is σ, `reward_bound` is R_max,
 `norm_bound` is `S* ≥ ‖Θ*‖*`, and `singular_bound` is S_r, at most the least nonzero singular value of Θ*.
-Arguments broadcast and may be traced. Bounds carry the constants of the proofs; rates drop constants and
-logarithms. Outside a theorem's conditions a bound is weaker, and still holds. All take the arms to have
-operator norm at most one. Lengths are real numbers, which the policies round up and cap at the horizon.
+The noise and the bounds have units, and so no defaults. Arguments broadcast and may be traced.
+
+Bounds carry the constants of the proofs; rates drop constants and logarithms. Outside a theorem's conditions
+a bound is weaker, and still holds. All take the arms to have operator norm at most one. Lengths are real
+numbers, which the policies round up and cap at the horizon.
 """
 
 import functools
@@ -70,8 +72,8 @@ def lowpopart_threshold(
     n: Scalar,
     d: Scalar,
     *,
-    noise: Scalar = 1.0,
-    pilot_error: Scalar = 1.0,
+    noise: Scalar,
+    pilot_error: Scalar,
     delta: Scalar = 0.05,
 ) -> Array:
     """LowPopArt's singular-value threshold, `2(σ + R₀)·√(B·log(2d/δ)/n)`.
@@ -79,7 +81,7 @@ def lowpopart_threshold(
     With probability 1 − δ it bounds `‖unthresholded − Θ*‖op`.
 
     Examples:
-        >>> round(float(lpa.theory.lowpopart_threshold(18, n=10_000, d=3)), 2)
+        >>> round(float(lpa.theory.lowpopart_threshold(18, n=10_000, d=3, noise=1, pilot_error=1)), 2)
         0.37
     """
     return 2 * (noise + pilot_error) * jnp.sqrt(hardness * jnp.log(2 * d / delta) / n)
@@ -92,8 +94,8 @@ def lowpopart_error_bound(
     d: Scalar,
     rank: Scalar = 1,
     *,
-    noise: Scalar = 1.0,
-    pilot_error: Scalar = 1.0,
+    noise: Scalar,
+    pilot_error: Scalar,
     delta: Scalar = 0.05,
     norm: str = "operator",
 ) -> Array:
@@ -102,7 +104,7 @@ def lowpopart_error_bound(
     The operator-norm bound is twice the threshold. The others use that the error has rank at most 2r.
 
     Examples:
-        >>> round(float(lpa.theory.lowpopart_error_bound(18, n=10_000, d=3)), 2)
+        >>> round(float(lpa.theory.lowpopart_error_bound(18, n=10_000, d=3, noise=1, pilot_error=1)), 2)
         0.74
     """
     powers = {"operator": 0.0, "frobenius": 0.5, "nuclear": 1.0}
@@ -119,17 +121,17 @@ def warm_lowpopart_error_bound(
     d: Scalar,
     rank: Scalar = 1,
     *,
-    noise: Scalar = 1.0,
+    noise: Scalar,
     delta: Scalar = 0.05,
     norm: str = "operator",
-    reward_bound: Scalar = 1.0,
+    reward_bound: Scalar,
 ) -> Array:
     """Warm-LowPopArt's error with probability 1 − δ: LowPopArt's bound for `n/2` and `δ/2`, with R₀ = σ.
 
     The theorem needs n so large that the pilot's nuclear error is below σ. Until then R₀ is that error.
 
     Examples:
-        >>> round(float(lpa.theory.warm_lowpopart_error_bound(18, n=10**6, d=3)), 2)
+        >>> round(float(lpa.theory.warm_lowpopart_error_bound(18, n=10**6, d=3, noise=1, reward_bound=1)), 2)
         0.11
     """
     half = {"noise": noise, "delta": delta / 2}
@@ -140,13 +142,11 @@ def warm_lowpopart_error_bound(
 
 
 @_checked
-def nuclear_penalty(
-    n: Scalar, d1: Scalar, d2: Scalar, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0
-) -> Array:
+def nuclear_penalty(n: Scalar, d1: Scalar, d2: Scalar, *, noise: Scalar, reward_bound: Scalar) -> Array:
     """`½(σ + R_max)·√(n·log(d1 + d2))`, the penalty of the published nuclear-norm baseline.
 
     Examples:
-        >>> round(float(lpa.theory.nuclear_penalty(1000, 2, 3)), 1)
+        >>> round(float(lpa.theory.nuclear_penalty(1000, 2, 3, noise=1, reward_bound=1)), 1)
         40.1
     """
     return (noise + reward_bound) / 2 * jnp.sqrt(n * jnp.log(d1 + d2))
@@ -154,12 +154,12 @@ def nuclear_penalty(
 
 @_checked
 def lpa_etc_exploration(
-    hardness: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0
+    hardness: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar, reward_bound: Scalar
 ) -> Array:
     """LPA-ETC's exploration length, `n₀ = (σ²·r²·B·T² / R_max²)^(1/3)`.
 
     Examples:
-        >>> round(float(lpa.theory.lpa_etc_exploration(27, horizon=1000)))
+        >>> round(float(lpa.theory.lpa_etc_exploration(27, horizon=1000, noise=1, reward_bound=1)))
         300
     """
     return jnp.cbrt(hardness) * (noise * rank * horizon / reward_bound) ** (2 / 3)
@@ -167,25 +167,23 @@ def lpa_etc_exploration(
 
 @_checked
 def nuc_etc_exploration(
-    c_min: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar = 1.0, norm_bound: Scalar = 1.0
+    c_min: Scalar, horizon: Scalar, rank: Scalar = 1, *, noise: Scalar, norm_bound: Scalar
 ) -> Array:
     """Nuc-ETC's exploration length, `n₀ = (σ²·r²·T² / (C_min²·S*²))^(1/3)`.
 
     Examples:
-        >>> round(float(lpa.theory.nuc_etc_exploration(0.125, horizon=1000)))
+        >>> round(float(lpa.theory.nuc_etc_exploration(0.125, horizon=1000, noise=1, norm_bound=1)))
         400
     """
     return jnp.cbrt(noise * rank * horizon / (c_min * norm_bound)) ** 2
 
 
 @_checked
-def lpa_estr_exploration(
-    hardness: Scalar, horizon: Scalar, d: Scalar, *, singular_bound: Scalar = 1.0
-) -> Array:
+def lpa_estr_exploration(hardness: Scalar, horizon: Scalar, d: Scalar, *, singular_bound: Scalar) -> Array:
     """LPA-ESTR's exploration length, `n₀ = √(√d·B·T) / S_r`.
 
     Examples:
-        >>> round(float(lpa.theory.lpa_estr_exploration(50, horizon=10_000, d=4)))
+        >>> round(float(lpa.theory.lpa_estr_exploration(50, horizon=10_000, d=4, singular_bound=1)))
         1000
     """
     return jnp.sqrt(d**0.5 * hardness * horizon) / singular_bound
@@ -200,14 +198,14 @@ def g_estt_exploration(
     rank: Scalar = 1,
     *,
     delta: Scalar = 0.2,
-    singular_bound: Scalar = 1.0,
+    singular_bound: Scalar,
 ) -> Array:
     """G-ESTT's exploration length, `n₀ = √(M·(d1 + d2)·r·T·log((d1 + d2)/δ)) / S_r`.
 
     M is `parts.Exploration.score_variance`.
 
     Examples:
-        >>> round(float(lpa.theory.g_estt_exploration(4, horizon=10_000, d1=2, d2=2, delta=4 / np.e**4)))
+        >>> round(float(lpa.theory.g_estt_exploration(4, 10_000, 2, 2, delta=4 / np.e**4, singular_bound=1)))
         800
     """
     return jnp.sqrt(score_variance * (d1 + d2) * rank * horizon * jnp.log((d1 + d2) / delta)) / singular_bound
@@ -221,15 +219,15 @@ def low_estr_exploration(
     d: Scalar,
     rank: Scalar = 1,
     *,
-    norm_bound: Scalar = 1.0,
-    singular_bound: Scalar = 1.0,
+    norm_bound: Scalar,
+    singular_bound: Scalar,
 ) -> Array:
     """LowESTR's exploration length, `n₀ = √(r·d^1.5·λmax(Q)·T)·S* / (C_min·S_r)`.
 
     `c_max` is λmax(Q).
 
     Examples:
-        >>> round(float(lpa.theory.low_estr_exploration(0.1, 0.5, horizon=10_000, d=4)))
+        >>> round(float(lpa.theory.low_estr_exploration(0.1, 0.5, 10_000, 4, norm_bound=1, singular_bound=1)))
         2000
     """
     return jnp.sqrt(rank * d**1.5 * c_max * horizon) * norm_bound / (c_min * singular_bound)
@@ -242,16 +240,16 @@ def estr_exploration(
     d: Scalar,
     rank: Scalar = 1,
     *,
-    noise: Scalar = 1.0,
-    norm_bound: Scalar = 1.0,
-    singular_bound: Scalar = 1.0,
+    noise: Scalar,
+    norm_bound: Scalar,
+    singular_bound: Scalar,
 ) -> Array:
     """ESTR's exploration length, `n₀ = ‖X₀⁻¹‖·‖Z₀⁻¹‖·σ·d^1.5·√(rT)·S*² / S_r³`.
 
     `conditioning` is the product of the two norms.
 
     Examples:
-        >>> round(float(lpa.theory.estr_exploration(2, horizon=10_000, d=4)))
+        >>> round(float(lpa.theory.estr_exploration(2, 10_000, 4, noise=1, norm_bound=1, singular_bound=1)))
         1600
     """
     return (
@@ -270,8 +268,8 @@ def lpa_etc_regret_bound(
     d: Scalar,
     rank: Scalar = 1,
     *,
-    noise: Scalar = 1.0,
-    reward_bound: Scalar = 1.0,
+    noise: Scalar,
+    reward_bound: Scalar,
     delta: Scalar = 0.05,
 ) -> Array:
     """The regret of `lpa_etc` with probability 1 − δ, for the n₀ that it uses, floor included.
@@ -279,7 +277,7 @@ def lpa_etc_regret_bound(
     Each exploring round costs at most 2·R_max, and each later one twice the nuclear error.
 
     Examples:
-        >>> round(float(lpa.theory.lpa_etc_regret_bound(18, horizon=10**8, d=3) / 10**8), 2)
+        >>> round(float(lpa.theory.lpa_etc_regret_bound(18, 10**8, 3, noise=1, reward_bound=1) / 10**8), 2)
         0.61
     """
     scales = {"noise": noise, "reward_bound": reward_bound}
@@ -301,16 +299,17 @@ def lpa_estr_regret_rate(
     horizon: Scalar,
     d: Scalar,
     *,
-    noise: Scalar = 1.0,
-    norm_bound: Scalar = 1.0,
-    singular_bound: Scalar = 1.0,
+    noise: Scalar,
+    norm_bound: Scalar,
+    singular_bound: Scalar,
 ) -> Array:
     """`σ·(S*/S_r)·√(√d·B·T)`: the regret bound of `lpa_estr(printed=True)`, stated without its constant.
 
     Its n₀ does not shrink with the noise, and neither does the cost of it: a σ below one counts as one.
 
     Examples:
-        >>> round(float(lpa.theory.lpa_estr_regret_rate(50, horizon=10_000, d=4)))
+        >>> rate = lpa.theory.lpa_estr_regret_rate(50, 10_000, 4, noise=1, norm_bound=1, singular_bound=1)
+        >>> round(float(rate))
         1000
     """
     length = lpa_estr_exploration(hardness, horizon, d, singular_bound=singular_bound)
@@ -323,8 +322,8 @@ def regret_lower_bound(
     horizon: Scalar,
     rank: Scalar = 1,
     *,
-    noise: Scalar = 1.0,
-    reward_bound: Scalar = 1.0,
+    noise: Scalar,
+    reward_bound: Scalar,
     d: Scalar | None = None,
 ) -> Array:
     """`(σ²·R_max·r·T² / C)^(1/3) / 64`: every policy has this regret on *some* instance of a family.
@@ -333,7 +332,7 @@ def regret_lower_bound(
     `d ≥ 4000·r` and `400·r/d² ≤ C ≤ 1/(10d)`: pass `d` to have them checked, and get zero where they fail.
 
     Examples:
-        >>> round(float(lpa.theory.regret_lower_bound(0.001, horizon=10**9) / 1000))
+        >>> round(float(lpa.theory.regret_lower_bound(0.001, horizon=10**9, noise=1, reward_bound=1) / 1000))
         156
     """
     printed = jnp.cbrt(reward_bound * rank / c_min) * (noise * horizon) ** (2 / 3) / 64
@@ -349,9 +348,9 @@ def regret_rates(
     d: Scalar,
     rank: Scalar = 1,
     *,
-    reward_bound: Scalar = 1.0,
-    norm_bound: Scalar = 1.0,
-    singular_bound: Scalar = 1.0,
+    reward_bound: Scalar,
+    norm_bound: Scalar,
+    singular_bound: Scalar,
     stein_constant: Scalar | None = None,
 ) -> dict[str, Array]:
     """The paper's Table 1: each algorithm's regret rate at unit noise, by name.
@@ -360,7 +359,8 @@ def regret_rates(
     λ₁ is taken as `norm_bound`.
 
     Examples:
-        >>> round(float(lpa.theory.regret_rates(50, 0.05, horizon=10_000, d=4)["OFUL"]))
+        >>> bounds = {"reward_bound": 1, "norm_bound": 1, "singular_bound": 1}
+        >>> round(float(lpa.theory.regret_rates(50, 0.05, horizon=10_000, d=4, **bounds)["OFUL"]))
         1600
     """
     root, condition = jnp.sqrt(horizon), norm_bound / singular_bound
@@ -375,5 +375,7 @@ def regret_rates(
         "G-ESTT": d**0.25 * (rank * d * stein) ** 0.5 * root * condition,
         "lower bound": rank * d * root,
         "LPA-ETC": jnp.cbrt(reward_bound * rank**2 * hardness) * horizon ** (2 / 3),
-        "LPA-ESTR": lpa_estr_regret_rate(hardness, horizon, d, norm_bound=condition),
+        "LPA-ESTR": lpa_estr_regret_rate(
+            hardness, horizon, d, noise=1, norm_bound=condition, singular_bound=1
+        ),
     }

@@ -22,6 +22,7 @@ from lpa_jax.automatic.scaled import in_own_units
 from lpa_jax.automatic.trials import as_single_trials, has_clear_pattern
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
+from lpa_jax.estimators.penalty import penalty_for_unit_noise
 from lpa_jax.estimators.samples import Samples, check_samples, count, head, padded
 from lpa_jax.estimators.trials import with_trials
 from lpa_jax.families import GAUSSIAN
@@ -54,11 +55,11 @@ def estimate(
 
     Args:
         samples: The measurements.
-        estimator: The name of a built-in estimator, or a function of `Samples`. It is told `noise`,
+        estimator: The name of a built-in estimator, or a function of `Samples`. Your own is told `noise`,
             `reward_bound` and `pilot_error` from a first `fit`, if it has those parameters.
         rank: The rank, if it is known.
         robust: As in `fit`.
-        noise: σ for the paper's estimators, in place of that of `fit`.
+        noise: σ for the paper's estimators, which otherwise measure it.
         family: In place of that of `samples`, which takes only single outcomes as clicks or counts.
         trials: With `family`, how many trials or how much exposure each response is the mean of, shape (n,).
             The unit of exposure shifts all log rates, so their common level is free, and adds no rank.
@@ -161,20 +162,28 @@ def _by_function(
     if noise is not None and "noise" not in takes and function is not nuclear_least_squares:
         raise ValueError(f"noise does not apply to {name}; leave it out.")
 
-    # This first fit supplies the noise and the bound that the paper assumes to be known.
-    first = fit_trials(padded(samples), None, None, False, None)
-    bound = float(np.abs(first.predict(samples.arms)).max()) or float(np.abs(samples.response).max()) or 1.0
-    known = named.Known(float(first.noise) if noise is None else noise, bound)
+    if function not in named.ESTIMATORS.values():
+        result = named.run_estimator(key, function, options, samples, _known_from_a_fit(samples, noise))
+        return summarised(name, result, samples)
+
+    # The built-in estimators measure what they are not given.
+    if noise is not None and function is nuclear_least_squares:
+        options = options | {"penalty": check.number("noise", noise) * penalty_for_unit_noise(samples)}
+    elif noise is not None:
+        options = options | {"noise": noise}
     if function is gl_lowpopart:  # The pilot must be independent of the samples of the second stage.
         halves = np.array_split(np.asarray(jax.random.permutation(key, len(samples.index))), 2)
         early, samples = (
             replace(samples, index=samples.index[h], response=samples.response[h]) for h in halves
         )
-        options = {
-            **options,
-            "pilot": nuclear_least_squares(early, named.default_penalty(early, known)).matrix,
-        }
-    return summarised(name, named.run_estimator(key, function, options, samples, known), samples)
+        options = options | {"pilot": nuclear_least_squares(early).matrix}
+    return summarised(name, function(samples, **options), samples)
+
+
+def _known_from_a_fit(samples: Samples, noise: float | None) -> named.Known:
+    first = fit_trials(padded(samples), None, None, False, None)
+    bound = float(np.abs(first.predict(samples.arms)).max()) or float(np.abs(samples.response).max()) or 1.0
+    return named.Known(float(first.noise) if noise is None else noise, bound)
 
 
 def _name_of(function: Any) -> str:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from lpa_jax import _checks as check
 from lpa_jax.arms.structured import real_or_hermitian
+from lpa_jax.bandits.constants import TOLD, LeftOut
 from lpa_jax.families import as_family, refuse_noise
 
 Check: TypeAlias = Callable[[str, Any], Any]
@@ -26,7 +27,7 @@ _BY_NAME: dict[str, Check] = {
     **dict.fromkeys(["noise", "growth", "complement_bound", "penalty"], check.number),
     **dict.fromkeys(["offset", "radius", "multiplier"], check.number),
     **dict.fromkeys(["norm_bound", "reward_bound", "singular_bound", "link_bound"], _positive),
-    **dict.fromkeys(["spread", "tol"], _positive),
+    **dict.fromkeys(["reward_unit", "spread", "tol"], _positive),
     **dict.fromkeys(["exploration", "ridge", "complement_ridge"], _positive),
     **dict.fromkeys(
         ["printed", "replay", "warm", "learn"], lambda _, value: None if value is None else bool(value)
@@ -40,6 +41,8 @@ def checked(
     """Check each argument by its entry in `kinds` or, if it has none, by its name."""
 
     def one(name: str, value: Any) -> Any:
+        if defaults[name] is TOLD and (value is None or value is TOLD):
+            return LeftOut(name)
         if (value is None and defaults[name] is None) or (name in _RULES and callable(value)):
             return value
         return (KINDS[kinds[name]] if name in kinds else _BY_NAME.get(name, KINDS["any"]))(name, value)
@@ -50,12 +53,13 @@ def checked(
 
 
 def _check_together(arguments: Mapping[str, Any]) -> None:
-    estimate, rank, family = (arguments.get(name) for name in ("estimate", "rank", "family"))
+    given = {name: value for name, value in arguments.items() if not isinstance(value, LeftOut)}
+    estimate, rank, family = (given.get(name) for name in ("estimate", "rank", "family"))
     if estimate is not None and rank is not None:
         check.rank(rank, estimate.shape)
-    if family is None or not arguments.keys() & {"learn", "link_bound"}:
+    if "family" not in arguments or not arguments.keys() & {"learn", "link_bound"}:
         return
-    told = arguments.get("noise", 1), arguments.get("norm_bound", 1)
-    refuse_noise(family, told[0])
-    if arguments.get("learn") and check.concrete(told) and told != (1, 1):
+    if family is not None and "noise" in given:
+        refuse_noise(family, given["noise"])
+    if given.get("learn") and given.keys() & {"noise", "norm_bound"}:
         raise ValueError("learn finds the noise and the norm itself; leave out noise and norm_bound.")

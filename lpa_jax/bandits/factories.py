@@ -11,6 +11,7 @@ from lpa_jax import _checks as check
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.bandits import progress
 from lpa_jax.bandits.arguments import KINDS, checked
+from lpa_jax.bandits.constants import NAMES, TOLD
 from lpa_jax.bandits.phase import Phase
 from lpa_jax.bandits.protocol import Policy
 from lpa_jax.bandits.recipe import Recipe, Stages, Start, recipe_of
@@ -66,6 +67,10 @@ def algorithm(factory: Any = None, /, **kinds: str) -> Any:
     An argument that shares its name with one of a built-in policy is checked as that one is. To check one in
     another way, name it here as "positive", "nonnegative" or "any".
 
+    Give `rank`, `family`, `noise`, `norm_bound`, `singular_bound`, `reward_bound` or `link_bound` the default
+    `parts.TOLD`, and `simulate` fills it in as it does for a built-in policy. Where nothing can, the rank is
+    one, the family is Gaussian, `link_bound` is `None`, and the others are asked for.
+
     Examples:
         >>> @lpa.parts.algorithm(width="nonnegative")
         ... def fixed_radius(width=2.0):
@@ -85,6 +90,8 @@ def algorithm(factory: Any = None, /, **kinds: str) -> Any:
         for each in signature.parameters.values()
     ):
         raise ValueError(f"Every argument of {factory.__name__} needs a name; write out *args and **kwargs.")
+    if untellable := [name for name in defaults if defaults[name] is TOLD and name not in NAMES]:
+        raise ValueError(f"No environment can tell {untellable[0]}; only {', '.join(NAMES)} may be TOLD.")
     for name, kind in kinds.items():
         if name not in defaults or kind not in KINDS:
             raise ValueError(
@@ -97,7 +104,7 @@ def algorithm(factory: Any = None, /, **kinds: str) -> Any:
         bound.apply_defaults()
         arguments = checked(bound.arguments, defaults, kinds)
         recipe = Recipe.of(factory, arguments)
-        if recipe.stages().needs_values and check.concrete(arguments.get("exploration")):
+        if recipe.outline()[1].needs_values and check.concrete(arguments.get("exploration")):
             recipe = Recipe.of(factory, arguments, static=("exploration",))
         return policy_from(recipe)
 
@@ -119,4 +126,4 @@ def family_of(policy: Policy) -> Family:
     recipe = intact_recipe(policy)
     if recipe is None:
         return as_family("gaussian")
-    return as_family((recipe.innermost()[0] | recipe.arguments).get("family", "gaussian"))
+    return as_family(recipe.outline()[0].get("family", "gaussian"))

@@ -67,7 +67,7 @@ class _OnlyArm(Phase):
 def begin(recipe: Recipe, key: Array, arms: Arms, horizon: Any) -> Progress:
     """The first state, which holds only the first phase. `with_both_phases` adds room for the second."""
     arms, stages = as_arms(arms), recipe.stages()
-    if (rank := recipe.arguments.get("rank")) is not None:
+    if isinstance(rank := recipe.arguments.get("rank"), int):
         check.rank(rank, arms.shape)
     if arms.changing and not stages.changing_arms:
         raise ValueError(

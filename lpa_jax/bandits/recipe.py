@@ -4,7 +4,7 @@ Its numbers are leaves, so changing one compiles nothing.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from lpa_jax._nodes import is_plain_function
 from lpa_jax.arms.sets import ArmSet
+from lpa_jax.bandits.constants import UNIT_SIZED, filled, left_out_of
 from lpa_jax.bandits.phase import Phase
 
 
@@ -52,6 +53,8 @@ class Recipe:
     data: dict[str, Any]
     overrides: "Recipe | None" = None
     """Arguments that replace those which the factory passes to its frame, such as another estimator."""
+    known: "Recipe | None" = None
+    """Values for the constants that were left out, here or in a policy that the factory returns."""
 
     @classmethod
     def of(
@@ -61,7 +64,7 @@ class Recipe:
         return cls(factory, tuple(fixed.items()), {k: v for k, v in arguments.items() if k not in fixed})
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.data, self.overrides), (self.factory, self.static)
+        return (self.data, self.overrides, self.known), (self.factory, self.static)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
@@ -73,25 +76,50 @@ class Recipe:
 
     def with_parts(self, **parts: Any) -> "Recipe":
         """A copy that uses another design or estimator in the frame that this policy is built on."""
-        earlier = {} if self.overrides is None else self.overrides.arguments
-        return dataclasses.replace(self, overrides=Recipe.of(dict, earlier | parts))
+        return dataclasses.replace(self, overrides=Recipe.of(dict, _held_by(self.overrides) | parts))
 
-    def innermost(self) -> tuple[dict[str, Any], Stages]:
-        """The arguments of the factory that gives the stages, such as a frame, and those stages."""
-        arguments, overrides = self.arguments, {} if self.overrides is None else self.overrides.arguments
-        if {"design", "estimator", "exploration"} <= arguments.keys():
-            arguments, overrides = arguments | overrides, {}
+    def told(self, known: Mapping[str, Any]) -> "Recipe":
+        """A copy that knows those of these constants which it lacks."""
+        new = {name: known[name] for name in sorted(self.left_out()) if name in known}
+        return self._knowing(new)
+
+    def left_out(self) -> set[str]:
+        """The constants that it was neither given nor told."""
+        levels = self._knowing(UNIT_SIZED)._levels()
+        return set().union(*(left_out_of(level.given) for level in levels)) - _held_by(self.known).keys()
+
+    def outline(self) -> tuple[dict[str, Any], Stages]:
+        """As `resolved`, with stand-ins for the constants that are not known yet."""
+        return self._knowing(UNIT_SIZED).resolved()
+
+    def resolved(self) -> tuple[dict[str, Any], Stages]:
+        """The stages, and the arguments of every factory on the way to them. Inner ones take precedence."""
+        levels = list(self._levels())
+        return {name: value for level in levels for name, value in level.arguments.items()}, levels[-1].made
+
+    def stages(self) -> Stages:
+        return self.resolved()[1]
+
+    def _knowing(self, known: Mapping[str, Any]) -> "Recipe":
+        if not known:
+            return self
+        return dataclasses.replace(self, known=Recipe.of(dict, dict(known) | _held_by(self.known)))
+
+    def _levels(self) -> Iterator["_Level"]:
+        """Call the factory, and then that of each policy which it returns, down to the stages."""
+        given, overrides, known = self.arguments, _held_by(self.overrides), _held_by(self.known)
+        if {"design", "estimator", "exploration"} <= given.keys():
+            given, overrides = given | overrides, {}
+        arguments = filled(self.factory.__name__, given, known)
         made = self.factory(**arguments)
+        yield _Level(given, arguments, made)
         if isinstance(made, Stages):
-            return arguments, made
+            return
         if (inner := recipe_of(made)) is None:
             raise ValueError(
                 f"{self.factory.__name__} must return a policy from lpa.parts.phased, or a frame."
             )
-        return (inner.with_parts(**overrides) if overrides else inner).innermost()
-
-    def stages(self) -> Stages:
-        return self.innermost()[1]
+        yield from (inner.with_parts(**overrides) if overrides else inner)._knowing(known)._levels()
 
     def astype(self, dtype: DTypeLike) -> Self:
         """A copy with every real number cast to this dtype. Concrete numbers stay concrete."""
@@ -107,6 +135,19 @@ class Recipe:
         """False if a traced number failed its check."""
         numbers = [value for value in self.data.values() if isinstance(value, Array)]
         return ~jnp.any(jnp.array([jnp.isnan(number).any() for number in numbers], bool))
+
+
+class _Level(NamedTuple):
+    """One call of a factory."""
+
+    given: dict[str, Any]
+    arguments: dict[str, Any]
+    """The same, with a value for each constant that was left out."""
+    made: Any
+
+
+def _held_by(recipe: Recipe | None) -> dict[str, Any]:
+    return {} if recipe is None else recipe.arguments
 
 
 def _is_static(value: Any) -> bool:

@@ -20,6 +20,7 @@ from lpa_jax.bandits.offer import Offer, first_best
 from lpa_jax.bandits.phase import NEVER, Phase, Pulls, estimate_of, has_stopped
 from lpa_jax.bandits.progress import Progress
 from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.bandits.telling import told
 from lpa_jax.bandits.trace import Tape, Trace, checkpoint_steps
 from lpa_jax.estimators.discrete import warns_if_differentiated
 from lpa_jax.estimators.sampling import value_rounding
@@ -40,6 +41,10 @@ def simulate(
     record: Callable[[Any], Any] | None = None,
 ) -> Trace:
     """Run `policy` on `bandit` for `horizon` rounds.
+
+    A `Bandit` or a `ContextualBandit` tells the policy the noise, the bounds, the family and the rank that it
+    was not given. The rank cannot be read from a traced Θ*, so it is then one, and a higher rank fails the
+    run. In any other environment the Thompson policies learn the scales, and the others ask for them.
 
     Under tracing, a policy that has a bad argument, or chooses an arm that is not on offer, gives NaN regret.
     A derivative holds the policy's choices fixed, and so gives a `BiasedGradientWarning`.
@@ -73,9 +78,14 @@ def simulate(
     warning_of_bias = functools.partial(
         warns_if_differentiated, through="the choices of the policy in simulate"
     )
-    game, state = set_up(key, warning_of_bias(policy), bandit, horizon)
+    game, state, status = set_up(key, warning_of_bias(policy), bandit, horizon)
     trace = _simulate(
-        *warning_of_bias((game, state)), checkpoint_steps(horizon, checkpoints), max_width, history, record
+        *warning_of_bias((game, state)),
+        status,
+        checkpoint_steps(horizon, checkpoints),
+        max_width,
+        history,
+        record,
     )
     trace = warning_of_bias(trace)  # This catches derivatives in arrays that a user's functions close over.
     if check.has_failed(trace.regret):
@@ -126,22 +136,27 @@ def new_game_and_key(key: Array, environment: Environment, horizon: Any) -> tupl
     return first, new_game(rest, environment, jnp.asarray(horizon, jnp.int32))
 
 
-def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -> tuple[Game, Any]:
-    """The game, and the policy's first state: a `Progress`, or else a phase that stands for the policy."""
+def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -> tuple[Game, Any, Any]:
+    """The game, the policy's first state, and the status of what the policy was told.
+
+    The state is a `Progress`, or else a phase that stands for the policy.
+    """
     key, game = new_game_and_key(key, environment, horizon)
-    check_family(policy, environment)
     if game.arms is None and not plays_phases(policy):
         raise ValueError(
             "policy cannot run on arms that change from round to round, since its select does not see them; "
             "build it with lpa.parts.phased(..., changing_arms=True)."
         )
-    arms, recipe = game.arms_to_start_from(), intact_recipe(policy)
+    arms = game.arms_to_start_from()
+    policy, status = told(policy, environment, arms)
+    check_family(policy, environment)
+    recipe = intact_recipe(policy)
     state = policy.init(key, arms, horizon) if recipe is None else progress.begin(recipe, key, arms, horizon)
     if game.masked and isinstance(state, Progress):
         state = progress.leave_design(state, logged=False)
     if plays_phases(policy):
-        return game, state
-    return game, _RoundByRound(state, policy.select, policy.update, policy.estimate)
+        return game, state, status
+    return game, _RoundByRound(state, policy.select, policy.update, policy.estimate), status
 
 
 class BeforeLastPhase(NamedTuple):
@@ -154,7 +169,9 @@ class BeforeLastPhase(NamedTuple):
 
 
 @compiled("max_width", "history", "record")
-def _simulate(game: Game, state: Any, steps: Any, max_width: int, history: bool, record: Any) -> Trace:
+def _simulate(
+    game: Game, state: Any, status: Array, steps: Any, max_width: int, history: bool, record: Any
+) -> Trace:
     tape = Tape.start(game, steps, max_width if history else None)
     if record is not None and isinstance(state, Progress):
         state = progress.with_both_phases(state)
@@ -166,6 +183,7 @@ def _simulate(game: Game, state: Any, steps: Any, max_width: int, history: bool,
     opened, first = _play_first_phase(
         game, state, tape, PlayOptions(max_width, is_last=False, measure=measure)
     )
+    opened = opened._replace(status=worst(opened.status, status), valid=opened.valid & (status == 0))
 
     if first is not None:
         state = progress.with_phase(state, 0, first).replace(_switched_at=opened.start)
@@ -220,8 +238,8 @@ def _play_first_phase(
 def play_until_last_phase(
     key: Array, policy: Policy, environment: Environment, horizon: Any, checkpoints: int
 ) -> BeforeLastPhase:
-    """The first half of `simulate`, for a caller that wants only the regret."""
-    game, state = set_up(key, policy, environment, horizon)
+    """The first half of `simulate`, for a caller that wants only the regret, and has told the rank."""
+    game, state, _ = set_up(key, policy, environment, horizon)
     tape = Tape.start(game, checkpoint_steps(horizon, checkpoints), None)
     return _play_first_phase(game, state, tape, PlayOptions(_LONG_BLOCK, is_last=False))[0]
 

@@ -12,8 +12,9 @@ from lpa_jax.arms.weights import flat, normalised
 from lpa_jax.arms.whitening import span_error
 from lpa_jax.design.inverse import invert
 from lpa_jax.estimators.catoni import Residuals, as_pilot, catoni_sum
-from lpa_jax.estimators.lowpopart import LowPopArtEstimate, estimate_from, thresholding
+from lpa_jax.estimators.lowpopart import LowPopArtEstimate, estimate_from, lowpopart, thresholding
 from lpa_jax.estimators.samples import Samples, count, padded, tally
+from lpa_jax.families import GAUSSIAN, refuse_noise
 from lpa_jax.linalg.spectral import top_eigenvalue
 
 _VARIANCE_FACTOR = 5
@@ -25,6 +26,7 @@ def gl_lowpopart(
     pilot: ArrayLike,
     delta: Scalar = 0.05,
     *,
+    noise: Scalar | None = None,
     threshold: Scalar | None = None,
     rank: int | None = None,
 ) -> LowPopArtEstimate:
@@ -39,11 +41,12 @@ def gl_lowpopart(
     pilot.
 
     Args:
-        samples: Drawn after the pilot was made, best from `optimal_design(arms.linearised(...))`. Gaussian
-            ones are taken to have unit noise.
+        samples: Drawn after the pilot was made, best from `optimal_design(arms.linearised(...))`.
         pilot: A first estimate on the link scale, as from `nuclear_least_squares`. The step is Newton's, so
             the pilot's values must be within about one of the truth's.
         delta: δ.
+        noise: σ for Gaussian samples, which divides ν and multiplies the threshold. Without it they go to
+            `lowpopart`, which measures it.
         threshold: By default the Catoni bound, `√(10·B·L/n)`. The authors' code uses `4·√(L/n)`.
         rank: Keeps at most this many directions, and makes the default threshold zero.
 
@@ -56,10 +59,14 @@ def gl_lowpopart(
         1.0
     """
     threshold, rank = thresholding(samples, threshold, rank)
+    if noise is None and samples.family is GAUSSIAN:
+        return lowpopart(samples, pilot=pilot, delta=delta, threshold=threshold, rank=rank)
+    noise = 1.0 if noise is None else check.number("noise", noise, positive=True)
+    refuse_noise(samples.family, noise)
     if samples.covariance is not None:
         raise ValueError("gl_lowpopart reweights each arm, so samples need weights, not a covariance.")
     pilot = as_pilot(samples, pilot)
-    found = _gl_lowpopart(padded(samples), pilot, check.failure_rate(delta), threshold, rank)
+    found = _gl_lowpopart(padded(samples), pilot, noise, check.failure_rate(delta), threshold, rank)
     if check.has_failed(found.unthresholded):
         weights = _design(samples) * samples.family.slope(samples.arms.values(pilot))
         raise span_error(
@@ -74,13 +81,13 @@ def _design(samples: Samples) -> Array:
 
 @compiled("rank")
 def _gl_lowpopart(
-    samples: Samples, pilot: Array, delta: Array, threshold: Any, rank: int | None
+    samples: Samples, pilot: Array, noise: Scalar, delta: Array, threshold: Any, rank: int | None
 ) -> LowPopArtEstimate:
     arms, family, n = samples.arms, samples.family, count(samples)
     eta = arms.values(pilot)
     inverse = invert(arms, _design(samples) * family.slope(eta))
     hardness, log = top_eigenvalue(inverse.traces(arms.shape)), jnp.log(4 * sum(pilot.shape) / delta)
-    scale = jnp.sqrt(2 * log / (_VARIANCE_FACTOR * hardness * n)).astype(arms.dtype)
+    scale = (jnp.sqrt(2 * log / (_VARIANCE_FACTOR * hardness * n)) / noise).astype(arms.dtype)
     errors = Residuals(samples.index, samples.response, family.mean(eta), scale, (0, n))
     unthresholded = pilot + catoni_sum(arms, inverse, errors) / (n * scale)
     threshold = jnp.asarray(2 * log / (n * scale) if threshold is None else threshold, arms.dtype)

@@ -1,6 +1,6 @@
 """LowPopArt and Warm-LowPopArt: Algorithms 1 and 2."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,6 +24,7 @@ from lpa_jax.estimators.samples import (
     inverse_covariance,
     padded,
 )
+from lpa_jax.estimators.scatter import safe_root, scatter_of_estimates
 from lpa_jax.estimators.stages import Stage, pilot_size, pilot_stage, piloted_stage
 from lpa_jax.families import require_gaussian
 from lpa_jax.linalg.scaling import unit_of
@@ -55,9 +56,9 @@ class LowPopArtEstimate(Estimate):
 
 def lowpopart(
     samples: Samples,
-    noise: Scalar = 1.0,
+    noise: Scalar | None = None,
     pilot: ArrayLike | None = None,
-    pilot_error: Scalar = 1.0,
+    pilot_error: Scalar | None = None,
     delta: Scalar = 0.05,
     *,
     threshold: Scalar | None = None,
@@ -74,8 +75,15 @@ def lowpopart(
 
     The estimate is Θ₁ with every singular value up to τ set to zero.
 
-    This default τ is the one printed in the paper, `theory.lowpopart_threshold`. At ordinary noise it often
-    removes everything; pass `rank`, or use `fit`. Differentiable in the responses, the arms and the pilot.
+    That is the algorithm if both σ and R₀ are given. Its τ, `theory.lowpopart_threshold`, is proved to remove
+    the noise, and at ordinary noise often removes everything. Otherwise their part is measured from the
+    residuals e_i, with H_i = unvec(Q⁻¹ vec(A_i)), and has no proof:
+
+        R = λmax(Σ e_i²·H_i H_iᵀ)/n,   C = λmax(Σ e_i²·H_iᵀ H_i)/n
+        ν = √(2·log(2d/δ) / (n·max(R, C))),   τ = (√R + √C)/√n
+
+    Up to seven outliers among the e_i² are capped first. If one of σ and R₀ is given, the other is what the
+    residuals show beyond it. The estimate is differentiable in the responses, the arms and the pilot.
 
     On arms with a subspace, Q⁻¹ is the pseudo-inverse, and both matrices are projected on the subspace at the
     end. That changes nothing if it holds all symmetric, all skew or all Hermitian matrices.
@@ -86,29 +94,28 @@ def lowpopart(
         pilot: A first estimate Θ₀, by default zero.
         pilot_error: R₀, a bound on `|<A, pilot − Θ*>|` over the arms.
         delta: δ, the probability that the error bound may fail.
-        threshold: Replaces the printed threshold.
+        threshold: Replaces τ.
         rank: Keeps at most this many directions, and makes the default threshold zero.
 
     Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
-        >>> found = lpa.lowpopart(samples, noise=0.1, pilot_error=4, rank=1)
-        >>> round(float(found.matrix[1, 2]))
-        4
+        >>> found = lpa.lowpopart(samples)
+        >>> int(found.rank), round(float(found.matrix[1, 2]))
+        (1, 4)
     """
     threshold, rank = thresholding(samples, threshold, rank)
     require_gaussian(samples.family, "lowpopart", "gl_lowpopart or fit")
-    deviation = check.number("noise", noise) + check.number("pilot_error", pilot_error)
-    deviation = check.number("noise + pilot_error", deviation, positive=True)
+    constants = _checked_constants(noise, "pilot_error", pilot_error)
     pilot = None if pilot is None else as_pilot(samples, pilot)
-    estimate = _lowpopart(padded(samples), pilot, deviation, check.failure_rate(delta), threshold, rank)
+    estimate = _lowpopart(padded(samples), pilot, constants, check.failure_rate(delta), threshold, rank)
     return _verified(samples, estimate)
 
 
 def warm_lowpopart(
     samples: Samples,
-    noise: Scalar = 1.0,
-    reward_bound: Scalar = 1.0,
+    noise: Scalar | None = None,
+    reward_bound: Scalar | None = None,
     delta: Scalar = 0.05,
     *,
     threshold: Scalar | None = None,
@@ -130,21 +137,44 @@ def warm_lowpopart(
     - Each half must be a sample from the design. In a log with no `weights` or `covariance`, and in samples
       that are plainly sorted or grouped, both stages use all samples, and their order does not matter.
 
+    Unless both `noise` and `reward_bound` are given, each stage measures its constants as `lowpopart` does.
+
     Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
-        >>> round(float(lpa.warm_lowpopart(samples, noise=0.1, reward_bound=4, rank=1).matrix[1, 2]))
+        >>> round(float(lpa.warm_lowpopart(samples).matrix[1, 2]))
         4
     """
     threshold, rank = thresholding(samples, threshold, rank)
     require_gaussian(samples.family, "warm_lowpopart", "gl_lowpopart or fit")
     if len(samples.index) < 2:
         raise ValueError("samples holds one measurement, and warm_lowpopart splits them in two; add more.")
-    noise, bound = check.number("noise", noise), check.number("reward_bound", reward_bound)
-    check.number("noise + reward_bound", noise + bound, positive=True)
-    return _verified(
-        samples, _warm(padded(samples), noise, bound, check.failure_rate(delta), threshold, rank)
+    constants = _checked_constants(noise, "reward_bound", reward_bound)
+    return _verified(samples, _warm(padded(samples), constants, check.failure_rate(delta), threshold, rank))
+
+
+class _Constants(NamedTuple):
+    """σ and R₀, or `None` for one that is to be measured."""
+
+    noise: Any
+    pilot_error: Any
+
+    @property
+    def complete(self) -> bool:
+        return self.noise is not None and self.pilot_error is not None
+
+    @property
+    def total(self) -> Any:
+        return sum(constant for constant in self if constant is not None)
+
+
+def _checked_constants(noise: Scalar | None, bound_name: str, bound: Scalar | None) -> _Constants:
+    constants = _Constants(
+        check.optional("noise", noise, positive=False), check.optional(bound_name, bound, positive=False)
     )
+    if constants.complete:
+        check.number(f"noise + {bound_name}", constants.total, positive=True)
+    return constants
 
 
 def thresholding(samples: Samples, threshold: Scalar | None, rank: int | None) -> tuple[Any, int | None]:
@@ -162,30 +192,47 @@ def _verified(samples: Samples, estimate: LowPopArtEstimate) -> LowPopArtEstimat
 
 @compiled("rank")
 def _lowpopart(
-    samples: Samples, pilot: Array | None, deviation: Array, delta: Array, threshold: Any, rank: int | None
+    samples: Samples,
+    pilot: Array | None,
+    constants: _Constants,
+    delta: Array,
+    threshold: Any,
+    rank: int | None,
 ) -> LowPopArtEstimate:
-    n = count(samples)
-    stage = Stage.begin(*_design_quantities(samples), n, pilot=pilot, deviation=deviation, delta=delta)
-    return _thresholded(
-        stage.add(samples.arms, samples.index, samples.response, (0, n)), samples.arms, threshold, rank
-    )
+    design, n = _design_quantities(samples), count(samples)
+    if constants.complete:
+        stage = Stage.begin(*design, n, pilot=pilot, deviation=constants.total, delta=delta)
+        matrix, level = _as_printed(stage, samples, (0, n))
+    else:
+        matrix, level = _as_measured(design, samples, (0, n), pilot, constants.total, delta)
+    return estimate_from(matrix, samples.arms, level if threshold is None else threshold, rank)
 
 
 @compiled("rank")
 def _warm(
-    samples: Samples, noise: Array, bound: Array, delta: Array, threshold: Any, rank: int | None
+    samples: Samples, constants: _Constants, delta: Array, threshold: Any, rank: int | None
 ) -> LowPopArtEstimate:
-    measurements, n = (samples.arms, samples.index, samples.response), count(samples)
-    split = _drawn_in_order(samples)
+    design, n, split = _design_quantities(samples), count(samples), _drawn_in_order(samples)
     first_end, second_start = jnp.where(split, pilot_size(n), n), jnp.where(split, pilot_size(n), 0)
+    noise, bound = constants
 
-    first = pilot_stage(*_design_quantities(samples), first_end, noise=noise, reward_bound=bound, delta=delta)
-    pilot = _thresholded(first.add(*measurements, (0, first_end)), samples.arms, threshold, rank).matrix
+    def thresholded(matrix: Array, level: Array) -> LowPopArtEstimate:
+        return estimate_from(matrix, samples.arms, level if threshold is None else threshold, rank)
 
+    if not constants.complete:
+        matrix, level = _as_measured(design, samples, (0, first_end), None, constants.total, delta / 2)
+        # The first level grows with the signal. If the second stage has no new samples, a pilot that it had
+        # removed would only make that stage repeat the first.
+        pilot = thresholded(matrix, split * level).matrix
+        given = 0 if noise is None else noise
+        return thresholded(*_as_measured(design, samples, (second_start, n), pilot, given, delta / 2))
+
+    first = pilot_stage(*design, first_end, noise=noise, reward_bound=bound, delta=delta)
+    pilot = thresholded(*_as_printed(first, samples, (0, first_end))).matrix
     errors = (samples.response - look_up(samples.arms.values(pilot), samples.index)) / first.deviation
     mean_square = jnp.mean(errors**2, where=jnp.arange(len(errors)) < first_end)
     second = piloted_stage(first, n - second_start, pilot=pilot, mean_square=mean_square, noise=noise)
-    return _thresholded(second.add(*measurements, (second_start, n)), samples.arms, threshold, rank)
+    return thresholded(*_as_printed(second, samples, (second_start, n)))
 
 
 def _design_quantities(samples: Samples) -> tuple[ArmSet, Inverse, Array]:
@@ -194,18 +241,39 @@ def _design_quantities(samples: Samples) -> tuple[ArmSet, Inverse, Array]:
     return samples.arms, inverse, top_eigenvalue(inverse.traces(samples.arms.shape))
 
 
-def _thresholded(stage: Stage, arms: ArmSet, threshold: Scalar | None, rank: int | None) -> LowPopArtEstimate:
-    unthresholded = stage.mean()
-    if threshold is None:
-        threshold = theory.lowpopart_threshold(
-            stage.hardness,
-            stage.seen,
-            max(unthresholded.shape),
-            noise=stage.deviation,
-            pilot_error=0.0,
-            delta=stage.delta,
-        )
-    return estimate_from(unthresholded, arms, threshold, rank)
+def _as_printed(stage: Stage, samples: Samples, window: tuple[Any, Any]) -> tuple[Array, Array]:
+    """Θ₁ from the samples in the range `window`, and the printed τ."""
+    stage = stage.add(samples.arms, samples.index, samples.response, window)
+    d = max(samples.arms.shape[1:])
+    level = theory.lowpopart_threshold(
+        stage.hardness, stage.seen, d, noise=stage.deviation, pilot_error=0.0, delta=stage.delta
+    )
+    return stage.mean(), level
+
+
+def _as_measured(
+    design: tuple[ArmSet, Inverse, Array],
+    samples: Samples,
+    window: tuple[Any, Any],
+    pilot: Array | None,
+    given: Scalar,
+    delta: Array,
+) -> tuple[Array, Array]:
+    """The same with measured constants. `given` is the one of σ and R₀ that the user stated, or zero."""
+    (arms, inverse, hardness), n = design, window[1] - window[0]
+    scatter = scatter_of_estimates(samples, inverse, pilot, window)
+
+    # A root-mean-square residual of this size, equal on all arms, would scatter as much.
+    measured = jnp.maximum(scatter.rows, scatter.columns) / jnp.sqrt(hardness)
+    measured = jnp.where(measured == 0, 1, measured)  # With no residuals, any ν gives the pilot.
+    share_given = given / measured
+    deviation = given + measured * safe_root(1 - share_given**2)
+    stage = Stage.begin(*design, n, pilot=pilot, deviation=deviation, delta=delta)
+    matrix = stage.add(arms, samples.index, samples.response, window).mean()
+
+    level = (scatter.rows + scatter.columns) * jnp.maximum(share_given, 1) / n**0.5
+    rounding = sum(matrix.shape) * jnp.finfo(arms.dtype).eps * jnp.abs(lax.stop_gradient(matrix)).max()
+    return matrix, jnp.maximum(level, rounding)
 
 
 def estimate_from(

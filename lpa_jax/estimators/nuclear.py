@@ -1,5 +1,6 @@
 """Nuclear-norm penalised least squares: accelerated proximal gradient, stopped by the duality gap."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.duality import InverseHessian, duality_gap, inverse_hessian_of
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.estimators.likelihood import Likelihood
+from lpa_jax.estimators.penalty import measured_penalty
 from lpa_jax.estimators.samples import Samples, check_samples, padded, tally
 from lpa_jax.estimators.span_nuclear import minimise_in_span
 from lpa_jax.estimators.tangent import Tallied, stationary
@@ -29,7 +31,7 @@ from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.status import Status, worst
 
 MAX_STEPS = 20_000
-_CERTIFY_EVERY = 200
+_CERTIFY_EVERY, _ROUGH_STEPS = 200, 400
 _MAX_SCORING_STEPS, _LONG_STEP = 60, 0.05
 
 
@@ -63,7 +65,7 @@ class NuclearEstimate(Estimate):
 
 
 def nuclear_least_squares(
-    samples: Samples, penalty: Scalar = 10.0, *, tol: float | None = None, max_steps: int = MAX_STEPS
+    samples: Samples, penalty: Scalar | None = None, *, tol: float | None = None, max_steps: int = MAX_STEPS
 ) -> NuclearEstimate:
     """Minimise `½·Σ (y_i − <A_i, Θ>)² + penalty·‖Θ‖*`. The samples need not span.
 
@@ -78,19 +80,26 @@ def nuclear_least_squares(
     Args:
         samples: The measurements.
         penalty: λ, in the units of a response times those of an arm. `theory.nuclear_penalty` gives the
-            paper's choice.
+            paper's choice. By default it is what just removes the noise, `σ·(√λmax(ΣAAᵀ) + √λmax(ΣAᵀA))`, to
+            a tenth. σ is measured from the residuals of nine rough solves, or is that of the pooled rate.
         tol: The `residual` at which to stop: by default 1e-10 in float64 and 2e-6 in float32.
         max_steps: The most steps to take.
 
     Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
         >>> samples = lpa.sample(key, arms, np.ones(6), theta, n=5000, noise=0.1)
-        >>> round(float(lpa.nuclear_least_squares(samples, penalty=20).matrix[1, 2]), 1)
+        >>> round(float(lpa.nuclear_least_squares(samples).matrix[1, 2]), 1)
         4.0
     """
     check_samples(samples)
-    penalty, tol = check.number("penalty", penalty), check.optional("tol", tol)
-    return _nuclear(padded(samples), penalty, tol, check.whole("max_steps", max_steps))
+    samples, tol = padded(samples), check.optional("tol", tol)
+    penalty = _measured_penalty(samples) if penalty is None else check.number("penalty", penalty)
+    return _nuclear(samples, penalty, tol, check.whole("max_steps", max_steps))
+
+
+@compiled(fast_compile=True)
+def _measured_penalty(samples: Samples) -> Array:
+    return measured_penalty(samples, functools.partial(solve_nuclear, tol=1e-5, max_steps=_ROUGH_STEPS))
 
 
 @compiled(fast_compile=True)

@@ -1,6 +1,8 @@
 """The parts that the built-in policies are made of, for building your own."""
 
 from lpa_jax._jax import only_if
+from lpa_jax.arms.units import Units
+from lpa_jax.bandits.constants import TOLD
 from lpa_jax.bandits.factories import algorithm, phased
 from lpa_jax.bandits.phase import Phase, Pulls
 from lpa_jax.bandits.progress import Progress
@@ -20,6 +22,7 @@ from lpa_jax.parts.subspaces import Subspaces, svd
 from lpa_jax.parts.tally import Tally
 
 __all__ = [
+    "TOLD",
     "Belief",
     "Elimination",
     "Exploration",
@@ -33,6 +36,7 @@ __all__ = [
     "RoundRobin",
     "Subspaces",
     "Tally",
+    "Units",
     "algorithm",
     "explore_first",
     "from_tally",

@@ -1,7 +1,7 @@
 """A Gaussian posterior of Θ* that is brought up to date once an epoch."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from lpa_jax._jax import Scalar, compiled, precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, DenseArms, as_arms
-from lpa_jax.arms.subspaces import real_arms
+from lpa_jax.arms.units import squared_sizes
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
@@ -35,11 +35,13 @@ With zero, one reward would be infinite evidence.
 Prior: TypeAlias = Callable[["Belief"], tuple[Subspaces, Array]]
 
 
-class _Learning(NamedTuple):
-    """The extra state of a belief that learns the noise, the norm and the common level of the rewards."""
+class _Learning(Node):
+    """The extra state of a belief that learns its noise or its norm, and the common level of the rewards."""
 
+    noise: bool
+    norm: bool
     arm_norm: Array
-    """The root-mean-square norm of the user's arms."""
+    """The root-mean-square norm of the user's arms. It is zero if a sample of changing arms was all zeros."""
     level_error: Array
     """The standard deviation of the level.
 
@@ -84,31 +86,40 @@ class Belief(Node):
     def start(
         arms: Arms,
         *,
-        noise: Scalar = 1.0,
-        norm_bound: Scalar = 1.0,
+        noise: Scalar | None = None,
+        norm_bound: Scalar | None = None,
         family: str = "gaussian",
         learn: bool = False,
     ) -> "Belief":
-        """The isotropic prior, with the variance `norm_bound²/p` on every entry. See `linear_thompson`."""
-        arms = as_arms(arms)
+        """The isotropic prior, with the variance `norm_bound²/p` on every entry. See `linear_thompson`.
+
+        It learns a `noise` or a `norm_bound` that is left out, and with `learn` both must be.
+        """
+        if learn and not (noise is None and norm_bound is None):
+            raise ValueError("learn finds the noise and the norm itself; leave out noise and norm_bound.")
+        arms, family = as_arms(arms), as_family(family)
         here, p, zero = balanced(arms), arms.dimension, jnp.zeros((), arms.dtype)
-        scales, learning = Scales(zero, zero + noise, zero + norm_bound), None
-        if learn:
-            squares = jax.tree.map(jnp.square, real_arms(arms)).values(jnp.ones(arms.shape[1:], arms.dtype))
-            learning = _Learning(jnp.sqrt(squares.mean()), zero + jnp.inf)
-            scales = scales._replace(norm=p**0.5 / learning.arm_norm)
+        learns_noise, learning = noise is None and family is GAUSSIAN, None
+        if learns_noise or norm_bound is None:
+            arm_norm = jnp.sqrt(squared_sizes(arms).mean())
+            learning = _Learning(learns_noise, norm_bound is None, arm_norm, level_error=zero + jnp.inf)
+            if norm_bound is None:
+                norm_bound = p**0.5 / jnp.where(arm_norm > 0, arm_norm, 1)
+        # Before the first reward, a scale that is to be learnt has no effect on the choices.
+        scales = Scales(zero, zero + (1 if noise is None else noise), zero + norm_bound)
+        has_level = learning is not None and family is GAUSSIAN
         root = scales.norm / p**0.5 * here.coordinates.inverted().change
         prior = Gaussian(jnp.zeros(p, arms.dtype), root, jnp.bool_(True))
         return Belief(
             status=here.status,
-            _family=as_family(family),
+            _family=family,
             _coordinates=here.coordinates,
             _arm_unit=jnp.exp(-here.log_volume / p),
             _tally=Tally.start(arms)._in(here),
             _scales=scales,
             _learning=learning,
             _isotropic=prior,
-            _posterior=prior._replace(root=jnp.pad(root, ((0, 0), (0, int(learn and family == GAUSSIAN))))),
+            _posterior=prior._replace(root=jnp.pad(root, ((0, 0), (0, int(has_level))))),
             _offered=qr(vec(here.arms.dense()))[1] if arms.changing else None,
         )
 
@@ -258,11 +269,23 @@ class Belief(Node):
     def _with_fresh_scales(self) -> Self:
         if self._learning is None:
             return self
-        change, arm_norm = self._coordinates.change, self._learning.arm_norm
+        change, arm_norm = self._coordinates.change, self._arm_norm()
         if self._family is not GAUSSIAN:
             norm = posteriors.learn_norm(self._isotropic, change, arm_norm, self._scales.norm)
             return self.replace(_scales=self._scales._replace(norm=norm))
-        return self.replace(_scales=posteriors.learn_scales(self._tally, change, arm_norm, self._scales))
+        learnt = self._learning.noise, self._learning.norm
+        return self.replace(
+            _scales=posteriors.learn_scales(self._tally, change, arm_norm, self._scales, learnt)
+        )
+
+    def _arm_norm(self) -> Array:
+        """Changing arms that began as zeros show their size only as they are pulled."""
+        assert self._learning is not None
+        norm, tally = self._learning.arm_norm, self._tally
+        if isinstance(tally, Compressed):
+            pulled = vec(tally.arms.dense()) @ self._coordinates.inverted().change
+            norm = jnp.where(norm > 0, norm, jnp.sqrt(jnp.sum(pulled**2) / jnp.maximum(tally.size, 1)))
+        return jnp.where(norm > 0, norm, 1)
 
     def _with_free_level(self, posterior: Gaussian, precision_root: Array) -> tuple[Self, Gaussian]:
         """A belief that learns the level of Gaussian rewards lets it vary, by one more column in the root."""
@@ -275,7 +298,7 @@ class Belief(Node):
         )
         belief = self.replace(
             _scales=self._scales._replace(level=self._scales.level + level.mean),
-            _learning=self._learning._replace(level_error=noise * level.error),
+            _learning=self._learning.replace(level_error=noise * level.error),
         )
         root = jnp.c_[root, noise * level.error * level.shift]
         return belief, Gaussian(mean - level.mean * level.shift, root, resolved)

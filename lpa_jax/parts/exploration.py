@@ -65,7 +65,8 @@ class Exploration(Node):
 
     Examples:
         >>> rule = lambda plan: plan.hardness * plan.horizon**0.5  # B_min is 18
-        >>> policy = lpa.policies.explore_then_commit("B", lpa.parts.lowpopart(1), exploration=rule)
+        >>> estimator = lpa.parts.lowpopart(1, noise=1, reward_bound=1)
+        >>> policy = lpa.policies.explore_then_commit("B", estimator, exploration=rule)
         >>> round(int(policy.init(key, lpa.arms.entries(2, 3), 10_000).phases[0].length), -1)
         1800
     """

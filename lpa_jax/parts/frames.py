@@ -12,6 +12,8 @@ from jax import Array
 from lpa_jax import theory
 from lpa_jax._jax import Scalar
 from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.units import Units
+from lpa_jax.bandits.constants import TOLD
 from lpa_jax.bandits.factories import algorithm
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase
@@ -46,7 +48,7 @@ def explore_then_commit(
     estimator: Callable[..., Any] | Estimator | None = None,
     exploration: NumberOrRule | None = None,
     *,
-    family: str = "gaussian",
+    family: str = TOLD,
     tol: float | None = None,
 ) -> Stages:
     """Pull n₀ arms from a design, estimate Θ*, and from then on pull the best arm under that estimate.
@@ -84,7 +86,7 @@ def explore_then_commit(
     estimator = _as_estimator(estimator, family)
 
     def default_length(plan: Exploration) -> Array:
-        return theory.lpa_etc_exploration(plan.hardness, plan.horizon)
+        return theory.lpa_etc_exploration(_unit_hardness(plan), plan.horizon, noise=1.0, reward_bound=1.0)
 
     def commit(explored: Exploring) -> Phase:
         return _Committed(*explored.conclude(estimator))
@@ -98,13 +100,13 @@ def explore_then_commit(
 def explore_then_refine(
     design: DesignOfArms = "B",
     estimator: Callable[..., Any] | Estimator | None = None,
-    rank: int = 1,
+    rank: int = TOLD,
     exploration: NumberOrRule | None = None,
     *,
-    noise: Scalar = 1.0,
+    noise: Scalar = TOLD,
     delta: Scalar = 0.2,
-    norm_bound: Scalar = 1.0,
-    ridge: NumberOrRule = 1.0,
+    norm_bound: Scalar = TOLD,
+    ridge: NumberOrRule | None = None,
     complement_ridge: NumberOrRule | None = None,
     offset: NumberOrRule | None = None,
     excess: Callable[[Exploration, Array], Scalar] | None = None,
@@ -122,7 +124,7 @@ def explore_then_refine(
         noise: σ.
         delta: δ.
         norm_bound: S*, a bound on the norm of Θ*.
-        ridge: λ, or a rule for it.
+        ridge: λ, or a rule for it. By default it is that of `oful`.
         complement_ridge: λ⊥, or a rule for it. By default `T₂ / (d·r·log(1 + T₂/λ))`, with `T₂ = T − n₀`.
         offset: What is added to the radius, or a rule for it. By default `√λ·S*` and the `excess`.
         excess: `excess(exploration, complement_ridge)` is what the error of the subspaces adds to the default
@@ -143,17 +145,21 @@ def explore_then_refine(
         raise ValueError("excess must be a function, and adds to the default offset; pass one of the two.")
 
     def default_length(plan: Exploration) -> Array:
-        length = theory.lpa_estr_exploration(plan.hardness, plan.horizon, max(plan.arms.shape[1:]))
+        d = max(plan.arms.shape[1:])
+        length = theory.lpa_estr_exploration(_unit_hardness(plan), plan.horizon, d, singular_bound=1.0)
         return jnp.maximum(length, plan.arms.dimension)
 
+    def inner_ridge(plan: Exploration) -> Array:
+        return Units.of(plan.arms).arm ** 2 if ridge is None else evaluated(ridge, plan)
+
     def default_complement_ridge(plan: Exploration) -> Array:
-        rest = jnp.maximum(plan.horizon - plan.length, 1).astype(plan.arms.dtype)
-        return rest / (max(plan.arms.shape[1:]) * rank * jnp.log1p(rest / evaluated(ridge, plan)))
+        rest = jnp.maximum(plan.horizon - plan.length, 1) * Units.of(plan.arms).arm ** 2
+        return rest / (max(plan.arms.shape[1:]) * rank * jnp.log1p(rest / inner_ridge(plan)))
 
     def refine(explored: Exploring) -> Phase:
         plan, found = explored.plan, explored.conclude(estimator)
         outside = evaluated(default_complement_ridge if complement_ridge is None else complement_ridge, plan)
-        inside = evaluated(ridge, plan)
+        inside = inner_ridge(plan)
         default_offset = inside**0.5 * norm_bound + (0 if excess is None else excess(plan, outside))
 
         subspaces = Subspaces.of(found.matrix, rank)
@@ -223,6 +229,11 @@ def explore_first(
         return Handover(explored.replace(status=worst(explored.status, found.status)), second)
 
     return _frame(design, estimator, exploration, tol=tol, then=hand_over, keeps_rounds=True)
+
+
+def _unit_hardness(plan: Exploration) -> Array:
+    """B(Q) in the arms' unit. The frames' default lengths take the noise to be as large as the signal."""
+    return plan.hardness * Units.of(plan.arms).arm ** 2
 
 
 def _as_estimator(estimator: Any, family: str) -> Estimator:

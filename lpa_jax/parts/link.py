@@ -33,10 +33,12 @@ class Link(Node):
     reward_bound: Array
 
     @staticmethod
-    def of(family: str, bound: Scalar, noise: Scalar = 1.0) -> "Link":
-        """The constants for `|η| ≤ bound`. Only Gaussian rewards use `noise`."""
+    def of(family: str, bound: Scalar, noise: Scalar | None = None) -> "Link":
+        """The constants for `|η| ≤ bound`. Only Gaussian rewards need their `noise`."""
         family = as_family(family)
-        bound, noise = check.number("bound", bound), check.number("noise", noise)
+        if family is GAUSSIAN and noise is None:
+            raise ValueError("The link of Gaussian rewards needs noise; pass their standard deviation.")
+        bound, noise = check.number("bound", bound), check.optional("noise", noise, positive=False)
         eta = jnp.stack([-bound, 0 * bound, bound])  # m' has its extremes at the ends, or at zero.
         slopes, means = family.slope(eta), family.mean(eta)
         return Link(

@@ -90,10 +90,13 @@ class Scales(NamedTuple):
     """The expected Frobenius norm of Θ*."""
 
 
-def learn_scales(tally: Tally, change: Array, arm_norm: Array, last: Scales) -> Scales:
+def learn_scales(
+    tally: Tally, change: Array, arm_norm: Array, last: Scales, learnt: tuple[bool, bool] = (True, True)
+) -> Scales:
     """MacKay's fixed point for the evidence of an isotropic prior on `change @ vec(Θ)`.
 
-    `arm_norm` is the root-mean-square norm of the user's arms.
+    `arm_norm` is the root-mean-square norm of the user's arms. `learnt` says whether the noise and the norm
+    are learnt; one that is not stays as in `last`.
     """
     arms, ones, within = tally.arms, tally._ones, tally._within
     p, n = arms.dimension, tally.size.astype(arms.dtype)
@@ -118,6 +121,7 @@ def learn_scales(tally: Tally, change: Array, arm_norm: Array, last: Scales) -> 
         norm = jnp.sqrt(
             p * (jnp.sum((change @ theta) ** 2) + _SCALE_PRIOR / arm_norm**2) / (determined + _SCALE_PRIOR)
         )
+        noise, norm = noise if learnt[0] else last.noise / unit, norm if learnt[1] else last.norm / unit
         return Scales(level.mean, noise, norm), jnp.abs(jnp.log(noise / norm / ratio)), carry[2] + 1
 
     first = last, jnp.full_like(unit, jnp.inf), 0

@@ -17,6 +17,7 @@ from lpa_jax._jax import Scalar, compiled, largest_lane, precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.changing import values_of_new_arms
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms, values_in_a_round
+from lpa_jax.arms.units import Units
 from lpa_jax.arms.whitening import floored_inverse_root, squared_norms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
@@ -67,14 +68,21 @@ class Ridge(Node):
 
     @staticmethod
     def start(
-        arms: Arms, ridge: ArrayLike = 1.0, *, subspaces: Subspaces | None = None, tally: Tally | None = None
+        arms: Arms,
+        ridge: ArrayLike | None = None,
+        *,
+        subspaces: Subspaces | None = None,
+        tally: Tally | None = None,
     ) -> "Ridge":
         """The regression before any pull, or after those in a `tally` of the same arms.
 
         `ridge` is the diagonal of Λ: a number, or one for each coordinate of `vec(Θ)` or of the `subspaces`.
+        By default it is `Units.arm²`.
         """
         arms = as_arms(arms)
-        if jnp.ndim(ridge):
+        if ridge is None:
+            ridge = Units.of(arms).arm ** 2
+        elif jnp.ndim(ridge):
             ridge = check.nonnegative("ridge", ridge, arms.dimension)
         else:
             ridge = check.number("ridge", ridge, positive=True)

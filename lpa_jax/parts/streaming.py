@@ -6,12 +6,13 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._jax import Scalar, replace
 from lpa_jax.arms.subspaces import zero_matrix
+from lpa_jax.arms.units import Units
+from lpa_jax.bandits.constants import TOLD, LeftOut
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.design.inverse import invert
 from lpa_jax.estimators import lowpopart as on_samples
@@ -22,6 +23,7 @@ from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.parts.coordinates import balanced
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary, found_in
 from lpa_jax.parts.exploration import Exploration
+from lpa_jax.parts.exploring import NumberOrRule, evaluated
 from lpa_jax.parts.kept import FromSamples
 from lpa_jax.parts.regression import low_rank_fit
 from lpa_jax.parts.tally import Tally
@@ -30,7 +32,11 @@ from lpa_jax.status import worst
 _SWEEPS = 20
 
 
-class _FromTally(Estimator):
+class _OfTally(Estimator):
+    """An estimator that reads nothing but the tally."""
+
+
+class _FromTally(_OfTally):
     function: Callable[[Tally, Exploration], Any]
     off_design: Estimator | None
 
@@ -56,7 +62,7 @@ def from_tally(
         >>> lpa.simulate(key, policy, lpa.Bandit(lpa.arms.entries(1, 2), [[3, 4]], 0), 60).estimate.tolist()
         [[3.0, 4.0]]
     """
-    if not callable(function) or not isinstance(off_design, _FromTally | None):
+    if not callable(function) or not isinstance(off_design, _OfTally | None):
         raise ValueError(
             "from_tally takes a function, and as off_design only an estimator that reads a tally."
         )
@@ -64,9 +70,12 @@ def from_tally(
 
 
 def nuclear_norm(
-    *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0, penalty: Scalar | None = None
+    *, noise: Scalar = TOLD, reward_bound: NumberOrRule = TOLD, penalty: Scalar | None = None
 ) -> Estimator:
     """`lpa.nuclear_least_squares` for the frames. By default the penalty is `theory.nuclear_penalty`.
+
+    Here and in `least_squares` and `lowpopart`, `noise` and `reward_bound` are told with the policy's other
+    constants if they are left out. The bound may also be a rule, which gives it from an `Exploration`.
 
     Examples:
         >>> policy = lpa.policies.explore_then_commit("E", lpa.parts.nuclear_norm(noise=0.1), exploration=500)
@@ -74,11 +83,12 @@ def nuclear_norm(
         >>> int(lpa.simulate(key, policy, bandit, 1000).recommended)
         5
     """
-    penalty = check.optional("penalty", penalty, positive=False)
-    return from_tally(Partial(_nuclear, *_checked(noise, reward_bound), penalty))
+    if penalty is None:
+        return _Nuclear(*_checked(noise, reward_bound), penalty=None)
+    return _Nuclear(None, None, check.number("penalty", penalty))
 
 
-def least_squares(rank: int, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0) -> Estimator:
+def least_squares(rank: int, *, noise: Scalar = TOLD, reward_bound: NumberOrRule = TOLD) -> Estimator:
     """Least squares of this rank for the frames. It is right however the arms were chosen.
 
     It takes 20 alternating sweeps from `nuclear_norm`'s estimate, with the ridge `(noise/reward_bound)²`, and
@@ -90,11 +100,16 @@ def least_squares(rank: int, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0)
         >>> round(float(lpa.simulate(key, policy, bandit, 60).estimate[1, 2]), 3)
         1.0
     """
-    return from_tally(Partial(_fit_of_rank(check.whole("rank", rank)), *_checked(noise, reward_bound)))
+    return _LeastSquares(check.whole("rank", rank), *_checked(noise, reward_bound))
 
 
 def lowpopart(
-    rank: int, *, noise: Scalar = 1.0, reward_bound: Scalar = 1.0, delta: Scalar = 0.05, warm: bool = False
+    rank: int,
+    *,
+    noise: Scalar = TOLD,
+    reward_bound: NumberOrRule = TOLD,
+    delta: Scalar = 0.05,
+    warm: bool = False,
 ) -> Estimator:
     """`lpa.lowpopart`, or with `warm` `lpa.warm_lowpopart`, for the frames. It keeps `rank` directions.
 
@@ -112,34 +127,48 @@ def lowpopart(
     return _LowPopArt(rank=rank, noise=noise, reward_bound=reward_bound, delta=delta, warm=bool(warm))
 
 
-def _checked(noise: Scalar, reward_bound: Scalar) -> tuple[Scalar, Scalar]:
-    return check.number("noise", noise), check.number("reward_bound", reward_bound, positive=True)
+def _checked(noise: Any, reward_bound: Any) -> tuple[Any, Any]:
+    noise = LeftOut("noise") if noise is None or noise is TOLD else check.number("noise", noise)
+    if reward_bound is None or reward_bound is TOLD:
+        return noise, LeftOut("reward_bound")
+    if callable(reward_bound):
+        return noise, reward_bound
+    return noise, check.number("reward_bound", reward_bound, positive=True)
 
 
-def _nuclear(noise: Scalar, reward_bound: Scalar, penalty: Any, tally: Tally, plan: Exploration) -> Any:
-    if penalty is None:
-        n = jnp.maximum(tally.size, 1).astype(tally.arms.dtype)
-        penalty = theory.nuclear_penalty(n, *tally.arms.shape[1:], noise=noise, reward_bound=reward_bound)
-    return solve_nuclear(Tallied(tally.arms, tally.counts, tally.sums), penalty)
+class _Nuclear(_OfTally):
+    noise: Any
+    reward_bound: Any
+    penalty: Scalar | None
+    """If this is given, the other two are not needed."""
+
+    def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
+        penalty = self.penalty
+        if penalty is None:
+            n, bound = jnp.maximum(tally.size, 1).astype(tally.arms.dtype), evaluated(self.reward_bound, plan)
+            penalty = theory.nuclear_penalty(n, *tally.arms.shape[1:], noise=self.noise, reward_bound=bound)
+            penalty *= Units.of(plan.arms).arm
+        return found_in(solve_nuclear(Tallied(tally.arms, tally.counts, tally.sums), penalty), plan.arms)
 
 
-@functools.cache
-def _fit_of_rank(rank: int) -> Callable[..., Found]:
-    """One function for each rank, so that equal estimators share their compiled code."""
+class _LeastSquares(_OfTally):
+    rank: int
+    noise: Scalar
+    reward_bound: NumberOrRule
 
-    def fit(noise: Scalar, reward_bound: Scalar, tally: Tally, plan: Exploration) -> Found:
-        check.rank(rank, plan.arms.shape)
-        first, here = _nuclear(noise, reward_bound, None, tally, plan), balanced(plan.arms)
-        start, ridge_root = (
-            here.coordinates.enter(first.matrix),
-            jnp.maximum(noise / reward_bound, 1e-3),
-        )
+    def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
+        check.rank(self.rank, plan.arms.shape)
+        first = _Nuclear(self.noise, self.reward_bound, None).conclude(summary, tally, plan)
+        here, noise_share = balanced(plan.arms), self.noise / evaluated(self.reward_bound, plan)
         fitted = low_rank_fit(
-            tally._in(here), here.coordinates, start, rank=rank, ridge_root=ridge_root, sweeps=_SWEEPS
+            tally._in(here),
+            here.coordinates,
+            here.coordinates.enter(first.matrix),
+            rank=self.rank,
+            ridge_root=Units.of(plan.arms).arm * jnp.maximum(noise_share, 1e-3),
+            sweeps=_SWEEPS,
         )
-        return Found(here.coordinates.restore(fitted), worst(first.status, here.status))
-
-    return fit
+        return found_in(Found(here.coordinates.restore(fitted), worst(first.status, here.status)), plan.arms)
 
 
 class _RunningSum(Summary):
@@ -175,39 +204,36 @@ class _RunningSum(Summary):
 class _LowPopArt(Estimator):
     rank: int
     noise: Scalar
-    reward_bound: Scalar
+    reward_bound: NumberOrRule
     delta: Scalar
     warm: bool
 
     def begin(self, plan: Exploration, lengths: Lengths) -> Summary:
         check.rank(self.rank, plan.arms.shape)
         if plan.arms.changing:
-            return self._on_samples().begin(plan, lengths)
-        arms, zero = plan.arms, zero_matrix(plan.arms)
+            return self._on_samples(plan).begin(plan, lengths)
+        arms, zero, bound = plan.arms, zero_matrix(plan.arms), evaluated(self.reward_bound, plan)
         geometry = arms, invert(arms, plan.weights), plan.hardness
         if self.warm:
             n = jnp.maximum(pilot_size(plan.length), 1)
-            stage = pilot_stage(
-                *geometry, n, noise=self.noise, reward_bound=self.reward_bound, delta=self.delta
-            )
+            stage = pilot_stage(*geometry, n, noise=self.noise, reward_bound=bound, delta=self.delta)
             stage = replace(stage, pilot=zero)  # Both stages then have the same pytree structure.
         else:
-            deviation = self.noise + self.reward_bound
+            deviation = self.noise + bound
             stage = Stage.begin(*geometry, plan.length, pilot=None, deviation=deviation, delta=self.delta)
         noise = jnp.asarray(self.noise, arms.dtype)
         return _RunningSum(stage=stage, matrix=zero, noise=noise, rank=self.rank, warm=self.warm)
 
     def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
         if plan.arms.changing:
-            return self._on_samples().conclude(summary, tally, plan)
+            return self._on_samples(plan).conclude(summary, tally, plan)
         if not plan.on_design:
-            return _fit_of_rank(self.rank)(self.noise, self.reward_bound, tally, plan)
+            return _LeastSquares(self.rank, self.noise, self.reward_bound).conclude(summary, tally, plan)
         return found_in(summary.estimate(plan), plan.arms)
 
-    def _on_samples(self) -> Estimator:
+    def _on_samples(self, plan: Exploration) -> Estimator:
         told: dict[str, Any] = {"noise": self.noise, "delta": self.delta, "rank": self.rank}
+        bound = evaluated(self.reward_bound, plan)
         if self.warm:
-            return FromSamples(
-                functools.partial(on_samples.warm_lowpopart, reward_bound=self.reward_bound, **told)
-            )
-        return FromSamples(functools.partial(on_samples.lowpopart, pilot_error=self.reward_bound, **told))
+            return FromSamples(functools.partial(on_samples.warm_lowpopart, reward_bound=bound, **told))
+        return FromSamples(functools.partial(on_samples.lowpopart, pilot_error=bound, **told))

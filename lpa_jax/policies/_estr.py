@@ -15,12 +15,12 @@ _RANDOM_SUBSETS = 20
 
 @parts.algorithm
 def estr(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    norm_bound: float | Array = 1.0,
-    singular_bound: float | Array = 1.0,
+    norm_bound: float | Array = parts.TOLD,
+    singular_bound: float | Array = parts.TOLD,
     exploration: float | Array | None = None,
     ridge: float | Array | None = None,
     complement_ridge: float | Array | None = None,
@@ -28,6 +28,7 @@ def estr(
     multiplier: float | Array = 1.0,
     replay: bool = True,
     bases: str = "pivoted",
+    reward_unit: float | Array | None = None,
 ) -> Policy:
     """ESTR: round robin on two bases of features, a rank-r fit of their mean rewards, then LowOFUL.
 
@@ -36,8 +37,7 @@ def estr(
         Θ̂ = X₀⁻¹ · (the best rank-r approximation of Y) · Z₀⁻ᵀ
 
     `low_oful` then plays on the subspaces of Θ̂. It needs fixed bilinear arms. The arguments are those of
-    `lpa_estr`. By default n₀ is `theory.estr_exploration`, and the offset is `√λ·S* + √λ⊥·σ²·d³·r/n₀`. As
-    published, that second term takes rewards to be of unit size; in other units, pass `offset`.
+    `lpa_estr`. By default n₀ is `theory.estr_exploration`, and the offset is `√λ·S* + √λ⊥·σ²·d³·r/(U·n₀)`.
 
     `bases` picks d1 row and d2 column features. "pivoted" is greedy pivoting. "published" is the rule behind
     the paper's figure: the best conditioned of the heaviest features of the E-optimal design, and of 20
@@ -50,6 +50,12 @@ def estr(
     """
     if bases not in ("pivoted", "published"):
         raise ValueError(f'bases must be "pivoted" or "published", not {bases!r}.')
+
+    def units(plan: parts.Exploration) -> parts.Units:
+        return parts.Units.of(plan.arms, noise, norm_bound, reward_unit)
+
+    def reward_bound(plan: parts.Exploration) -> Array:
+        return norm_bound * units(plan).arm
 
     def default_exploration(plan: parts.Exploration) -> Array:
         left, right = _bases_of(plan)
@@ -67,10 +73,11 @@ def estr(
         return _Fitted(left.inverse @ table @ right.inverse.T, status)
 
     def excess(plan: parts.Exploration, outside: Array) -> Array:
-        return outside**0.5 * noise**2 * max(plan.arms.shape[1:]) ** 3 * rank / plan.length
+        unit, d = units(plan), max(plan.arms.shape[1:])
+        return outside**0.5 / unit.arm * noise * (noise / unit.reward) * d**3 * rank / plan.length
 
     # A log may lack the pairs of the bases, and has information on other arms, so use least squares there.
-    off_design = parts.least_squares(rank, noise=noise, reward_bound=norm_bound)
+    off_design = parts.least_squares(rank, noise=noise, reward_bound=reward_bound)
     return explore_then_refine(
         design=_pivoted_pairs if bases == "pivoted" else _published_pairs,
         estimator=parts.from_tally(fit_table, off_design=off_design),
@@ -79,7 +86,7 @@ def estr(
         noise=noise,
         delta=delta,
         norm_bound=norm_bound,
-        ridge=1.0 if ridge is None else ridge,
+        ridge=ridge,
         complement_ridge=complement_ridge,
         offset=offset,
         excess=excess if offset is None else None,

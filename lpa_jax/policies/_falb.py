@@ -15,18 +15,19 @@ _NET_SIZE = 64
 def falb(
     *,
     net_size: int | None = None,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    ridge: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    ridge: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
     multiplier: float | Array = 1.0,
 ) -> Policy:
     """ε-FALB: take a net of the row and of the column features, and run a finite-armed bandit on their pairs.
 
     It is from [Jang, Jun, Yun and Kang (2021)](https://proceedings.mlr.press/v139/jang21a.html), and needs
-    fixed bilinear arms. The bandit is SupLinUCB. While some survivor's confidence width exceeds `ε = S*/2`,
+    fixed bilinear arms. The bandit is SupLinUCB. While some survivor's confidence width exceeds `ε = R/2`,
     it pulls the widest. Then it drops those whose upper bound is more than 2ε behind, and halves ε, at most
-    once in a round. When no width exceeds `S*/√T`, it pulls the highest upper bound.
+    once in a round. When no width exceeds `R/√T`, it pulls the highest upper bound. R bounds the mean
+    rewards: it is S* times the largest norm of an arm.
 
     As in the authors' code, the widths are OFUL's, from one regression on all rounds. The proof's separate
     regressions, and its radius, could not be checked against the paper and are not used.
@@ -37,7 +38,7 @@ def falb(
             mask leaves no choice, and their rewards are not used.
         noise: σ.
         delta: δ.
-        ridge: λ.
+        ridge: λ, by default the largest squared norm of an arm.
         norm_bound: S*.
         multiplier: Scales the whole radius.
 
@@ -52,8 +53,10 @@ def falb(
         rows, columns = _net(x, net_size or _NET_SIZE), _net(z, net_size or _NET_SIZE)
         # A last row of zeros stands for the arms outside the net, since its pulls teach nothing.
         net = bilinear(jnp.pad(x[rows], ((0, 1), (0, 0))), z[columns])
+        arm_norm = parts.Units.of(arms).arm_norm
+        penalty, reward_bound = arm_norm**2 if ridge is None else ridge, norm_bound * arm_norm
         optimism = parts.Optimism(
-            parts.Ridge.start(net, ridge), noise, delta, ridge**0.5 * norm_bound, multiplier
+            parts.Ridge.start(net, penalty), noise, delta, penalty**0.5 * norm_bound, multiplier
         )
         members = (rows[:, None] * len(z) + columns).ravel()
         return _SupLinUcb(
@@ -61,8 +64,8 @@ def falb(
             members=members,
             places=jnp.full(len(arms), len(members)).at[members].set(jnp.arange(len(members))),
             alive=jnp.ones(len(members), bool),
-            accuracy=norm_bound / 2,
-            last_accuracy=norm_bound / jnp.sqrt(jnp.asarray(horizon, arms.dtype)),
+            accuracy=reward_bound / 2,
+            last_accuracy=reward_bound / jnp.sqrt(jnp.asarray(horizon, arms.dtype)),
         )
 
     return parts.phased(start)

@@ -9,19 +9,20 @@ from lpa_jax.arms import ArmSet
 
 @parts.algorithm
 def g_ests(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    family: str = "gaussian",
-    noise: float | Array = 1.0,
+    family: str = parts.TOLD,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    norm_bound: float | Array = 1.0,
-    singular_bound: float | Array = 1.0,
-    link_bound: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
+    singular_bound: float | Array = parts.TOLD,
+    link_bound: float | Array | None = parts.TOLD,
     exploration: float | Array | None = None,
-    ridge: float | Array = 1.0,
+    ridge: float | Array | None = None,
     multiplier: float | Array = 1.0,
     batch: int = 8,
     growth: float = 0.1,
+    reward_unit: float | Array | None = None,
 ) -> Policy:
     """G-ESTS: the first stage of `g_estt`, then `glm_ucb` on the `r·(d1 + d2 − r)` coordinates that it keeps.
 
@@ -41,27 +42,34 @@ def g_ests(
     """
     link = parts.Link.of(family, norm_bound if link_bound is None else link_bound, noise)
 
+    # The link scale of clicks and counts has no unit.
+    unit = 1.0 if reward_unit is None and family != "gaussian" else reward_unit
+
     def default_exploration(plan: parts.Exploration) -> Array:
         told = {"delta": delta, "singular_bound": singular_bound}
         length = theory.g_estt_exploration(
             plan.score_variance, plan.horizon, *plan.arms.shape[1:], rank, **told
         )
-        return jnp.maximum(length, plan.arms.dimension)
-
-    def optimism(arms: ArmSet, tally: parts.Tally) -> parts.Phase:
-        return parts.generalised_optimism(
-            arms,
-            tally,
-            ridge,
-            link=link,
-            delta=delta / 2,
-            offset=ridge**0.5 * norm_bound,
-            multiplier=multiplier,
-            batch=batch,
-            growth=growth,
+        return jnp.maximum(
+            parts.Units.of(plan.arms, noise, norm_bound, unit).reward * length, plan.arms.dimension
         )
 
     def refine(explored: parts.Explored) -> parts.Phase:
+        penalty = parts.Units.of(explored.plan.arms).arm ** 2 if ridge is None else ridge
+
+        def optimism(arms: ArmSet, tally: parts.Tally) -> parts.Phase:
+            return parts.generalised_optimism(
+                arms,
+                tally,
+                penalty,
+                link=link,
+                delta=delta / 2,
+                offset=penalty**0.5 * norm_bound,
+                multiplier=multiplier,
+                batch=batch,
+                growth=growth,
+            )
+
         return parts.without_complement(explored.plan.arms, explored.tally, explored.estimate, rank, optimism)
 
     length = default_exploration if exploration is None else exploration

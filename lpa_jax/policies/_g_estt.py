@@ -8,21 +8,22 @@ from lpa_jax import Policy, parts, theory
 
 @parts.algorithm
 def g_estt(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    family: str = "gaussian",
-    noise: float | Array = 1.0,
+    family: str = parts.TOLD,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    norm_bound: float | Array = 1.0,
-    singular_bound: float | Array = 1.0,
-    link_bound: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
+    singular_bound: float | Array = parts.TOLD,
+    link_bound: float | Array | None = parts.TOLD,
     exploration: float | Array | None = None,
-    ridge: float | Array = 1.0,
+    ridge: float | Array | None = None,
     complement_ridge: float | Array | None = None,
     offset: float | Array | None = None,
     multiplier: float | Array = 1.0,
     batch: int = 8,
     growth: float = 0.1,
+    reward_unit: float | Array | None = None,
 ) -> Policy:
     """G-ESTT: explore uniformly, find the subspaces by Stein's method, then run GLM-UCB with a ridge outside.
 
@@ -40,10 +41,10 @@ def g_estt(
     Args:
         rank: r.
         singular_bound: S_r, at most the r-th singular value of Θ*.
-        exploration: n₀: by default `theory.g_estt_exploration`, and at least d1·d2.
+        exploration: n₀: by default U times `theory.g_estt_exploration`, and at least d1·d2.
         complement_ridge: λ⊥: by default `x·λ/log(1 + x)`, for `x = c·T/(k·λ)` and `k = r·(d1 + d2 − r)`.
-        offset: By default `√λ·S* + √λ⊥·S⊥`, with `S⊥ = M·(d1 + d2)·r·log((d1 + d2)/δ)/(n₀·S_r²)`. That and
-            the default n₀ take rewards and arms to be of unit size; in other units, pass both.
+        offset: By default `√λ·S* + √λ⊥·S⊥`, with `S⊥ = U³·M·(d1 + d2)·r·log((d1 + d2)/δ)/(n₀·S_r²)`.
+        reward_unit: U, as in `lpa_estr`. For clicks and counts it is one by default.
 
     Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -52,32 +53,38 @@ def g_estt(
     """
     link = parts.Link.of(family, norm_bound if link_bound is None else link_bound, noise)
 
+    # The link scale of clicks and counts has no unit.
+    unit = 1.0 if reward_unit is None and family != "gaussian" else reward_unit
+
     def default_exploration(plan: parts.Exploration) -> Array:
         told = {"delta": delta, "singular_bound": singular_bound}
         length = theory.g_estt_exploration(
             plan.score_variance, plan.horizon, *plan.arms.shape[1:], rank, **told
         )
-        return jnp.maximum(length, plan.arms.dimension)
+        return jnp.maximum(
+            parts.Units.of(plan.arms, noise, norm_bound, unit).reward * length, plan.arms.dimension
+        )
 
     def refine(explored: parts.Explored) -> parts.Phase:
         plan, sides = explored.plan, sum(explored.plan.arms.shape[1:])
-        information = link.least_slope * plan.horizon / (rank * (sides - rank) * ridge)
+        units = parts.Units.of(plan.arms, noise, norm_bound, unit)
+        inside = units.arm**2 if ridge is None else ridge
+        information = link.least_slope * plan.horizon * units.arm**2 / (rank * (sides - rank) * inside)
         outside = (
-            ridge * information / jnp.log1p(information) if complement_ridge is None else complement_ridge
+            inside * information / jnp.log1p(information) if complement_ridge is None else complement_ridge
         )
-        complement_bound = (
-            plan.score_variance * sides * rank * jnp.log(sides / delta) / (plan.length * singular_bound**2)
-        )
+        variance = plan.score_variance * (units.reward / singular_bound) ** 2 / plan.length
+        complement_bound = units.reward / units.arm * variance * sides * rank * jnp.log(sides / delta)
 
         subspaces = parts.Subspaces.of(explored.estimate, rank)
         return parts.generalised_optimism(
             plan.arms,
             explored.tally,
-            subspaces.by_block(inner=ridge, cross=ridge, complement=outside),
+            subspaces.by_block(inner=inside, cross=inside, complement=outside),
             subspaces=subspaces,
             link=link,
             delta=delta / 2,
-            offset=ridge**0.5 * norm_bound + outside**0.5 * complement_bound if offset is None else offset,
+            offset=inside**0.5 * norm_bound + outside**0.5 * complement_bound if offset is None else offset,
             multiplier=multiplier,
             batch=batch,
             growth=growth,

@@ -9,12 +9,12 @@ from lpa_jax.arms import ArmSet
 @parts.algorithm
 def glm_ucb(
     *,
-    family: str = "gaussian",
-    noise: float | Array = 1.0,
+    family: str = parts.TOLD,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    ridge: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
-    link_bound: float | Array | None = None,
+    ridge: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
+    link_bound: float | Array | None = parts.TOLD,
     multiplier: float | Array = 1.0,
     batch: int = 8,
     growth: float = 0.1,
@@ -37,10 +37,10 @@ def glm_ucb(
         family: As in `Samples`.
         noise: σ, for Gaussian rewards.
         delta: δ.
-        ridge: λ.
+        ridge: λ, as in `oful`.
         norm_bound: S*, a bound on the norm of Θ*.
-        link_bound: A bound on `|<A, Θ*>|`, by default S*. For clicks and counts the radius grows
-            exponentially with it.
+        link_bound: A bound on `|<A, Θ*>|`. If it is neither given nor told, it is S*. For clicks and
+            counts the radius grows exponentially with it.
         multiplier: Scales the whole radius.
         batch: The fewest rounds between fits, for clicks and counts.
         growth: After t rounds, the next fit comes `max(batch, growth·t)` rounds later. `batch=1, growth=0`
@@ -54,13 +54,14 @@ def glm_ucb(
     keeps_rounds = family != "gaussian"
 
     def start(key: Array, arms: ArmSet, horizon: int) -> parts.Phase:
+        penalty = parts.Units.of(arms).arm ** 2 if ridge is None else ridge
         return parts.generalised_optimism(
             arms,
             parts.Tally.start(arms, keep=horizon if keeps_rounds else None),
-            ridge,
+            penalty,
             link=parts.Link.of(family, norm_bound if link_bound is None else link_bound, noise),
             delta=delta,
-            offset=ridge**0.5 * norm_bound,
+            offset=penalty**0.5 * norm_bound,
             multiplier=multiplier,
             batch=batch,
             growth=growth,

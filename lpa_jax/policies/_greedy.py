@@ -11,14 +11,14 @@ from lpa_jax.arms import ArmSet
 
 @parts.algorithm
 def lowrank_greedy(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    noise: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
+    norm_bound: float | Array = parts.TOLD,
     exploration: float | Array | None = None,
     batch: int = 8,
     growth: float = 0.04,
-    family: str = "gaussian",
+    family: str = parts.TOLD,
 ) -> Policy:
     """Pull n₀ arms at random, and from then on the best arm under a rank-r fit of all the rewards so far.
 

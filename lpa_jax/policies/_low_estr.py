@@ -9,12 +9,12 @@ from lpa_jax.policies import explore_then_refine
 
 @parts.algorithm
 def low_estr(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    norm_bound: float | Array = 1.0,
-    singular_bound: float | Array = 1.0,
+    norm_bound: float | Array = parts.TOLD,
+    singular_bound: float | Array = parts.TOLD,
     exploration: float | Array | None = None,
     ridge: float | Array | None = None,
     complement_ridge: float | Array | None = None,
@@ -23,13 +23,13 @@ def low_estr(
     replay: bool = True,
     penalty: float | Array | None = None,
     tol: float = 1e-3,
+    reward_unit: float | Array | None = None,
 ) -> Policy:
     """LowESTR: the E-optimal design, the nuclear norm, then LowOFUL.
 
     It is from [Lu, Meisami and Tewari (2021)](https://arxiv.org/abs/2006.02948). The arguments are those of
     `lpa_estr`. By default n₀ is `theory.low_estr_exploration`, `penalty` is `theory.nuclear_penalty`, and the
-    offset is `√λ·S* + d·r·λmax(Q)·σ²·S*²/(C_min²·n₀·S_r²)`. As published, that second term takes rewards to
-    be of unit size; in other units, pass `offset`.
+    offset is `√λ·S* + d·r·λmax(Q)·σ²·S*²/(U·C_min²·n₀·S_r²)`.
 
     After n₀ pulls from the E-optimal design, `low_oful` plays on the subspaces of
 
@@ -41,24 +41,32 @@ def low_estr(
         5
     """
 
+    def units(plan: parts.Exploration) -> parts.Units:
+        return parts.Units.of(plan.arms, noise, norm_bound, reward_unit)
+
+    def reward_bound(plan: parts.Exploration) -> Array:
+        return norm_bound * units(plan).arm
+
     def default_exploration(plan: parts.Exploration) -> Array:
         bounds, d = {"norm_bound": norm_bound, "singular_bound": singular_bound}, max(plan.arms.shape[1:])
         length = theory.low_estr_exploration(plan.c_min, plan.c_max, plan.horizon, d, rank, **bounds)
-        return jnp.maximum(length, plan.arms.dimension)
+        return jnp.maximum(units(plan).arm * length, plan.arms.dimension)
 
     def excess(plan: parts.Exploration, outside: Array) -> Array:
-        error = (noise * (norm_bound / singular_bound) / plan.c_min) ** 2 / plan.length
-        return max(plan.arms.shape[1:]) * rank * plan.c_max * error
+        unit = units(plan)
+        c_min, c_max = plan.c_min / unit.arm**2, plan.c_max / unit.arm**2
+        error = (noise / unit.reward * (norm_bound / singular_bound) / c_min) ** 2 / plan.length
+        return unit.reward * max(plan.arms.shape[1:]) * rank * c_max * error
 
     return explore_then_refine(
         design="E",
-        estimator=parts.nuclear_norm(noise=noise, reward_bound=norm_bound, penalty=penalty),
+        estimator=parts.nuclear_norm(noise=noise, reward_bound=reward_bound, penalty=penalty),
         rank=rank,
         exploration=default_exploration if exploration is None else exploration,
         noise=noise,
         delta=delta,
         norm_bound=norm_bound,
-        ridge=1.0 if ridge is None else ridge,
+        ridge=ridge,
         complement_ridge=complement_ridge,
         offset=offset,
         excess=excess if offset is None else None,

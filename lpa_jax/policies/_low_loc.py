@@ -15,23 +15,24 @@ _BLOCK = 256
 
 @parts.algorithm(rate="positive")
 def low_loc(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
     net_size: int = 2048,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    ridge: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    ridge: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
     rate: float | Array | None = None,
     multiplier: float | Array = 1.0,
 ) -> Policy:
     """LowLOC: forecast each reward by exponential weights over a net, and be optimistic around the forecasts.
 
     It is from [Lu, Meisami and Tewari (2021)](https://arxiv.org/abs/2006.02948). **None of its constants
-    could be checked against that paper.** The forecaster has the rate `η = 1/(2·(2S* + σ·√(2·log(2T/δ)))²)`,
+    could be checked against that paper.** The forecaster has the rate `η = 1/(2·(2R + σ·√(2·log(2T/δ)))²)`,
     and so the regret `B = log(N)/η` against the best of its N matrices. The confidence set is the ellipsoid
     of a ridge regression on the forecasts, with the squared radius
-    `λS*² + σ² + 2B + 32σ²·log((√8 + √(1 + B/σ²))/δ)`.
+    `λS*² + σ² + 2B + 32σ²·log((√8 + √(1 + B/σ²))/δ)`. R bounds the mean rewards: it is S* times the
+    largest norm of an arm.
 
     The paper's net has the mesh 1/T, and about `T^((d1 + d2 + 1)·r)` matrices. This one is drawn at random
     from those of rank r and norm at most S*. The policy can learn no more than the net can express, so it has
@@ -42,8 +43,8 @@ def low_loc(
         net_size: N. Memory, and the time of a round, grow with `N·d1·d2`.
         noise: σ.
         delta: δ.
-        ridge: λ.
-        norm_bound: S*, a bound on the Frobenius norm of Θ*, and on the mean rewards.
+        ridge: λ, by default the largest squared norm of an arm.
+        norm_bound: S*, a bound on the Frobenius norm of Θ*.
         rate: η, in place of the one above.
         multiplier: Scales the whole radius.
 
@@ -57,15 +58,18 @@ def low_loc(
         what = f"A net of {net_size:,} matrices of shape {arms.shape[1]}×{arms.shape[2]}"
         parts.require_memory(what, 3 * net_size * arms.dimension, arms.dtype, "lower net_size")
 
+        arm_norm = parts.Units.of(arms).arm_norm
+        penalty, reward_bound = arm_norm**2 if ridge is None else ridge, norm_bound * arm_norm
+
         # The forecaster works in units of `scale`, in which its rate is 1/2.
-        scale = 2 * norm_bound + noise * jnp.sqrt(2 * jnp.log(2 / delta * horizon))
+        scale = 2 * reward_bound + noise * jnp.sqrt(2 * jnp.log(2 / delta * horizon))
         scale = scale if rate is None else lax.rsqrt(2 * jnp.asarray(rate, arms.dtype))
         regret, relative_noise = 2 * math.log(net_size), jnp.maximum(noise / scale, 1e-9)
         log = jnp.log((8**0.5 + jnp.sqrt(1 + regret / relative_noise**2)) / delta)
-        square = ridge * (norm_bound / scale) ** 2 + 2 * regret + relative_noise**2 * (1 + 32 * log)
+        square = penalty * (norm_bound / scale) ** 2 + 2 * regret + relative_noise**2 * (1 + 32 * log)
 
         return _LowLoc(
-            regression=parts.Ridge.start(arms, ridge),
+            regression=parts.Ridge.start(arms, penalty),
             radius=multiplier * scale * jnp.sqrt(square),
             arms=None if arms.changing else arms,
             net=norm_bound / scale * _net(key, arms, rank, net_size),

@@ -11,14 +11,14 @@ from lpa_jax.arms import ArmSet
 @parts.algorithm(norm_bound="nonnegative")
 def low_oful(
     estimate: ArrayLike,
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
     complement_ridge: float | Array,
     complement_bound: float | Array = 0.0,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    ridge: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    ridge: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
     multiplier: float | Array = 1.0,
 ) -> Policy:
     """LowOFUL: OFUL that expects Θ* to be small outside given subspaces.
@@ -36,7 +36,7 @@ def low_oful(
         complement_bound: B⊥, a bound on the norm of Θ* in that block.
         noise: σ.
         delta: δ.
-        ridge: λ, the ridge elsewhere.
+        ridge: λ, the ridge elsewhere, as in `oful`.
         norm_bound: S*.
         multiplier: Scales the whole radius.
 
@@ -56,8 +56,9 @@ def low_oful(
         if jnp.iscomplexobj(estimate) and not jnp.issubdtype(like, jnp.complexfloating):
             raise ValueError("estimate is complex, and the arms are real; pass a real one.")
         subspaces = parts.Subspaces.of(jnp.asarray(estimate, like), rank)
-        ridges = subspaces.by_block(inner=ridge, cross=ridge, complement=complement_ridge)
-        bias = ridge**0.5 * norm_bound + complement_ridge**0.5 * complement_bound
+        inside = parts.Units.of(arms).arm ** 2 if ridge is None else ridge
+        ridges = subspaces.by_block(inner=inside, cross=inside, complement=complement_ridge)
+        bias = inside**0.5 * norm_bound + complement_ridge**0.5 * complement_bound
         regression = parts.Ridge.start(arms, ridges, subspaces=subspaces)
         return parts.Optimism(regression, noise=noise, delta=delta, offset=bias, multiplier=multiplier)
 

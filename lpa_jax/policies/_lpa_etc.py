@@ -9,11 +9,11 @@ from lpa_jax.policies import explore_then_commit
 
 @parts.algorithm
 def lpa_etc(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.05,
-    reward_bound: float | Array = 1.0,
+    reward_bound: float | Array = parts.TOLD,
     exploration: float | Array | None = None,
     warm: bool = True,
     tol: float = 1e-3,
@@ -32,7 +32,7 @@ def lpa_etc(
         noise: σ.
         delta: δ.
         reward_bound: R_max.
-        exploration: n₀: by default `theory.lpa_etc_exploration`, and at least 10·r²·B_min.
+        exploration: n₀: by default `theory.lpa_etc_exploration`, and at least 10·r²·B_min and 10·d1·d2.
         warm: Estimate by `warm_lowpopart`, and not by plain `lowpopart`.
         tol: The gap to which the design is solved.
 
@@ -47,11 +47,13 @@ def lpa_etc(
             plan.hardness, plan.horizon, rank, noise=noise, reward_bound=reward_bound
         )
         # With little noise the printed length tends to zero, and the Catoni bias does not.
-        return jnp.maximum(printed, 10 * rank**2 * plan.hardness)
+        hardness = plan.hardness * parts.Units.of(plan.arms).arm ** 2
+        return jnp.maximum(printed, 10 * jnp.maximum(rank**2 * hardness, plan.arms.dimension))
 
     return explore_then_commit(
         design="B",
         estimator=parts.lowpopart(rank, noise=noise, reward_bound=reward_bound, delta=delta, warm=warm),
         exploration=default_exploration if exploration is None else exploration,
+        family="gaussian",
         tol=tol,
     )

@@ -9,12 +9,12 @@ from lpa_jax.policies import explore_then_commit
 
 @parts.algorithm
 def nuc_etc(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.05,
-    reward_bound: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    reward_bound: float | Array = parts.TOLD,
+    norm_bound: float | Array = parts.TOLD,
     exploration: float | Array | None = None,
     penalty: float | Array | None = None,
     tol: float = 1e-3,
@@ -34,7 +34,7 @@ def nuc_etc(
         delta: Has no effect: the published penalty does not depend on δ.
         reward_bound: R_max.
         norm_bound: S*.
-        exploration: n₀: by default `theory.nuc_etc_exploration`, and at least 10·r²/C_min.
+        exploration: n₀: by default `theory.nuc_etc_exploration`, and at least 10·r²/C_min and 10·d1·d2.
         penalty: By default `theory.nuclear_penalty`.
         tol: The gap to which the design is solved.
 
@@ -49,11 +49,13 @@ def nuc_etc(
             plan.c_min, plan.horizon, rank, noise=noise, norm_bound=norm_bound
         )
         # With little noise the printed length tends to zero, and the penalty's bias does not.
-        return jnp.maximum(printed, 10 * rank**2 / plan.c_min)
+        c_min = plan.c_min / parts.Units.of(plan.arms).arm ** 2
+        return jnp.maximum(printed, 10 * jnp.maximum(rank**2 / c_min, plan.arms.dimension))
 
     return explore_then_commit(
         design="E",
         estimator=parts.nuclear_norm(noise=noise, reward_bound=reward_bound, penalty=penalty),
         exploration=default_exploration if exploration is None else exploration,
+        family="gaussian",
         tol=tol,
     )

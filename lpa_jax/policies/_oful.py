@@ -9,10 +9,10 @@ from lpa_jax.arms import ArmSet
 @parts.algorithm(norm_bound="nonnegative")
 def oful(
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    ridge: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    ridge: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
     offset: float | Array | None = None,
     multiplier: float | Array = 1.0,
 ) -> Policy:
@@ -27,7 +27,7 @@ def oful(
     Args:
         noise: σ.
         delta: δ.
-        ridge: λ, with Λ = λI. It is in the units of a squared arm.
+        ridge: λ, with Λ = λI. It is in the units of a squared arm, and by default `parts.Units.arm²`.
         norm_bound: S*, a bound on the norm of Θ*.
         offset: By default `√λ·S*`.
         multiplier: Scales the whole radius. Below 1 the guarantee is lost, and the regret often falls.
@@ -39,8 +39,9 @@ def oful(
     """
 
     def start(key: Array, arms: ArmSet, horizon: Array) -> parts.Phase:
-        bias = ridge**0.5 * norm_bound if offset is None else offset
-        regression = parts.Ridge.start(arms, ridge)
+        penalty = parts.Units.of(arms).arm ** 2 if ridge is None else ridge
+        bias = penalty**0.5 * norm_bound if offset is None else offset
+        regression = parts.Ridge.start(arms, penalty)
         return parts.Optimism(regression, noise=noise, delta=delta, offset=bias, multiplier=multiplier)
 
     return parts.phased(start, changing_arms=True)

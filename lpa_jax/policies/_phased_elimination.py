@@ -10,9 +10,9 @@ from lpa_jax.arms import ArmSet, subspace
 @parts.algorithm(multiplier="positive")
 def phased_elimination(
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.05,
-    reward_bound: float | Array = 1.0,
+    reward_bound: float | Array = parts.TOLD,
     multiplier: float | Array = 1.0,
     tol: float = 1e-2,
 ) -> Policy:

@@ -10,9 +10,9 @@ from lpa_jax.arms import ArmSet, subspace
 @parts.algorithm
 def rage(
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.05,
-    reward_bound: float | Array = 1.0,
+    reward_bound: float | Array = parts.TOLD,
     tol: float = 1e-2,
 ) -> Policy:
     """RAGE: find the best arm with probability 1 − δ, by measuring the differences between the survivors.

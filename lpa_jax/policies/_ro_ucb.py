@@ -13,17 +13,18 @@ _SOLVE_EVERY = 2048
 
 @parts.algorithm
 def ro_ucb(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    noise: float | Array = 1.0,
+    noise: float | Array = parts.TOLD,
     delta: float | Array = 0.2,
-    ridge: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    ridge: float | Array | None = None,
+    norm_bound: float | Array = parts.TOLD,
     radius: float | Array | None = None,
     multiplier: float | Array = 1.0,
     refit_until: int = 1000,
     refit_every: int = 100,
     sweeps: int = 2,
+    reward_unit: float | Array | None = None,
 ) -> Policy:
     """rO-UCB: OFUL's widths and a fixed radius, around a rank-r fit.
 
@@ -37,16 +38,15 @@ def ro_ucb(
         rank: r.
         noise: σ.
         delta: δ.
-        ridge: λ.
+        ridge: λ, as in `oful`.
         norm_bound: S*.
-        radius: By default `2σ·√((d1 + d2)·r·log(T·√(λr)·S*/δ)) + √λ·S*`. As published, S* inside the
-            logarithm is in units of its own; pass `radius` for play that does not depend on the rewards'
-            unit.
+        radius: By default `2σ·√((d1 + d2)·r·log(T·√(λr)·S*/(U·δ))) + √λ·S*`.
         multiplier: Scales the whole radius.
         refit_until: Refit after every round up to this one.
         refit_every: After that, refit at this interval.
         sweeps: Alternating sweeps for each fit, from the ridge estimate. They stand in for the exact rank-r
             oracle that the algorithm assumes.
+        reward_unit: U, as in `lpa_estr`.
 
     Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -56,17 +56,19 @@ def ro_ucb(
 
     def start(key: Array, arms: ArmSet, horizon: Array) -> parts.Phase:
         (k, d1, d2), zero = arms.shape, jnp.int32(0)
-        log = jnp.maximum(jnp.log(horizon * (ridge * rank) ** 0.5 * norm_bound / delta), 0)
-        published = 2 * noise * jnp.sqrt((d1 + d2) * rank * log) + ridge**0.5 * norm_bound
+        units = parts.Units.of(arms, noise, norm_bound, reward_unit)
+        penalty = units.arm**2 if ridge is None else ridge
+        log = jnp.maximum(jnp.log(horizon * (penalty * rank) ** 0.5 * (norm_bound / units.reward) / delta), 0)
+        published = 2 * noise * jnp.sqrt((d1 + d2) * rank * log) + penalty**0.5 * norm_bound
         schedule = _Schedule(refit_until, refit_every)
         return _RoUcb(
-            regression=parts.Ridge.start(arms, ridge),
+            regression=parts.Ridge.start(arms, penalty),
             estimate=arms.combine(jnp.zeros(k, arms.dtype)),
             means=jnp.zeros(k, arms.dtype),
             radius=multiplier * (published if radius is None else radius),
             noise=noise,
             rank=rank,
-            ridge=ridge,
+            ridge=penalty,
             sweeps=sweeps,
             schedule=schedule,
             solved_at=zero,

@@ -19,12 +19,12 @@ _MIN_SPREAD_SHARE = 0.1
 @parts.algorithm
 def linear_thompson(
     *,
-    noise: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    noise: float | Array | None = parts.TOLD,
+    norm_bound: float | Array | None = parts.TOLD,
     batch: int = 8,
     growth: float = 0.04,
-    family: str = "gaussian",
-    learn: bool = False,
+    family: str = parts.TOLD,
+    learn: bool | None = None,
 ) -> Policy:
     """Linear Thompson sampling with the prior variance `S*²/(d1·d2)` on every entry.
 
@@ -43,6 +43,7 @@ def linear_thompson(
         family: As in `Samples`. For clicks and counts the posterior is Laplace's approximation, and
             `norm_bound` is on the link scale.
         learn: Learn `norm_bound` from the rewards themselves, and for Gaussian ones `noise` and a level too.
+            By default it learns those of the two that it is neither given nor told.
 
     Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -51,7 +52,7 @@ def linear_thompson(
     """
 
     def start(key: Array, arms: ArmSet, horizon: Array) -> parts.Phase:
-        belief = parts.Belief.start(arms, noise=noise, norm_bound=norm_bound, family=family, learn=learn)
+        belief = parts.Belief.start(arms, noise=noise, norm_bound=norm_bound, family=family)
         return _Thompson(belief, batch=batch, growth=growth)
 
     return parts.phased(start, changing_arms=True)
@@ -59,15 +60,15 @@ def linear_thompson(
 
 @parts.algorithm
 def lowrank_thompson(
-    rank: int = 1,
+    rank: int = parts.TOLD,
     *,
-    noise: float | Array = 1.0,
-    norm_bound: float | Array = 1.0,
+    noise: float | Array | None = parts.TOLD,
+    norm_bound: float | Array | None = parts.TOLD,
     batch: int = 8,
     growth: float = 0.04,
     spread: float = 0.75,
-    family: str = "gaussian",
-    learn: bool = False,
+    family: str = parts.TOLD,
+    learn: bool | None = None,
 ) -> Policy:
     """Thompson sampling with a prior that follows a rank-r fit. It has no regret proof.
 
@@ -95,7 +96,7 @@ def lowrank_thompson(
     """
 
     def start(key: Array, arms: ArmSet, horizon: Array) -> parts.Phase:
-        belief = parts.Belief.start(arms, noise=noise, norm_bound=norm_bound, family=family, learn=learn)
+        belief = parts.Belief.start(arms, noise=noise, norm_bound=norm_bound, family=family)
         return _LowRankThompson(belief, batch=batch, growth=growth, rank=rank, spread=spread, horizon=horizon)
 
     return parts.phased(start, changing_arms=True)

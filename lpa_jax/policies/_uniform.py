@@ -18,7 +18,7 @@ class _Uniform(parts.Phase):
 
 
 @parts.algorithm(noise="any", delta="any")
-def uniform(*, noise: float = 1.0, delta: float = 0.05) -> Policy:
+def uniform(*, noise: float | None = None, delta: float = 0.05) -> Policy:
     """Pull arms uniformly at random: the floor that any policy should beat.
 
     `noise` and `delta` have no effect; they let it stand in for any other policy.

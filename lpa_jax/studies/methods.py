@@ -5,25 +5,22 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
-
 from lpa_jax import _checks as check
 from lpa_jax import policies
 from lpa_jax.automatic.named import ESTIMATORS, Known, built_in, call
 from lpa_jax.bandits.bandit import Bandit
+from lpa_jax.bandits.constants import TOLD
 from lpa_jax.bandits.factories import policy_from
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.bandits.recipe import recipe_of
+from lpa_jax.bandits.telling import constants_of, with_constants
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.linalg.hermitian import any_singular_values
 from lpa_jax.parts.exploration import TOL
 from lpa_jax.studies import own_code
 
 POLICIES = {name: getattr(policies, name) for name in policies.__all__}
 _STATIC = ("rank", "max_rank", "max_steps", "net_size", "robust", "printed", "warm", "replay", "learn")
 """The options of built-in methods that shape the program, and so are not traced."""
-TOLD = ("noise", "norm_bound", "singular_bound", "reward_bound", "link_bound")
-"""The numbers that a policy gets from its instance, in place of its defaults."""
 
 
 def resolve(name: str, kind: str, folder: Path) -> Any:
@@ -39,32 +36,27 @@ def parameters_of(function: Any) -> set[str]:
 
 
 def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit, **parts: Any) -> Policy:
-    """Build a policy, passing the quantities that the paper assumes known.
-
-    A ready-made `Policy` is used as it is.
+    """Build a policy, and tell it what the paper assumes known. A ready-made `Policy` takes no options.
 
     `parts` are a design, its `tol` or an estimator. The factory gets them too, or else the frame inside it.
     """
+    known = constants_of(bandit, bandit.arms, rank)
     if hasattr(factory, "select"):
-        return as_policy(factory)
-    largest = jnp.abs(bandit.arms.values(bandit.theta)).max()
-    spectrum, takes = any_singular_values(bandit.theta), parameters_of(factory)
-    known: dict[str, Any] = {
-        "rank": rank,
-        "noise": bandit.noise.max(),
-        "norm_bound": spectrum.sum(),
-        "singular_bound": spectrum[rank - 1],
-        "reward_bound": jnp.maximum(spectrum.sum(), largest),
-        "link_bound": largest,
-        "family": options.get("family", bandit.family) if "family" in takes else GAUSSIAN,
+        return with_constants(as_policy(factory), known)
+    by_name = _told_by_name(factory, options, known)
+    if parameters_of(factory) & {"design", "estimator"}:
+        return with_constants(as_policy(call(factory, options, **by_name, **parts)), known)
+    return with_constants(with_parts(as_policy(call(factory, options, **by_name)), **parts), known)
+
+
+def _told_by_name(factory: Any, options: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
+    """A user's factory gets the constants that it has parameters for, though their default is not `TOLD`."""
+    parameters = inspect.signature(factory).parameters
+    if "family" in parameters and options.get("family", known["family"]) != GAUSSIAN:
+        known = known | {"noise": 1.0}  # As in `Bandit`, since the mean sets the noise of clicks and counts.
+    return {
+        name: known[name] for name in known if name in parameters and parameters[name].default is not TOLD
     }
-    if known["family"] != bandit.family:  # This policy treats clicks or counts as Gaussian rewards.
-        known |= known_of(bandit)._asdict()
-    if options.get("learn") and factory in (policies.linear_thompson, policies.lowrank_thompson):
-        known = {"rank": rank, "family": known["family"]}
-    if takes & {"design", "estimator"}:
-        return as_policy(call(factory, options, **known, **parts))
-    return with_parts(as_policy(call(factory, options, **known)), **parts)
 
 
 def with_parts(policy: Policy, **parts: Any) -> Policy:
@@ -79,14 +71,14 @@ def frame_arguments(factory: Any, options: dict[str, Any]) -> dict[str, Any]:
     """
     recipe = recipe_of(call(factory, {k: v for k, v in options.items() if not is_rule(k, v)}))
     assert recipe is not None
-    arguments = recipe.innermost()[0]
+    arguments = recipe.outline()[0]
     return {**arguments, "tol": arguments["tol"] or TOL} if "design" in arguments else {}
 
 
 def known_of(bandit: Bandit) -> Known:
-    eta = bandit.arms.values(bandit.theta)
-    noise = bandit.noise.max() if bandit.family is GAUSSIAN else jnp.sqrt(bandit.family.slope(eta).max())
-    return Known(noise, jnp.abs(bandit.family.mean(eta)).max())
+    """What an estimator is told: σ, and the largest mean reward."""
+    known = constants_of(bandit, bandit.arms, rank=1)
+    return Known(known["noise"], known["link_bound" if bandit.family is GAUSSIAN else "reward_bound"])
 
 
 def check_options(function: Callable[..., Any], options: dict[str, Any]) -> None:

@@ -90,8 +90,4 @@ def _defaults(method: Method) -> dict[str, Any]:
         return {}
     parameters = inspect.signature(methods.POLICIES[method.policy]).parameters
     defaults = {name: parameters[name].default for name in method.tune if name in parameters}
-    return {
-        name: value
-        for name, value in defaults.items()
-        if isinstance(value, float) and name not in methods.TOLD
-    }
+    return {name: value for name, value in defaults.items() if isinstance(value, float)}

@@ -1,0 +1,50 @@
+"""The sizes of an arm and of a reward, which published formulas take to be one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax._jax import Scalar
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import real_arms
+
+
+def squared_sizes(arms: ArmSet) -> Array:
+    """Each arm's squared Frobenius norm."""
+    return jax.tree.map(jnp.square, real_arms(arms)).values(jnp.ones(arms.shape[1:], arms.dtype))
+
+
+class Units(NamedTuple):
+    """The units in which a policy evaluates a default that was published for a problem of unit size.
+
+    Attributes:
+        arm_norm: The largest Frobenius norm of an arm.
+        arm: One, or for smaller arms their largest norm, rounded to a power of ten. A ridge of `arm²` then
+            does not swamp them. Larger arms keep the published constants: their features may differ widely
+            in size, and a ridge that followed the largest would swamp the rest.
+        reward: `max(σ, S*·arm)`.
+
+    Examples:
+        >>> units = lpa.parts.Units.of(0.002 * np.eye(4).reshape(4, 2, 2), noise=3.0, norm_bound=9000.0)
+        >>> round(float(units.arm), 6), round(float(units.reward))
+        (0.001, 9)
+    """
+
+    arm_norm: Array
+    arm: Array
+    reward: Array
+
+    @staticmethod
+    def of(
+        arms: Arms, noise: Scalar = 0.0, norm_bound: Scalar = 0.0, reward: Scalar | None = None
+    ) -> "Units":
+        """The units of these arms, and of rewards with this σ and S*. A given `reward` unit is kept."""
+        arms = as_arms(arms)
+        largest = jnp.sqrt(squared_sizes(arms).max())
+        largest = jnp.where(largest == 0, 1, largest)
+        decade = jnp.round(jnp.log10(largest))
+        arm = jnp.where(decade >= 0, 1, 10**decade)
+        reward = jnp.maximum(noise, norm_bound * arm) if reward is None else reward
+        return Units(largest, arm, jnp.asarray(reward, arms.dtype))

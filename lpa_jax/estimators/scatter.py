@@ -1,0 +1,108 @@
+"""How widely a weighted sum of matrices scatters. An estimator measures its constants by it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax._indexing import look_up
+from lpa_jax._jax import chunked_sum
+from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
+from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
+from lpa_jax.estimators.samples import Samples, sum_by_arm
+from lpa_jax.linalg.hermitian import embedded
+from lpa_jax.linalg.scaling import unit_of
+from lpa_jax.linalg.spectral import top_eigenvalue
+
+_MOST_OUTLIERS, _SAMPLES_PER_OUTLIER = 8, 32
+
+
+class Scatter(NamedTuple):
+    """`√λmax(Σ w·M Mᵀ)` and `√λmax(Σ w·Mᵀ M)`, for matrices M with weights w.
+
+    If each M is multiplied by noise of variance w, their sum has an operator norm of about `rows + columns`.
+    """
+
+    rows: Array
+    columns: Array
+
+
+def scatter_of_arms(arms: ArmSet, weights: Array) -> Scatter:
+    """The scatter of the arms themselves, with a weight for each."""
+    if isinstance(arms, EntryArms):
+        return _of_cells(arms.combine(weights))
+    if isinstance(arms, PairArms):
+        return _of_pairs(arms.x, arms.z, weights)
+    return _of_matrices(arms.take, jnp.arange(len(arms)), weights, arms.dimension)
+
+
+def scatter_of_estimates(
+    samples: Samples, inverse: Inverse, pilot: Array | None, window: tuple[Any, Any]
+) -> Scatter:
+    """The scatter of one of the one-sample estimates in the range `window`, measured from their residuals."""
+    arms, index, position = samples.arms, samples.index, jnp.arange(len(samples.index))
+    residuals = samples.response if pilot is None else samples.response - look_up(arms.values(pilot), index)
+    residuals = jnp.where((position >= window[0]) & (position < window[1]), residuals, 0)
+    unit, n = unit_of(residuals), jnp.asarray(window[1] - window[0], residuals.dtype)
+    weights = _capped((residuals / unit) ** 2, n) / n
+
+    if isinstance(inverse, DiagonalInverse | KroneckerInverse) or len(arms) < len(index):
+        weights = sum_by_arm(lambda _, weight: weight, [weights], arms=len(arms), index=index)
+        index = jnp.arange(len(arms))
+    if isinstance(inverse, DiagonalInverse):
+        found = _of_cells(arms.combine(weights) * inverse.table**2)
+    elif isinstance(inverse, KroneckerInverse):
+        assert isinstance(arms, PairArms)
+        found = _of_pairs(arms.x @ inverse.rows, arms.z @ inverse.columns, weights)
+    else:
+        found = _of_matrices(lambda some: inverse.solve(arms.take(some)), index, weights, arms.dimension)
+    return Scatter(unit * found.rows, unit * found.columns)
+
+
+def _capped(squares: Array, n: Array) -> Array:
+    """Cap the squares so that none is more than a share 1/z of their sum. Fewer than z are changed.
+
+    A few outliers then cannot set the mean square, while ordinary noise is hardly touched.
+    """
+    z = jnp.clip(n / _SAMPLES_PER_OUTLIER, 1, _MOST_OUTLIERS)
+
+    def next_cap(cap: Array, squares: Array) -> Array:
+        above = squares > cap
+        rest = jnp.sum(squares, where=~above)
+        # Where nothing else is left, the large squares are all that there is to measure.
+        return jnp.where(rest > 0, rest / jnp.maximum(z - above.sum(dtype=z.dtype), 1), cap)
+
+    # Each step caps at least one more square, or changes nothing. The last one carries the derivative.
+    fixed = lax.stop_gradient(squares)
+    cap = lax.fori_loop(0, _MOST_OUTLIERS - 1, lambda _, cap: next_cap(cap, fixed), fixed.max())
+    return jnp.where(jnp.sum(fixed > 0) > z, jnp.minimum(squares, next_cap(cap, squares)), squares)
+
+
+def _of_cells(table: Array) -> Scatter:
+    return _of_moments(table.sum(axis=1), table.sum(axis=0))
+
+
+def _of_pairs(left: Array, right: Array, weights: Array) -> Scatter:
+    """For the matrices `outer(left[i], right[j])`."""
+    table = weights.reshape(len(left), len(right))
+    for_left, for_right = table @ jnp.sum(right**2, axis=1), jnp.sum(left**2, axis=1) @ table
+    return _of_moments((left.T * for_left) @ left, (right.T * for_right) @ right)
+
+
+def _of_matrices(take: Callable[[Array], Array], index: Array, weights: Array, dimension: int) -> Scatter:
+    def moments(live: Array, index: Array, weights: Array) -> tuple[Array, Array]:
+        matrices = embedded(take(index))
+        weighted = (live * weights)[:, None, None] * matrices
+        return jnp.einsum("kij,klj->il", weighted, matrices), jnp.einsum("kij,kil->jl", weighted, matrices)
+
+    return _of_moments(*chunked_sum(moments, [index, weights], 8 * dimension))
+
+
+def _of_moments(rows: Array, columns: Array) -> Scatter:
+    return Scatter(safe_root(top_eigenvalue((rows,))), safe_root(top_eigenvalue((columns,))))
+
+
+def safe_root(square: Array) -> Array:
+    """The square root, which is zero with a zero slope at and below zero. NaN stays NaN."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
