@@ -32,13 +32,15 @@ class Live:
 
     Args:
         key: Random key.
-        policy: Any policy.
+        policy: Any policy. Nothing tells it the scales here: the Thompson policies learn those that they were
+            not given, and the others ask for them.
         arms: The arm set.
         horizon: The number of rounds that the policy should plan for. Play may go on past it.
         random_ties: Choose at random among arms that the policy rates alike, and not the first.
 
     Examples:
-        >>> live = lpa.Live(key, lpa.policies.oful(), lpa.arms.entries(1, 2), horizon=100)
+        >>> policy = lpa.policies.oful(noise=1, norm_bound=1)
+        >>> live = lpa.Live(key, policy, lpa.arms.entries(1, 2), horizon=100)
         >>> live.tell(live.ask(), -5.0)
         >>> live.ask(), live.estimates()[0].round(1).tolist()
         (1, [-2.5, 0.0])

@@ -18,11 +18,15 @@ from lpa_jax import policies
 from lpa_jax._files import PathLike, check_format, read_archive, write_archive
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms, as_arms, bilinear, entries
 from lpa_jax.arms.subspaces import HermitianArms, SubspaceArms, is_complex
+from lpa_jax.bandits.constants import NAMES, TOLD, UNIT_SIZED, LeftOut
 from lpa_jax.bandits.factories import intact_recipe
 from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.bandits.recipe import recipe_of
+from lpa_jax.bandits.telling import with_constants
 from lpa_jax.live.log import Log
 
-FORMAT = 3
+FORMAT = 4
+_CONSTANTS = *NAMES, "learn", "ridge", "reward_unit"
 
 
 class Setting(NamedTuple):
@@ -36,10 +40,13 @@ class Setting(NamedTuple):
 
 
 def write(path: PathLike, setting: Setting, log: Log) -> None:
+    recipe = recipe_of(setting.policy)
     header = {
         "kind": "live",
         "format": FORMAT,
         "policy": _origin(setting.policy),
+        # Only a run that was first saved in formats 1 to 3 has a policy that was told anything.
+        "assumes_unit_size": recipe is not None and recipe.known is not None,
         "shape": setting.arms.shape,
         "dtype": str(setting.arms.dtype),
         "generator": str(jax.random.key_impl(setting.key)),
@@ -66,7 +73,7 @@ def read(path: PathLike, policy: Policy | None) -> tuple[Setting, Log]:
         raise ValueError(f"{path} was saved in float64; set jax_enable_x64 before restoring it.")
     setting = Setting(
         key=jax.random.wrap_key_data(jnp.asarray(arrays["key"]), impl=header["generator"]),
-        policy=_policy(path, header["policy"], policy),
+        policy=_policy(path, header, policy),
         arms=_arms(header, arrays),
         horizon=header["horizon"],
         random_ties=header.get("random_ties", False),
@@ -83,21 +90,53 @@ def read(path: PathLike, policy: Policy | None) -> tuple[Setting, Log]:
     )
 
 
-def _policy(path: PathLike, saved: dict[str, Any] | None, given: Policy | None) -> Policy:
-    if given is None:
-        if saved is None or saved["name"] not in policies.__all__:
+def _policy(path: PathLike, header: dict[str, Any], given: Policy | None) -> Policy:
+    saved, assumed_unit_size = header["policy"], header.get("assumes_unit_size", True)
+    if saved is None:
+        if given is None:
             raise ValueError(f"{path} was saved with a policy that is not built in; pass it as policy=.")
-        return _remade(saved)
-    if _origin(given := as_policy(given)) != (saved and _origin(_remade(saved))):
-        raise ValueError(f"{path} was saved with another policy, {saved or 'not a built-in one'}.")
-    return given
+        if _origin(given := as_policy(given)) is not None:
+            raise ValueError(f"{path} was saved with another policy, not a built-in one.")
+        return with_constants(given, UNIT_SIZED) if assumed_unit_size else given
+
+    played = _remade(_with_old_defaults(saved) if assumed_unit_size else saved)
+    if given is not None and not _describes(_origin(as_policy(given)), _origin(played)):
+        raise ValueError(f"{path} was saved with another policy, {saved}.")
+    return played
+
+
+def _describes(given: dict[str, Any] | None, played: dict[str, Any] | None) -> bool:
+    """Whether `given` is the policy that was played, but for constants that it leaves out."""
+    if given is None or played is None or given["name"] != played["name"]:
+        return False
+    return all(
+        value == played["arguments"][name] or (value is None and name in _CONSTANTS)
+        for name, value in given["arguments"].items()
+    )
+
+
+def _with_old_defaults(origin: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 to 3 hold every scale as a number, and their policies took arms and rewards for unit size."""
+    parameters = inspect.signature(_factory(origin["name"])).parameters
+    arguments = {name: UNIT_SIZED[name] for name in parameters if parameters[name].default is TOLD}
+    arguments |= origin["arguments"]
+    if arguments.get("learn"):
+        arguments |= {"noise": None, "norm_bound": None}
+    elif "learn" in parameters:
+        arguments["learn"] = False
+    if "ridge" in parameters and arguments.get("ridge") is None and not arguments.get("printed"):
+        arguments["ridge"] = 1.0
+    if "reward_unit" in parameters:
+        arguments["reward_unit"] = 1.0
+    return origin | {"arguments": arguments}
 
 
 def _origin(policy: Policy) -> dict[str, Any] | None:
     """The name and the arguments of a built-in policy, unless it was changed, or JSON cannot hold them."""
     if (recipe := intact_recipe(policy)) is None:
         return None
-    name, arguments = recipe.factory.__name__, {k: np.asarray(v) for k, v in recipe.arguments.items()}
+    name = recipe.factory.__name__
+    arguments = {k: np.asarray(None if isinstance(v, LeftOut) else v) for k, v in recipe.arguments.items()}
     if name not in policies.__all__ or inspect.unwrap(getattr(policies, name)) is not recipe.factory:
         return None
     if any(
@@ -108,10 +147,14 @@ def _origin(policy: Policy) -> dict[str, Any] | None:
     return {"name": name, "arguments": {key: value.tolist() for key, value in arguments.items()}}
 
 
+def _factory(name: str) -> Any:
+    if name not in policies.__all__:
+        raise ValueError(f"The run was saved with the unknown policy {name!r}; upgrade lpa-jax.")
+    return getattr(policies, name)
+
+
 def _remade(origin: dict[str, Any]) -> Policy:
-    if origin["name"] not in policies.__all__:
-        raise ValueError(f"The run was saved with the unknown policy {origin['name']!r}; upgrade lpa-jax.")
-    return getattr(policies, origin["name"])(**origin["arguments"])
+    return _factory(origin["name"])(**origin["arguments"])
 
 
 def _stored(arms: ArmSet) -> dict[str, Array]:

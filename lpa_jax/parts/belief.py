@@ -42,6 +42,8 @@ class _Learning(Node):
     norm: bool
     arm_norm: Array
     """The root-mean-square norm of the user's arms. It is zero if a sample of changing arms was all zeros."""
+    level_in_span: Array
+    """Whether the arms cannot tell the level from a part of Θ."""
     level_error: Array
     """The standard deviation of the level.
 
@@ -102,7 +104,8 @@ class Belief(Node):
         learns_noise, learning = noise is None and family is GAUSSIAN, None
         if learns_noise or norm_bound is None:
             arm_norm = jnp.sqrt(squared_sizes(arms).mean())
-            learning = _Learning(learns_noise, norm_bound is None, arm_norm, level_error=zero + jnp.inf)
+            in_span = posteriors.spans_a_constant(here.arms) if family is GAUSSIAN else jnp.bool_(False)
+            learning = _Learning(learns_noise, norm_bound is None, arm_norm, in_span, zero + jnp.inf)
             if norm_bound is None:
                 norm_bound = p**0.5 / jnp.where(arm_norm > 0, arm_norm, 1)
         # Before the first reward, a scale that is to be learnt has no effect on the choices.
@@ -150,16 +153,30 @@ class Belief(Node):
         belief, (mean, root, resolved) = belief._with_free_level(posterior, precision_root)
         return belief.replace(_posterior=Gaussian(mean, spread * root, resolved))._noting(resolved)
 
+    def rank_for(self, rank: int) -> int | Array:
+        """The rank to allow the estimate, if Θ* has this one.
+
+        A level that is learnt takes a constant out of every reward. On a table, or on features with an
+        intercept, what is left of Θ* then has one direction more.
+        """
+        if self._learning is None:
+            return rank
+        return jnp.minimum(rank + self._learning.level_in_span, min(self._tally.arms.shape[1:]))
+
     @precise
     def isotropic(self, rank: int) -> tuple[Array, Array, Array]:
         """The posterior under the isotropic prior, in units of `norm_bound`.
 
-        It gives the mean, a fit of this rank from that mean, and the mean variance of an entry.
+        It gives the mean, a fit of `rank_for(rank)` from that mean, and the mean variance of an entry.
         """
         (mean, root, _), norm, p = self._isotropic, self._scales.norm, self._tally.arms.dimension
         mean, coordinates = unvec(mean, self._tally.arms.shape), self._coordinates
         ridge_root = self._noise() * p**0.5 / norm
-        fitted = low_rank_fit(self._evidence(), coordinates, mean, rank=rank, ridge_root=ridge_root, sweeps=2)
+        has_level = self._learning is not None and self._family is GAUSSIAN
+        most, used = min(rank + has_level, *mean.shape), self.rank_for(rank)
+        fitted = low_rank_fit(
+            self._evidence(), coordinates, mean, rank=most, used=used, ridge_root=ridge_root, sweeps=2
+        )
         variance = jnp.sum((coordinates.change @ root / norm) ** 2) / p
         return coordinates.restore(mean) / norm, coordinates.restore(fitted) / norm, variance
 

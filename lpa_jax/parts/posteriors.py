@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.units import squared_sizes
 from lpa_jax.estimators.likelihood import SMALL_STEP, Likelihood
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts.regression import Evidence, quick_inverse_root, ridge_mean, through_root
@@ -81,6 +83,14 @@ def level_of(evidence: Evidence, ones: Array, prior: Array, without: Gaussian) -
     precision = jnp.where(precision > 0, precision, 1)
     weighted_sum = evidence.counts @ (rest * residuals) + (prior @ shift) @ (prior @ without.mean)
     return Level(weighted_sum / precision, lax.rsqrt(precision), shift)
+
+
+def spans_a_constant(arms: ArmSet) -> Array:
+    """Whether some Θ gives all of these balanced arms nearly the same value, as on the cells of a table."""
+    ones, p = jnp.ones(len(arms), arms.dtype), arms.dimension
+    slight_ridge = 0.01 * jnp.sqrt(squared_sizes(arms).sum() / p) * jnp.eye(p, dtype=arms.dtype)
+    theta = conjugate(Evidence(arms, ones, ones), slight_ridge, jnp.zeros(p, arms.dtype)).mean
+    return jnp.mean((1 - arms.values(unvec(theta, arms.shape))) ** 2) < 0.1
 
 
 class Scales(NamedTuple):

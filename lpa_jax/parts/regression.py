@@ -69,20 +69,23 @@ def low_rank_fit(
     rank: int,
     ridge_root: Array,
     sweeps: Array | int,
+    used: Array | int | None = None,
 ) -> Array:
     """A rank-r fit by alternating sweeps from `start`, with the ridge `ridge_root²` on the user's Θ.
 
-    In a subspace the sweeps are Gauss-Newton steps, from the ridge estimate.
+    `used` is a lower rank that may be traced. In a subspace the sweeps are Gauss-Newton steps from the ridge
+    estimate, always at `rank`.
     """
     if (span := coordinates.span) is not None:
         found = ridge_fit_of_rank(
             span, data.counts, data.sums, rank=rank, ridge_root=ridge_root, steps=sweeps
         )
         return coordinates.inverted().restore(unvec((span.change @ found)[:, 0], start.shape))
-    problem, active = least_squares(data.arms, data.counts, data.sums), jnp.ones(rank, start.dtype)
+    problem = least_squares(data.arms, data.counts, data.sums)
+    active = (jnp.arange(rank) < (rank if used is None else used)).astype(start.dtype)
     penalty = ridge_root * coordinates.rows, coordinates.columns
     u, s, vt = svd(start)
-    factors = (u * s)[:, :rank], vt[:rank].T
+    factors = (u * s)[:, :rank] * active, vt[:rank].T * active
     left, right = lax.fori_loop(
         0, sweeps, lambda _, f: sweep_factors(problem, f[0], f[1], active, penalty), factors
     )

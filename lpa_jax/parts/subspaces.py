@@ -34,10 +34,11 @@ class Subspaces(Node):
     """How many of each coordinate's two sides lie outside the subspaces."""
 
     @staticmethod
-    def of(matrix: ArrayLike, rank: int) -> "Subspaces":
+    def of(matrix: ArrayLike, rank: int | Array) -> "Subspaces":
         """The subspaces of the top `rank` singular vectors of a (d1, d2) matrix, or of a Hermitian one."""
         matrix = real_or_hermitian("matrix", matrix)
-        rank, (rotation, s) = check.rank(rank, matrix.shape), _singular_basis(matrix)
+        rank = check.rank(rank, matrix.shape) if check.concrete(rank) else rank
+        rotation, s = _singular_basis(matrix)
         rows, columns = ((jnp.arange(d) >= rank).astype(jnp.int32) for d in matrix.shape)
         return Subspaces(jnp.where(jnp.isnan(s[0]), jnp.nan, rotation), s, vec(rows[:, None] + columns))
 

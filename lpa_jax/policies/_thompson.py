@@ -81,7 +81,7 @@ def lowrank_thompson(
 
     Here v is the mean posterior variance of an entry under the isotropic prior, and s_r the fit's r-th
     singular value. e is the mean square which that posterior finds on the complement beyond its noise, so too
-    low a rank is survived.
+    low a rank is survived. If the policy learns a level, r is `Belief.rank_for` the rank.
 
     What a pull teaches is worth more while many rounds remain, so pass the true horizon. After t of T rounds,
     the posterior's standard deviation is scaled by `spread·√(0.6·min(log(1 + T/t), 4))`, which stops falling
@@ -152,15 +152,16 @@ class _LowRankThompson(_Thompson):
 
     def prior(self, belief: parts.Belief) -> tuple[parts.Subspaces, Array]:
         """The subspaces of a rank-r fit, and the variances on them in units of S*²."""
-        mean, fitted, variance = belief.isotropic(self.rank)
-        subspaces, p, least = parts.Subspaces.of(fitted, self.rank), mean.size, 32 * jnp.finfo(mean.dtype).eps
+        (mean, fitted, variance), rank = belief.isotropic(self.rank), belief.rank_for(self.rank)
+        subspaces, p, least = parts.Subspaces.of(fitted, rank), mean.size, 32 * jnp.finfo(mean.dtype).eps
 
         # A rank-r matrix leaves on the complement about the product of the errors of its two subspaces.
-        subspace_error = 2 * variance / jnp.maximum(subspaces.singular_values[self.rank - 1], least)
+        subspace_error = 2 * variance / jnp.maximum(subspaces.singular_values[rank - 1], least)
         outside = subspaces.by_block(inner=0, cross=0, complement=1)
         found_outside = jnp.sum(subspaces.rotated(mean) ** 2 * outside) / jnp.maximum(outside.sum(), 1)
         from_noise = variance * (1 - p * variance)
         complement = jnp.clip(subspace_error**2 + jnp.maximum(found_outside - from_noise, 0), least**2, 1 / p)
 
-        cross = min(_CROSS_VARIANCE_RATIO / p, 1 / self.rank)
-        return subspaces, subspaces.by_block(inner=1 / self.rank, cross=cross, complement=complement)
+        inner = 1 / jnp.asarray(rank, least.dtype)
+        cross = jnp.minimum(_CROSS_VARIANCE_RATIO / p, inner)
+        return subspaces, subspaces.by_block(inner=inner, cross=cross, complement=complement)

@@ -13,6 +13,7 @@ from lpa_jax.bandits.factories import family_of, plays_phases
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.bandits.recipe import recipe_of
 from lpa_jax.bandits.simulation import simulate
+from lpa_jax.bandits.telling import told, with_constants
 from lpa_jax.bandits.trace import Trace
 from lpa_jax.testing.common import problem, require, trying
 
@@ -40,6 +41,7 @@ def check_policy(policy: Policy, *, shape: tuple[int, int] | None = None, horizo
     if shape is None:
         recipe = recipe_of(policy)
         shape = getattr(recipe and recipe.arguments.get("estimate"), "shape", (3, 4))
+    policy = with_constants(policy, {"rank": min(2, *shape)})  # It cannot be read from a traced Θ*.
     family, keys = family_of(policy), jax.random.split(jax.random.key(0), 2)
 
     def play(key: Array, bandit: Bandit) -> Trace:
@@ -82,6 +84,7 @@ def _checked_trace(trace: Trace, masks: np.ndarray | None) -> Trace:
 def _check_blocks(policy: Policy, key: Array, bandit: Bandit, trace: Trace) -> None:
     """At each checkpoint but the last, the phases must be those that `update` gives from the same rounds."""
     assert trace.arm is not None and trace.reward is not None
+    policy = told(policy, bandit, bandit.arms)[0]
     # The run traced `init`, and a frame sizes its arrays differently when it is not traced.
     init = jax.jit(lambda key, arms, horizon: policy.init(key, arms, horizon), static_argnums=2)
     state = init(jax.random.split(key)[0], bandit.arms, len(trace.arm))
