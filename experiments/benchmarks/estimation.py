@@ -16,7 +16,7 @@ for n in (10**6, 10**7):
     samples, laps = lpa.sample(key, arms, weights, theta, n), []
     for _ in range(8):
         start = time.perf_counter()
-        lpa.lowpopart(samples).matrix.block_until_ready()
+        lpa.lowpopart(samples, 1.0, pilot_error=1.0).matrix.block_until_ready()
         laps.append(time.perf_counter() - start)
     print(min(laps))
 """
@@ -25,7 +25,7 @@ import jax, lpa_jax as lpa
 a, b, c = jax.random.split(jax.random.key(0), 3)
 arms, theta = lpa.arms.random_bilinear(a, 2000, 2000, 50, 50), lpa.arms.random_theta(b, 50, 50)
 design = lpa.optimal_design(arms)
-found = lpa.lowpopart(lpa.sample(c, arms, design.weights, theta, 10**6, 0.1), 0.1, rank=1)
+found = lpa.lowpopart(lpa.sample(c, arms, design.weights, theta, 10**6, 0.1), 0.1, pilot_error=1.0, rank=1)
 error = jax.numpy.linalg.norm(found.matrix - theta)
 print(f"converged: {design.converged}, gap over all pairs {design.gap:.4f}, error {error:.2f}")
 """
@@ -36,7 +36,7 @@ def own_estimator(n=100_000):
     arms = lpa.arms.frobenius_sphere(a, 150, 3, 3)
     samples = lpa.sample(c, arms, lpa.optimal_design(arms).weights, lpa.arms.random_theta(b, 3, 3), n)
     own = jax.jit(runpy.run_path(str(ROOT / "experiments/own_estimator.py"))["piloted_catoni"])
-    built_in = jax.jit(lambda samples: lpa.warm_lowpopart(samples, rank=1))
+    built_in = jax.jit(lambda samples: lpa.warm_lowpopart(samples, 1.0, 1.0, rank=1))
     theirs, ours = race(lambda: own(samples, 1.0), lambda: built_in(samples), repeats=30)
     detail = f"{theirs * 1e3:.2f} ms against {ours * 1e3:.2f} ms"
     report("The example estimator, against warm_lowpopart", theirs / ours, "× the time", detail=detail)

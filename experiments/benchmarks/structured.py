@@ -16,7 +16,7 @@ def four_qubits():
     theta = np.outer(state, state.conj()) / np.vdot(state, state).real
     design = lpa.optimal_design(arms)
     samples = lpa.sample(jax.random.key(0), arms, design.weights, theta, 100_000)
-    for found in (lpa.fit(samples), lpa.lowpopart(samples, rank=1)):
+    for found in (lpa.fit(samples), lpa.lowpopart(samples, 1.0, pilot_error=1.0, rank=1)):
         assert design.converged and found.rank == 1 and np.linalg.norm(found.matrix - theta) < 0.15
 
 

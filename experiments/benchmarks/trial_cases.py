@@ -33,7 +33,7 @@ def trial(case):
 
     def error(key):
         samples = lpa.sample(key, arms, weights, theta, n, NOISE)
-        return jnp.linalg.norm(lpa.lowpopart(samples, NOISE, rank=1).matrix - theta)
+        return jnp.linalg.norm(lpa.lowpopart(samples, NOISE, pilot_error=1.0, rank=1).matrix - theta)
 
     seeds, batched, loop = (
         10**7 // n,
@@ -75,7 +75,7 @@ def fit(case):
 
         return lambda: lpa.sweep(error, FOR_SEEDS, seeds)
 
-    runs = sweep_of(lpa.fit), sweep_of(lambda samples: lpa.lowpopart(samples, NOISE, rank=1))
+    runs = sweep_of(lpa.fit), sweep_of(lambda samples: lpa.lowpopart(samples, NOISE, pilot_error=1.0, rank=1))
     first = seconds(runs[0])
     with_fit, with_lowpopart = race(*runs, repeats=3)
     return {"fit": with_fit / seeds, "lowpopart": with_lowpopart / seeds, "compile": first - with_fit}

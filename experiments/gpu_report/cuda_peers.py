@@ -129,7 +129,7 @@ def _check_trials(in_a_block):
         slot = slot.astype(int)
         arm = np.where(fraction < tables.own[slot], slot, tables.alias[slot])
         samples = lpa.Samples(arms, arm, (tables.means[arm] + NOISE * normal).astype(np.float32), weights)
-        wanted.append(np.linalg.norm(lpa.lowpopart(samples, NOISE, rank=1).matrix - theta))
+        wanted.append(np.linalg.norm(lpa.lowpopart(samples, NOISE, pilot_error=1.0, rank=1).matrix - theta))
     return lambda: {"error": np.abs(launch()()[0] / wanted - 1).max().item()}
 
 

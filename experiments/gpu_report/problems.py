@@ -63,7 +63,7 @@ def _trial(estimator):
 
 
 def lowpopart_trial():
-    return _trial(lambda samples: lpa.lowpopart(samples, NOISE, rank=1))
+    return _trial(lambda samples: lpa.lowpopart(samples, NOISE, pilot_error=1.0, rank=1))
 
 
 def fit_trial():

@@ -42,8 +42,11 @@ class LowRankRewards(Environment):
     ) -> None:
         family = as_family(family)
         refuse_noise(family, noise, distribution)
-        theta = as_matrix("theta", theta, arms, _host.check_variation)
-        dtype = jnp.result_type(arms.dtype, theta.real.dtype)
+        # A concrete Θ* stays so inside a traced trial, where a policy may have to be told its rank.
+        with jax.ensure_compile_time_eval():
+            theta = as_matrix("theta", theta, arms, _host.check_variation)
+            dtype = jnp.result_type(arms.dtype, theta.real.dtype)
+            theta = theta.astype(jnp.result_type(theta, dtype))
         noise = (
             check.nonnegative("noise", noise, len(arms)) if np.ndim(noise) else check.number("noise", noise)
         )
@@ -52,7 +55,7 @@ class LowRankRewards(Environment):
                 "available must be a function of (key, t) that gives round t's mask of the arms."
             )
         vars(self).update(
-            theta=theta.astype(jnp.result_type(theta, dtype)),
+            theta=theta,
             noise=jnp.asarray(noise, dtype),
             distribution=as_pytree(distribution),
             family=family,

@@ -20,7 +20,16 @@ UNIT_SIZED: dict[str, Any] = UNTOLD | dict.fromkeys(SCALES[:-1], 1.0)
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class LeftOut:
-    """Stands for a constant that was not given, among a policy's arguments or inside one of them."""
+    """Stands for a constant that was not given, among a policy's arguments or inside one of them.
+
+    Examples:
+        >>> @lpa.parts.algorithm
+        ... def doubtful(noise=lpa.parts.TOLD):
+        ...     return lpa.policies.oful(noise=2 * noise)
+        >>> bandit = lpa.Bandit(lpa.arms.entries(1, 2), [[30, 40]], noise=5)
+        >>> int(lpa.simulate(key, doubtful(), bandit, 500).recommended)
+        1
+    """
 
     name: str
 

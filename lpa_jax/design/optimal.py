@@ -13,7 +13,7 @@ from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms
 from lpa_jax.arms.subspaces import real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.arms.whitening import check_dense_fits, sides
-from lpa_jax.design.certificate import Solution
+from lpa_jax.design.certificate import Solution, gain_scale
 from lpa_jax.design.derivatives import differentiable
 from lpa_jax.design.posing import (
     as_targets,
@@ -68,7 +68,7 @@ class Design:
 def optimal_design(
     arms: Arms,
     criterion: str | Callable[[Array], Array] = "B",
-    tol: float = 1e-4,
+    tol: float | None = None,
     *,
     targets: Arms | None = None,
     max_steps: int | None = None,
@@ -94,7 +94,9 @@ def optimal_design(
             "A" minimises tr(Q⁻¹), and "D" maximises det(Q)^(1/p). "G" minimises the largest variance
             `yᵀ Q⁻¹ y` of a target's prediction, and "XY" that of a difference between two targets. Or a
             smooth convex function of the p×p matrix Q, written in JAX, to minimise.
-        tol: The gap at which to stop. It is relative, but absolute for your own criterion.
+        tol: The gap at which to stop. It is relative, and by default 1e-4. For your own criterion f it is
+            absolute, and by default a share of `|<∇f(Q), Q>|` at the uniform design: 1e-4 in float32, and
+            1e-6 in float64.
         targets: For G and XY, the matrices to predict, of the arms' shape. By default they are the arms.
         max_steps: The most steps to take, by default 20,000.
         product: Search only the product designs on bilinear arms, which needs no p×p matrix. By default,
@@ -107,7 +109,7 @@ def optimal_design(
         >>> round(float(lpa.optimal_design(lpa.arms.entries(2, 3)).value), 1)
         18.0
     """
-    arms, tol = as_arms(arms), check.number("tol", tol, positive=True)
+    arms, tol = as_arms(arms), check.optional("tol", tol)
     max_steps = check.whole("max_steps", MAX_STEPS if max_steps is None else max_steps)
     check_method(method)
     targets = as_targets(arms, criterion, targets)
@@ -116,6 +118,7 @@ def optimal_design(
             raise ValueError("product=True needs one of the criteria B, E, A, D and G; leave it out.")
         return _own_design(real_arms(arms), criterion, tol, max_steps, method)
     check_criterion(criterion)
+    tol = 1e-4 if tol is None else tol
     if product and targets is not None:
         raise ValueError("XY, and G with targets, have no product search; leave out product.")
     product = prefers_product(arms) and targets is None if product is None else product
@@ -246,4 +249,8 @@ def _own_design(
 
 @compiled("method", fast_compile=True)
 def _solve_own(problem: OwnProblem, method: str, tol: Any, max_steps: Any) -> Design:
+    if tol is None:
+        fixed, uniform = lax.stop_gradient(problem), problem.start()
+        scale = gain_scale(uniform, fixed.model(uniform).at(uniform).gains(()))
+        tol = scale * (1e-6 if problem.arms.dtype == jnp.float64 else 1e-4)
     return minimise(problem, method, tol, max_steps)[0]

@@ -130,7 +130,8 @@ def _oful(arms: np.ndarray, theta: np.ndarray, keys: np.ndarray) -> Case:
     gaps = (vectors @ theta.ravel()).max() - vectors @ theta.ravel()
 
     def work(key: Array) -> tuple[Any, Any, Array]:
-        trace = lpa.simulate(key, lpa.policies.oful(), lpa.Bandit(arms, theta), _ROUNDS, history=True)
+        policy = lpa.policies.oful(noise=1.0, norm_bound=1.0)
+        trace = lpa.simulate(key, policy, lpa.Bandit(arms, theta), _ROUNDS, history=True)
         return trace.arm, trace.reward, trace.regret[-1]
 
     def shortfall(chosen: np.ndarray, rewards: np.ndarray) -> Any:

@@ -82,6 +82,15 @@ def test_a_working_set_finds_the_optimum_among_many_arms(recorded):
     recorded(rough.weights, rough.steps, rtol=1e-6)
 
 
+def test_the_default_tolerance_of_an_own_criterion_has_no_unit():
+    arms = np.random.default_rng(0).normal(size=(20, 2, 3))
+    best = oracles.optimum(arms, "A")
+    for unit in (1e-4, 1e4):
+        design = lpa.optimal_design(unit * arms, lambda q: jnp.trace(jnp.linalg.inv(q)))
+        assert design.converged
+        assert design.value * unit**2 == pytest.approx(best, rel=1e-5)
+
+
 def test_own_criterion_with_a_prior_needs_no_span(recorded):
     import cvxpy as cp
 

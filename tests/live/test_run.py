@@ -213,3 +213,18 @@ def test_ties_are_broken_at_random_on_request(tmp_path):
     chosen = live.ask_batch(300, np.arange(4) != 2)
     assert set(chosen) == {1, 3} and 120 < chosen.count(1) < 180
     assert lpa.Live.restore(tmp_path / "run.npz").ask_batch(300, np.arange(4) != 2) == chosen
+
+
+@pytest.mark.parametrize("name", ["linear_thompson", "lowrank_thompson"])
+def test_with_no_constants_rewards_of_20_to_90_give_the_best_arm_and_honest_errors(name):
+    truth, covered = np.outer([0.5, 0.7, 1], [40, 60, 80, 90]).ravel(), []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        live = lpa.Live(jax.random.key(seed), getattr(policies, name)(), lpa.arms.entries(3, 4), 500)
+        for _ in range(500):
+            arm = live.ask()
+            live.tell(arm, truth[arm] + 10 * rng.normal())
+        means, errors = live.estimates()
+        assert means.argmax() == 11 and abs(means[11] - 90) < 4 * errors[11] < 4
+        covered.append(np.abs(means - truth) < 2 * errors)
+    assert np.mean(covered) > 0.9
