@@ -45,5 +45,7 @@ def test_results_scale_with_the_rewards(name, seed):
     key = jax.random.fold_in(KEY, seed)
     plain = METHODS[name](key, 1.0)
     assert np.any(plain)
+    # Rounding sends the posterior's chains on other paths, so it agrees only to its Monte-Carlo error.
+    tolerance = (1e-3 if name == "posterior" else 1e-5) * np.abs(plain).max()
     for unit in (1e-3, 1e3):
-        assert_allclose(METHODS[name](key, unit) / unit, plain, rtol=1e-5, atol=1e-5 * np.abs(plain).max())
+        assert_allclose(METHODS[name](key, unit) / unit, plain, rtol=0, atol=tolerance)
