@@ -57,9 +57,8 @@ def filled(policy: str, arguments: Mapping[str, Any], known: Mapping[str, Any]) 
     values = _as_they_apply(arguments, UNTOLD | dict(known))
     if missing := [name for name in SCALES if name in wanted and name not in values]:
         raise ValueError(
-            f"{policy} needs {' and '.join(missing)}, which only a Bandit under simulate can tell it. Pass "
-            f"{'them' if missing[1:] else 'it'} in the units of your rewards, or use lowrank_thompson or "
-            "linear_thompson, which learn the scales."
+            f"{policy} needs {', '.join(missing)}. Only a Bandit under simulate can tell it, so pass each in "
+            "the units of your rewards, or use lowrank_thompson or linear_thompson, which learn the scales."
         )
 
     def fill(argument: Any) -> Any:

@@ -43,7 +43,11 @@ def test_each_arm_has_its_own_noise():
 
 @pytest.mark.parametrize(
     "policy",
-    [FIRST, policies.oful(), policies.lpa_etc(2, exploration=100, noise=NOISE)],
+    [
+        FIRST,
+        policies.oful(noise=1, norm_bound=1),
+        policies.lpa_etc(2, exploration=100, noise=NOISE, reward_bound=1),
+    ],
     ids=["protocol", "sequential", "blocks"],
 )
 def test_masks_are_kept_and_regret_is_against_the_best_available_arm(policy, recorded):
@@ -77,7 +81,9 @@ class Drifting(lpa.Environment):
 
 
 @pytest.mark.parametrize(
-    "policy", [policies.uniform(), policies.lpa_estr(exploration=40)], ids=["blocks", "both"]
+    "policy",
+    [policies.uniform(), policies.lpa_estr(exploration=40, noise=1, norm_bound=1, singular_bound=1)],
+    ids=["blocks", "both"],
 )
 def test_an_environment_with_a_state_is_stepped_in_every_round(policy):
     trace = lpa.simulate(KEY, policy, Drifting(ARMS, THETA, 0.01), T, history=True)
@@ -111,8 +117,8 @@ def test_oful_and_low_oful_on_changing_arms_are_their_statements(dtype, raw):
     bandit = replayed(rounds.astype(dtype), theta.astype(dtype))
     guess = THETA + ARMS[0]  # THETA's singular values are equal, so it has no top subspace
     for policy, ridges in (
-        (policies.oful(noise=NOISE, ridge=4), (4, 4)),
-        (policies.low_oful(guess, noise=NOISE, ridge=4, complement_ridge=90), (4, 90)),
+        (policies.oful(noise=NOISE, norm_bound=1, ridge=4), (4, 4)),
+        (policies.low_oful(guess, 1, noise=NOISE, norm_bound=1, ridge=4, complement_ridge=90), (4, 90)),
     ):
         trace = lpa.simulate(KEY, policy, bandit, T, history=True)
         assert trace.converged and trace.estimate.dtype == dtype
@@ -147,7 +153,10 @@ def least_squares_in_numpy(samples):
     ("estimator", "same"),
     [
         (least_squares, least_squares_in_numpy),
-        (parts.lowpopart(2, noise=NOISE), lambda samples: lpa.lowpopart(samples, NOISE, rank=2).matrix),
+        (
+            parts.lowpopart(2, noise=NOISE, reward_bound=3),
+            lambda samples: lpa.lowpopart(samples, NOISE, pilot_error=3, rank=2).matrix,
+        ),
         (parts.nuclear_norm(penalty=5.0), lambda samples: lpa.nuclear_least_squares(samples, 5.0).matrix),
     ],
     ids=["own", "lowpopart", "nuclear"],
@@ -166,7 +175,9 @@ def test_refinement_on_changing_arms_follows_each_rounds_design_and_then_low_ofu
         lengths = jnp.sum(arms.dense() ** 2, axis=(1, 2))
         return lengths == lengths.max()
 
-    policy = policies.explore_then_refine(longest, least_squares, 1, 50, noise=NOISE, complement_ridge=70)
+    policy = policies.explore_then_refine(
+        longest, least_squares, 1, 50, noise=NOISE, norm_bound=1, complement_ridge=70
+    )
     trace = lpa.simulate(KEY, policy, replayed(ROUNDS), T, history=True)
     assert_array_equal(trace.arm[:50], np.sum(ROUNDS[:50] ** 2, axis=(2, 3)).argmax(axis=1))
     first = least_squares_in_numpy(lpa.Samples(pulled(ROUNDS, trace)[:50], None, trace.reward[:50]))
@@ -255,7 +266,8 @@ def test_low_rank_thompson_explores_little_where_the_arms_do_it(recorded):
         belief = state.phases[0].belief
         return jnp.linalg.norm(belief._posterior.root) / jnp.linalg.norm(belief._isotropic.root)
 
-    trace = lpa.simulate(KEY, policies.lowrank_thompson(2, noise=NOISE), replayed(ROUNDS), T, record=spreads)
+    policy = policies.lowrank_thompson(2, noise=NOISE, norm_bound=1)
+    trace = lpa.simulate(KEY, policy, replayed(ROUNDS), T, record=spreads)
     by_schedule = 0.75 * np.sqrt(0.6 * np.log(2))
     assert 0.09 * by_schedule < trace.records[-1] < 0.4 * by_schedule
     recorded(trace.records, trace.regret)

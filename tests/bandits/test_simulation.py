@@ -38,8 +38,9 @@ def make(name, noise, **options):
 
 def test_rewards_and_regret_are_those_of_the_arms_pulled(recorded):
     bandit, errors = lpa.Bandit(PAIRS, THETA, 0.5), []
+    policy = policies.lpa_estr(2, noise=1.0, norm_bound=1.0, singular_bound=1.0)
     for seed in range(5):
-        trace = lpa.simulate(jax.random.key(seed), policies.lpa_estr(2), bandit, T, history=True)
+        trace = lpa.simulate(jax.random.key(seed), policy, bandit, T, history=True)
         assert_allclose(trace.regret, np.cumsum(GAPS[trace.arm])[np.asarray(trace.step) - 1])
         errors.append(trace.reward - MEANS[trace.arm])
     assert np.std(errors) == pytest.approx(0.5, rel=0.05)
