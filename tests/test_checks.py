@@ -35,7 +35,7 @@ BAD = [
     ("no samples", lambda: lpa.Samples(ARMS, [], [])),
     ("no samples", lambda: lpa.sample(KEY, ARMS, W, THETA, 0)),
     (r"delta must lie in \(0, 1\)", lambda: lpa.lowpopart(SAMPLES, delta=1)),
-    ("delta must lie", lambda: lpa.theory.lowpopart_threshold(1, 1, 1, delta=0)),
+    ("delta must lie", lambda: lpa.theory.lowpopart_threshold(1, 1, 1, noise=1, pilot_error=1, delta=0)),
     ("pilot has shape", lambda: lpa.lowpopart(SAMPLES, pilot=THETA.T)),
     ("criterion must be", lambda: lpa.optimal_design(ARMS, "Q")),
     ("rank is 3.*at most", lambda: lpa.simulate(KEY, policies.lpa_estr(3), BANDIT, 9)),

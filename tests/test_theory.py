@@ -23,6 +23,7 @@ def warm(n, pilot_error=SIGMA):
     return 4 * (SIGMA + pilot_error) * sqrt(2 * B * log(4 * D / DELTA) / n)
 
 
+UNIT = {"noise": 1, "reward_bound": 1}
 FORMULAS = [
     ("lowpopart_threshold", (B, N, D), PILOT, THRESHOLD),
     ("lowpopart_error_bound", (B, N, D, R), PILOT, 2 * THRESHOLD),
@@ -68,7 +69,7 @@ FORMULAS = [
     ("regret_lower_bound", (C, T, R), TOLD, (SIGMA**2 * BOUND * R * T**2 / C) ** (1 / 3) / 64),
     ("regret_lower_bound", (C, 10, R), TOLD, BOUND * 10 / 1600),
     ("regret_lower_bound", (C, T, R), {**TOLD, "d": 50}, 0),
-    ("regret_lower_bound", (2e-6, T, R), {"d": 40_000}, (R * T**2 / 2e-6) ** (1 / 3) / 64),
+    ("regret_lower_bound", (2e-6, T, R), {"d": 40_000, **UNIT}, (R * T**2 / 2e-6) ** (1 / 3) / 64),
 ]
 
 
@@ -98,7 +99,10 @@ def test_the_regret_rates_are_those_of_table_1():
 
 
 def test_a_bad_traced_argument_gives_nan():
-    found = jax.jit(lambda delta: theory.lowpopart_threshold(B, N, D, delta=delta))(np.array([0.1, -1, 1.5]))
+    threshold = jax.jit(
+        lambda delta: theory.lowpopart_threshold(B, N, D, noise=1, pilot_error=1, delta=delta)
+    )
+    found = threshold(np.array([0.1, -1, 1.5]))
     assert np.isnan(found).tolist() == [False, True, True]
 
 
@@ -106,11 +110,18 @@ def test_a_bad_traced_argument_gives_nan():
 def test_bounds_hold_with_little_or_no_noise(noise):
     arms, theta = lpa.arms.operator_ball(KEY, 40, 3, 4), lpa.arms.random_theta(KEY, 3, 4)
     design = lpa.optimal_design(arms)
-    trace = lpa.simulate(KEY, lpa.policies.lpa_etc(noise=noise), lpa.Bandit(arms, theta, noise), 10_000)
-    assert trace.regret[-1] <= theory.lpa_etc_regret_bound(design.value, 10_000, 4, noise=noise)
+    trace = lpa.simulate(
+        KEY, lpa.policies.lpa_etc(noise=noise, reward_bound=1), lpa.Bandit(arms, theta, noise), 10_000
+    )
+    assert trace.regret[-1] <= theory.lpa_etc_regret_bound(
+        design.value, 10_000, 4, noise=noise, reward_bound=1
+    )
     samples = lpa.sample(KEY, arms, design.weights, theta, 20_000, noise)
-    warm, plain = (f(samples, noise, rank=1).matrix - theta for f in (lpa.warm_lowpopart, lpa.lowpopart))
-    assert np.linalg.norm(warm, 2) <= theory.warm_lowpopart_error_bound(design.value, 20_000, 4, noise=noise)
+    warm = lpa.warm_lowpopart(samples, noise, 1, rank=1).matrix - theta
+    plain = lpa.lowpopart(samples, noise, pilot_error=1, rank=1).matrix - theta
+    assert np.linalg.norm(warm, 2) <= theory.warm_lowpopart_error_bound(
+        design.value, 20_000, 4, noise=noise, reward_bound=1
+    )
     assert oracles.nuclear_norm(warm) < 1.5 * oracles.nuclear_norm(plain)
 
 
@@ -123,13 +134,20 @@ def test_the_regret_bound_of_lpa_etc_grows_with_the_horizon_and_never_passes_the
 
 @pytest.mark.parametrize(("c_min", "applies"), [(7e-7, False), (8e-7, True), (2.4e-6, True), (2.6e-6, False)])
 def test_the_lower_bound_applies_only_between_its_limits_on_c_min(c_min, applies):
-    assert bool(theory.regret_lower_bound(c_min, T, R, d=40_000)) == applies
-    assert not theory.regret_lower_bound(8.35e-6, T, R, d=11_990)
+    assert bool(theory.regret_lower_bound(c_min, T, R, d=40_000, **UNIT)) == applies
+    assert not theory.regret_lower_bound(8.35e-6, T, R, d=11_990, **UNIT)
 
 
 @pytest.mark.parametrize("name", ["hardness", "delta"])
 def test_one_bad_value_in_an_array_is_refused(name):
     with pytest.raises(ValueError, match=name):
         theory.lowpopart_threshold(
-            **{"hardness": B, "n": N, "d": D, name: [0.1, -1 if name == "hardness" else 2]}
+            **{
+                "hardness": B,
+                "n": N,
+                "d": D,
+                "noise": 1,
+                "pilot_error": 1,
+                name: [0.1, -1 if name == "hardness" else 2],
+            }
         )

@@ -41,7 +41,7 @@ def test_chunks_of_own_covariates_match_the_dilation(given_q, monkeypatch):
     x = np.random.default_rng(1).normal(size=(203, 3, 4))
     y = np.einsum("kab,ab->k", x, THETA)
     q = np.eye(12) + 0.1 if given_q else oracles.covariance(x, np.full(203, 1 / 203))
-    found = lpa.lowpopart(lpa.Samples(x, None, y, covariance=q if given_q else None))
+    found = lpa.lowpopart(lpa.Samples(x, None, y, covariance=q if given_q else None), 1, pilot_error=1)
     assert_allclose(
         found.unthresholded, oracles.lowpopart(x, y, q, 1, 0 * THETA, 1, 0.05)[1], atol=1e-9, rtol=0
     )
@@ -60,7 +60,7 @@ def test_public_parts_compose_into_lowpopart():
     nu = np.sqrt(2 * np.log(8 / 0.05) / (oracles.hardness_of(q, 3, 4) * 401)) / 2
     mean = PILOT + lpa.catoni(nu * lpa.one_sample_estimates(samples, PILOT)).mean(axis=0) / nu
     assert_allclose(lpa.threshold_singular_values(mean, rank=1).matrix, oracles.truncated(mean, 1))
-    assert_allclose(lpa.lowpopart(samples, pilot=PILOT, rank=1).matrix, oracles.truncated(mean, 1))
+    assert_allclose(lpa.lowpopart(samples, 1, PILOT, 1, rank=1).matrix, oracles.truncated(mean, 1))
 
 
 @pytest.mark.full
@@ -73,12 +73,16 @@ def test_operator_norm_bound_holds_at_its_rate(degrees):
 
     def trial(key, size):
         drawn = lpa.sample(key, arms, WEIGHTS, theta, 3200, distribution=noise)
-        return lpa.lowpopart(lpa.Samples(arms, drawn.index, drawn.response, WEIGHTS, size=size))
+        return lpa.lowpopart(
+            lpa.Samples(arms, drawn.index, drawn.response, WEIGHTS, size=size), 1, pilot_error=1
+        )
 
     sizes = np.array([200, 3200])
     found = lpa.sweep(trial, KEY, 200, grid={"size": sizes})
     raw, kept = (np.linalg.norm(m - theta, 2, axis=(2, 3)) for m in (found.unthresholded, found.matrix))
-    bound = lpa.theory.lowpopart_error_bound(oracles.criterion(arms, WEIGHTS, "B"), sizes, 4)
+    bound = lpa.theory.lowpopart_error_bound(
+        oracles.criterion(arms, WEIGHTS, "B"), sizes, 4, noise=1, pilot_error=1
+    )
     assert np.all(np.mean((raw > bound / 2) | (kept > bound) | (found.rank > 2), axis=0) <= 0.05)
     assert raw[:, 0].mean() / raw[:, 1].mean() == pytest.approx(4, rel=0.2)
 

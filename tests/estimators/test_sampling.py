@@ -85,7 +85,7 @@ def test_a_batch_of_whole_trials_equals_the_literal_estimator(kind):
         weights = 1 + jax.random.uniform(key, (len(arms),))
         weights = lpa.ProductWeights(weights[:4], weights[4:9]) if kind == "product" else weights
         samples = lpa.sample(key, arms, weights, np.ones((2, 3)), 40)
-        return samples, lpa.lowpopart(samples, rank=1).unthresholded
+        return samples, lpa.lowpopart(samples, 1, pilot_error=1, rank=1).unthresholded
 
     samples, found = jax.jit(jax.vmap(trial))(jax.random.split(KEY, 300))
     vectors = oracles.dense(arms).reshape(len(arms), 6)

@@ -17,6 +17,7 @@ KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 ARMS = lpa.arms.bilinear(RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)))
 DENSE = oracles.dense(ARMS)
 MEANS = np.einsum("kab,ab->k", DENSE, np.outer([1, -1], [0.5, 0.2, 0.1]))
+OFUL, SPECTRUM = policies.oful(noise=1, norm_bound=1), {"norm_bound": 1, "singular_bound": 1}
 
 
 def play(live, start, stop):
@@ -33,7 +34,11 @@ def play(live, start, stop):
 
 @pytest.mark.parametrize(
     "policy",
-    [policies.lpa_estr(exploration=30), policies.lowrank_thompson(noise=0.1), policies.estr(exploration=30)],
+    [
+        policies.lpa_estr(exploration=30, noise=1, **SPECTRUM),
+        policies.lowrank_thompson(noise=0.1, norm_bound=1),
+        policies.estr(exploration=30, noise=1, **SPECTRUM),
+    ],
 )
 def test_a_restored_run_goes_on_as_the_unbroken_one(policy, tmp_path, recorded):
     live = lpa.Live(KEY, policy, ARMS, 500)
@@ -48,7 +53,7 @@ def test_a_restored_run_goes_on_as_the_unbroken_one(policy, tmp_path, recorded):
 
 
 def test_bad_input_changes_nothing():
-    live, twin = (lpa.Live(KEY, policies.oful(), ARMS, 50) for _ in range(2))
+    live, twin = (lpa.Live(KEY, OFUL, ARMS, 50) for _ in range(2))
     for arm, reward in (
         (0, np.nan),
         (20, 1.0),
@@ -67,7 +72,7 @@ def test_bad_input_changes_nothing():
 
 def test_a_log_that_ignores_the_design_still_finds_the_best_arm():
     index = np.r_[np.tile(np.arange(20), 50), np.full(3000, np.argsort(MEANS)[-4])]
-    live = lpa.Live(KEY, policies.lpa_etc(noise=0.1, exploration=4000), ARMS, 10_000)
+    live = lpa.Live(KEY, policies.lpa_etc(noise=0.1, reward_bound=1, exploration=4000), ARMS, 10_000)
     live.warm_start(lpa.Samples(ARMS, index, MEANS[index]))
     assert live.ask() == MEANS.argmax()
     assert_allclose(live.samples().response, MEANS[index])
@@ -108,11 +113,19 @@ def test_format_2_opens(tmp_path):
     assert (live.rounds, live.pending, live.ask()) == (60, [5], 5)
 
 
-@pytest.mark.parametrize("name", ["lpa_etc", "nuc_etc", "estr", "linear_thompson"])
+FOR_A_LOG = {
+    "lpa_etc": {"exploration": 300, "reward_bound": 1},
+    "nuc_etc": {"exploration": 300, "reward_bound": 1, "norm_bound": 1},
+    "estr": {"exploration": 300, **SPECTRUM},
+    "linear_thompson": {"norm_bound": 1},
+}
+
+
+@pytest.mark.parametrize("name", FOR_A_LOG)
 def test_a_long_log_is_used_whole_in_any_order(name):
     index, choices = np.repeat(np.arange(20), 100), []
     response = MEANS[index] + 0.05 * np.random.default_rng(0).normal(size=2000)
-    policy = getattr(policies, name)(noise=0.05, **({} if "thompson" in name else {"exploration": 300}))
+    policy = getattr(policies, name)(noise=0.05, **FOR_A_LOG[name])
     for order in (np.arange(2000), np.arange(2000)[::-1], np.random.default_rng(0).permutation(2000)):
         live = lpa.Live(KEY, policy, ARMS, 10_000)
         live.warm_start(lpa.Samples(ARMS, index[order], response[order]))
@@ -122,7 +135,7 @@ def test_a_long_log_is_used_whole_in_any_order(name):
 
 
 def test_a_log_of_one_arm_does_not_end_the_exploration():
-    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, exploration=300), ARMS, 10_000)
+    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, reward_bound=1, exploration=300), ARMS, 10_000)
     live.tell([0] * 500, [MEANS[0]] * 500)
     batch = live.ask_batch(300)
     assert len(set(batch)) >= 6
@@ -131,7 +144,9 @@ def test_a_log_of_one_arm_does_not_end_the_exploration():
 
 
 def test_rewards_that_were_not_asked_for_do_not_bias_lowpopart():
-    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, exploration=300, warm=False), ARMS, 10_000)
+    live = lpa.Live(
+        KEY, policies.lpa_etc(noise=0.05, reward_bound=1, exploration=300, warm=False), ARMS, 10_000
+    )
     batch = live.ask_batch(300)
     live.tell(batch, MEANS[batch])
     decoy = int(np.argsort(MEANS)[-3])
@@ -142,7 +157,7 @@ def test_rewards_that_were_not_asked_for_do_not_bias_lowpopart():
 def test_a_distinct_batch_of_one_is_an_ask():
     runs = []
     for distinct in (False, True):
-        live = lpa.Live(KEY, policies.lpa_etc(exploration=30), ARMS, 500)
+        live = lpa.Live(KEY, policies.lpa_etc(noise=1, reward_bound=1, exploration=30), ARMS, 500)
         for t in range(31):
             (arm,) = live.ask_batch(1, distinct=distinct)
             live.tell(arm, MEANS[arm] + 3 * np.sin(t))
@@ -153,7 +168,7 @@ def test_a_distinct_batch_of_one_is_an_ask():
 
 
 def test_a_batch_goes_round_the_bases_of_estr():
-    live = lpa.Live(KEY, policies.estr(exploration=60), ARMS, 500)
+    live = lpa.Live(KEY, policies.estr(exploration=60, noise=1, **SPECTRUM), ARMS, 500)
     batch = live.ask_batch(4) + live.ask_batch(8)
     assert len(set(batch)) == 6
     assert batch[:6] == batch[6:]
@@ -168,7 +183,7 @@ def test_a_log_on_other_arms_is_refused():
 
 
 def test_a_solver_that_stops_short_is_reported():
-    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, exploration=300, tol=1e-30), ARMS, 50)
+    live = lpa.Live(KEY, policies.lpa_etc(noise=0.05, reward_bound=1, exploration=300, tol=1e-30), ARMS, 50)
     with pytest.warns(RuntimeWarning, match="stopped short"):
         live.ask()
     assert not live.converged and live.status is lpa.Status.UNRESOLVED
@@ -181,7 +196,7 @@ def test_estimates_are_ridge_regression_and_change_no_choice():
     inverse = np.linalg.inv(flat[index].T @ flat[index] + 2 * np.eye(6))
     wanted = flat @ inverse @ flat[index].T @ rewards, 0.5 * np.sqrt(np.diag(flat @ inverse @ flat.T))
     for policy in (
-        lpa.policies.oful(noise=0.5, ridge=2),
+        lpa.policies.oful(noise=0.5, norm_bound=1, ridge=2),
         *[lpa.policies.linear_thompson(noise=0.5, norm_bound=0.75**0.5)] * 2,
     ):
         runs.append(live := lpa.Live(jax.random.key(0), policy, ARMS, 100))
@@ -192,7 +207,7 @@ def test_estimates_are_ridge_regression_and_change_no_choice():
 
 
 def test_added_rows_columns_and_arms_keep_the_log(tmp_path):
-    live = lpa.Live(jax.random.key(0), lpa.policies.oful(), lpa.arms.entries(2, 2), 100)
+    live = lpa.Live(jax.random.key(0), OFUL, lpa.arms.entries(2, 2), 100)
     live.tell([3, 3, 0], [9.0, 9.0, 1.0])
     assert live.ask() == 3
     assert live.add_columns(1).tolist() == [0, 1, 3, 4]
@@ -207,7 +222,7 @@ def test_added_rows_columns_and_arms_keep_the_log(tmp_path):
 
 
 def test_ties_are_broken_at_random_on_request(tmp_path):
-    live = lpa.Live(jax.random.key(0), lpa.policies.oful(), lpa.arms.entries(2, 2), 100, random_ties=True)
+    live = lpa.Live(jax.random.key(0), OFUL, lpa.arms.entries(2, 2), 100, random_ties=True)
     live.tell(0, -9.0)
     live.save(tmp_path / "run.npz")
     chosen = live.ask_batch(300, np.arange(4) != 2)

@@ -35,7 +35,7 @@ def test_coverage_tells_pulls_that_vary_as_the_offers_do_from_pulls_that_repeat(
     @jax.jit
     def coverage(matrices):
         pulls = parts.Pulls(np.zeros(400, int), np.zeros(400), np.ones(400, bool), matrices)
-        return parts.Belief.start(arms).add(pulls).update().coverage
+        return parts.Belief.start(arms, noise=1, norm_bound=1).add(pulls).update().coverage
 
     assert coverage(varied) > 0.9 and coverage(np.tile(varied[:2], (200, 1, 1))) < 0.05
     recorded(coverage(varied))

@@ -151,7 +151,10 @@ def test_the_frames_default_lengths_are_the_papers_at_unit_constants():
     estimator = parts.from_tally(lambda tally, plan: THETA)
 
     def lengths():
-        frames = explore_then_commit("uniform", estimator), explore_then_refine("uniform", estimator)
+        frames = (
+            explore_then_commit("uniform", estimator),
+            explore_then_refine("uniform", estimator, noise=1, norm_bound=1),
+        )
         return [frame.init(KEY, ARMS, horizon).phases[0].length for frame in frames]
 
     assert_array_equal(

@@ -36,7 +36,9 @@ def test_under_a_mask_falb_prefers_a_survivor_and_then_any_arm_of_its_net():
 
     def chosen(available):
         arms = lpa.arms.bilinear(np.array([[1.0], [0], [-3]]), np.array([[1.0], [2]]))
-        phase = lpa.policies.falb(net_size=2).init(jax.random.key(0), arms, 100).phases[0]
+        phase = (
+            lpa.policies.falb(net_size=2, noise=1, norm_bound=1).init(jax.random.key(0), arms, 100).phases[0]
+        )
         return phase.replace(alive=np.arange(4) < 2).choose(jax.random.key(0), 0, lpa.Offer(arms, available))
 
     masks = np.array([[1, 1, 1, 1, 1, 1], [1, 0, 1, 1, 1, 1], [0, 0, 1, 1, 1, 1], [0, 0, 0, 1, 0, 0]], bool)

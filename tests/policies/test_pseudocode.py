@@ -70,7 +70,7 @@ def test_glm_ucb_chooses_as_its_pseudocode(family, changing):
 @pytest.mark.parametrize(("family", "changing"), cases(("gaussian", False)))
 def test_g_estt_chooses_as_its_pseudocode(family, changing):
     told, link, shared = generalised(family)
-    by_default = {} if changing else {"singular_bound": 4.0}
+    by_default = {} if changing else {"singular_bound": 4.0, "reward_unit": 1}
     stated = {"offset": 3.0} if changing else {}  # the default rests on a sample of the arms
     trace, game = played(policies.g_estt(2, exploration=N0, **told | by_default | stated), family, changing)
 
@@ -95,8 +95,9 @@ def test_g_ests_chooses_as_its_pseudocode(family, changing):
 
 def test_the_default_exploration_of_g_estt_is_its_formula():
     variance = np.diag(np.linalg.inv(np.einsum("ka,kb->ab", *[ARMS.reshape(42, 12)] * 2) / 42)).max()
-    state = policies.g_estt(2, delta=DELTA, singular_bound=0.8).init(KEY, lpa.arms.bilinear(X, Z), 10**6)
-    assert state.phases[0].length == np.ceil(np.sqrt(variance * 7 * 2 * 10**6 * np.log(7 / DELTA)) / 0.8)
+    policy = policies.g_estt(2, noise=NOISE, delta=DELTA, norm_bound=S, singular_bound=0.8)
+    published = np.sqrt(variance * 7 * 2 * 10**6 * np.log(7 / DELTA)) / 0.8
+    assert policy.init(KEY, lpa.arms.bilinear(X, Z), 10**6).phases[0].length == np.ceil(S * published)
 
 
 TOLD = {"noise": NOISE, "delta": DELTA, "ridge": RIDGE, "norm_bound": S}

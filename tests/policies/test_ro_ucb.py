@@ -14,7 +14,7 @@ PULLS = parts.Pulls(np.arange(9), np.linspace(1, 2, 9), np.ones(9, bool))
 
 def started(**options):
     return (
-        lpa.policies.ro_ucb(noise=0.5, refit_until=0, **options)
+        lpa.policies.ro_ucb(noise=0.5, norm_bound=1, refit_until=0, **options)
         .init(KEY, ARMS, 10**4)
         .phases[0]
         .absorb(PULLS)

@@ -21,7 +21,7 @@ T, NOISE, DELTA, S, LEAST = 600, 0.7, 0.1, 3.2, 1.2
 TOLD = {"noise": NOISE, "delta": DELTA, "norm_bound": S}
 SHRINK = 0.6
 SHRUNK = {"multiplier": SHRINK}
-REFINING = {**TOLD, "rank": 2, "singular_bound": LEAST}
+REFINING = {**TOLD, "rank": 2, "singular_bound": LEAST, "reward_unit": 1}
 
 
 def recoded(features, scales, shift):
@@ -143,7 +143,8 @@ def nuc_etc(case):
 
 def ro_ucb(case, rank=2, until=0):
     run, _, converged = play(
-        policies.ro_ucb(rank, ridge=2.0, refit_until=until, refit_every=50, **SHRUNK, **TOLD), case
+        policies.ro_ucb(rank, ridge=2.0, refit_until=until, refit_every=50, reward_unit=1, **SHRUNK, **TOLD),
+        case,
     )
     radius = 2 * NOISE * np.sqrt((3 + 4) * rank * np.log(T * np.sqrt(2 * rank) * S / DELTA)) + 2**0.5 * S
     return statements.ro_ucb(run, rank, 2.0, SHRINK * radius, until, 50), converged
@@ -243,15 +244,20 @@ def test_default_exploration_lengths_and_designs_are_the_published_ones():
             (NOISE**2 * 4 * b * horizon**2 / S**2) ** (1 / 3),
             b_weights,
         ),
-        (policies.lpa_etc(2, noise=0.0), 10 * 4 * b, b_weights),
-        (policies.nuc_etc(2, **TOLD), (NOISE**2 * 4 * horizon**2 / (c_min * S) ** 2) ** (1 / 3), e_weights),
-        (policies.nuc_etc(2, noise=0.0), 10 * 4 / c_min, e_weights),
+        (policies.lpa_etc(2, noise=0.0, reward_bound=S), 10 * 4 * b, b_weights),
+        (
+            policies.nuc_etc(2, reward_bound=1, **TOLD),
+            (NOISE**2 * 4 * horizon**2 / (c_min * S) ** 2) ** (1 / 3),
+            e_weights,
+        ),
+        (policies.nuc_etc(2, noise=0.0, reward_bound=S, norm_bound=S), 10 * 4 / c_min, e_weights),
         (
             policies.low_estr(**REFINING),
             np.sqrt(2 * 4**1.5 * c_max * horizon) * S / (c_min * LEAST),
             e_weights,
         ),
-        (policies.lpa_estr(2, singular_bound=1e6), 12, b_weights),
+        (policies.lpa_estr(2, singular_bound=LEAST, **TOLD), S * np.sqrt(2 * b * horizon) / LEAST, b_weights),
+        (policies.lpa_estr(2, singular_bound=1e6, **TOLD), 12, b_weights),
     ]
     for policy, length, weights in expected:
         state = policy.init(KEY, arms, horizon).phases[0].plan

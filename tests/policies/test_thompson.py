@@ -37,7 +37,7 @@ def test_thompsons_belief_is_laplaces_approximation(family, recorded):
 @pytest.mark.parametrize(("family", "name"), [("bernoulli", "lowrank_thompson"), ("poisson", "oful")])
 def test_regret_is_on_the_scale_of_the_mean(family, name, recorded):
     policy = (
-        lpa.policies.oful()
+        lpa.policies.oful(noise=1, norm_bound=1)
         if name == "oful"
         else lpa.policies.lowrank_thompson(2, norm_bound=2, family=family)
     )
@@ -76,7 +76,9 @@ def test_the_low_rank_prior_has_the_variances_of_its_docstring():
 
     def variances(s, beyond, v):
         fitted = jnp.zeros((3, 4)).at[0, 0].set(s)
-        belief = SimpleNamespace(isotropic=lambda rank: (fitted.at[2, 3].set(beyond), fitted, v))
+        belief = SimpleNamespace(
+            isotropic=lambda rank: (fitted.at[2, 3].set(beyond), fitted, v), rank_for=lambda rank: rank
+        )
         return _LowRankThompson(None, 8, 0.04, 1, 0.75, 100).prior(belief)[1][np.array([0, 1, 11])]
 
     s, beyond, v = np.array([[0.8, 0.3, 0.004], [0.8, 0.01, 0.004], [0, 0, 0.004], [0.8, 0, 0]]).T

@@ -22,7 +22,7 @@ TAKES_REAL_NUMBERS = {
     "response": lambda z: lpa.Samples(TABLE, None, z * np.ones(2)),
     "matrix": lambda z: lpa.threshold_singular_values(z * ONES),
     "solve": lambda z: lpa.inverse_covariance(TABLE, np.ones(2)).solve(z * ONES),
-    "theory": lambda z: lpa.theory.lpa_etc_exploration(z, 100),
+    "theory": lambda z: lpa.theory.lpa_etc_exploration(z, 100, noise=1, reward_bound=1),
     "policy": lambda z: lpa.policies.oful(noise=z),
 }
 

@@ -103,7 +103,8 @@ def test_the_other_methods_match_float64_on_raw_features_or_say_so(dtype, seed):
     nu = np.sqrt(2 * np.log(8 / 0.05) / (b * 500)) / 2
     singles = (oracles.vectors(run.arms) @ inverse)[INDEX].reshape(500, 4, 3).mT * RESPONSE[:, None, None]
     expected = np.mean([oracles.catoni(nu * single) for single in singles], axis=0) / nu
-    assert np.linalg.norm(lpa.lowpopart(samples).unthresholded - expected) <= 0.01 * np.linalg.norm(expected)
+    printed = lpa.lowpopart(samples, 1, pilot_error=1).unthresholded
+    assert np.linalg.norm(printed - expected) <= 0.01 * np.linalg.norm(expected)
 
     found, vectors = lpa.nuclear_least_squares(samples, 1e-9), oracles.vectors(run.arms)[INDEX]
     fitted = vectors @ np.asarray(found.matrix, float).flatten(order="F")
@@ -170,7 +171,7 @@ def test_masks_and_pandas_columns_are_used_as_what_they_are():
         lambda: lpa.hardness(arms, masked),
         lambda: lpa.plan(arms, 9, cost=masked),
         lambda: live.tell([0, 1, 2, 3], masked),
-        lambda: lpa.theory.nuclear_penalty(masked, 2, 2),
+        lambda: lpa.theory.nuclear_penalty(masked, 2, 2, noise=1, reward_bound=1),
     ):
         with pytest.raises(ValueError, match="masked entries"):
             call()

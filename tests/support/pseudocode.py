@@ -127,7 +127,8 @@ def g_ests(game, link, stage, offset, *, ridge, delta, **second):
 
 def low_loc(game, net, *, noise, delta, ridge, norm_bound, multiplier):
     """`net` has a flattened matrix in each row."""
-    rate = 1 / (2 * (2 * norm_bound + noise * np.sqrt(2 * np.log(2 * game.horizon / delta))) ** 2)
+    reward_bound = norm_bound * np.linalg.norm(game.arms(), axis=1).max()
+    rate = 1 / (2 * (2 * reward_bound + noise * np.sqrt(2 * np.log(2 * game.horizon / delta))) ** 2)
     regret = np.log(len(net)) / rate
     beta = noise**2 + 2 * regret + 32 * noise**2 * np.log((8**0.5 + np.sqrt(1 + regret / noise**2)) / delta)
     radius = multiplier * np.sqrt(ridge * norm_bound**2 + beta)
@@ -152,14 +153,15 @@ def falb(game, x, z, size, *, noise, delta, ridge, norm_bound, multiplier):
     """Gives the survivors."""
     alive = (farthest_points(x, size)[:, None] * len(z) + farthest_points(z, size)).ravel()
     arms, stage = game.arms(), 1
+    reward_bound = norm_bound * np.linalg.norm(arms, axis=1).max()
     v, moment = ridge * np.eye(arms.shape[1]), np.zeros(arms.shape[1])
     while not game.is_over():
         inverse, information = np.linalg.inv(v), np.linalg.slogdet(v / ridge)[1]
         radius = multiplier * (noise * np.sqrt(information - 2 * np.log(delta)) + ridge**0.5 * norm_bound)
         errors = radius * widths(arms[alive], inverse)
-        bounds, least = arms[alive] @ (inverse @ moment) + errors, norm_bound / np.sqrt(game.horizon)
-        if game.t and least < errors.max() <= norm_bound * 2.0**-stage:
-            kept = bounds >= bounds.max() - 2 * norm_bound * 2.0**-stage
+        bounds, least = arms[alive] @ (inverse @ moment) + errors, reward_bound / np.sqrt(game.horizon)
+        if game.t and least < errors.max() <= reward_bound * 2.0**-stage:
+            kept = bounds >= bounds.max() - 2 * reward_bound * 2.0**-stage
             alive, errors, bounds, stage = alive[kept], errors[kept], bounds[kept], stage + 1
         arm = alive[np.argmax(bounds if errors.max() <= least else errors)]
         v, moment = v + np.outer(arms[arm], arms[arm]), moment + game.pull(arm) * arms[arm]
