@@ -6,12 +6,16 @@ from jax.typing import DTypeLike
 
 
 def unit_of(values: Array, axis: int | None = None) -> Array:
-    """The power of two at or below the largest magnitude, or 1 for zeros. Dividing by it rounds nothing."""
+    """The power of two at or below the largest magnitude, or 1 for zeros. Dividing by it rounds nothing.
+
+    The dtype's largest power is halved. XLA may divide by multiplying with the reciprocal, which for that
+    power is too small to hold, and becomes zero.
+    """
     peak = jnp.abs(lax.stop_gradient(values)).max(axis=axis)
     limits = jnp.finfo(peak.dtype)
     bits = lax.bitcast_convert_type(peak, jnp.dtype(f"uint{limits.bits}"))
     power = lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, peak.dtype)
-    return jnp.where(power > 0, power, 1)
+    return jnp.where(power > 0, jnp.where(power == 2 / limits.tiny, power / 2, power), 1)
 
 
 def exact_digits(dtype: DTypeLike, terms: int) -> float:
