@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import record
+from lpa_jax._fusion import computed_once
+from lpa_jax._jax import compiled, record
 from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.linalg.scaling import unit_of
 
 _MAX_ARMS_FOR_ONE_UNIFORM = 4096
 """The most arms drawn with one uniform number: in float32 it has too few bits for many more."""
@@ -69,14 +71,36 @@ def _vector(name: str, weights: ArrayLike, length: int) -> Array:
     return checked
 
 
-def normalised(weights: Weights) -> Weights:
-    """The weights scaled to sum to one."""
-    return jax.tree.map(lambda w: w / w.sum(), weights)
+def rescaled(weights: Weights) -> Weights:
+    """Exactly the same proportions, at a size at which sums and products neither overflow nor vanish."""
+    return jax.tree.map(_near_one, weights)
+
+
+@jax.jit
+def _near_one(weights: Array) -> Array:
+    if not jnp.issubdtype(weights.dtype, jnp.floating):
+        return weights.astype(float)
+    limits = jnp.finfo(weights.dtype)
+    unit = unit_of(jnp.maximum(weights, limits.tiny))
+    scaled = weights / unit
+    # Arithmetic may take a subnormal number for zero. Its bits count multiples of the smallest one.
+    bits = lax.bitcast_convert_type(lax.stop_gradient(weights), jnp.dtype(f"int{limits.bits}"))
+    is_subnormal = (bits > 0) & (bits < 2**limits.nmant)
+    from_bits = bits.astype(weights.dtype) * 2.0**-limits.nmant * (limits.tiny / unit)
+    # The fence keeps XLA from merging this division with a later one, by a product that overflows.
+    return computed_once(scaled + lax.stop_gradient(jnp.where(is_subnormal, from_bits - scaled, 0)))
+
+
+@compiled("dtype")
+def normalised(weights: Weights, dtype: DTypeLike | None = None) -> Weights:
+    """The weights scaled to sum to one, in their own dtype or in one that may be too narrow for them."""
+    converted = jax.tree.map(lambda w: jnp.asarray(w, dtype), rescaled(weights))
+    return jax.tree.map(lambda w: w / w.sum(), converted)
 
 
 def draw(key: Array, weights: Weights, n: int) -> Array:
     """n independent arm indices, by inverting the distribution function. Weight zero is never drawn."""
-    weights = lax.stop_gradient(weights)
+    weights = rescaled(lax.stop_gradient(weights))
     zeros = jnp.zeros(n, jnp.int32)
     if not isinstance(weights, ProductWeights) and len(weights) <= _MAX_ARMS_FOR_ONE_UNIFORM:
         return _invert(key, weights[None], zeros)

@@ -82,7 +82,7 @@ class Samples:
         if weights is not None and covariance is not None:
             raise ValueError("weights and covariance both describe Q; pass only one of them.")
         if weights is not None:
-            weights = normalised(jax.tree.map(lambda w: w.astype(dtype), as_weights(arms, weights)))
+            weights = normalised(as_weights(arms, weights), dtype)
         if covariance is not None:
             covariance = _covariance(covariance, arms.dimension).astype(dtype)
         if size is not None:
