@@ -9,7 +9,7 @@ from jax import Array, lax
 from lpa_jax._fusion import computed_once
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.weights import Weights, draw, flat
+from lpa_jax.arms.weights import Weights, draw, flat, rescaled
 
 
 class Offer(Node):
@@ -45,8 +45,9 @@ class Offer(Node):
         if weights is None and self.available is None:
             return jax.random.randint(key, shape, 0, len(self.arms), jnp.int32)
         if self.available is not None:
-            floored = jnp.ones((), self.arms.dtype) if weights is None else flat(weights) + 1e-20
-            weights = jnp.where(self.available, floored, 0)
+            evenly = self.available.astype(self.arms.dtype)
+            offered = evenly if weights is None else jnp.where(self.available, flat(rescaled(weights)), 0)
+            weights = jnp.where(jnp.all(offered == 0), evenly, offered)
         assert weights is not None
         return draw(key, weights, math.prod(shape)).reshape(shape)
 

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -148,7 +147,7 @@ def solve_design(design: DesignOfArms | SolvedDesign, key: Array, arms: ArmSet, 
     if isinstance(made, RoundRobin):
         return _from_cycle(jnp.asarray(made.arms), arms)
     weights = as_weights(arms, made.weights if isinstance(made, Design) else made)
-    return SolvedDesign(normalised(jax.tree.map(lambda w: w.astype(arms.dtype), weights)), status_of(made))
+    return SolvedDesign(normalised(weights, arms.dtype), status_of(made))
 
 
 def _from_cycle(cycle: Array, arms: ArmSet) -> SolvedDesign:
