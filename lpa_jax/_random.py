@@ -79,6 +79,26 @@ def normal(parts: list[Array], dtype: DTypeLike) -> Array:
     return 2**0.5 * lax.erf_inv((cell + (0.5 - 2.0 ** (digits - 1))) * 2.0 ** (1 - digits))
 
 
+def fine_uniform(high: Array, low: Array, dtype: DTypeLike) -> Array:
+    """Uniform numbers from two random words each. Near zero, they are 2⁻⁶⁴ apart in any dtype."""
+    return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def signed_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Uniform numbers U with 64 random bits, given as U below a half and as U − 1 above it.
+
+    A float has its digits next to zero, so this form resolves chances far below its rounding error at both
+    ends. For a Threefry key, the leading bits are those of `jax.random.uniform`.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    first, low = materialised(_stream(stream_key(key), np.uint32(0), math.prod(shape)))
+    high = first ^ low if dtype == np.float32 else first
+    is_upper = high >= np.uint32(2**31)
+    # Flipping every bit turns U into 1 − U.
+    distance = fine_uniform(jnp.where(is_upper, ~high, high), jnp.where(is_upper, ~low, low), dtype)
+    return jnp.where(is_upper, -distance, distance).reshape(shape)
+
+
 def as_jax_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """`jax.random.normal`, up to rounding. A large float32 draw uses `threefry`, which is faster on a CPU."""
     key, n = typed_key(key), math.prod(shape)

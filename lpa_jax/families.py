@@ -1,5 +1,6 @@
 """Response families. A response has the mean `m(η)`, where `η = <A, Θ*>`, and the variance `m'(η)`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,13 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._random import THREEFRY, stream_key
+from lpa_jax._random import THREEFRY, fine_uniform, signed_uniform, stream_key
 
+_RARE_COUNT, _MOST_RARE_EVENTS = 2**-10, 5
+"""Below this mean, counts are drawn by inversion, and more events than this have a chance below 2⁻⁶⁴.
+
+JAX's method has 23 random bits in any dtype, which give the chance of an event only to within 1e-7.
+"""
 _LARGE_COUNT = 2**11
 """Above this mean, counts are drawn by an expansion.
 
@@ -26,6 +32,8 @@ class Family(str):
     mean: Callable[[Array], Array]
     slope: Callable[[Array], Array]
     """The derivative m' of the mean function, which is also the variance."""
+    signed_mean: Callable[[Array], Array]
+    """The mean, except that a click rate p above a half is given as p − 1, which keeps its digits."""
     link: Callable[[Array], Array]
     """The inverse of m."""
     divergence: Callable[[Array, Array], Array]
@@ -35,7 +43,9 @@ class Family(str):
     draws: Callable[[Array, tuple[int, ...], Any], Array]
     """`(key, shape, dtype)`: random draws for so many responses, made before their means are known."""
     respond: Callable[[Array, Array], Array]
-    """`(draws, mean) -> response`."""
+    """`(draws, mean) -> response`, for a mean that is plain or signed."""
+    residual: Callable[[Array, Array], Array]
+    """`(response, η)`: the response less its mean, which is also the log-likelihood's derivative in η."""
     possible: Callable[[Any], Any]
     """For each response, whether the family can produce it."""
     responses: str
@@ -58,18 +68,45 @@ def _logistic_divergence(eta: Array, step: Array) -> Array:
     return jnp.where(step < 1, jnp.log1p(rare * jnp.expm1(jnp.minimum(step, 1))), far) - rare * step
 
 
+def _signed_rate(eta: Array) -> Array:
+    rare = jax.nn.sigmoid(-jnp.abs(eta))
+    # A certain click must stay below zero, since zero stands for none.
+    return jnp.where(eta > 0, -jnp.maximum(rare, jnp.finfo(rare.dtype).tiny), rare)
+
+
+def _clicks(uniform: Array, rate: Array) -> Array:
+    """Whether U < p, for a `signed_uniform` and a plain or signed rate, compared in the form that U has."""
+    from_zero, from_one = jnp.where(rate < 0, 1, rate), jnp.where(rate < 0, rate, rate - 1)
+    return (uniform < jnp.where(uniform > 0, from_zero, from_one)) + 0 * rate
+
+
 def _count_keys(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """`jax.random.poisson` takes only Threefry keys."""
     return jax.random.split(jax.random.wrap_key_data(stream_key(key), impl=THREEFRY), shape)
 
 
-def _count(key: Array, mean: Array) -> Array:
-    """A large count comes from the Cornish-Fisher expansion of its quantile, which errs by O(1/mean)."""
-    small = jax.random.poisson(key, jnp.where(mean < _LARGE_COUNT, mean, 0)).astype(mean.dtype)
-    z, sd = jax.random.normal(key, (), mean.dtype), jnp.sqrt(jnp.maximum(mean, _LARGE_COUNT))
+def _rare_count(uniform: Array, mean: Array) -> Array:
+    """The number of k ≥ 1 for which a uniform number is below the chance of at least k events."""
+    count = at_least = jnp.zeros_like(mean)
+    for k in range(_MOST_RARE_EVENTS, 0, -1):
+        at_least += jnp.exp(-mean) * mean**k / math.factorial(k)
+        count += uniform < at_least
+    return count
+
+
+def _large_count(z: Array, mean: Array) -> Array:
+    """The Cornish-Fisher expansion of the quantile at a standard normal z. It errs by O(1/mean)."""
+    sd = jnp.sqrt(jnp.maximum(mean, _LARGE_COUNT))
     excess = sd * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * sd)
-    large = jnp.floor(mean) + jnp.floor(mean % 1 + excess)
-    return jnp.where(mean < _LARGE_COUNT, small, large)
+    return jnp.floor(mean) + jnp.floor(mean % 1 + excess)
+
+
+def _count(key: Array, mean: Array) -> Array:
+    high, low = jax.random.key_data(key)  # A key that was split from another is 64 random bits.
+    rare = _rare_count(fine_uniform(high, low, mean.dtype), mean)
+    usual = jax.random.poisson(key, jnp.where(mean < _LARGE_COUNT, mean, 0)).astype(mean.dtype)
+    large = _large_count(jax.random.normal(key, (), mean.dtype), mean)
+    return jnp.where(mean < _RARE_COUNT, rare, jnp.where(mean < _LARGE_COUNT, usual, large))
 
 
 def _counts(keys: Array, mean: Array) -> Array:
@@ -81,6 +118,7 @@ GAUSSIAN = _family(
     "gaussian",
     mean=lambda eta: eta,
     slope=jnp.ones_like,
+    signed_mean=lambda eta: eta,
     link=lambda mean: mean,
     divergence=lambda eta, step: step**2 / 2,
 )
@@ -88,10 +126,12 @@ BERNOULLI = _family(
     "bernoulli",
     mean=jax.nn.sigmoid,
     slope=lambda eta: jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta),
+    signed_mean=_signed_rate,
     link=jax.scipy.special.logit,
     divergence=_logistic_divergence,
-    draws=jax.random.uniform,
-    respond=lambda uniform, mean: (uniform < mean) + 0 * mean,
+    draws=signed_uniform,
+    respond=_clicks,
+    residual=lambda y, eta: y * jax.nn.sigmoid(-eta) - (1 - y) * jax.nn.sigmoid(eta),
     possible=lambda y: (y == 0) | (y == 1),
     responses="0 or 1",
 )
@@ -99,10 +139,12 @@ POISSON = _family(
     "poisson",
     mean=jnp.exp,
     slope=jnp.exp,
+    signed_mean=jnp.exp,
     link=jnp.log,
     divergence=lambda eta, step: jnp.exp(eta) * (jnp.expm1(step) - step),
     draws=_count_keys,
     respond=_counts,
+    residual=lambda y, eta: y - jnp.exp(eta),
     possible=lambda y: (y >= 0) & (y % 1 == 0),
     responses="whole numbers from 0",
 )

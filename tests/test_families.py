@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
-from calls import once
+from calls import each, once
 from family_cases import ARMS, KEY, MEAN, SLOPE, THETA, both, drawn, link
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
-from lpa_jax import families
+from lpa_jax import _random, families
 
 
 @both
@@ -77,3 +78,59 @@ def test_a_large_count_is_the_poisson_quantile_of_its_normal_draw():
     cuts = np.arange(1700, 2400)
     exact = cuts[np.searchsorted(scipy.stats.poisson.cdf(cuts, mean), scipy.stats.norm.cdf(normals))]
     assert np.mean(counts != exact) < 1e-4
+
+
+def lowest_words(rate):
+    """Pairs of words evenly spaced over the lowest 64-bit numbers, and the chance that each stands for."""
+    spacing = int(2**64 * rate / 10_000)
+    numbers = np.arange(30_000, dtype="uint64") * np.uint64(spacing)
+    return (numbers >> np.uint64(32)).astype("uint32"), numbers.astype("uint32"), spacing / 2**64
+
+
+@pytest.mark.parametrize("rate", [1e-9, 1e-7, 1e-5])
+@pytest.mark.parametrize("side", [1, -1], ids=["rare clicks", "rare misses"])
+def test_a_rare_click_or_miss_has_its_chance_in_float32(rate, side):
+    high, low, chance = lowest_words(rate)
+    family, eta = families.BERNOULLI, np.float32(side * scipy.special.logit(rate))
+    clicks = once(
+        lambda: family.respond(side * _random.fine_uniform(high, low, "float32"), family.signed_mean(eta))
+    )
+    assert np.sum(clicks == (side > 0)) * chance == pytest.approx(rate, rel=2e-4, abs=0)
+
+
+@pytest.mark.parametrize(("mean", "events"), [(1e-9, 1), (1e-7, 1), (9e-4, 1), (9e-4, 2), (9e-4, 3)])
+def test_a_rare_count_has_its_chance_in_float32(mean, events):
+    at_least = scipy.stats.poisson.sf(events - 1, mean)
+    high, low, chance = lowest_words(at_least)
+    keys = jax.random.wrap_key_data(np.stack([high, low], axis=1))
+    counts = once(families.POISSON.respond, keys, np.full(len(keys), mean, "float32"))
+    assert np.sum(counts >= events) * chance == pytest.approx(at_least, rel=2e-4, abs=0)
+
+
+def test_sampled_clicks_at_a_rate_below_the_rounding_error_of_float32_stay_rare():
+    """In 2^25 draws, 0.03 clicks are due. A uniform number with 23 bits would give 4."""
+    arms, theta = lpa.arms.entries(1, 1, "float32"), np.float32([[np.log(1e-9)]])
+
+    def clicks(key):
+        return lpa.sample(key, arms, [1], theta, 2**16, family="bernoulli").response.sum()
+
+    assert each(clicks, jax.random.split(KEY, 2**9)).sum() == 0
+
+
+def test_a_bandits_click_resolves_rates_that_are_1e_9_apart_in_float32():
+    bandit = lpa.Bandit(lpa.arms.entries(1, 1, "float32"), np.float32([[0]]), family="bernoulli")
+    keys = jax.random.split(KEY, 2**16)
+    uniforms = once(jax.vmap(lambda key: jax.random.bits(key, dtype="uint32")), keys) / 2**32
+    key, rates = keys[uniforms.argmin()], np.float32(uniforms.min() + np.array([-5e-10, 5e-10]))
+    assert each(lambda rate: bandit.reward(key, None, 0, rate), rates).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_ordinary_clicks_and_counts_are_those_of_jaxs_own_draws(dtype):
+    means = np.linspace(0.01, 0.99, 1000, dtype=dtype)
+    clicks, counts = (
+        once(lambda family=family: family.respond(family.draws(KEY, means.shape, dtype), jnp.asarray(means)))
+        for family in (families.BERNOULLI, families.POISSON)
+    )
+    assert_array_equal(clicks, jax.random.uniform(KEY, means.shape, dtype) < means)
+    assert_array_equal(counts, once(jax.vmap(jax.random.poisson), jax.random.split(KEY, 1000), means))
