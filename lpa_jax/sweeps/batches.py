@@ -31,6 +31,11 @@ def key_words(key: Array) -> np.ndarray:
     return np.asarray(jax.random.key_data(folded))
 
 
+def hashable(trial: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, in a form by which its compiled program can be looked up."""
+    return trial if isinstance(trial, Hashable) else functools.partial(trial)
+
+
 class Memory(NamedTuple):
     """The compiler's count for one batch on one device, in bytes."""
 
@@ -49,8 +54,7 @@ class Program:
     """
 
     def __init__(self, trial: Callable[..., Any], own: Any, shared: Any) -> None:
-        hashable = trial if isinstance(trial, Hashable) else functools.partial(trial)
-        lane, self._batch = _stages(hashable, devices.mesh())
+        lane, self._batch = _stages(hashable(trial), devices.mesh())
         self._arguments = np.zeros(2, np.uint32), np.uint32(0), own, shared
         traced = lane.trace(*_abstract(self._arguments))
         self.result, jaxpr = traced.out_info, traced.jaxpr.jaxpr

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax.sweeps import devices, sizing
-from lpa_jax.sweeps.batches import Program, key_words
+from lpa_jax.sweeps.batches import Program, hashable, key_words
 from lpa_jax.sweeps.labelled import grid_axes, named_leaves
 
 
@@ -66,16 +66,34 @@ def sweep(
     """
     seeds, axes = check.whole("seeds", seeds), grid_axes(grid)
     memory = None if memory is None else check.whole("memory", memory)
+    results = run_grid(_WithGrid(hashable(trial)), key, seeds, axes, memory=memory)
+    _warn_of_failures(results, seeds)
+    return results
+
+
+def run_grid(
+    trial: Callable[..., Any],
+    key: Array,
+    seeds: int,
+    axes: dict[str, np.ndarray],
+    shared: Any = (),
+    memory: int | None = None,
+) -> Any:
+    """`trial(fold_in(key, i), point, shared)` for each seed i and each point of the grid.
+
+    `shared` is a pytree of NumPy arrays. It is data, so other values of it compile nothing.
+    """
     shape = (seeds, *map(len, axes.values()))
     lanes = math.prod(shape)
-    adapted = _WithGrid(trial if isinstance(trial, Hashable) else functools.partial(trial))
-    program = Program(adapted, {name: axis[0] for name, axis in axes.items()}, ())
-    words, allowed = devices.to_all(key_words(key)), sizing.budget(memory)
+    program = Program(trial, {name: axis[0] for name, axis in axes.items()}, shared)
+    (words, shared), allowed = devices.to_all((key_words(key), shared)), sizing.budget(memory)
 
     def launch(start: int, width: int) -> Any:
         seed, *at = np.unravel_index(np.arange(start, min(start + width * jax.device_count(), lanes)), shape)
         point = {name: axes[name][i] for name, i in zip(axes, at, strict=True)}
-        return program.launch(words, devices.seeds_by_lane(seed, width), devices.by_lane(point, width), ())
+        return program.launch(
+            words, devices.seeds_by_lane(seed, width), devices.by_lane(point, width), shared
+        )
 
     results = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result)
     compile_for, estimate = functools.partial(_compile, program), program.widest(allowed.aim)
@@ -89,9 +107,7 @@ def sweep(
                 done = end
         except sizing.OutOfMemory as error:
             width, _ = sizing.within_budget(sizing.halved(width, error), compile_for, allowed)
-    results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
-    _warn_of_failures(results, seeds)
-    return results
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
 
 
 def _compile(program: Program, width: int) -> int:

@@ -25,7 +25,7 @@ CALLS = {
     "random_theta": lambda key: lpa.arms.random_theta(key, 2, 3),
     "lower_bound_instance": lambda key: lpa.arms.lower_bound_instance(key, 4, d=4, rank=2, horizon=1000),
 }
-ELSEWHERE = {"Live", "sweep", "posterior", "propose", "estimate"}
+ELSEWHERE = {"Live", "sweep", "finite_difference", "posterior", "propose", "estimate"}
 """These are tried below, or in the folders `sweeps`, `tables` and `automatic`."""
 
 
