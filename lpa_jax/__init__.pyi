@@ -25,7 +25,6 @@ from .design.rounding import Plan as Plan
 from .design.rounding import plan as plan
 from .estimators.catoni import catoni as catoni
 from .estimators.catoni import one_sample_estimates as one_sample_estimates
-from .estimators.discrete import BiasedGradientWarning as BiasedGradientWarning
 from .estimators.estimate import Estimate as Estimate
 from .estimators.estimate import threshold_singular_values as threshold_singular_values
 from .estimators.expected import expected as expected
@@ -42,6 +41,7 @@ from .fitting.result import Fit as Fit
 from .live import Live as Live
 from .status import Status as Status
 from .studies.results import load_results as load_results
+from .sweeps.differences import finite_difference as finite_difference
 from .sweeps.labelled import to_pandas as to_pandas
 from .sweeps.labelled import to_xarray as to_xarray
 from .sweeps.sweep import sweep as sweep

@@ -18,6 +18,7 @@ from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import Offer
+from lpa_jax.estimators.discrete import USE_EXPECTED, refusing_derivatives
 from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise, unit_noise
 
 
@@ -66,6 +67,9 @@ class LowRankRewards(Environment):
         return self.family.mean(arms.values(self.theta))
 
     def reward(self, key: Array, state: Any, arm: Array, mean: Array) -> Array:
+        if self.family is not GAUSSIAN:
+            refusal = f"A {self.family} reward is discrete, so it has no derivative in mean. {USE_EXPECTED}"
+            mean = refusing_derivatives(mean, refusal)
         return self._from_draws(self._noise_draws(key, ()), arm, mean)
 
     def _draws(self, key: Array, rounds: int) -> Array:

@@ -18,14 +18,18 @@ from lpa_jax._jax import Scalar, as_pytree, compiled, replace
 from lpa_jax.arms.alias import alias_tables, draw_from_table
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
 from lpa_jax.arms.subspaces import as_matrix, real_arms, to_real
-from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw
-from lpa_jax.estimators.discrete import warns_if_differentiated
+from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, rescaled
+from lpa_jax.estimators.discrete import USE_EXPECTED, call_refusing_jumps, refusing_derivatives
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise, unit_noise
 from lpa_jax.linalg.grouping import one_by_one
 
 _SAMPLES_IN_CACHE = 8192
 """A CPU draws seeds in groups of about this many samples in all, which fit in its cache."""
+_NOISE_JUMPS = (
+    "distribution compares or rounds a number that is being differentiated, so its noise may jump, and a "
+    "derivative would miss that. Use lpa.finite_difference, or hold the number fixed with lax.stop_gradient."
+)
 
 
 def sample(
@@ -41,13 +45,13 @@ def sample(
 ) -> Samples:
     """Draw n arms from `weights` and measure each with noise.
 
-    The drawn arms, clicks and counts are discrete. A derivative through them gives a `BiasedGradientWarning`;
-    use `expected`.
+    The drawn arms, clicks and counts are discrete. A derivative through them raises a `ValueError`; use
+    `expected` or `finite_difference`.
 
     Args:
         key: Random key.
         arms: The arm set.
-        weights: The design to draw from.
+        weights: The design to draw from. Only the proportions matter.
         theta: The true matrix, shape (d1, d2). If the arms have a subspace, it must lie there.
         n: The number of measurements.
         noise: σ, the scale of the noise.
@@ -60,12 +64,13 @@ def sample(
         [4.0, 4.0]
     """
     given = checked_experiment(arms, weights, theta, n, noise, distribution=distribution, family=family)
-    given = given._replace(weights=warns_if_differentiated(given.weights, "the arms that sample draws"))
+    refusal = (
+        f"sample has no derivative in weights, since the arms that it draws are discrete. {USE_EXPECTED}"
+    )
+    given = given._replace(weights=refusing_derivatives(given.weights, refusal))
     if given.family is not GAUSSIAN:
-        watched = warns_if_differentiated(
-            (given.arms, given.theta), f"the {given.family} responses of sample"
-        )
-        given = given._replace(arms=watched[0], theta=watched[1])
+        refusal = f"sample has no derivative in arms or theta, since {given.family} responses are discrete."
+        given = refusing_derivatives(given, f"{refusal} {USE_EXPECTED}")
     return verified(drawn(key, given, check.whole("n", n)))
 
 
@@ -78,6 +83,11 @@ class Experiment(NamedTuple):
     noise: Scalar
     distribution: Any
     family: Family
+
+    @property
+    def has_normal_noise(self) -> bool:
+        is_normal = self.distribution.func is jax.random.normal and not self.distribution.keywords
+        return self.family is GAUSSIAN and is_normal
 
 
 def checked_experiment(
@@ -107,14 +117,14 @@ def verified(samples: Samples) -> Samples:
 @compiled("n", fast_compile=True)
 def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
     arms, weights, theta, noise, distribution, family = experiment
+    weights = rescaled(weights)
     eta, tables = arms.values(theta), alias_tables(weights)
     valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
     valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(eta).max(), noise)
-    means = materialised(jnp.where(valid, family.mean(eta), jnp.nan))
+    means = materialised(jnp.where(valid, family.signed_mean(eta), jnp.nan))
     arm_key, noise_key = jax.random.split(key)
 
     # Plain normal noise comes from the same pass as the arms. Any other randomness is added afterwards.
-    is_normal = family is GAUSSIAN and distribution.func is jax.random.normal and not distribution.keywords
     columns = arms.grid[1] if isinstance(arms, PairArms) else 1
     index, response = one_by_one(
         functools.partial(_measure, n=n, columns=columns),
@@ -122,14 +132,15 @@ def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
         tables,
         None if tables else draw(arm_key, weights, n),
         means,
-        noise if is_normal else None,
+        noise if experiment.has_normal_noise else None,
         lanes=max(1, _SAMPLES_IN_CACHE // n),
     )
     if family is not GAUSSIAN:
         response = family.respond(family.draws(noise_key, (n,), eta.dtype), response)
         response = jnp.where(valid & jnp.all(family.possible(response)), response, jnp.nan)
-    elif not is_normal:
-        response += (noise * unit_noise(distribution, noise_key, (n,), eta.dtype)).astype(eta.dtype)
+    elif not experiment.has_normal_noise:
+        draw_noise = functools.partial(unit_noise, distribution, shape=(n,), dtype=eta.dtype)
+        response += (noise * call_refusing_jumps(draw_noise, noise_key, _NOISE_JUMPS)).astype(eta.dtype)
     # The constructor checks every sample that it is given, and these need no check.
     described = Samples(arms, index[:1], response[:1], weights, family=family)
     return replace(described, index=index, response=response)
