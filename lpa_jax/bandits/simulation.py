@@ -1,6 +1,5 @@
 """Play a policy against an environment, in memory that does not grow with the horizon."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -21,7 +20,7 @@ from lpa_jax.bandits.phase import NEVER, Phase, Pulls, estimate_of, has_stopped
 from lpa_jax.bandits.progress import Progress
 from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.bandits.trace import Tape, Trace, checkpoint_steps
-from lpa_jax.estimators.discrete import warns_if_differentiated
+from lpa_jax.estimators.discrete import NO_DERIVATIVE_OF_A_RUN, call_refusing_derivatives
 from lpa_jax.estimators.sampling import value_rounding
 from lpa_jax.status import Status, status_of, worst
 
@@ -42,7 +41,7 @@ def simulate(
     """Run `policy` on `bandit` for `horizon` rounds.
 
     Under tracing, a policy that has a bad argument, or chooses an arm that is not on offer, gives NaN regret.
-    A derivative holds the policy's choices fixed, and so gives a `BiasedGradientWarning`.
+    The policy's choices are discrete, so a derivative raises a `ValueError`; use `finite_difference`.
 
     Args:
         key: Random key. Under one key, every policy meets the same offers from an environment with no state.
@@ -70,14 +69,12 @@ def simulate(
         horizon = checked_horizon(check.whole("horizon", horizon))
         checkpoints = min(checkpoints, horizon)
         max_width = horizon if history else _SHORT_BLOCK if horizon <= _SHORT_BLOCK else _LONG_BLOCK
-    warning_of_bias = functools.partial(
-        warns_if_differentiated, through="the choices of the policy in simulate"
-    )
-    game, state = set_up(key, warning_of_bias(policy), bandit, horizon)
-    trace = _simulate(
-        *warning_of_bias((game, state)), checkpoint_steps(horizon, checkpoints), max_width, history, record
-    )
-    trace = warning_of_bias(trace)  # This catches derivatives in arrays that a user's functions close over.
+
+    def play() -> Trace:
+        game, state = set_up(key, policy, bandit, horizon)
+        return _simulate(game, state, checkpoint_steps(horizon, checkpoints), max_width, history, record)
+
+    trace = call_refusing_derivatives(play, NO_DERIVATIVE_OF_A_RUN)
     if check.has_failed(trace.regret):
         raise ValueError(
             f"policy chose an arm outside 0 to {len(trace.counts) - 1} or one that was not available, or its "
