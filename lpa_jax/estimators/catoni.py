@@ -18,6 +18,7 @@ from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.arms.subspaces import as_matrix, matrix_dtype
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
+from lpa_jax.estimators.jumps import continuous_call
 from lpa_jax.estimators.samples import (
     Samples,
     check_samples,
@@ -60,7 +61,7 @@ def catoni(matrices: ArrayLike) -> Array:
 
 @compiled()
 def _catoni(matrices: Array) -> Array:
-    return spectral_map(_psi_of_values, matrices, None)[0]
+    return continuous_call(lambda: spectral_map(_psi_of_values, matrices, None)[0])
 
 
 def one_sample_estimates(samples: Samples, pilot: ArrayLike | None = None) -> Array:
@@ -120,6 +121,10 @@ def residuals(samples: Samples, pilot: Array | None, scale: Any, window: tuple[A
 
 def catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
     """`Σ_i catoni(errors[i]·H[index[i]])`, in the cheapest way that the form of Q⁻¹ allows."""
+    return continuous_call(lambda: _catoni_sum(arms, inverse, errors))
+
+
+def _catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
     if isinstance(inverse, DiagonalInverse):
         return arms.combine(_per_arm(inverse.table.reshape(-1, 1), errors)[:, 0])
     if isinstance(inverse, KroneckerInverse):

@@ -10,6 +10,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.subspaces import is_complex, possible_rank, projected
+from lpa_jax.estimators.jumps import continuous_call
 from lpa_jax.linalg.hermitian import embedded, unembedded
 from lpa_jax.linalg.spectral import spectral_map
 
@@ -74,6 +75,8 @@ def truncate(matrix: Array, threshold: Scalar, rank: int | None, arms: ArmSet | 
         keep = (leading > threshold) & (jnp.arange(len(values)) < most * (1 + doubled))
         return values * jnp.where(jnp.isnan(threshold), jnp.nan, keep).astype(values.dtype)
 
-    matrix, values = spectral_map(kept, embedded(matrix), (threshold, most))
+    # A singular value that crosses the threshold makes a jump of that size.
+    real = embedded(matrix)
+    matrix, values = continuous_call(lambda: spectral_map(kept, real, (threshold, most)), jump=threshold)
     matrix, found = unembedded(matrix, doubled), jnp.sum(values > 0, dtype=jnp.int32) // (1 + doubled)
     return Estimate(matrix if arms is None else projected(arms, matrix), found)

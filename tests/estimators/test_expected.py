@@ -1,6 +1,6 @@
-"""Derivatives through random draws: the warning, and the unbiased ones of `expected`."""
+"""The derivatives of `expected` are unbiased, or are refused."""
 
-import warnings
+import functools
 
 import jax
 import jax.flatten_util
@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.stats
-from calls import once
+from calls import each, once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
@@ -19,48 +19,15 @@ KEY, ARMS = jax.random.key(0), np.array([[[1.0, 0.0]], [[0.5, 2.0]]])
 THETA, WEIGHTS = np.array([[0.4, -0.3]]), np.array([0.6, 1.4])
 
 
-def mean_response(weights, theta, family="gaussian"):
-    return lpa.sample(KEY, ARMS, weights, theta, 20, family=family).response.mean()
-
-
-def regret(theta, exploration):
-    policy = lpa.policies.explore_then_commit("uniform", lpa.parts.nuclear_norm(), exploration)
-    return lpa.simulate(KEY, policy, lpa.Bandit(ARMS, theta), 20).regret[-1]
-
-
-@pytest.mark.parametrize(
-    "derivative",
-    [
-        lambda: jax.grad(jax.jit(mean_response))(WEIGHTS, THETA),
-        lambda: jax.grad(mean_response, 1)(WEIGHTS, THETA, "bernoulli"),
-        lambda: jax.jacfwd(regret, 0)(THETA, 5.0),
-        lambda: jax.jacfwd(regret, 1)(THETA, 5.0),
-    ],
-    ids=["arms", "clicks", "choices", "policy"],
-)
-def test_a_derivative_through_something_discrete_warns_in_the_users_code(derivative):
-    with pytest.warns(lpa.BiasedGradientWarning, match="lpa.expected") as caught:
-        jax.eval_shape(derivative)
-    assert caught[0].filename == __file__
-
-
-def test_a_sound_derivative_does_not_warn():
-    with warnings.catch_warnings(action="error"):
-        jax.eval_shape(jax.grad(jax.jit(mean_response), 1), WEIGHTS, THETA)
-        jax.eval_shape(
-            jax.grad(lambda weights: mean_response(jax.lax.stop_gradient(weights), THETA)), WEIGHTS
-        )
-
-
 def assert_unbiased(estimate, exact, *arguments):
     """Each derivative, over 20 keys, is within four standard errors of the exact one, and those are small."""
 
     def slopes(function):
         return jax.flatten_util.ravel_pytree(jax.grad(function, range(len(arguments)))(*arguments))[0]
 
-    each = jax.jit(jax.vmap(lambda key: slopes(lambda *at: estimate(key, *at))))(jax.random.split(KEY, 20))
-    wanted, error = jax.jit(lambda: slopes(exact))(), scipy.stats.sem(each)
-    assert np.all(np.abs(np.mean(each, axis=0) - wanted) <= 4 * error)
+    found = jax.jit(jax.vmap(lambda key: slopes(lambda *at: estimate(key, *at))))(jax.random.split(KEY, 20))
+    wanted, error = jax.jit(lambda: slopes(exact))(), scipy.stats.sem(found)
+    assert np.all(np.abs(np.mean(found, axis=0) - wanted) <= 4 * error)
     assert error.max() < 0.02 * np.abs(wanted).max()
 
 
@@ -69,7 +36,7 @@ def assert_unbiased(estimate, exact, *arguments):
     [
         ({"family": "bernoulli"}, jax.nn.sigmoid),
         ({"family": "poisson"}, lambda eta: 1 - jnp.exp(-jnp.exp(eta))),
-        ({"noise": 0.5, "continuous": False}, lambda eta: jax.scipy.stats.norm.cdf(eta / 0.5)),
+        ({"noise": 0.5}, lambda eta: jax.scipy.stats.norm.cdf(eta / 0.5)),
     ],
     ids=["bernoulli", "poisson", "gaussian"],
 )
@@ -90,17 +57,17 @@ def test_the_second_derivative_of_a_discontinuous_loss_is_unbiased():
         def positive(samples):
             return samples.response[0] > 0
 
-        return lpa.expected(positive, key, ARMS[:1], [1], THETA, 1, 40_000, noise, continuous=False)
+        return lpa.expected(positive, key, ARMS[:1], [1], THETA, 1, 40_000, noise)
 
     exact = jax.grad(lambda noise: jax.scipy.stats.norm.cdf(0.4 / noise))
     assert_unbiased(jax.grad(estimate, 1), exact, 0.5)
 
 
-def error_of_the_one_sample_mean(key, arms, weights, theta, noise, seeds=3000):
+def error_of_the_one_sample_mean(key, arms, weights, theta, noise, seeds=3000, continuous=True):
     def loss(samples):
         return jnp.sum((lpa.one_sample_estimates(samples).mean(axis=0) - theta) ** 2)
 
-    return lpa.expected(loss, key, arms, weights, theta, 5, seeds, noise)
+    return lpa.expected(loss, key, arms, weights, theta, 5, seeds, noise, continuous=continuous)
 
 
 def exact_error(arms, weights, theta, noise):
@@ -111,8 +78,119 @@ def exact_error(arms, weights, theta, noise):
     ) / 5
 
 
-def test_the_gradient_of_an_estimators_error_is_unbiased_in_every_argument():
-    assert_unbiased(error_of_the_one_sample_mean, exact_error, ARMS, WEIGHTS, THETA, 0.5)
+@pytest.mark.parametrize(("continuous", "seeds"), [(True, 3000), (False, 12_000)])
+def test_the_gradient_of_an_estimators_error_is_unbiased_in_every_argument(continuous, seeds):
+    estimate = functools.partial(error_of_the_one_sample_mean, seeds=seeds, continuous=continuous)
+    assert_unbiased(estimate, exact_error, ARMS, WEIGHTS, THETA, 0.5)
+
+
+def test_the_gradient_of_a_simple_regret_is_unbiased_by_default_in_float32():
+    """The loss compares the responses, and also the Θ that it closes over, but never one with the other."""
+    arms, n = lpa.arms.entries(2, 3, "float32"), 4
+    theta, weights = np.float32([[0.3, 0, -0.2], [0.1, 0.9, 0.4]]), np.float32([1, 0, 0, 0, 0, 0])
+
+    def estimate(key, theta):
+        def regret(samples):  # It picks the sampled arm if that looks positive, and otherwise the last.
+            means = theta.ravel()
+            return means[means.argmax()] - means[jnp.where(samples.response.mean() > 0, 0, 5)]
+
+        return lpa.expected(regret, key, arms, weights, theta, n, 2000)
+
+    def exact(theta):
+        chance = jax.scipy.stats.norm.cdf(n**0.5 * theta[0, 0])
+        return theta[1, 1] - chance * theta[0, 0] - (1 - chance) * theta[1, 2]
+
+    assert_unbiased(estimate, exact, theta)
+
+
+def test_a_continuous_loss_has_the_exact_slope_with_any_noise():
+    def mean(theta):
+        how = {"distribution": jax.random.laplace, "continuous": True}
+        return lpa.expected(lambda samples: samples.response.mean(), KEY, ARMS, [0, 1], theta, 3, 2, **how)
+
+    assert_allclose(once(jax.grad(mean), THETA), ARMS[1])
+
+
+def passes(samples, level=0.0):
+    return samples.response.mean() > level
+
+
+def chance(loss=passes, arms=ARMS, weights=WEIGHTS, theta=THETA, noise=1.0, **how):
+    return lpa.expected(loss, KEY, arms, weights, theta, 8, 3, noise, **how)
+
+
+def lowpopart_entry(**how):
+    return lambda samples: lpa.lowpopart(samples, noise=1.0, pilot_error=1.0, **how).matrix[0, 0]
+
+
+def picks_first(samples):
+    return samples.arms.values(lpa.one_sample_estimates(samples).mean(axis=0)).argmax() == 0
+
+
+def passes_in_a_loop(level):
+    return lambda samples: jax.lax.map(lambda y: jnp.floor(y - level), samples.response).sum()
+
+
+def in_the_order_of_distance(level):
+    return lambda samples: jax.lax.sort_key_val(jnp.abs(samples.response - level), samples.response)[1][0]
+
+
+REFUSED = {
+    "a level": (lambda x: chance(functools.partial(passes, level=x)), "loss compares"),
+    "a loop": (lambda x: chance(passes_in_a_loop(x)), "loss compares"),
+    "an order": (lambda x: chance(in_the_order_of_distance(x)), "loss compares"),
+    "a choice of arms": (lambda x: chance(picks_first, arms=x * ARMS), "loss compares"),
+    "a threshold": (lambda x: chance(lowpopart_entry(threshold=0.3), weights=x + WEIGHTS), "loss compares"),
+    "no noise": (lambda x: chance(theta=x * THETA, noise=0), "needs normal noise"),
+    "other noise": (lambda x: chance(theta=x * THETA, distribution=jax.random.laplace), "needs normal noise"),
+    "a distribution": (
+        lambda x: chance(distribution=lambda *how: x + jax.random.normal(*how)),
+        "needs normal noise",
+    ),
+}
+ACCEPTED = {
+    "a rank": lambda x: chance(lowpopart_entry(rank=1), arms=x * ARMS, weights=x + WEIGHTS),
+    "a threshold that stays": lambda x: chance(lowpopart_entry(threshold=0.3), theta=x * THETA),
+    "a median": lambda x: chance(lambda samples: jnp.median(samples.response - x)),
+    "clicks": lambda x: chance(functools.partial(passes, level=x), family="bernoulli"),
+    "weights": lambda x: chance(weights=x + WEIGHTS, distribution=jax.random.laplace),
+    "vouched for": lambda x: chance(lambda s: jnp.where(passes(s, x), s.response.mean(), x), continuous=True),
+}
+
+
+@pytest.mark.parametrize(("function", "message"), REFUSED.values(), ids=REFUSED)
+def test_a_derivative_that_would_miss_a_jump_is_refused(function, message):
+    assert jax.eval_shape(function, 0.5).shape == ()
+    with pytest.raises(ValueError, match=f"{message}.*continuous=True.*finite_difference"):
+        jax.eval_shape(jax.grad(function), 0.5)
+
+
+def test_a_missed_jump_is_refused_outside_jit_too():
+    with pytest.raises(ValueError, match="loss compares"):
+        jax.grad(REFUSED["a level"][0])(0.5)
+
+
+@pytest.mark.parametrize("function", ACCEPTED.values(), ids=ACCEPTED)
+def test_a_derivative_that_misses_no_jump_is_taken(function):
+    assert jax.eval_shape(jax.grad(function), 0.5).shape == ()
+
+
+def test_a_traced_noise_that_is_lost_in_rounding_gives_no_derivative_in_theta():
+    both = jax.vmap(jax.value_and_grad(lambda x, noise: chance(theta=x * THETA, noise=noise)), (None, 0))
+    values, slopes = once(both, 1.0, np.array([0, 1e-18, 1]))
+    assert np.isfinite(values).all()
+    assert np.isnan(slopes).tolist() == [True, True, False]
+
+
+def test_the_size_of_the_weights_changes_no_gradient_even_if_their_sum_overflows():
+    arms, theta = lpa.arms.entries(40, 50), np.linspace(0, 1, 2000).reshape(40, 50)
+
+    def total(logs):
+        return chance(lambda samples: samples.response.sum(), arms, jnp.exp(logs), theta)
+
+    usual, large = each(jax.grad(total), np.array([np.zeros(2000), np.full(2000, np.log(2e305))]))
+    assert np.abs(usual).max() > 0.1
+    assert_allclose(large, usual, atol=0.01)  # Smaller slopes, divided by such weights, underflow.
 
 
 def test_optax_finds_the_best_weights_from_uniform_ones():
