@@ -16,8 +16,7 @@ RELEASED = json.loads((ROOT / "tests/fixtures/api.json").read_text())
 def test_released_call_still_binds(name):
     positional, keywords = RELEASED[name]
     function = operator.attrgetter(name)(lpa)
-    is_warning = isinstance(function, type) and issubclass(function, Warning)
-    parameters = {} if is_warning else inspect.signature(function).parameters
+    parameters = inspect.signature(function).parameters
     assert list(parameters)[: len(positional)] == positional
     assert set(keywords) <= set(parameters)
 
