@@ -4,6 +4,8 @@ import contextlib
 import errno
 import json
 import os
+import stat
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -23,21 +25,41 @@ NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A temporary path with the same suffix, which replaces `path` once the block has succeeded."""
-    path = Path(path)
-    temporary = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
+    """A temporary path with the same suffix, which replaces `path` once the block has succeeded.
+
+    Each call has a temporary file of its own, so of several writers the last one wins whole. A link stays,
+    and its target is replaced. A file that exists keeps its mode.
+    """
+    target = Path(os.path.realpath(path))
+    temporary = target.parent / f"{PARTIAL}{uuid.uuid4().hex}{Path(path).suffix}"
     UNFINISHED.add(temporary)
     try:
+        mode = _mode_of(target)
+        # The new contents of a private file are private while they are written, too.
+        temporary.touch(0o666 if mode is None else 0o600, exist_ok=False)
         yield temporary
         with open(temporary, "rb+") as file:
             os.fsync(file.fileno())
-        os.replace(temporary, path)
+        if mode is not None:
+            temporary.chmod(mode)
+        os.replace(temporary, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
         UNFINISHED.discard(temporary)
+
+
+def _mode_of(path: Path) -> int | None:
+    """The permissions of the file that is to be replaced, or `None` if there is none yet."""
+    try:
+        mode = path.stat().st_mode
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(mode):
+        raise OSError(errno.EINVAL, "It is a folder, a device or a pipe, and not a file")
+    return stat.S_IMODE(mode)
 
 
 @contextlib.contextmanager
