@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import ArmFlags, Force, Hermitian, Json, Standardise, Subspace, Top, reads_files
+from lpa_jax.cli.options import (
+    ArmFlags,
+    Force,
+    Hermitian,
+    Json,
+    Overlap,
+    Standardise,
+    Subspace,
+    Top,
+    reads_files,
+)
 from lpa_jax.cli.output import check_output, note, note_unused, number, print_table, write_csv
 
 if TYPE_CHECKING:
@@ -33,7 +43,9 @@ def design(
         Path | None, Option(help="For G and XY: an array file of the matrices to predict.")
     ] = None,
     tol: Annotated[float, Option(help="The certified gap at which to stop.")] = 1e-4,
-    taken: Annotated[Path | None, Option(help="Measurements already made; needs --budget.")] = None,
+    taken: Annotated[
+        list[Path] | None, Option(help="Measurements already made, once for each file; needs --budget.")
+    ] = None,
     cost: Annotated[Path | None, Option(help="A table with each arm's cost; needs --budget.")] = None,
     out: Annotated[Path | None, Option(help="Write the plan here, as a CSV to fill in.")] = None,
     standardise: Standardise = False,
@@ -42,10 +54,12 @@ def design(
     top: Top = None,
     as_json: Json = False,
     force: Force = False,
+    overlap: Overlap = None,
     reading: Any = None,
 ) -> None:
     """Choose which arms to measure, and how often."""
-    check_output(out, force, "--out", [*arms, taken, cost, targets])
+    taken = taken or []
+    check_output(out, force, "--out", [*arms, *taken, cost, targets])
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
     criterion, marks = criterion.upper(), ArmFlags(standardise, subspace, hermitian)
@@ -65,7 +79,7 @@ def design(
 
     with jax.enable_x64():
         with honouring(dialect := Dialect(**reading), note):
-            task = planning.read_task(arms, dialect, marks, budget, taken, cost, targets)
+            task = planning.read_task(arms, dialect, marks, budget, taken, overlap, cost, targets)
         read, found, plan, notes = planning.solved(task, criterion, tol)
         checked_targets = as_targets(read.arms, criterion, task.targets)
         uniform = uniform_value(read.arms, criterion, budget or 1.0, task.taken, task.prices, checked_targets)
@@ -79,11 +93,14 @@ def design(
     amounts = weights if counts is None else counts
     order = planning.listed(found, plan)
     if out is not None:
-        named_by = arms[0] if len(arms) == 1 and len(read.labels) == 2 else taken if dialect.columns else None
-        _write_plan(out, read, read_listing(named_by, dialect) if named_by else None, np.sort(order), amounts)
+        named_by = arms if len(arms) == 1 and len(read.labels) == 2 else taken if dialect.columns else []
+        _write_plan(
+            out, read, read_listing(named_by[0], dialect) if named_by else None, np.sort(order), amounts
+        )
     note(*notes)
     note_unused("--top", bool(top) and as_json, "with --json")
     note_unused("--force", force and not out, "without --out")
+    note_unused("--overlap", bool(overlap) and not taken, "without --taken")
     if not found.converged:
         note(f"The design stopped at a gap of {found.gap:.1e}, short of --tol.")
     if as_json:

@@ -15,6 +15,7 @@ from lpa_jax.cli.options import (
     Hermitian,
     Json,
     Lowest,
+    Overlap,
     Seed,
     Standardise,
     Subspace,
@@ -85,6 +86,7 @@ def estimate(
     top: Top = None,
     as_json: Json = False,
     force: Force = False,
+    overlap: Overlap = None,
     reading: Any = None,
 ) -> None:
     """Estimate the matrix, its rank and the best arms from measurements."""
@@ -112,7 +114,7 @@ def estimate(
 
     with jax.enable_x64():
         with honouring(dialect := FamilyDialect(**reading, family=request.family), note):
-            listing = read_sheets(measurements, dialect)
+            listing = read_sheets(measurements, dialect, overlap)
             read, features = _read(request, listing, dialect)
         found = _estimated(request, read, features)
     note(*dict.fromkeys([*read.notes, *read.arms.notes, *found.notes]))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import FAMILIES, Force, Json, Lowest, Seed, Top, checked_family, reads_files
+from lpa_jax.cli.options import FAMILIES, Force, Json, Lowest, Overlap, Seed, Top, checked_family, reads_files
 from lpa_jax.cli.output import DISAGREEMENT, check_output, note, note_unused, number, print_table, write_csv
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ def next_batch(
     top: Top = None,
     as_json: Json = False,
     force: Force = False,
+    overlap: Overlap = None,
     reading: Any = None,
 ) -> None:
     """Propose the next batch of cells to measure in a partly filled table."""
@@ -59,7 +60,7 @@ def next_batch(
 
     with jax.enable_x64():
         with honouring(dialect := FamilyDialect(**reading, family=family and checked_family(family)), note):
-            listing = read_sheets(table, dialect)
+            listing = read_sheets(table, dialect, overlap)
             screen = inputs.screen_from(listing, arms or [], dialect)
         family = family_of(listing, dialect)
         measured, free, notes = _candidates(listing, screen, batch)

@@ -60,6 +60,10 @@ class ArmFlags(NamedTuple):
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace output files that exist.")]
+Overlap = Annotated[
+    str | None,
+    typer.Option(help="same or separate: what equal lines of two sheets are, where they may be chance."),
+]
 Top = Annotated[int | None, typer.Option(min=1, help="How many arms to print.")]
 Lowest = Annotated[bool, typer.Option("--lowest", help="The best arms are those with the lowest values.")]
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="For the random choices; by default 0.")]

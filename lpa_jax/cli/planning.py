@@ -12,10 +12,14 @@ from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.arms.whitening import space_of
 from lpa_jax.cli import inputs
 from lpa_jax.cli.options import ArmFlags
-from lpa_jax.io import Dialect, LabelledArms, read_measurements
+from lpa_jax.io import Dialect, LabelledArms
 from lpa_jax.io.arms import paired
 from lpa_jax.io.arrays import read_matrices
 from lpa_jax.io.components import Components, Cut
+from lpa_jax.io.listing import Listing
+from lpa_jax.io.measurements import measurements_in
+from lpa_jax.io.sheets import read_sheets
+from lpa_jax.io.tables import read_listing
 
 _NEGLIGIBLE = 1e-4
 """The arms with the least weight are left off the list, up to this total."""
@@ -48,7 +52,8 @@ def read_task(
     dialect: Dialect,
     marks: ArmFlags,
     budget: float | None,
-    taken: Path | None,
+    taken: Sequence[Path],
+    overlap: str | None,
     cost: Path | None,
     targets: Path | None,
 ) -> Task:
@@ -64,7 +69,7 @@ def read_task(
         marks,
         len(paths) == 2,
         budget,
-        None if taken is None else _per_arm(taken, arms, dialect, notes)[0],
+        _per_arm(read_sheets(taken, dialect, overlap), arms, notes)[0] if taken else None,
         None if cost is None else _prices(cost, arms, dialect, notes),
         None if targets is None else read_matrices(targets, dialect, "targets", marks.hermitian),
         notes,
@@ -132,11 +137,9 @@ def _check_budget(arms: LabelledArms, budget: float, done: Any, prices: Any, has
         )
 
 
-def _per_arm(
-    path: Path, arms: LabelledArms, dialect: Dialect, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each arm, how many values the file gives, and their sum."""
-    read = read_measurements(path, arms, dialect)
+def _per_arm(listing: Listing, arms: LabelledArms, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """For each arm, how many values the listing gives, and their sum."""
+    read = measurements_in(listing, arms)
     notes += [each for each in read.notes if each not in notes]
     index, k = np.asarray(read.samples.index), len(arms.arms)
     return np.bincount(index, minlength=k), np.bincount(index, np.asarray(read.samples.response), k)
@@ -145,9 +148,9 @@ def _per_arm(
 def _prices(path: Path, arms: LabelledArms, dialect: Dialect, notes: list[str]) -> np.ndarray:
     try:  # First try the user's headers for the labels with "cost" for the value.
         own = dataclasses.replace(dialect, columns=(*dialect.columns[:-1], "cost") if dialect.columns else ())
-        counts, prices = _per_arm(path, arms, own, notes)
+        counts, prices = _per_arm(read_listing(path, own), arms, notes)
     except ValueError:
-        counts, prices = _per_arm(path, arms, dialect, notes)
+        counts, prices = _per_arm(read_listing(path, dialect), arms, notes)
     bad = (counts != 1) | (prices <= 0)
     if bad.any():
         raise ValueError(

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from lpa_jax._files import PathLike
 from lpa_jax.io.arrays import is_array_file
 from lpa_jax.io.cells import JOINT, read_cells
+from lpa_jax.io.copies import counted_once
 from lpa_jax.io.counts import checked_counts
 from lpa_jax.io.dialect import Dialect, FamilyDialect
 from lpa_jax.io.labels import canonical_form
@@ -19,13 +19,18 @@ from lpa_jax.io.long import long_listing
 from lpa_jax.io.tables import read_listing
 from lpa_jax.io.wide import span_of
 
-_MIN_COPIED_CLICKS = 10
 
+def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None, overlap: str | None = None) -> Listing:
+    """Join the measurements of several files. The labels and headers are those of the first.
 
-def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None) -> Listing:
-    """Join the measurements of several files. The labels and headers are those of the first."""
+    A measurement that stands in several counts once. Where equal lines could as well be repeats, `overlap`
+    must say whether they are the "same" measurements or "separate" ones.
+    """
+    if overlap not in (None, "same", "separate"):
+        raise ValueError(f"--overlap must be same or separate, not {overlap!r}.")
     dialect = dialect or Dialect()
     joined = read_listing(paths[0], dialect)
+    sizes = [int(np.sum(~np.isnan(joined.values)))]
     for number, path in enumerate(paths[1:], 1):
         later = _later_sheet(path, dialect)
         if any(os.path.samefile(path, earlier) for earlier in paths[:number]):
@@ -33,7 +38,8 @@ def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None) -> Listing:
                 f"{path} is given twice, which would count its measurements twice; give it once."
             )
         joined = _joined(joined, later)
-    return joined
+        sizes.append(int(np.sum(~np.isnan(later.values))))
+    return counted_once(joined, dict(zip(map(str, paths), sizes, strict=True)), overlap)
 
 
 def _later_sheet(path: PathLike, dialect: Dialect) -> Listing:
@@ -64,19 +70,17 @@ def _joined(first: Listing, later: Listing) -> Listing:
         sides.append(Side(side.headers, labels))
         positions.append(np.r_[own, numbers[theirs]])
     values, n = np.r_[first.values, later.values], len(first.values)
-    lines, has_value = list(zip(*positions, trials.tolist(), values.tolist(), strict=True)), ~np.isnan(values)
-    filled, kept = np.flatnonzero(has_value[n:]) + n, np.ones(len(values), bool)
-    if _is_a_copy([lines[i] for i in np.flatnonzero(has_value[:n])], [lines[i] for i in filled]):
-        notes.append(f"{later.name}: all its values stand in an earlier file too, and count once.")
-        kept[n:] = False
+    has_value = ~np.isnan(values)
+    filled = np.flatnonzero(has_value[n:]) + n
     cells = np.asarray(np.ravel_multi_index(positions, [len(side.labels) for side in sides]))
     answered = np.r_[np.isin(cells[:n], cells[filled]), np.isin(cells[n:], cells[:n])]
-    used = np.flatnonzero(kept & (has_value | ~answered))
+    used = np.flatnonzero(has_value | ~answered)
     # A batch lists some of the earlier candidates. A wide table, or a list of all cells, is the table again.
     is_batch = not later.is_wide and not np.isin(cells[:n], cells[n:]).all()
     old_labels = np.all([p[n:] < len(side.labels) for p, side in zip(positions, first.sides, strict=True)], 0)
     were_candidates = answered[n:] if first.lists_candidates else old_labels
-    pending = {lines[i][:-2] for i in n + np.flatnonzero(is_batch & were_candidates & ~has_value[n:])}
+    waiting = n + np.flatnonzero(is_batch & were_candidates & ~has_value[n:])
+    pending = set(zip(*(p[waiting].tolist() for p in positions), strict=True))
 
     def place(i: int) -> str:
         return first.place(used[i]) if used[i] < n else f"with {later.name}, {later.place(used[i] - n)}"
@@ -101,14 +105,6 @@ def _trials_of(own: Listing, other: Listing) -> np.ndarray:
             f"{other.name} has a column {other.trials_header!r}, and {own.name} has none; add it."
         )
     return np.ones(len(own.values)) if own.trials is None else own.trials
-
-
-def _is_a_copy(earlier: list[tuple], later: list[tuple]) -> bool:
-    """Whether the later lines, which end in trials and a value, repeat earlier ones beyond chance."""
-    outcomes = {line[-2:] for line in later}
-    if outcomes <= {(1, 0), (1, 1)}:  # A new log of clicks has only lines that the last one had too.
-        return len(later) >= _MIN_COPIED_CLICKS and later == earlier[-len(later) :]
-    return len(outcomes) > 1 and Counter(later) <= Counter(earlier)
 
 
 def _extended(side: Side, other: Side) -> tuple[list[Label], np.ndarray]:

@@ -30,6 +30,8 @@ FILES = {
     "clicks.csv": "row,column,value,views\na,x,1,9\na,y,0,7\nb,x,1,5\nb,y,,\n",
     "numbered.csv": "arm,value\n0,1\n1,2\n2,4\n3,3\n",
     "cost.csv": "arm,cost\n0,1\n1,2\n2,1\n3,2\n",
+    "again.csv": "row,column,value\na,x,1\n",
+    "first.csv": "arm,value\n0,1\n",
     "old.csv": "text",
     "comma.csv": "seed;x;y\na;1.500;2\nb;4;9\nc;7;3\n",
     "colon.csv": WIDE.format(9).replace(",", ":"),
@@ -60,6 +62,9 @@ HONOURED = {
     "next zero.csv --batch 3": "--seed 1",
     "next t.csv --batch 2 --out old.csv": "--force",
     "next clicks.csv --batch 1": "--trials views",
+    "next t.csv again.csv --batch 1": "--overlap same|--overlap separate",
+    "estimate t.csv again.csv": "--overlap same|--overlap separate",
+    "design arms.npy --budget 20 --taken numbered.csv --taken first.csv": "--overlap same|--overlap separate",
     "estimate t.csv": "--arms rows.csv|--estimator fit|--family poisson|--rank 1|--robust|--noise 2|--lowest|"
     "--out m.csv|--plot p.png|--seed 1|--top 1|--json",
     "estimate t.csv --rank 1": "--arms columns.csv",
@@ -82,18 +87,18 @@ REFUSED = {
     "next clicks.csv --batch 1": "--labels row|--columns a,b,c|--trials value|"
     "--trials views --family gaussian",
     "estimate full.npy": "--trials x|--ignore x|--columns a,b,c|--variable v|--labels x",
-    "estimate t.csv": "--standardise|--subspace|--hermitian|--robust --family poisson",
+    "estimate t.csv": "--standardise|--subspace|--hermitian|--robust --family poisson|--overlap maybe",
     "design arms.npy": "--trials views|--targets arms.npy|--cost cost.csv|--standardise|--sheet one",
     "run recovery": "--columns a,b,c|--data t.csv|--skip-unlabelled",
     "run screen --data clicks.csv": "--trials views|--sheet one|--ignore q",
     "report results --against {method}": "--quantiles 0.5",
 }
 HARMLESS = {
-    "next t.csv --batch 1 --goal map --json": "--lowest|--top 1|--force",
+    "next t.csv --batch 1 --goal map --json": "--lowest|--top 1|--force|--overlap same",
     "estimate full.npy --estimator fit": "--seed 1|--force|--decimal ,|--encoding cp1251|"
     "--header-row 2|--blank nd",
     "estimate t.csv --arms rows.csv": "--standardise",
-    "design arms.npy --json": "--top 1|--force|--delimiter ;",
+    "design arms.npy --json": "--top 1|--force|--delimiter ;|--overlap same",
 }
 
 

@@ -192,7 +192,7 @@ def test_sheets_join_under_the_first_tables_labels(tmp_path):
     table.write_text(",0.10,007\na,1,\nb,,\n")
     sheet.write_text("row,column,value\nA,7,5\nb,0.1,6\nb,7,\n")
     copy.write_text(sheet.read_text())
-    joined = read_sheets([table, sheet, copy], None)
+    joined = read_sheets([table, sheet, copy], None, "same")
     assert_allclose(np.sort(joined.values), [1, 5, 6, NAN])
     assert_allclose(pivoted(joined), [[1, 5], [6, NAN]])
     assert "count once" in joined.notes[-1]

@@ -165,11 +165,11 @@ def test_advice_that_blanks_everything_or_does_not_work_is_not_given(text):
 
 
 def test_only_the_blank_cells_of_a_later_batch_are_pending():
-    table, batch = "row,column,value\na,x,1\na,y,\nb,x,\nb,y,\n", "row,column,value\na,y,4\nb,x,\nc,x,\n"
+    table, batch = "row,column,value\na,x,1.2345\na,y,\nb,x,\nb,y,\n", "row,column,value\na,y,4\nb,x,\nc,x,\n"
     assert read(table, batch).pending == {(1, 0)}
     assert (
         read(table, table.replace("a,y,", "a,y,4")).pending
-        == read(table, ",x,y\na,1,4\nb,,\n").pending
+        == read(table, ",x,y\na,1.2345,4\nb,,\n").pending
         == set()
     )
 
