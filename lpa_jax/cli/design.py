@@ -18,7 +18,8 @@ from lpa_jax.cli.options import (
     Top,
     reads_files,
 )
-from lpa_jax.cli.output import check_output, note, note_unused, number, print_table, write_csv
+from lpa_jax.cli.output import note, note_unused, number, print_table
+from lpa_jax.cli.saving import Output, checked_output
 
 if TYPE_CHECKING:
     import numpy as np
@@ -59,7 +60,7 @@ def design(
 ) -> None:
     """Choose which arms to measure, and how often."""
     taken = taken or []
-    check_output(out, force, "--out", [*arms, *taken, cost, targets])
+    plan_file = checked_output(out, "--out", force, [*arms, *taken, cost, targets])
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
     criterion, marks = criterion.upper(), ArmFlags(standardise, subspace, hermitian)
@@ -92,10 +93,10 @@ def design(
         result |= {"counts": counts.tolist(), "efficiency": float(plan.efficiency)}
     amounts = weights if counts is None else counts
     order = planning.listed(found, plan)
-    if out is not None:
+    if plan_file is not None:
         named_by = arms if len(arms) == 1 and len(read.labels) == 2 else taken if dialect.columns else []
         _write_plan(
-            out, read, read_listing(named_by[0], dialect) if named_by else None, np.sort(order), amounts
+            plan_file, read, read_listing(named_by[0], dialect) if named_by else None, np.sort(order), amounts
         )
     note(*notes)
     note_unused("--top", bool(top) and as_json, "with --json")
@@ -116,17 +117,17 @@ def design(
 
 
 def _write_plan(
-    path: Path, arms: "LabelledArms", listing: "Listing | None", chosen: "np.ndarray", amounts: "np.ndarray"
+    file: Output, arms: "LabelledArms", listing: "Listing | None", chosen: "np.ndarray", amounts: "np.ndarray"
 ) -> None:
     """Write one line for each measurement or, without a budget, for each arm with its weight."""
     from lpa_jax.cli.inputs import sheet_lines
 
     if amounts.dtype.kind == "i":
         headers, lines = sheet_lines(listing, arms, chosen.repeat(amounts[chosen]))
-        return write_csv(path, headers, [[*line, ""] for line in lines])
+        return file.write_csv(headers, [[*line, ""] for line in lines])
     (*headers, value), lines = sheet_lines(listing, arms, chosen)
     weighted = [[*line, float(amounts[k]), ""] for line, k in zip(lines, chosen, strict=True)]
-    write_csv(path, [*headers, "weight", value], weighted)
+    file.write_csv([*headers, "weight", value], weighted)
 
 
 def _show(

@@ -23,7 +23,8 @@ from lpa_jax.cli.options import (
     checked_family,
     reads_files,
 )
-from lpa_jax.cli.output import DISAGREEMENT, check_output, note, note_unused, number, print_table, write_csv
+from lpa_jax.cli.output import DISAGREEMENT, note, note_unused, number, print_table
+from lpa_jax.cli.saving import Output, checked_output
 
 if TYPE_CHECKING:
     from lpa_jax.automatic.result import Estimation
@@ -91,8 +92,8 @@ def estimate(
 ) -> None:
     """Estimate the matrix, its rank and the best arms from measurements."""
     arms = arms or []
-    for path, flag in ((out, "--out"), (plot, "--plot")):
-        check_output(path, force, flag, [*measurements, *arms], is_matrix=True)
+    matrix_file = checked_output(out, "--out", force, [*measurements, *arms])
+    plot_file = checked_output(plot, "--plot", force, [*measurements, *arms])
     options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
     request = Request(
         arms,
@@ -122,11 +123,11 @@ def estimate(
 
     best = np.argsort(found.values if lowest else -found.values, kind="stable")[: top or _TOP]
     rows, columns = _axes(found, read)
-    if plot is not None:
-        _plot(plot, found, read, listing, request.family)
-    if out is not None:
-        write_csv(
-            out, ["", *columns], [(row, *line) for row, line in zip(rows, found.matrix.tolist(), strict=True)]
+    if plot_file is not None:
+        _plot(plot_file, found, read, listing, request.family)
+    if matrix_file is not None:
+        matrix_file.write_csv(
+            ["", *columns], [(row, *line) for row, line in zip(rows, found.matrix.tolist(), strict=True)]
         )
     if as_json:
         print(json.dumps(_as_json(found, read, request.family, best)))
@@ -184,7 +185,7 @@ def _estimated(request: Request, read: "Measurements", features: list[Any] | Non
     return dataclasses.replace(found, notes=tuple(remarks))
 
 
-def _plot(path: Path, found: "Estimation", read: "Measurements", listing: "Listing", family: str) -> None:
+def _plot(file: Output, found: "Estimation", read: "Measurements", listing: "Listing", family: str) -> None:
     """Draw the diagnostics.
 
     The heat map of clicks or counts shows rates, and the spectrum is that of the matrix.
@@ -202,7 +203,7 @@ def _plot(path: Path, found: "Estimation", read: "Measurements", listing: "Listi
     fitted = found.values[np.asarray(read.samples.index)]
     measured = np.asarray(read.samples.response) / (1 if read.trials is None else read.trials)
     labels = plots.Labels(_axes(found, read), titles, title)
-    plots.save(plots.diagnostics(shown, labels, found.matrix, found.rank, fitted, measured), path)
+    file.write_figure(plots.diagnostics(shown, labels, found.matrix, found.rank, fitted, measured))
 
 
 def _axes(found: "Estimation", read: "Measurements") -> tuple[tuple[str, ...], ...]:

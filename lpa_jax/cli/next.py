@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from lpa_jax.cli import runtime
 from lpa_jax.cli.options import FAMILIES, Force, Json, Lowest, Overlap, Seed, Top, checked_family, reads_files
-from lpa_jax.cli.output import DISAGREEMENT, check_output, note, note_unused, number, print_table, write_csv
+from lpa_jax.cli.output import DISAGREEMENT, note, note_unused, number, print_table
+from lpa_jax.cli.saving import checked_output
 
 if TYPE_CHECKING:
     import numpy as np
@@ -46,8 +47,8 @@ def next_batch(
     """Propose the next batch of cells to measure in a partly filled table."""
     if goal not in ("best", "map"):
         raise ValueError(f"--goal must be best or map, not {goal!r}.")
-    for path, flag in ((out, "--out"), (plot, "--plot")):
-        check_output(path, force, flag, [*table, *(arms or [])])
+    sheet_file = checked_output(out, "--out", force, [*table, *(arms or [])])
+    plot_file = checked_output(plot, "--plot", force, [*table, *(arms or [])])
     runtime.start_jax_on_the_cpu()
     import jax
     import numpy as np
@@ -79,14 +80,14 @@ def next_batch(
     note_unused("--top", bool(top) and as_json, "with --json")
     note_unused("--force", force and not (out or plot), "without --out or --plot")
 
-    if out is not None:
-        write_csv(out, *inputs.blank_sheet(listing, screen.arms, chosen))
-    if plot is not None:
+    if sheet_file is not None:
+        sheet_file.write_csv(*inputs.blank_sheet(listing, screen.arms, chosen))
+    if plot_file is not None:
         from lpa_jax import plots
 
         titles = ["+".join(side.headers) for side in listing.sides]
         labels = plots.Labels(screen.arms.labels, titles, inputs.value_title(listing, family))
-        plots.save(plots.screen(means, labels, np.flatnonzero(measured), chosen), plot)
+        plot_file.write_figure(plots.screen(means, labels, np.flatnonzero(measured), chosen))
     if as_json:
         cells = [dict(zip(screen.arms.headers, screen.arms.name(k), strict=True)) for k in chosen]
         result = {

@@ -59,7 +59,9 @@ class ArmFlags(NamedTuple):
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace output files that exist.")]
+Force = Annotated[
+    bool, typer.Option("--force", help="Replace output files that are still as lpa wrote them.")
+]
 Overlap = Annotated[
     str | None,
     typer.Option(help="same or separate: what equal lines of two sheets are, where they may be chance."),

@@ -1,9 +1,7 @@
-"""What the commands print, and where they may write."""
+"""What the commands print."""
 
 import sys
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any
 
 DISAGREEMENT = "The sampler's chains disagree, so take the estimates and the intervals as rough."
 
@@ -31,33 +29,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_colum
     for line in lines:
         cells = [f"{c:{'<' if i < text_columns else '>'}{widths[i]}}" for i, c in enumerate(line)]
         print("  ".join(cells).rstrip())
-
-
-def check_output(
-    path: Path | None, force: bool, flag: str, inputs: Iterable[Path | None], is_matrix: bool = False
-) -> None:
-    """Refuse an output before any work is done. Not even `force` replaces an input, or measurements."""
-    if path is None:
-        return
-    suffixes = (".png", ".pdf", ".svg") if flag == "--plot" else (".csv",)
-    if path.suffix.lower() not in suffixes or path.is_dir():
-        raise ValueError(f"{flag} must name a file that ends in {' or '.join(suffixes)}, not {path}.")
-    if not path.parent.is_dir():
-        raise ValueError(f"The folder {path.parent} does not exist; make it, or choose another {flag}.")
-    if not path.exists():
-        return
-    from lpa_jax.io.overwriting import may_hold_measurements
-
-    is_input = any(given is not None and given.exists() and path.samefile(given) for given in inputs)
-    if is_input or (flag == "--out" and may_hold_measurements(path, is_matrix)):
-        what = "is an input" if is_input else "may hold measurements"
-        raise ValueError(f"{path} {what}, so not even --force replaces it; choose another {flag}.")
-    if not force:
-        raise ValueError(f"{path} exists; choose another {flag}, or replace it with --force.")
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    from lpa_jax._files import write_text
-    from lpa_jax.io.writing import csv_text
-
-    write_text(path, csv_text(header, rows), "utf-8-sig")  # The byte-order mark tells Excel the encoding.

@@ -32,7 +32,7 @@ FILES = {
     "cost.csv": "arm,cost\n0,1\n1,2\n2,1\n3,2\n",
     "again.csv": "row,column,value\na,x,1\n",
     "first.csv": "arm,value\n0,1\n",
-    "old.csv": "text",
+    "old.csv": "",
     "comma.csv": "seed;x;y\na;1.500;2\nb;4;9\nc;7;3\n",
     "colon.csv": WIDE.format(9).replace(",", ":"),
     "titled.csv": "one,two,three\n" + WIDE.format(9),
