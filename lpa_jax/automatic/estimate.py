@@ -16,6 +16,7 @@ from lpa_jax._jax import replace, typed_key
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.automatic import named
 from lpa_jax.automatic.exposure import fit_with_trials
+from lpa_jax.automatic.level import check_level
 from lpa_jax.automatic.remarks import remarks_on
 from lpa_jax.automatic.result import SMALL_TABLE, Estimation, summarised
 from lpa_jax.automatic.scaled import in_own_units
@@ -51,6 +52,9 @@ def estimate(
     `fit` finds less than half as much noise in it. So does one of clicks or counts with a weak pattern. A
     table's rows and columns are taken in units of their own, if those are very different. These choices
     read the values, so under `jit` and `vmap` call the estimators themselves.
+
+    If the values have a common level that the arms cannot express, it raises `ValueError`, whatever the
+    estimator. If the fit still beats the values' mean, it adds a note instead.
 
     Args:
         samples: The measurements.
@@ -107,8 +111,14 @@ def estimate(
         raise ValueError("noise does not apply to fit, which estimates it; leave it out.")
     else:
         found = _by_fit(samples, each, options)
+
+    # The level is always judged by `fit`, since another estimator's own bias would pass for a missed level.
+    def fitted() -> np.ndarray:
+        return (found if function in (None, fit) else _by_fit(samples, each, {})).values
+
+    on_level = check_level(samples, each, fitted, robust)
     remarks = remarks_on(found.values, samples, each, None if found.estimator == "posterior" else found.rank)
-    return dataclasses.replace(found, notes=found.notes + remarks)
+    return dataclasses.replace(found, notes=found.notes + remarks + on_level)
 
 
 def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import kl_div
 
 from lpa_jax._jax import replace
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
-from lpa_jax.arms.subspaces import SubspaceArms
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.automatic.level import constant_in
 from lpa_jax.automatic.result import Estimation, summarised
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import POISSON
@@ -79,7 +79,7 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
 
 def _rescaled(found: Estimation, arms: ArmSet, rate: float) -> Estimation:
     """Multiply every rate by `rate`. The matrix absorbs the factor if the arms can express a constant."""
-    constant = _constant_in(arms)
+    constant = constant_in(arms)
     remark = f"The arms have no constant, so the matrix gives log rates relative to the rate {rate:.4g}."
     return dataclasses.replace(
         found,
@@ -90,22 +90,3 @@ def _rescaled(found: Estimation, arms: ArmSet, rate: float) -> Estimation:
         noise=found.noise and found.noise * rate**0.5,
         notes=found.notes + (remark,) * (constant is None),
     )
-
-
-def _constant_in(arms: ArmSet) -> np.ndarray | None:
-    """The matrix whose inner product with every arm is one, or `None` if there is none."""
-
-    def solved(rows: np.ndarray) -> np.ndarray:
-        sizes = np.maximum(np.abs(rows).max(axis=0), 1e-300)
-        return np.linalg.lstsq(rows / sizes, np.ones(len(rows)), rcond=None)[0] / sizes
-
-    if isinstance(arms, EntryArms):
-        return np.ones(arms.shape[1:], arms.dtype)
-    if isinstance(arms, SubspaceArms):
-        return None
-    if isinstance(arms, PairArms):
-        matrix = np.outer(solved(np.asarray(arms.x, float)), solved(np.asarray(arms.z, float)))
-    else:
-        matrix = solved(np.asarray(arms, float).reshape(len(arms), -1)).reshape(arms.shape[1:])
-    matrix = matrix.astype(arms.dtype)
-    return matrix if np.allclose(arms.values(jnp.asarray(matrix)), 1, 0, 1e-4) else None

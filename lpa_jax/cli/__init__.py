@@ -1,7 +1,6 @@
 """The `lpa` command. JAX is imported only once a command needs it."""
 
 import os
-import re
 import sys
 import threading
 
@@ -11,6 +10,7 @@ from lpa_jax.cli.check import check
 from lpa_jax.cli.design import design
 from lpa_jax.cli.estimate import estimate
 from lpa_jax.cli.next import next_batch
+from lpa_jax.cli.output import in_terms_of_flags
 from lpa_jax.cli.signals import end_on_signals
 from lpa_jax.cli.studies import list_studies, report, run
 
@@ -27,19 +27,6 @@ _app.command()(design)
 _app.command()(estimate)
 _app.command("next")(next_batch)
 _app.command()(check)
-
-_ADVICE_FOR_THE_COMMAND = {
-    "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)": "give the arms as two "
-    "feature tables, and cut those with --standardise",
-    "use fit, which needs no span": "leave out --estimator",
-    ", or compute in float64": ", or add --standardise",
-    ", or use float64": "",
-    "Raise it, or use fewer features.": "Raise it, use fewer features, or search the table with lpa next.",
-    "leave out estimator": "leave out --estimator",
-    "Leave out robust": "Leave out --robust",
-    "taken and cost need": "--taken and --cost need",
-}
-"""Advice in the library's messages, and its rewording in terms of the command's flags."""
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -74,9 +61,7 @@ def _message(error: Exception) -> str:
     elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         text = "The problem does not fit in memory; make it smaller."
     elif isinstance(error, ValueError):
-        text = re.sub(r"^(budget|rank|robust|criterion|tol|noise)\b", r"--\1", str(error))
-        for python, flags in _ADVICE_FOR_THE_COMMAND.items():
-            text = text.replace(python, flags)
+        text = in_terms_of_flags(str(error))
     else:
         text = f"{type(error).__name__}: {str(error)[:300]} (LPA_TRACEBACK=1 shows where)"
     return " ".join(text.split())

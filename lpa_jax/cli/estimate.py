@@ -23,7 +23,7 @@ from lpa_jax.cli.options import (
     checked_family,
     reads_files,
 )
-from lpa_jax.cli.output import DISAGREEMENT, note, note_unused, number, print_table
+from lpa_jax.cli.output import DISAGREEMENT, in_terms_of_flags, note, note_unused, number, print_table
 from lpa_jax.cli.saving import Output, checked_output
 
 if TYPE_CHECKING:
@@ -155,10 +155,8 @@ def _read(request: Request, listing: "Listing", dialect: Any) -> tuple["Measurem
 
 def _estimated(request: Request, read: "Measurements", features: list[Any] | None) -> "Estimation":
     import jax
-    import numpy as np
 
     from lpa_jax.automatic.estimate import estimate
-    from lpa_jax.cli import inputs
     from lpa_jax.io.measurements import as_rates
     from lpa_jax.studies.own_code import load
 
@@ -173,11 +171,8 @@ def _estimated(request: Request, read: "Measurements", features: list[Any] | Non
         **request.options,
         **dict(zip(("row_features", "column_features"), features or (), strict=False)),
     )
-    found, remarks = dataclasses.replace(found, estimator=name or found.estimator), list(found.notes)
-    if features is None and (found.estimator == "fit" or request.family != "gaussian"):
-        measured = np.asarray(samples.response)
-        residuals = measured - found.values[np.asarray(samples.index)]
-        remarks += inputs.check_level(request.arms, read.arms, residuals, measured)
+    found = dataclasses.replace(found, estimator=name or found.estimator)
+    remarks = list(map(in_terms_of_flags, found.notes))
     if not found.converged:
         remarks.append(DISAGREEMENT if found.estimator == "posterior" else _UNCONVERGED)
     is_random = found.estimator in ("posterior", "gl_lowpopart")

@@ -113,27 +113,6 @@ def measured_arms(paths: Sequence[Path], dialect: Dialect, marks: ArmFlags, list
     return marked(paired(*sides), marks)
 
 
-def check_level(
-    paths: Sequence[Path], arms: LabelledArms, residuals: np.ndarray, response: np.ndarray
-) -> list[str]:
-    """Raise or return a note if the data have a common offset that features without a constant cannot fit."""
-    sides = map(np.asarray, arms.arms.features or ())
-    # A side with no file has indicator features, whose span includes the constant.
-    lacking = [
-        str(p) for p, side in zip([*paths, *paths], sides, strict=False) if not descriptors.has_constant(side)
-    ]
-    shifted = residuals.mean() ** 2 * len(residuals) > 16 * residuals.var() + 1e-12 * np.mean(response**2)
-    if not lacking or not shifted:
-        return []
-    cause = (
-        f"The features in {' and '.join(lacking)} lack a constant, so they miss the values' common "
-        f"level. {_STANDARDISE_ADVICE}"
-    )
-    if np.mean(residuals**2) > response.var():
-        raise ValueError(cause)
-    return [cause]
-
-
 @dataclasses.dataclass(frozen=True)
 class Screen:
     """A table's cells, and what is known of its rows and columns."""

@@ -1,9 +1,31 @@
 """What the commands print."""
 
+import re
 import sys
 from collections.abc import Iterable, Sequence
 
 DISAGREEMENT = "The sampler's chains disagree, so take the estimates and the intervals as rough."
+_ADVICE_FOR_THE_COMMAND = {
+    "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)": "give the arms as two "
+    "feature tables, and cut those with --standardise",
+    "use fit, which needs no span": "leave out --estimator",
+    ", or compute in float64": ", or add --standardise",
+    ", or use float64": "",
+    "Raise it, or use fewer features.": "Raise it, use fewer features, or search the table with lpa next.",
+    "leave out estimator": "leave out --estimator",
+    "Leave out robust": "Leave out --robust",
+    "taken and cost need": "--taken and --cost need",
+    "that is always one.": "that is always one. For two feature tables, add --standardise",
+}
+"""Advice in the library's messages, and its rewording in terms of the command's flags."""
+
+
+def in_terms_of_flags(message: str) -> str:
+    """A message of the library, with its arguments and its advice as the command has them."""
+    message = re.sub(r"^(budget|rank|robust|criterion|tol|noise)\b", r"--\1", message)
+    for python, flags in _ADVICE_FOR_THE_COMMAND.items():
+        message = message.replace(python, flags)
+    return message
 
 
 def note(*messages: str) -> None:

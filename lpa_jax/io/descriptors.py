@@ -51,7 +51,3 @@ def independent(table: Table) -> Table:
 
 def rank_of(values: np.ndarray) -> int:
     return int(np.linalg.matrix_rank(values / np.maximum(np.abs(values).max(axis=0), 1e-300)))
-
-
-def has_constant(values: np.ndarray) -> bool:
-    return rank_of(np.c_[values, np.ones(len(values))]) == rank_of(values)

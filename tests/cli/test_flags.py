@@ -183,7 +183,6 @@ def effect(files, command, monkeypatch, capsys):
             design=design(arms), counts=np.ones(len(arms), int), efficiency=1
         ),
     )
-    stand_in("lpa_jax.cli.inputs.check_level", lambda *given: [])
     stand_in("lpa_jax.cli.runtime.start_jax")
     stand_in("lpa_jax.cli.cluster.join_job")
     stand_in("lpa_jax.studies.runner.Schedule", stop)

@@ -111,7 +111,9 @@ def test_features_without_a_constant_are_refused_or_standardised(command):
     pandas.DataFrame({"x": x}).to_csv("rows.csv")
     pandas.DataFrame({"z": z}).to_csv("columns.csv")
     pandas.DataFrame(50 + 3 * x[:, None] + 2 * z).to_csv("values.csv")
-    assert "lack a constant" in command("estimate", "values.csv", *FEATURES, fails=True)
+    for more in ([], ["--subspace"], ["--estimator", "least_squares"]):
+        message = command("estimate", "values.csv", *FEATURES, *more, fails=True)
+        assert "lack a constant" in message and "--standardise" in message
     best = json.loads(command("estimate", "values.csv", *FEATURES, "--standardise", "--json"))["best"][0]
     assert (best["row"], best["column"], best["value"]) == ("3", "2", pytest.approx(58, abs=1e-3))
 
