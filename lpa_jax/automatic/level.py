@@ -65,7 +65,9 @@ def _least_variances(samples: Samples, trials: np.ndarray | None, means: np.ndar
     """The variance of rounding, or that of the family, which residuals hide if events are mostly absent."""
     if samples.family is GAUSSIAN:
         return np.full(len(means), len(means) * np.finfo(samples.response.dtype).eps * np.mean(means**2))
-    return np.asarray(samples.family.slope(samples.family.link(means))) / (1 if trials is None else trials)
+    return np.asarray(samples.family.slope(samples.family.link(jnp.asarray(means)))) / (
+        1 if trials is None else trials
+    )
 
 
 def _unexplained(values: np.ndarray, direction: np.ndarray) -> np.ndarray:

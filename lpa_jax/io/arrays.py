@@ -1,18 +1,30 @@
 """Array files: `.npy`, `.npz` and `.mat`. Nothing is ever unpickled."""
 
+import contextlib
 import math
+import re
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 from lpa_jax._files import PathLike
-from lpa_jax.io import usage
-from lpa_jax.io.cells import check_size
+from lpa_jax.io import limits, usage
 from lpa_jax.io.dialect import AmbiguousFile, Dialect, with_tried_advice
 
-ARRAY_LIMIT = 2 * 10**9
-"""The most bytes in an array file, after unpacking."""
+_LEAST_BYTES = 4
+"""Narrower numbers count as this wide towards the limit, since they are widened when they are read."""
+_MAT_NUMBERS = re.compile(r"double|single|logical|sparse|u?int\d+")
+
+
+class _Header(NamedTuple):
+    """What a file says of an array before its contents."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 def is_array_file(path: PathLike) -> bool:
@@ -35,43 +47,60 @@ def read_matrices(path: PathLike, dialect: Dialect | None, what: str, allow_comp
     if not is_array_file(path):
         raise ValueError(f"{path} is not an array file; save the {what} as .npy, .npz or .mat.")
 
-    def read(tried: Dialect) -> np.ndarray:
-        array = numbers_in(Path(path), tried, allow_complex)
-        if array.ndim != 3 or not array.size:
-            raise ValueError(f"{path} has shape {array.shape}; {what} need the shape (K, d1, d2).")
-        return array
+    def check_shape(shape: tuple[int, ...]) -> None:
+        if len(shape) != 3 or 0 in shape:
+            raise ValueError(f"{path} has shape {shape}; {what} need the shape (K, d1, d2).")
 
-    return with_tried_advice(read, dialect)
+    return with_tried_advice(lambda tried: numbers_in(Path(path), tried, allow_complex, check_shape), dialect)
 
 
-def numbers_in(path: Path, dialect: Dialect, allow_complex: bool) -> np.ndarray:
-    variable = dialect.variable
-    check_size(path, ARRAY_LIMIT)
-    mat = path.suffix.lower() == ".mat"
-    names, load = _guarded(path, _open_mat if mat else _open_numpy, path)
-    if names != [None] and variable not in names and (variable is not None or len(names) != 1):
-        choices = {f"For {name!r}, add": {"variable": name} for name in names[:6]}
-        raise AmbiguousFile(f"{path} holds the arrays {', '.join(names) or '(none)'}.", choices)
-    if variable in names:
+def numbers_in(
+    path: Path,
+    dialect: Dialect,
+    allow_complex: bool,
+    check_shape: Callable[[tuple[int, ...]], None] = lambda shape: None,
+) -> np.ndarray:
+    """The chosen array. Its shape, its size and its type are checked before it is unpacked."""
+    limits.check_size(path, limits.ARRAY_LIMIT)
+    is_mat = path.suffix.lower() == ".mat"
+    with _readable(path):
+        headers = _mat_headers(path) if is_mat else _numpy_headers(path)
+    name = _chosen(path, list(headers), dialect.variable)
+    shape, dtype = headers[name]
+    _check_type(path, dtype, allow_complex)
+    check_shape(shape)
+    limits.check_bytes(path, math.prod(shape) * max(dtype.itemsize, _LEAST_BYTES), limits.ARRAY_LIMIT)
+    with _readable(path):
+        array = _load_mat(path, name) if is_mat else _load_numpy(path, name)
+    _check_type(path, array.dtype, allow_complex)  # MATLAB's header does not tell complex from real.
+    return np.array(array, complex if array.dtype.kind == "c" else float)
+
+
+def _chosen(path: Path, names: list[str], variable: str | None) -> str:
+    """The name of the array to take. The one array of an `.npy` has the name ""."""
+    if variable and variable in names:
         usage.used("variable")
-    array = _guarded(path, load, variable if variable in names else names[0])
-    kind = array.dtype.kind if isinstance(array, np.ndarray) else "O"
-    if kind not in "biuf" + "c" * allow_complex:
-        raise ValueError(
-            f"{path} does not hold real numbers; save a plain numeric array."
-            + " Complex Hermitian arms need --hermitian, or in a study hermitian = true." * (kind == "c")
-        )
-    return np.array(array, complex if kind == "c" else float)
+        return variable
+    if names == [""] or (variable is None and len(names) == 1):
+        return names[0]
+    choices = {f"For {name!r}, add": {"variable": name} for name in names[:6]}
+    raise AmbiguousFile(f"{path} holds the arrays {', '.join(names) or '(none)'}.", choices)
 
 
-class _Refusal(ValueError):
-    pass
+def _check_type(path: Path, dtype: np.dtype, allow_complex: bool) -> None:
+    if dtype.kind == "O":
+        raise ValueError(f"{path} holds pickled objects, which are never loaded; save a numeric array.")
+    if dtype.kind not in "biuf" + "c" * allow_complex:
+        advice = " Complex Hermitian arms need --hermitian, or in a study hermitian = true."
+        cause = f"{path} does not hold real numbers; save a plain numeric array."
+        raise ValueError(cause + advice if dtype.kind == "c" else cause)
 
 
-def _guarded(path: Path, function: Any, argument: Any) -> Any:
+@contextlib.contextmanager
+def _readable(path: Path) -> Iterator[None]:
     try:
-        return function(argument)
-    except (_Refusal, PermissionError):
+        yield
+    except (PermissionError, MemoryError):
         raise
     except NotImplementedError:
         raise ValueError(f"{path} is a MATLAB 7.3 file; save it again with save(..., '-v7').") from None
@@ -81,22 +110,40 @@ def _guarded(path: Path, function: Any, argument: Any) -> Any:
         ) from None
 
 
-def _open_numpy(path: Path) -> tuple[list[Any], Any]:
+def _numpy_headers(path: Path) -> dict[str, _Header]:
+    with open(path, "rb") as file:
+        if file.peek().startswith(npy.MAGIC_PREFIX):
+            return {"": _numpy_header(file)}
+        with zipfile.ZipFile(file) as archive:
+            members = [member for member in archive.namelist() if member.endswith(".npy")]
+            return {member.removesuffix(".npy"): _numpy_header(archive.open(member)) for member in members}
+
+
+def _numpy_header(file: IO[bytes]) -> _Header:
+    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return _Header(shape, dtype)
+
+
+def _load_numpy(path: Path, name: str) -> np.ndarray:
     opened = np.load(path, mmap_mode="r", allow_pickle=False)
     if isinstance(opened, np.ndarray):
-        return [None], lambda _: opened
-    return opened.files, opened.__getitem__
+        return opened
+    with opened:
+        return opened[name]
 
 
-def _open_mat(path: Path) -> tuple[list[Any], Any]:
-    from scipy.io import loadmat, whosmat
+def _mat_headers(path: Path) -> dict[str, _Header]:
+    from scipy.io import whosmat
 
-    shapes = {name: shape for name, shape, _ in whosmat(str(path))}
+    return {
+        name: _Header(shape, np.dtype(float if _MAT_NUMBERS.fullmatch(kind) else np.void))
+        for name, shape, kind in whosmat(str(path))
+    }
 
-    def load(name: str) -> Any:
-        if 8 * math.prod(shapes[name]) > ARRAY_LIMIT:
-            raise _Refusal(f"{path}: {name} unpacks to more than the limit of {ARRAY_LIMIT / 1e6:,.0f} MB.")
-        array = loadmat(str(path), variable_names=[name])[name]
-        return array.toarray() if hasattr(array, "toarray") else array
 
-    return list(shapes), load
+def _load_mat(path: Path, name: str) -> Any:
+    from scipy.io import loadmat
+
+    array = loadmat(str(path), variable_names=[name])[name]
+    return array.toarray() if hasattr(array, "toarray") else array

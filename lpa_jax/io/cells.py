@@ -6,20 +6,16 @@ import gzip
 import io
 import itertools
 import re
-import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from lpa_jax._files import PathLike
-from lpa_jax.io import usage
+from lpa_jax.io import limits, usage
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.text import decode
 from lpa_jax.io.workbook import read_sheet
-
-TABLE_LIMIT = 200 * 10**6
-"""The most bytes in a table, after unpacking."""
 
 JOINT = "|"
 """The separator between the levels in a label that is made of several factors."""
@@ -28,6 +24,10 @@ Cell: TypeAlias = str | float
 """Text, or a number from a workbook, which no decimal mark can change."""
 
 _NUMERIC = re.compile(r"[-+−]?(\d[\d., '’]*|[.,]\d+)([eE][-+−]?\d+)?")
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\S\r\n]*(\r\n?|\n)', re.IGNORECASE)
+_ZIP, _BLOCK = b"PK\x03\x04", 2**18
+_SAMPLE = 2**18
+"""The delimiter is guessed from this many characters."""
 
 
 @dataclasses.dataclass
@@ -44,6 +44,12 @@ class Cells:
     """The number of cells in each row, with its trailing blanks."""
     quoted: bool = False
     """Whether the text begins with a quote."""
+    column_numbers: list[int] | None = None
+    """For a workbook, each column's number in the sheet."""
+
+    def number_of(self, position: int) -> int:
+        """The number of a column, counting from 1, as the user sees it."""
+        return position + 1 if self.column_numbers is None else self.column_numbers[position]
 
     def column(self, position: int, start: int) -> list[Cell]:
         return [
@@ -55,37 +61,19 @@ def looks_numeric(cell: Cell) -> bool:
     return not isinstance(cell, str) or _NUMERIC.fullmatch(cell) is not None
 
 
-def check_size(path: Path, limit: int) -> None:
-    """Refuse a missing, empty or oversized file without reading it."""
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder; name a file.")
-    if not path.exists():
-        raise ValueError(f"{path} does not exist; check the path.")
-    size = path.stat().st_size
-    if size <= limit and path.is_file() and zipfile.is_zipfile(path):
-        try:
-            with zipfile.ZipFile(path) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-        except zipfile.BadZipFile:
-            raise ValueError(f"{path} is damaged; save it again.") from None
-    if size > limit:
-        raise ValueError(
-            f"{path} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB; use less."
-        )
-
-
 def read_cells(path: PathLike, dialect: Dialect | None) -> Cells:
     """The cells of a text table or a workbook, told apart by content and not by name."""
     path, dialect = Path(path), dialect or Dialect()
-    check_size(path, TABLE_LIMIT)
-    data, cells = _unpacked(path), Cells(str(path), dialect, [], [], None, [])
+    limits.check_size(path, limits.TABLE_LIMIT)
+    data, cells = _unpacked(path, dialect.delimiter), Cells(str(path), dialect, [], [], None, [])
     usage.used("decimal", "header_row", "blank", "skip_unlabelled")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV.")
     numbered: Iterable[tuple[int, list[Any]]]
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP):
         usage.used("sheet")
-        numbered = enumerate(read_sheet(cells.name, data, dialect.sheet), 1)
+        rows, cells.column_numbers = read_sheet(cells.name, data, dialect)
+        numbered = rows.items()
     else:
         usage.used("encoding", "delimiter")
         numbered = _delimited(cells, decode(cells.name, data, dialect.encoding, cells.notes))
@@ -107,20 +95,35 @@ def read_cells(path: PathLike, dialect: Dialect | None) -> Cells:
     return cells
 
 
-def _unpacked(path: Path) -> bytes:
-    """The bytes of a file, or those that it holds under gzip. No more than the limit is ever unpacked."""
+def _unpacked(path: Path, delimiter: str | None) -> bytes:
+    """The bytes of a file, or those that it holds under gzip. Reading stops at the first limit passed."""
+    blocks = _blocks(path)
+    start = list(itertools.islice(blocks, 3))
+    if len(start) == 3 and not start[0].startswith(_ZIP):
+        # Delimiters are ASCII, so they can be found and counted before the text is decoded.
+        sample = b"".join(start)[: _SAMPLE // 4].replace(b"\0", b"").decode("ascii", errors="ignore")
+        body = itertools.chain(start[1:], blocks)
+        return start[0] + b"".join(limits.text_within_limit(str(path), body, _delimiter(sample, delimiter)))
+    return b"".join([*start, *blocks])
+
+
+def _blocks(path: Path) -> Iterator[bytes]:
+    """The first line, and then blocks that end with a line, unless that is very long."""
     with open(path, "rb") as file:
-        data = file.read(TABLE_LIMIT + 1)
-    if data.startswith(b"\x1f\x8b") and len(data) <= TABLE_LIMIT:
+        is_packed = file.peek().startswith(b"\x1f\x8b")
+        source = gzip.GzipFile(fileobj=file) if is_packed else file
         try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(TABLE_LIMIT + 1)
-        except (OSError, EOFError, zlib.error):
+            block, size = source.readline(_BLOCK), 0
+            if is_packed and block.startswith(_ZIP):  # Its own unpacked size would go unchecked.
+                raise ValueError(f"{path} holds a workbook or an archive under gzip; unpack it first.")
+            while block:
+                if (size := size + len(block)) > limits.TABLE_LIMIT:
+                    limit = f"{limits.TABLE_LIMIT / 1e6:,.0f} MB"
+                    raise ValueError(f"{path} holds more than the limit of {limit}; use less.")
+                yield block
+                block = source.read(_BLOCK) + source.readline(_BLOCK)
+        except (gzip.BadGzipFile, EOFError, zlib.error):
             raise ValueError(f"{path} is a damaged gzip file; get it again.") from None
-        if data.startswith(b"PK\x03\x04"):  # Its own unpacked size would go unchecked.
-            raise ValueError(f"{path} holds a workbook or an archive under gzip; unpack it first.")
-    if len(data) > TABLE_LIMIT:
-        raise ValueError(f"{path} holds more than the limit of {TABLE_LIMIT / 1e6:,.0f} MB; use less.")
-    return data
 
 
 def _name_columns_by_number(cells: Cells) -> None:
@@ -147,10 +150,9 @@ def _lacks_its_corner(cells: Cells) -> bool:
 
 def _delimited(cells: Cells, text: str) -> Any:
     """Yield the line number and the cells of each row of a text table."""
-    delimiter, skipped = cells.dialect.delimiter, 0
-    if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(\r\n?|\n)', text, re.IGNORECASE):
-        delimiter, text, skipped = delimiter or declared[1], text[declared.end() :], 1
-    cells.delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _guess_delimiter(text[: 2**18])
+    cells.delimiter, skipped = _delimiter(text, cells.dialect.delimiter), 0
+    if declared := _DECLARED_DELIMITER.match(text):
+        text, skipped = text[declared.end() :], 1
     reader, line, cells.quoted = _reader(text, cells.delimiter), 0, text.startswith('"')
     try:
         for row in reader:
@@ -174,6 +176,13 @@ def _check_quotes(text: str, delimiter: str) -> None:
     """Raise `csv.Error` if an open quote has swallowed the lines after it."""
     for _ in _reader(re.sub(r'" +(?=[,;\t|\r\n])', '"', text), delimiter, strict=True):
         pass
+
+
+def _delimiter(text: str, given: str | None) -> str:
+    """The delimiter that is given, or else declared in the first line, or else guessed."""
+    if given is not None:
+        return "\t" if given in ("tab", "\\t") else given
+    return declared[1] if (declared := _DECLARED_DELIMITER.match(text)) else _guess_delimiter(text[:_SAMPLE])
 
 
 def _guess_delimiter(text: str) -> str:

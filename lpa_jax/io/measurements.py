@@ -12,9 +12,9 @@ from lpa_jax.estimators.samples import Samples
 from lpa_jax.io.arms import LabelledArms
 from lpa_jax.io.cells import key
 from lpa_jax.io.dialect import Dialect
+from lpa_jax.io.limits import check_cells
 from lpa_jax.io.listing import Listing
 from lpa_jax.io.tables import read_listing
-from lpa_jax.io.wide import check_cells
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lpa_jax.io.cells import Cell, Cells, key, label, looks_numeric
 from lpa_jax.io.dialect import AmbiguousFile
-from lpa_jax.io.workbook import Uncomputed
+from lpa_jax.io.text import Uncomputed
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null"}
 _TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}

@@ -10,7 +10,6 @@ import numpy as np
 from lpa_jax._files import PathLike
 from lpa_jax.io.arrays import is_array_file
 from lpa_jax.io.cells import JOINT, read_cells
-from lpa_jax.io.copies import counted_once
 from lpa_jax.io.counts import checked_counts
 from lpa_jax.io.dialect import Dialect, FamilyDialect
 from lpa_jax.io.labels import canonical_form
@@ -39,6 +38,10 @@ def read_sheets(paths: Sequence[PathLike], dialect: Dialect | None, overlap: str
             )
         joined = _joined(joined, later)
         sizes.append(int(np.sum(~np.isnan(later.values))))
+    if len(paths) == 1 and overlap is None:
+        return joined
+    from lpa_jax.io.copies import counted_once  # It loads pandas, which one file can do without.
+
     return counted_once(joined, dict(zip(map(str, paths), sizes, strict=True)), overlap)
 
 

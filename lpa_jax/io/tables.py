@@ -10,9 +10,10 @@ from lpa_jax.io.arrays import is_array_file, numbers_in
 from lpa_jax.io.cells import read_cells
 from lpa_jax.io.counts import checked_counts
 from lpa_jax.io.dialect import Dialect, FamilyDialect, with_tried_advice
+from lpa_jax.io.limits import check_cells
 from lpa_jax.io.listing import Listing, melted, pivoted
 from lpa_jax.io.long import long_listing
-from lpa_jax.io.wide import Table, check_cells, wide_table
+from lpa_jax.io.wide import Table, wide_table
 
 
 def read_table(path: PathLike, dialect: Dialect | None = None, *, blanks: bool = True) -> Table:
@@ -72,9 +73,12 @@ def _listing(path: PathLike, dialect: Dialect) -> Listing:
 
 
 def _array_table(path: PathLike, dialect: Dialect, blanks: bool) -> Table:
-    array = numbers_in(Path(path), dialect, allow_complex=False)
-    if array.ndim != 2 or not array.size:
-        raise ValueError(f"{path} has shape {array.shape}; a table needs rows and columns.")
+    def check_shape(shape: tuple[int, ...]) -> None:
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(f"{path} has shape {shape}; a table needs rows and columns.")
+        check_cells(str(path), *shape)
+
+    array = numbers_in(Path(path), dialect, allow_complex=False, check_shape=check_shape)
     bad = np.argwhere(np.isinf(array) if blanks else ~np.isfinite(array))
     if len(bad):
         raise ValueError(f"{path}, row {bad[0][0]}, column {bad[0][1]}: not a finite number; mend it.")

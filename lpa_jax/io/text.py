@@ -20,6 +20,13 @@ _CODE_PAGES = [
 ]
 
 
+class Uncomputed(str):
+    """A formula that was saved with no result, or with 0 as a placeholder.
+
+    It is neither a number nor a blank.
+    """
+
+
 def decode(name: str, data: bytes, given: str | None, notes: list[str]) -> str:
     marks = [
         ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

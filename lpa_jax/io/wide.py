@@ -11,6 +11,7 @@ from lpa_jax.io.cells import JOINT, Cell, Cells, key, label, looks_numeric, read
 from lpa_jax.io.dialect import AmbiguousFile, expects_counts
 from lpa_jax.io.header import Headerless, header_and_body
 from lpa_jax.io.labels import lookalikes
+from lpa_jax.io.limits import check_cells
 from lpa_jax.io.margins import checked_margins
 from lpa_jax.io.numbers import (
     CENSORED,
@@ -21,9 +22,8 @@ from lpa_jax.io.numbers import (
     stands_for_a_value,
     truths_as_numbers,
 )
-from lpa_jax.io.workbook import Uncomputed
+from lpa_jax.io.text import Uncomputed
 
-MAX_CELLS = 50_000_000
 _FIRST = "first"
 """For `--labels`, the first column, unless a header has that name."""
 _LABEL_HEADERS = ("label", "name", "id", "arm", "row", "column", "index")
@@ -70,14 +70,6 @@ class _Sheet:
         return {words: nameless | fields for words, fields in readings.items()}
 
 
-def check_cells(name: str, rows: int, columns: int) -> None:
-    if rows * columns > MAX_CELLS:
-        raise ValueError(
-            f"{name} makes a {rows:,} × {columns:,} table, and the limit is {MAX_CELLS:,} cells; "
-            "drop the rarest rows or columns."
-        )
-
-
 def wide_table(cells: Cells, blanks: bool, features: bool = False) -> Table:
     """Read the cells as a wide table.
 
@@ -117,7 +109,9 @@ def wide_table(cells: Cells, blanks: bool, features: bool = False) -> Table:
         cells.notes += lookalikes(cells.name, "the rows", rows) + lookalikes(
             cells.name, "the columns", columns
         )
-    source = "+".join(repr(sheet.names[j]) if sheet.names[j] else f"column {j + 1}" for j in named)
+    source = "+".join(
+        repr(sheet.names[j]) if sheet.names[j] else f"column {cells.number_of(j)}" for j in named
+    )
     header = f"line {sheet.header_line}" if sheet.header_line else "number"
     reading = (
         f"{cells.name} was read as a wide table: {len(rows):,} rows labelled by {source or 'number'} "
@@ -283,12 +277,12 @@ def _data_columns(sheet: _Sheet, named: list[int], features: bool) -> list[int]:
         _refuse_only_marks(cells, name, undeclared)
         if _is_prose(undeclared):
             cells.notes.append(
-                f"{cells.name}: the column {name or j + 1!r} holds no numbers and was left out."
+                f"{cells.name}: the column {name or cells.number_of(j)!r} holds no numbers and was left out."
             )
         elif not name and j > 0:
             line = sheet.lines[next((i for i, cell in enumerate(column) if cell != ""), 0)]
             raise ValueError(
-                f"{cells.name}, line {line}: column {j + 1} has a value but no header on line "
+                f"{cells.name}, line {line}: column {cells.number_of(j)} has a value but no header on line "
                 f"{sheet.header_line}; add one, or check --delimiter."
             )
         elif name:

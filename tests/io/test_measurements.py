@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from lpa_jax import io
-from lpa_jax.io import cells
+from lpa_jax.io import limits
 from lpa_jax.io.writing import csv_text
 
 LONG = 'row,column,value\n007,NA,1.5\n007,"Zoë, b",-2\ncafé,NA,1250.25\ncafé,"Zoë, b",\n'
@@ -144,7 +144,7 @@ def test_each_layout_of_movielens_is_read(header, file):
 
 def test_oversized_files_are_refused_unread(file):
     with open(path := file(""), "wb") as sparse:
-        sparse.truncate(cells.TABLE_LIMIT + 1)
+        sparse.truncate(limits.TABLE_LIMIT + 1)
     with pytest.raises(ValueError, match="limit is 200 MB"):
         io.read_table(path)
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lpa_jax import io
-from lpa_jax.io import cells
+from lpa_jax.io import limits
 from lpa_jax.io.dialect import FamilyDialect
 from lpa_jax.io.listing import pivoted
 from lpa_jax.io.sheets import read_sheets
@@ -118,7 +118,7 @@ def test_gzip_is_read_within_the_same_limit(monkeypatch):
     Path("cut.csv.gz").write_bytes(packed[:-9])
     with pytest.raises(ValueError, match="damaged gzip"):
         io.read_table("cut.csv.gz")
-    monkeypatch.setattr(cells, "TABLE_LIMIT", 5000)
+    monkeypatch.setattr(limits, "TABLE_LIMIT", 5000)
     with pytest.raises(ValueError, match="more than the limit"):
         io.read_table("t.csv.gz")
 
