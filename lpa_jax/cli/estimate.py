@@ -105,18 +105,21 @@ def estimate(
         seed,
     )
     request.check()
-    runtime.start_jax_on_the_cpu()
-    import jax
+    runtime.use_one_blas_thread()
     import numpy as np
 
     from lpa_jax.io.dialect import FamilyDialect
     from lpa_jax.io.sheets import read_sheets
     from lpa_jax.io.usage import honouring
 
-    with jax.enable_x64():
-        with honouring(dialect := FamilyDialect(**reading, family=request.family), note):
-            listing = read_sheets(measurements, dialect, overlap)
+    with honouring(dialect := FamilyDialect(**reading, family=request.family), note):
+        listing = read_sheets(measurements, dialect, overlap)  # A bad file is refused before JAX is loaded.
+        runtime.start_jax_on_the_cpu()
+        import jax
+
+        with jax.enable_x64():
             read, features = _read(request, listing, dialect)
+    with jax.enable_x64():
         found = _estimated(request, read, features)
     note(*dict.fromkeys([*read.notes, *read.arms.notes, *found.notes]))
     note_unused("--force", force and not (out or plot), "without --out or --plot")

@@ -49,20 +49,24 @@ def next_batch(
         raise ValueError(f"--goal must be best or map, not {goal!r}.")
     sheet_file = checked_output(out, "--out", force, [*table, *(arms or [])])
     plot_file = checked_output(plot, "--plot", force, [*table, *(arms or [])])
-    runtime.start_jax_on_the_cpu()
-    import jax
+    runtime.use_one_blas_thread()
     import numpy as np
 
-    from lpa_jax.cli import inputs
     from lpa_jax.io.counts import family_of
     from lpa_jax.io.dialect import FamilyDialect
     from lpa_jax.io.sheets import read_sheets
     from lpa_jax.io.usage import honouring
 
-    with jax.enable_x64():
-        with honouring(dialect := FamilyDialect(**reading, family=family and checked_family(family)), note):
-            listing = read_sheets(table, dialect, overlap)
+    with honouring(dialect := FamilyDialect(**reading, family=family and checked_family(family)), note):
+        listing = read_sheets(table, dialect, overlap)  # A bad file is refused before JAX is loaded.
+        runtime.start_jax_on_the_cpu()
+        import jax
+
+        from lpa_jax.cli import inputs
+
+        with jax.enable_x64():
             screen = inputs.screen_from(listing, arms or [], dialect)
+    with jax.enable_x64():
         family = family_of(listing, dialect)
         measured, free, notes = _candidates(listing, screen, batch)
         if dialect.family is None and family != "gaussian":

@@ -23,7 +23,7 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
     A job of several processes gets no cache by default. Only process 0 would write it, and on a rerun the
     others would wait in vain for that one to compile with them.
     """
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # OpenBLAS's threads would only compete with XLA's.
+    use_one_blas_thread()
     if own_code:
         # Spare threads in XLA's pool slow the loops, but keep a user's decompositions from deadlocking it.
         os.environ.setdefault("PJRT_NPROC", str(max(devices or 0, cores()) + 2))
@@ -48,6 +48,11 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
         # This fails if a program that has started JAX calls the command.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", devices)
+
+
+def use_one_blas_thread() -> None:
+    """OpenBLAS's threads would only compete with XLA's. Call this before SciPy is loaded."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def trace_quickly() -> None:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lpa_jax.families import POISSON
 from lpa_jax.io import layout, usage
 from lpa_jax.io.dialect import AmbiguousFile, FamilyDialect
 from lpa_jax.io.listing import Listing
@@ -30,7 +29,7 @@ def checked_counts(listing: Listing, dialect: FamilyDialect) -> Listing:
 
     trials = np.ones(len(values)) if listing.trials is None else listing.trials
     fits = (values <= trials) & (trials % 1 == 0) if family == "bernoulli" else (trials > 0) | (values == 0)
-    possible = np.isnan(values) | (fits & POISSON.possible(values) & (trials >= 0))
+    possible = np.isnan(values) | (fits & (values >= 0) & (values % 1 == 0) & (trials >= 0))
     if not possible.all():
         raise _refusal(listing, dialect, int(possible.argmin()))
     return dataclasses.replace(listing, values=np.where(trials == 0, np.nan, values))

@@ -5,7 +5,6 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtr
 
 from lpa_jax.io.cells import Cell, key, label, looks_numeric
 from lpa_jax.io.dialect import Dialect, FamilyDialect, expects_counts
@@ -114,6 +113,8 @@ def _crossed(one: Column, other: Column) -> bool:
     n, cells, degrees = len(one.codes), one.levels * other.levels, (one.levels - 1) * (other.levels - 1)
     if cells > 4 * n or degrees < 2:
         return False
+    from scipy.special import chdtr  # Loading it takes longer than reading most tables.
+
     seen = np.bincount(one.codes * other.levels + other.codes, minlength=cells).reshape(one.levels, -1)
     expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / n
     return bool(chdtr(degrees, np.sum((seen - expected) ** 2 / expected)) < 1e-6)

@@ -170,6 +170,7 @@ def test_help_needs_no_jax_and_the_library_only_jax():
     run_python(
         "import sys; from lpa_jax.cli import main\n"
         "assert main(['--help']) == main(['run', '--help']) == main(['list']) == 0\n"
+        "assert main(['estimate', 'missing.csv']) == main(['next', 'missing.csv']) == 1\n"
         "assert 'jax' not in sys.modules"
     )
     run_python(
