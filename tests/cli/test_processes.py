@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -122,8 +123,11 @@ def test_devices_that_a_batch_leaves_over_compute_nothing():
     )
 
 
-@pytest.mark.parametrize("arguments", ["design a.npy", "estimate a.csv", "next a.csv"])
+@pytest.mark.parametrize(
+    "arguments", ["design a.npy", "estimate t.csv --arms a.csv", "next t.csv --arms a.csv"]
+)
 def test_commands_in_float64_start_no_accelerator(arguments, command):
+    Path("t.csv").write_text("row,column,value\na,x,1\na,y,\n")
     asked = jax.config.values["jax_platforms"]
     jax.config.update("jax_platforms", "cuda")  # JAX has started already, so this starts nothing.
     try:

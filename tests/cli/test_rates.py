@@ -61,7 +61,7 @@ def test_next_ranks_by_rates_writes_a_sheet_with_trials_and_awaits_it(command, m
     batch = json.loads(command(*line, 8, "--out", "all.csv", "--plot", "p.png"))["batch"]
     assert (batch[0]["row"], batch[-1]["row"]) == ("a7", "a0")
     assert batch[0]["low"] < 0.1 < batch[0]["high"]
-    command("estimate", *line[1:6], "--family", "bernoulli", "--plot", "p.png")
+    command("estimate", *line[1:6], "--family", "bernoulli", "--plot", "q.png")
     assert len(drawn) == 2
     for image in drawn:
         assert_allclose(image.get_array().ravel()[SEEN], rates[SEEN], rtol=0.15)
