@@ -7,8 +7,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lpa_jax.cli import runtime
-from lpa_jax.cli.options import ArmFlags, Force, Hermitian, Json, Standardise, Subspace, Top, reads_files
-from lpa_jax.cli.output import check_output, note, note_unused, number, print_table, write_csv
+from lpa_jax.cli.options import (
+    ArmFlags,
+    Force,
+    Hermitian,
+    Json,
+    Overlap,
+    Standardise,
+    Subspace,
+    Top,
+    reads_files,
+)
+from lpa_jax.cli.output import note, note_unused, number, print_table
+from lpa_jax.cli.saving import Output, checked_output
 
 if TYPE_CHECKING:
     import numpy as np
@@ -33,7 +44,9 @@ def design(
         Path | None, Option(help="For G and XY: an array file of the matrices to predict.")
     ] = None,
     tol: Annotated[float, Option(help="The certified gap at which to stop.")] = 1e-4,
-    taken: Annotated[Path | None, Option(help="Measurements already made; needs --budget.")] = None,
+    taken: Annotated[
+        list[Path] | None, Option(help="Measurements already made, once for each file; needs --budget.")
+    ] = None,
     cost: Annotated[Path | None, Option(help="A table with each arm's cost; needs --budget.")] = None,
     out: Annotated[Path | None, Option(help="Write the plan here, as a CSV to fill in.")] = None,
     standardise: Standardise = False,
@@ -42,10 +55,12 @@ def design(
     top: Top = None,
     as_json: Json = False,
     force: Force = False,
+    overlap: Overlap = None,
     reading: Any = None,
 ) -> None:
     """Choose which arms to measure, and how often."""
-    check_output(out, force, "--out", [*arms, taken, cost, targets])
+    taken = taken or []
+    plan_file = checked_output(out, "--out", force, [*arms, *taken, cost, targets])
     if budget is None and (taken or cost):
         raise ValueError("--taken and --cost need a --budget.")
     criterion, marks = criterion.upper(), ArmFlags(standardise, subspace, hermitian)
@@ -65,7 +80,7 @@ def design(
 
     with jax.enable_x64():
         with honouring(dialect := Dialect(**reading), note):
-            task = planning.read_task(arms, dialect, marks, budget, taken, cost, targets)
+            task = planning.read_task(arms, dialect, marks, budget, taken, overlap, cost, targets)
         read, found, plan, notes = planning.solved(task, criterion, tol)
         checked_targets = as_targets(read.arms, criterion, task.targets)
         uniform = uniform_value(read.arms, criterion, budget or 1.0, task.taken, task.prices, checked_targets)
@@ -78,12 +93,15 @@ def design(
         result |= {"counts": counts.tolist(), "efficiency": float(plan.efficiency)}
     amounts = weights if counts is None else counts
     order = planning.listed(found, plan)
-    if out is not None:
-        named_by = arms[0] if len(arms) == 1 and len(read.labels) == 2 else taken if dialect.columns else None
-        _write_plan(out, read, read_listing(named_by, dialect) if named_by else None, np.sort(order), amounts)
+    if plan_file is not None:
+        named_by = arms if len(arms) == 1 and len(read.labels) == 2 else taken if dialect.columns else []
+        _write_plan(
+            plan_file, read, read_listing(named_by[0], dialect) if named_by else None, np.sort(order), amounts
+        )
     note(*notes)
     note_unused("--top", bool(top) and as_json, "with --json")
     note_unused("--force", force and not out, "without --out")
+    note_unused("--overlap", bool(overlap) and not taken, "without --taken")
     if not found.converged:
         note(f"The design stopped at a gap of {found.gap:.1e}, short of --tol.")
     if as_json:
@@ -99,17 +117,17 @@ def design(
 
 
 def _write_plan(
-    path: Path, arms: "LabelledArms", listing: "Listing | None", chosen: "np.ndarray", amounts: "np.ndarray"
+    file: Output, arms: "LabelledArms", listing: "Listing | None", chosen: "np.ndarray", amounts: "np.ndarray"
 ) -> None:
     """Write one line for each measurement or, without a budget, for each arm with its weight."""
     from lpa_jax.cli.inputs import sheet_lines
 
     if amounts.dtype.kind == "i":
         headers, lines = sheet_lines(listing, arms, chosen.repeat(amounts[chosen]))
-        return write_csv(path, headers, [[*line, ""] for line in lines])
+        return file.write_csv(headers, [[*line, ""] for line in lines])
     (*headers, value), lines = sheet_lines(listing, arms, chosen)
     weighted = [[*line, float(amounts[k]), ""] for line, k in zip(lines, chosen, strict=True)]
-    write_csv(path, [*headers, "weight", value], weighted)
+    file.write_csv([*headers, "weight", value], weighted)
 
 
 def _show(

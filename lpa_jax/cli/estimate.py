@@ -15,6 +15,7 @@ from lpa_jax.cli.options import (
     Hermitian,
     Json,
     Lowest,
+    Overlap,
     Seed,
     Standardise,
     Subspace,
@@ -22,7 +23,8 @@ from lpa_jax.cli.options import (
     checked_family,
     reads_files,
 )
-from lpa_jax.cli.output import DISAGREEMENT, check_output, note, note_unused, number, print_table, write_csv
+from lpa_jax.cli.output import DISAGREEMENT, in_terms_of_flags, note, note_unused, number, print_table
+from lpa_jax.cli.saving import Output, checked_output
 
 if TYPE_CHECKING:
     from lpa_jax.automatic.result import Estimation
@@ -85,12 +87,13 @@ def estimate(
     top: Top = None,
     as_json: Json = False,
     force: Force = False,
+    overlap: Overlap = None,
     reading: Any = None,
 ) -> None:
     """Estimate the matrix, its rank and the best arms from measurements."""
     arms = arms or []
-    for path, flag in ((out, "--out"), (plot, "--plot")):
-        check_output(path, force, flag, [*measurements, *arms], is_matrix=True)
+    matrix_file = checked_output(out, "--out", force, [*measurements, *arms])
+    plot_file = checked_output(plot, "--plot", force, [*measurements, *arms])
     options = {name: value for name, value in (("rank", rank), ("robust", robust)) if value}
     request = Request(
         arms,
@@ -102,29 +105,32 @@ def estimate(
         seed,
     )
     request.check()
-    runtime.start_jax_on_the_cpu()
-    import jax
+    runtime.use_one_blas_thread()
     import numpy as np
 
     from lpa_jax.io.dialect import FamilyDialect
     from lpa_jax.io.sheets import read_sheets
     from lpa_jax.io.usage import honouring
 
-    with jax.enable_x64():
-        with honouring(dialect := FamilyDialect(**reading, family=request.family), note):
-            listing = read_sheets(measurements, dialect)
+    with honouring(dialect := FamilyDialect(**reading, family=request.family), note):
+        listing = read_sheets(measurements, dialect, overlap)  # A bad file is refused before JAX is loaded.
+        runtime.start_jax_on_the_cpu()
+        import jax
+
+        with jax.enable_x64():
             read, features = _read(request, listing, dialect)
+    with jax.enable_x64():
         found = _estimated(request, read, features)
     note(*dict.fromkeys([*read.notes, *read.arms.notes, *found.notes]))
     note_unused("--force", force and not (out or plot), "without --out or --plot")
 
     best = np.argsort(found.values if lowest else -found.values, kind="stable")[: top or _TOP]
     rows, columns = _axes(found, read)
-    if plot is not None:
-        _plot(plot, found, read, listing, request.family)
-    if out is not None:
-        write_csv(
-            out, ["", *columns], [(row, *line) for row, line in zip(rows, found.matrix.tolist(), strict=True)]
+    if plot_file is not None:
+        _plot(plot_file, found, read, listing, request.family)
+    if matrix_file is not None:
+        matrix_file.write_csv(
+            ["", *columns], [(row, *line) for row, line in zip(rows, found.matrix.tolist(), strict=True)]
         )
     if as_json:
         print(json.dumps(_as_json(found, read, request.family, best)))
@@ -152,10 +158,8 @@ def _read(request: Request, listing: "Listing", dialect: Any) -> tuple["Measurem
 
 def _estimated(request: Request, read: "Measurements", features: list[Any] | None) -> "Estimation":
     import jax
-    import numpy as np
 
     from lpa_jax.automatic.estimate import estimate
-    from lpa_jax.cli import inputs
     from lpa_jax.io.measurements import as_rates
     from lpa_jax.studies.own_code import load
 
@@ -170,11 +174,8 @@ def _estimated(request: Request, read: "Measurements", features: list[Any] | Non
         **request.options,
         **dict(zip(("row_features", "column_features"), features or (), strict=False)),
     )
-    found, remarks = dataclasses.replace(found, estimator=name or found.estimator), list(found.notes)
-    if features is None and (found.estimator == "fit" or request.family != "gaussian"):
-        measured = np.asarray(samples.response)
-        residuals = measured - found.values[np.asarray(samples.index)]
-        remarks += inputs.check_level(request.arms, read.arms, residuals, measured)
+    found = dataclasses.replace(found, estimator=name or found.estimator)
+    remarks = list(map(in_terms_of_flags, found.notes))
     if not found.converged:
         remarks.append(DISAGREEMENT if found.estimator == "posterior" else _UNCONVERGED)
     is_random = found.estimator in ("posterior", "gl_lowpopart")
@@ -182,7 +183,7 @@ def _estimated(request: Request, read: "Measurements", features: list[Any] | Non
     return dataclasses.replace(found, notes=tuple(remarks))
 
 
-def _plot(path: Path, found: "Estimation", read: "Measurements", listing: "Listing", family: str) -> None:
+def _plot(file: Output, found: "Estimation", read: "Measurements", listing: "Listing", family: str) -> None:
     """Draw the diagnostics.
 
     The heat map of clicks or counts shows rates, and the spectrum is that of the matrix.
@@ -200,7 +201,7 @@ def _plot(path: Path, found: "Estimation", read: "Measurements", listing: "Listi
     fitted = found.values[np.asarray(read.samples.index)]
     measured = np.asarray(read.samples.response) / (1 if read.trials is None else read.trials)
     labels = plots.Labels(_axes(found, read), titles, title)
-    plots.save(plots.diagnostics(shown, labels, found.matrix, found.rank, fitted, measured), path)
+    file.write_figure(plots.diagnostics(shown, labels, found.matrix, found.rank, fitted, measured))
 
 
 def _axes(found: "Estimation", read: "Measurements") -> tuple[tuple[str, ...], ...]:

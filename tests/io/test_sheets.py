@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lpa_jax import io
-from lpa_jax.io import cells
+from lpa_jax.io import limits
 from lpa_jax.io.dialect import FamilyDialect
 from lpa_jax.io.listing import pivoted
 from lpa_jax.io.sheets import read_sheets
@@ -118,7 +118,7 @@ def test_gzip_is_read_within_the_same_limit(monkeypatch):
     Path("cut.csv.gz").write_bytes(packed[:-9])
     with pytest.raises(ValueError, match="damaged gzip"):
         io.read_table("cut.csv.gz")
-    monkeypatch.setattr(cells, "TABLE_LIMIT", 5000)
+    monkeypatch.setattr(limits, "TABLE_LIMIT", 5000)
     with pytest.raises(ValueError, match="more than the limit"):
         io.read_table("t.csv.gz")
 
@@ -165,11 +165,11 @@ def test_advice_that_blanks_everything_or_does_not_work_is_not_given(text):
 
 
 def test_only_the_blank_cells_of_a_later_batch_are_pending():
-    table, batch = "row,column,value\na,x,1\na,y,\nb,x,\nb,y,\n", "row,column,value\na,y,4\nb,x,\nc,x,\n"
+    table, batch = "row,column,value\na,x,1.2345\na,y,\nb,x,\nb,y,\n", "row,column,value\na,y,4\nb,x,\nc,x,\n"
     assert read(table, batch).pending == {(1, 0)}
     assert (
         read(table, table.replace("a,y,", "a,y,4")).pending
-        == read(table, ",x,y\na,1,4\nb,,\n").pending
+        == read(table, ",x,y\na,1.2345,4\nb,,\n").pending
         == set()
     )
 
