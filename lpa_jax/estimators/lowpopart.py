@@ -15,6 +15,7 @@ from lpa_jax.arms.subspaces import projected
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import as_pilot
 from lpa_jax.estimators.estimate import Estimate, truncate
+from lpa_jax.estimators.jumps import continuous_call
 from lpa_jax.estimators.samples import (
     Samples,
     check_samples,
@@ -261,17 +262,19 @@ def _as_measured(
 ) -> tuple[Array, Array]:
     """The same with measured constants. `given` is the one of σ and R₀ that the user stated, or zero."""
     (arms, inverse, hardness), n = design, window[1] - window[0]
-    scatter = scatter_of_estimates(samples, inverse, pilot, window)
 
-    # A root-mean-square residual of this size, equal on all arms, would scatter as much.
-    measured = jnp.maximum(scatter.rows, scatter.columns) / jnp.sqrt(hardness)
-    measured = jnp.where(measured == 0, 1, measured)  # With no residuals, any ν gives the pilot.
-    share_given = given / measured
-    deviation = given + measured * safe_root(1 - share_given**2)
+    def measure() -> tuple[Array, Array]:
+        rows, columns = scatter_of_estimates(samples, inverse, pilot, window)
+        # A root-mean-square residual of this size, equal on all arms, would scatter as much.
+        size = jnp.maximum(rows, columns) / jnp.sqrt(hardness)
+        size = jnp.where(size == 0, 1, size)  # With no residuals, any ν gives the pilot.
+        deviation = given + size * safe_root(1 - (given / size) ** 2)
+        return deviation, (rows + columns) * jnp.maximum(given / size, 1) / n**0.5
+
+    deviation, level = continuous_call(measure)
     stage = Stage.begin(*design, n, pilot=pilot, deviation=deviation, delta=delta)
     matrix = stage.add(arms, samples.index, samples.response, window).mean()
 
-    level = (scatter.rows + scatter.columns) * jnp.maximum(share_given, 1) / n**0.5
     rounding = sum(matrix.shape) * jnp.finfo(arms.dtype).eps * jnp.abs(lax.stop_gradient(matrix)).max()
     return matrix, jnp.maximum(level, rounding)
 
