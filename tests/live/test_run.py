@@ -163,7 +163,8 @@ def test_a_distinct_batch_of_one_is_an_ask():
             live.tell(arm, MEANS[arm] + 3 * np.sin(t))
         runs.append(live._stepper._structure.unflatten(live._stepper._leaves)[1].estimate)
     early, weights = live.samples(), lpa.optimal_design(ARMS, tol=1e-3).weights
-    expected = lpa.warm_lowpopart(lpa.Samples(ARMS, early.index[:30], early.response[:30], weights), rank=1)
+    explored = lpa.Samples(ARMS, early.index[:30], early.response[:30], weights)
+    expected = lpa.warm_lowpopart(explored, noise=1, reward_bound=1, rank=1)
     assert_allclose(runs, [expected.matrix] * 2, atol=1e-9)
 
 

@@ -130,10 +130,10 @@ def test_falb_chooses_as_its_pseudocode(multiplier):
     ("policy", "message"),
     [
         (
-            policies.low_loc(net_size=10**13),
+            policies.low_loc(net_size=10**13, **TOLD),
             "net of 10,000,000,000,000 matrices of shape 3×4 needs about .* GB",
         ),
-        (policies.falb(net_size=10**13), "net of 10,000,000,000,000 features .* from 6 and 7"),
+        (policies.falb(net_size=10**13, **TOLD), "net of 10,000,000,000,000 features .* from 6 and 7"),
     ],
 )
 def test_a_net_that_is_too_large_is_refused_with_its_size(policy, message):

@@ -44,9 +44,15 @@ NEEDS = {
     # It keeps three copies of 400 draws, which have 12 numbers for each row and each column.
     "The posterior of a 30 × 40": (lambda: lpa.posterior(KEY, samples(TABLE)), 10 * 1200 + 3 * 400 * 12 * 70),
     "Keeping 300 samples": (lambda: start(policies.explore_then_commit("uniform", exploration=300)), 2 * 300),
-    "Keeping 1,000 rounds": (lambda: start(policies.glm_ucb(family="poisson"), changing=True), 3 * 1024 * 12),
-    "A net of 70 matrices": (lambda: start(policies.low_loc(net_size=70)), 3 * 70 * 12),
-    "A net of 8 features": (lambda: start(policies.falb(net_size=8)), 16 * 7 * 8),
+    "Keeping 1,000 rounds": (
+        lambda: start(policies.glm_ucb(family="poisson", norm_bound=1), changing=True),
+        3 * 1024 * 12,
+    ),
+    "A net of 70 matrices": (
+        lambda: start(policies.low_loc(net_size=70, noise=1, norm_bound=1)),
+        3 * 70 * 12,
+    ),
+    "A net of 8 features": (lambda: start(policies.falb(net_size=8, noise=1, norm_bound=1)), 16 * 7 * 8),
 }
 
 
