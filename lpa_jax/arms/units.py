@@ -24,7 +24,7 @@ class Units(NamedTuple):
         arm: One, or for smaller arms their largest norm, rounded to a power of ten. A ridge of `arm²` then
             does not swamp them. Larger arms keep the published constants: their features may differ widely
             in size, and a ridge that followed the largest would swamp the rest.
-        reward: `max(σ, S*·arm)`.
+        reward: `max(σ, arm·S*/√r)`. A Θ* of unit Frobenius norm has a nuclear norm S* of at most √r.
 
     Examples:
         >>> units = lpa.parts.Units.of(0.002 * np.eye(4).reshape(4, 2, 2), noise=3.0, norm_bound=9000.0)
@@ -38,13 +38,13 @@ class Units(NamedTuple):
 
     @staticmethod
     def of(
-        arms: Arms, noise: Scalar = 0.0, norm_bound: Scalar = 0.0, reward: Scalar | None = None
+        arms: Arms, noise: Scalar = 0.0, norm_bound: Scalar = 0.0, rank: int = 1, reward: Scalar | None = None
     ) -> "Units":
-        """The units of these arms, and of rewards with this σ and S*. A given `reward` unit is kept."""
+        """The units of these arms, and of rewards with this σ, S* and r. A given `reward` unit is kept."""
         arms = as_arms(arms)
         largest = jnp.sqrt(squared_sizes(arms).max())
         largest = jnp.where(largest == 0, 1, largest)
         decade = jnp.round(jnp.log10(largest))
         arm = jnp.where(decade >= 0, 1, 10**decade)
-        reward = jnp.maximum(noise, norm_bound * arm) if reward is None else reward
+        reward = jnp.maximum(noise, arm * norm_bound / rank**0.5) if reward is None else reward
         return Units(largest, arm, jnp.asarray(reward, arms.dtype))

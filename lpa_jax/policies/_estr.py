@@ -52,7 +52,7 @@ def estr(
         raise ValueError(f'bases must be "pivoted" or "published", not {bases!r}.')
 
     def units(plan: parts.Exploration) -> parts.Units:
-        return parts.Units.of(plan.arms, noise, norm_bound, reward_unit)
+        return parts.Units.of(plan.arms, noise, norm_bound, rank, reward_unit)
 
     def reward_bound(plan: parts.Exploration) -> Array:
         return norm_bound * units(plan).arm

@@ -42,17 +42,17 @@ def g_ests(
     """
     link = parts.Link.of(family, norm_bound if link_bound is None else link_bound, noise)
 
-    # The link scale of clicks and counts has no unit.
-    unit = 1.0 if reward_unit is None and family != "gaussian" else reward_unit
+    def units(plan: parts.Exploration) -> parts.Units:
+        # The link scale of clicks and counts has no unit.
+        stated = 1.0 if reward_unit is None and family != "gaussian" else reward_unit
+        return parts.Units.of(plan.arms, noise, norm_bound, rank, stated)
 
     def default_exploration(plan: parts.Exploration) -> Array:
         told = {"delta": delta, "singular_bound": singular_bound}
         length = theory.g_estt_exploration(
             plan.score_variance, plan.horizon, *plan.arms.shape[1:], rank, **told
         )
-        return jnp.maximum(
-            parts.Units.of(plan.arms, noise, norm_bound, unit).reward * length, plan.arms.dimension
-        )
+        return jnp.maximum(units(plan).reward * length, plan.arms.dimension)
 
     def refine(explored: parts.Explored) -> parts.Phase:
         penalty = parts.Units.of(explored.plan.arms).arm ** 2 if ridge is None else ridge

@@ -53,28 +53,28 @@ def g_estt(
     """
     link = parts.Link.of(family, norm_bound if link_bound is None else link_bound, noise)
 
-    # The link scale of clicks and counts has no unit.
-    unit = 1.0 if reward_unit is None and family != "gaussian" else reward_unit
+    def units(plan: parts.Exploration) -> parts.Units:
+        # The link scale of clicks and counts has no unit.
+        stated = 1.0 if reward_unit is None and family != "gaussian" else reward_unit
+        return parts.Units.of(plan.arms, noise, norm_bound, rank, stated)
 
     def default_exploration(plan: parts.Exploration) -> Array:
         told = {"delta": delta, "singular_bound": singular_bound}
         length = theory.g_estt_exploration(
             plan.score_variance, plan.horizon, *plan.arms.shape[1:], rank, **told
         )
-        return jnp.maximum(
-            parts.Units.of(plan.arms, noise, norm_bound, unit).reward * length, plan.arms.dimension
-        )
+        return jnp.maximum(units(plan).reward * length, plan.arms.dimension)
 
     def refine(explored: parts.Explored) -> parts.Phase:
         plan, sides = explored.plan, sum(explored.plan.arms.shape[1:])
-        units = parts.Units.of(plan.arms, noise, norm_bound, unit)
-        inside = units.arm**2 if ridge is None else ridge
-        information = link.least_slope * plan.horizon * units.arm**2 / (rank * (sides - rank) * inside)
+        unit = units(plan)
+        inside = unit.arm**2 if ridge is None else ridge
+        information = link.least_slope * plan.horizon * unit.arm**2 / (rank * (sides - rank) * inside)
         outside = (
             inside * information / jnp.log1p(information) if complement_ridge is None else complement_ridge
         )
-        variance = plan.score_variance * (units.reward / singular_bound) ** 2 / plan.length
-        complement_bound = units.reward / units.arm * variance * sides * rank * jnp.log(sides / delta)
+        variance = plan.score_variance * (unit.reward / singular_bound) ** 2 / plan.length
+        complement_bound = unit.reward / unit.arm * variance * sides * rank * jnp.log(sides / delta)
 
         subspaces = parts.Subspaces.of(explored.estimate, rank)
         return parts.generalised_optimism(

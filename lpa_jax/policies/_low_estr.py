@@ -42,7 +42,7 @@ def low_estr(
     """
 
     def units(plan: parts.Exploration) -> parts.Units:
-        return parts.Units.of(plan.arms, noise, norm_bound, reward_unit)
+        return parts.Units.of(plan.arms, noise, norm_bound, rank, reward_unit)
 
     def reward_bound(plan: parts.Exploration) -> Array:
         return norm_bound * units(plan).arm

@@ -63,9 +63,8 @@ def lpa_estr(
         raise ValueError("With printed=True and noise=0 the ridge is zero; pass a positive ridge.")
 
     def units(plan: parts.Exploration) -> parts.Units:
-        return parts.Units.of(
-            plan.arms, noise, norm_bound, 1.0 if printed and reward_unit is None else reward_unit
-        )
+        stated = 1.0 if printed and reward_unit is None else reward_unit
+        return parts.Units.of(plan.arms, noise, norm_bound, rank, stated)
 
     def reward_bound(plan: parts.Exploration) -> Array:
         return norm_bound * units(plan).arm

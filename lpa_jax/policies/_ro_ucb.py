@@ -56,7 +56,7 @@ def ro_ucb(
 
     def start(key: Array, arms: ArmSet, horizon: Array) -> parts.Phase:
         (k, d1, d2), zero = arms.shape, jnp.int32(0)
-        units = parts.Units.of(arms, noise, norm_bound, reward_unit)
+        units = parts.Units.of(arms, noise, norm_bound, rank, reward_unit)
         penalty = units.arm**2 if ridge is None else ridge
         log = jnp.maximum(jnp.log(horizon * (penalty * rank) ** 0.5 * (norm_bound / units.reward) / delta), 0)
         published = 2 * noise * jnp.sqrt((d1 + d2) * rank * log) + penalty**0.5 * norm_bound

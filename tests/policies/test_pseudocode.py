@@ -97,7 +97,9 @@ def test_the_default_exploration_of_g_estt_is_its_formula():
     variance = np.diag(np.linalg.inv(np.einsum("ka,kb->ab", *[ARMS.reshape(42, 12)] * 2) / 42)).max()
     policy = policies.g_estt(2, noise=NOISE, delta=DELTA, norm_bound=S, singular_bound=0.8)
     published = np.sqrt(variance * 7 * 2 * 10**6 * np.log(7 / DELTA)) / 0.8
-    assert policy.init(KEY, lpa.arms.bilinear(X, Z), 10**6).phases[0].length == np.ceil(S * published)
+    assert policy.init(KEY, lpa.arms.bilinear(X, Z), 10**6).phases[0].length == np.ceil(
+        S / 2**0.5 * published
+    )
 
 
 TOLD = {"noise": NOISE, "delta": DELTA, "ridge": RIDGE, "norm_bound": S}
@@ -114,7 +116,10 @@ def test_low_loc_chooses_as_its_pseudocode(changing):
     net = np.asarray(trace.records[0])
     assert set(np.linalg.matrix_rank(net.reshape(300, 3, 4))) == {2}
     assert 0.9 * S < np.linalg.norm(net, axis=1).max() <= S
-    pseudocode.low_loc(game, net, multiplier=0.01, **TOLD)
+    known_arms = ROUNDS[:39] if changing else ARMS  # It sizes changing arms by the first rounds.
+    pseudocode.low_loc(
+        game, net, S * np.linalg.norm(known_arms, axis=(-2, -1)).max(), multiplier=0.01, **TOLD
+    )
     assert_array_equal(trace.arm, game.chosen)
 
 

@@ -256,7 +256,11 @@ def test_default_exploration_lengths_and_designs_are_the_published_ones():
             np.sqrt(2 * 4**1.5 * c_max * horizon) * S / (c_min * LEAST),
             e_weights,
         ),
-        (policies.lpa_estr(2, singular_bound=LEAST, **TOLD), S * np.sqrt(2 * b * horizon) / LEAST, b_weights),
+        (
+            policies.lpa_estr(2, singular_bound=LEAST, **TOLD),
+            S / 2**0.5 * np.sqrt(2 * b * horizon) / LEAST,
+            b_weights,
+        ),
         (policies.lpa_estr(2, singular_bound=1e6, **TOLD), 12, b_weights),
     ]
     for policy, length, weights in expected:

@@ -125,9 +125,8 @@ def g_ests(game, link, stage, offset, *, ridge, delta, **second):
     return kept @ glm_ucb(game, link, ridges, offset, delta=delta / 2, basis=kept, earlier=data, **second)
 
 
-def low_loc(game, net, *, noise, delta, ridge, norm_bound, multiplier):
+def low_loc(game, net, reward_bound, *, noise, delta, ridge, norm_bound, multiplier):
     """`net` has a flattened matrix in each row."""
-    reward_bound = norm_bound * np.linalg.norm(game.arms(), axis=1).max()
     rate = 1 / (2 * (2 * reward_bound + noise * np.sqrt(2 * np.log(2 * game.horizon / delta))) ** 2)
     regret = np.log(len(net)) / rate
     beta = noise**2 + 2 * regret + 32 * noise**2 * np.log((8**0.5 + np.sqrt(1 + regret / noise**2)) / delta)
