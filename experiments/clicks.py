@@ -85,7 +85,7 @@ def thompson_rows(rank, norm):
         "low-rank": lpa.policies.lowrank_thompson(rank, norm_bound=norm, family="bernoulli"),
         "linear": lpa.policies.linear_thompson(norm_bound=norm, family="bernoulli"),
         "Gaussian low-rank": lpa.policies.lowrank_thompson(rank, noise=0.5, norm_bound=norm),
-        "Gaussian low-rank, learning": lpa.policies.lowrank_thompson(rank, learn=True),
+        "Gaussian low-rank, learning": lpa.policies.lowrank_thompson(rank, family="gaussian", learn=True),
     }
     results = [
         f"{name} {shown(regret(policy, bandit_for, 100_000, 120))}" for name, policy in policies.items()
@@ -104,7 +104,7 @@ def learning_rows(name, rank, entries):
         shifted = jax.tree_util.Partial(lambda by, *given: by + jax.random.normal(*given), jnp.float32(shift))
         return lpa.Bandit(arms, theta, 0.5 * scale, distribution=shifted)
 
-    truth = regret(factory(noise=0.5, **told), bandit_for, 20_000, 200).mean()
+    truth = regret(factory(noise=0.5, norm_bound=1.0, **told), bandit_for, 20_000, 200).mean()
 
     def trial(key, scale, shift):
         a, b = jax.random.split(key)

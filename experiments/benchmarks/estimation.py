@@ -1,5 +1,6 @@
 """LowPopArt at ten million samples and on large bilinear arms, and a user's estimator beside it."""
 
+import functools
 import runpy
 
 import jax
@@ -42,7 +43,22 @@ def own_estimator(n=100_000):
     report("The example estimator, against warm_lowpopart", theirs / ours, "× the time", detail=detail)
 
 
+def measured_constants(n=1_000_000):
+    a, b, c = jax.random.split(jax.random.key(0), 3)
+    arms = lpa.arms.frobenius_sphere(a, 150, 3, 3)
+    samples = lpa.sample(c, arms, lpa.optimal_design(arms).weights, lpa.arms.random_theta(b, 3, 3), n)
+    for estimator, constants in (
+        (lpa.lowpopart, {"noise": 1.0, "pilot_error": 1.0}),
+        (lpa.nuclear_least_squares, {"penalty": 1000.0}),
+    ):
+        calls = (functools.partial(estimator, samples, **given) for given in ({}, constants))
+        measured, given = race(*calls, repeats=15)
+        work = f"{estimator.__name__} that measures its constants, against given ones"
+        report(work, measured / given, "× the time", detail=f"{measured * 1e3:.0f} ms")
+
+
 own_estimator()
+measured_constants()
 _, memory, output = process("-c", MANY)
 small, large = map(float, output.split())
 report("LowPopArt, n = 10,000,000: memory", memory, "GB", at_most=1, detail=f"{large * 1e3:.0f} ms")

@@ -65,7 +65,7 @@ def _capped(squares: Array, n: Array) -> Array:
 
     A few outliers then cannot set the mean square, while ordinary noise is hardly touched.
     """
-    z = jnp.clip(n / _SAMPLES_PER_OUTLIER, 1, _MOST_OUTLIERS)
+    z = jnp.clip(n // _SAMPLES_PER_OUTLIER, 1, _MOST_OUTLIERS)
 
     def next_cap(cap: Array, squares: Array) -> Array:
         above = squares > cap
@@ -73,9 +73,13 @@ def _capped(squares: Array, n: Array) -> Array:
         # Where nothing else is left, the large squares are all that there is to measure.
         return jnp.where(rest > 0, rest / jnp.maximum(z - above.sum(dtype=z.dtype), 1), cap)
 
-    # Each step caps at least one more square, or changes nothing. The last one carries the derivative.
+    # Each step caps at least one more square, or is the last. One further step carries the derivative.
     fixed = lax.stop_gradient(squares)
-    cap = lax.fori_loop(0, _MOST_OUTLIERS - 1, lambda _, cap: next_cap(cap, fixed), fixed.max())
+    cap, _ = lax.while_loop(
+        lambda caps: caps[0] < caps[1],
+        lambda caps: (next_cap(caps[0], fixed), caps[0]),
+        (fixed.sum() / z, fixed.max()),
+    )
     return jnp.where(jnp.sum(fixed > 0) > z, jnp.minimum(squares, next_cap(cap, squares)), squares)
 
 
