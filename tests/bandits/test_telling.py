@@ -90,7 +90,7 @@ def test_only_a_constant_of_the_problem_can_be_told():
 
 
 def test_a_policy_that_learns_finds_the_best_cell_of_a_table_of_positive_rewards():
-    """With a prior of rank one for the rewards less their level, a fifth of these runs never tried it."""
+    """The rewards less their level have rank two. Under a prior of rank one, some runs never try it."""
     bandit = Doubled(lpa.arms.entries(6, 7), np.outer(np.linspace(0.5, 1, 6), np.linspace(20, 45, 7)), 5.0)
     run = jax.jit(lambda key: lpa.simulate(key, policies.lowrank_thompson(), bandit, 600, checkpoints=1))
     assert [int(run(key).recommended) for key in jax.random.split(KEY, 20)] == [41] * 20
