@@ -53,3 +53,9 @@ def test_a_run_keeps_what_it_was_given_and_learns_the_rest_again(tmp_path, rng):
     assert live.estimates()[1] == pytest.approx(7 / 10**0.5, rel=0.05)
     with pytest.raises(ValueError, match="another policy"):
         lpa.Live.restore(path, lpa.policies.linear_thompson(noise=8.0))
+
+
+def test_format_4_opens_and_learns_what_was_left_out():
+    live = lpa.Live.restore(oracles.ROOT / "tests/fixtures/live-4.npz")
+    assert (live.rounds, live.pending) == (60, [5])
+    assert live.estimates()[0] == pytest.approx(50 + 9 * np.arange(6), abs=0.5)
