@@ -20,6 +20,7 @@ from lpa_jax.cli.options import (
 )
 from lpa_jax.cli.output import note, note_unused, number, print_table
 from lpa_jax.cli.saving import Output, checked_output
+from lpa_jax.cli.sizes import refuse_oversized
 
 if TYPE_CHECKING:
     import numpy as np
@@ -68,6 +69,8 @@ def design(
         raise ValueError("--targets needs --criterion G or XY.")
     if targets and standardise:
         raise ValueError("--targets are in the features as given, which --standardise changes; keep one.")
+    runtime.use_one_blas_thread()
+    refuse_oversized([*arms, *taken, cost, targets], reading)
     runtime.start_jax_on_the_cpu()
     import jax
     import numpy as np

@@ -25,6 +25,7 @@ from lpa_jax.cli.options import (
 )
 from lpa_jax.cli.output import DISAGREEMENT, in_terms_of_flags, note, note_unused, number, print_table
 from lpa_jax.cli.saving import Output, checked_output
+from lpa_jax.cli.sizes import refuse_oversized
 
 if TYPE_CHECKING:
     from lpa_jax.automatic.result import Estimation
@@ -106,6 +107,7 @@ def estimate(
     )
     request.check()
     runtime.use_one_blas_thread()
+    refuse_oversized(arms, reading)
     import numpy as np
 
     from lpa_jax.io.dialect import FamilyDialect

@@ -10,6 +10,7 @@ from lpa_jax.cli import runtime
 from lpa_jax.cli.options import FAMILIES, Force, Json, Lowest, Overlap, Seed, Top, checked_family, reads_files
 from lpa_jax.cli.output import DISAGREEMENT, note, note_unused, number, print_table
 from lpa_jax.cli.saving import checked_output
+from lpa_jax.cli.sizes import refuse_oversized
 
 if TYPE_CHECKING:
     import numpy as np
@@ -50,6 +51,7 @@ def next_batch(
     sheet_file = checked_output(out, "--out", force, [*table, *(arms or [])])
     plot_file = checked_output(plot, "--plot", force, [*table, *(arms or [])])
     runtime.use_one_blas_thread()
+    refuse_oversized(arms or [], reading)
     import numpy as np
 
     from lpa_jax.io.counts import family_of

@@ -95,6 +95,12 @@ def read_cells(path: PathLike, dialect: Dialect | None) -> Cells:
     return cells
 
 
+def check_limits(path: Path, delimiter: str | None) -> None:
+    """Refuse a table that `read_cells` would refuse for its size, and parse nothing."""
+    limits.check_size(path, limits.TABLE_LIMIT)
+    _unpacked(path, delimiter)
+
+
 def _unpacked(path: Path, delimiter: str | None) -> bytes:
     """The bytes of a file, or those that it holds under gzip. Reading stops at the first limit passed."""
     blocks = _blocks(path)

@@ -106,3 +106,13 @@ def test_a_workbook_whose_few_cells_span_too_many_is_refused(small_limit):
     book.save("t.xlsx")
     with pytest.raises(ValueError, match="25 × 25 table"):
         cells.read_cells("t.xlsx", None)
+
+
+@pytest.mark.parametrize(
+    "arguments", ["design big.csv", "estimate m.csv --arms big.csv", "next m.csv --arms big.csv"]
+)
+def test_oversized_arms_are_refused_before_jax_is_started(arguments, command, monkeypatch):
+    Path("big.csv").write_text("1,2,3\n" * 200_000)
+    monkeypatch.setattr(limits, "MAX_CELLS", 1000)
+    monkeypatch.delattr("lpa_jax.cli.runtime.start_jax_on_the_cpu")
+    assert "limit of 1,000 cells" in command(*arguments.split(), fails=True)
