@@ -13,7 +13,7 @@ NAMES = *SCALES, "rank", "family"
 
 UNTOLD: dict[str, Any] = {"rank": 1, "family": GAUSSIAN, "link_bound": None}
 """What a policy takes where nothing tells it. There is no such value for a scale."""
-UNIT_SIZED: dict[str, Any] = UNTOLD | dict.fromkeys(SCALES[:-1], 1.0)
+UNIT_SIZED: dict[str, Any] = dict.fromkeys(SCALES, 1.0) | UNTOLD
 """The constants of a problem of unit size. They let a policy be looked at before it meets its own problem."""
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 
 def refuse_oversized(paths: Iterable[Path | None], reading: dict[str, Any]) -> None:
-    """Check the files that are read only once JAX is there. A pipe can be read only once, and so waits."""
+    """Check the files that are parsed after JAX is loaded. A pipe is skipped, as it cannot be read twice."""
     from lpa_jax.io import arrays, cells, limits
     from lpa_jax.io.dialect import Dialect
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._indexing import look_up
 from lpa_jax._jax import chunked_sum
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
+from lpa_jax.estimators.catoni import residuals
 from lpa_jax.estimators.samples import Samples, sum_by_arm
 from lpa_jax.linalg.hermitian import embedded
 from lpa_jax.linalg.scaling import unit_of
@@ -42,10 +42,10 @@ def scatter_of_estimates(
 ) -> Scatter:
     """The scatter of one of the one-sample estimates in the range `window`, measured from their residuals."""
     arms, index, position = samples.arms, samples.index, jnp.arange(len(samples.index))
-    residuals = samples.response if pilot is None else samples.response - look_up(arms.values(pilot), index)
-    residuals = jnp.where((position >= window[0]) & (position < window[1]), residuals, 0)
-    unit, n = unit_of(residuals), jnp.asarray(window[1] - window[0], residuals.dtype)
-    weights = _capped((residuals / unit) ** 2, n) / n
+    errors = residuals(samples, pilot, 1, window).of(index, samples.response)
+    errors = jnp.where((position >= window[0]) & (position < window[1]), errors, 0)
+    unit, n = unit_of(errors), jnp.asarray(window[1] - window[0], errors.dtype)
+    weights = _capped((errors / unit) ** 2, n) / n
 
     if isinstance(inverse, DiagonalInverse | KroneckerInverse) or len(arms) < len(index):
         weights = sum_by_arm(lambda _, weight: weight, [weights], arms=len(arms), index=index)

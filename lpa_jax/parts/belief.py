@@ -172,8 +172,7 @@ class Belief(Node):
         (mean, root, _), norm, p = self._isotropic, self._scales.norm, self._tally.arms.dimension
         mean, coordinates = unvec(mean, self._tally.arms.shape), self._coordinates
         ridge_root = self._noise() * p**0.5 / norm
-        has_level = self._learning is not None and self._family is GAUSSIAN
-        most, used = min(rank + has_level, *mean.shape), self.rank_for(rank)
+        most, used = min(rank + self._learns_a_level, *mean.shape), self.rank_for(rank)
         fitted = low_rank_fit(
             self._evidence(), coordinates, mean, rank=most, used=used, ridge_root=ridge_root, sweeps=2
         )
@@ -227,6 +226,10 @@ class Belief(Node):
             variance += (belief._learning.level_error - arms.values(unvec(root[:, -1], arms.shape))) ** 2
             variance = jnp.where(belief._tally.size > 1, variance, jnp.inf)
         return family.mean(eta), family.slope(eta) * jnp.sqrt(variance)
+
+    @property
+    def _learns_a_level(self) -> bool:
+        return self._learning is not None and self._family is GAUSSIAN
 
     def _noting(self, resolved: Array) -> Self:
         return self.replace(status=worst(self.status, Status.UNRESOLVED.unless(resolved)))
@@ -306,8 +309,9 @@ class Belief(Node):
 
     def _with_free_level(self, posterior: Gaussian, precision_root: Array) -> tuple[Self, Gaussian]:
         """A belief that learns the level of Gaussian rewards lets it vary, by one more column in the root."""
-        if self._learning is None or self._family is not GAUSSIAN:
+        if not self._learns_a_level:
             return self, posterior
+        assert self._learning is not None
         (mean, root, resolved), noise = posterior, self._noise()
         per_noise = posterior._replace(root=root / noise)
         level = posteriors.level_of(
