@@ -36,6 +36,10 @@ class Tallied:
         excess = self.sums - self.counts * self.arms.values(matrix)
         return jnp.sum(excess**2 / jnp.where(self.counts > 0, self.counts, 1)), self.arms.combine(excess)
 
+    def after(self, step: Array) -> "Tallied":
+        """The problem for a further step."""
+        return Tallied(self.arms, self.counts, self.sums - self.counts * self.arms.values(step))
+
     def hessian(self, direction: Array) -> Array:
         return self.arms.combine(self.counts * self.arms.values(direction))
 

@@ -3,30 +3,30 @@
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.fitting.routes import Outcome
-from lpa_jax.fitting.uncertainty import JointUncertainty, Uncertainty
+from lpa_jax.fitting.beliefs import tangent_at
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.factors import is_table
 from lpa_jax.linalg.scaling import unit_of
-from lpa_jax.linalg.vec import vec
 
 _MAX_REMAINING_GAIN = 0.01
 """The squared error, in units of σ², that a converged fit may still have to gain."""
 
 
-def at_a_minimum(outcome: Outcome, uncertainty: Uncertainty) -> Array:
-    """Whether a Gauss-Newton step on both factors would gain next to nothing.
+def at_a_minimum(cut: Cut) -> Array:
+    """Whether a Gauss-Newton step along the tangent space would gain next to nothing.
 
     A small gain from the last sweep does not show that, since sweeps are slow on ill-conditioned arms. In a
-    large table they are not, and there is no joint information to test with, so the check passes.
+    large table they are not, so the check passes.
     """
-    if not isinstance(uncertainty, JointUncertainty):
+    if is_table(cut.data.arms):
         return jnp.bool_(True)
-    squares, descent_direction = outcome.problem.misfit(outcome.matrix)
-    gain, n = jnp.sum((vec(descent_direction) @ uncertainty.root) ** 2), outcome.problem.counts.sum()
+    residuals, zero = cut.data.residuals(cut.matrix), jnp.zeros_like(cut.variance)
+    step = tangent_at(cut).belief(residuals, 1 + zero, zero).step
+    squares, descent_direction = residuals.misfit(jnp.zeros_like(step))
+    gain, n = jnp.vdot(descent_direction, step), residuals.counts.sum()
     precision = 16 * jnp.finfo(gain.dtype).eps
     rounding = precision * (squares + jnp.sqrt(squares * n)) + n * precision**2
-    return (outcome.solution.rank == 0) | (
-        gain <= _MAX_REMAINING_GAIN * jnp.nan_to_num(uncertainty.noise) + rounding
-    )
+    return gain <= _MAX_REMAINING_GAIN * jnp.nan_to_num(cut.variance) + rounding
 
 
 def responses_resolved(response: Array, live: Array, shrunk: Array) -> Array:

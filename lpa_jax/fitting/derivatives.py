@@ -1,80 +1,69 @@
 """The derivatives of a `Fit` in its samples, at the rank that it chose."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import precise, replace
-from lpa_jax.arms.balance import Balance
-from lpa_jax.estimators.likelihood import Likelihood
-from lpa_jax.estimators.samples import Samples, counted, tally
-from lpa_jax.estimators.tangent import Tallied, stationary
+from lpa_jax._jax import precise
+from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.estimators.samples import Samples
+from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.fitting.result import Fit
-from lpa_jax.fitting.scoring import deviance, prior_events
-from lpa_jax.fitting.uncertainty import Widened
-from lpa_jax.linalg.refusals import refuse_derivative, with_slope
+from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.linalg.refusals import refuse_derivative
 
+T = TypeVar("T")
+
+_BALANCING_PASSES = 12
 _NOT_OFFERED = "A {} fit has no derivative; use {}, or hold the samples fixed with lax.stop_gradient."
 
 
-def without_derivative(found: Fit, samples: Samples, kind: str) -> Fit:
+def without_derivative(found: T, samples: Samples, kind: str) -> T:
     """Return `found`, and make a derivative in the samples raise an error. `kind` is "robust" or "shrunk"."""
     message = _NOT_OFFERED.format(kind, "lowpopart" if kind == "robust" else "nuclear_least_squares")
     one = refuse_derivative((samples.response, samples.arms), message)
     return jax.tree.map(lambda leaf: leaf * one if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, found)
 
 
-def differentiable(found: Fit, samples: Samples, trials: Array | None, balanced: Balance) -> Fit:
-    """Return `found`, and give it its derivative in the `samples`, whose arms are balanced."""
-    own = found._predictor
-    data = working_problem(samples, trials, own.matrix, own.unit, prior_events(samples.arms.shape))
-    slope = jnp.where(found.shrunk, jnp.nan, 1).astype(own.unit.dtype)
-    tied = stationary(own.matrix, found.rank, data, 0 * slope)
-    if isinstance(own.uncertainty, Widened):  # The pooled rate may have replaced the fitted pattern.
-        pooled = Likelihood(samples.arms, *tally(samples, trials), samples.family).pooled
-        tied = jnp.where(own.uncertainty.applies, tied, samples.family.link(pooled))
-    moving = with_slope(own.matrix, tied, slope)
-    matrix = with_slope(found.matrix, lax.stop_gradient(balanced).restore(moving), own.unit)
-    left, values, right = with_perturbation(
-        (found.left, found.singular_values, found.right), matrix, found.rank
-    )
-    return replace(
-        found,
-        matrix=matrix,
-        left=left,
-        singular_values=values,
-        right=right,
-        noise=noise_of(found.noise, samples, moving, own.unit),
-        _predictor=replace(own, matrix=moving),
-    )
+def working_problem(data: Evidence, matrix: Array) -> Tallied:
+    """The least-squares problem that has the fit's gradient and curvature at `matrix`."""
+    if data.family is GAUSSIAN:
+        return Tallied(data.arms, data.counts, data.sums)
+    likelihood = data.likelihood()
+    return likelihood.linearised(likelihood.values(matrix))
 
 
-def working_problem(
-    samples: Samples, trials: Array | None, matrix: Array, unit: Array, events: float
-) -> Tallied:
-    """The least-squares problem that has the fit's gradient and curvature at `matrix`, in the fit's units."""
-    if samples.family is GAUSSIAN:
-        return Tallied(samples.arms, *tally(replace(samples, response=samples.response / _nonzero(unit))))
-    data = deviance(Likelihood(samples.arms, *tally(samples, trials), samples.family), events).data
-    return data.linearised(data.values(matrix))
+@jax.custom_jvp
+def balancing_metric(arms: ArmSet) -> tuple[Array, Array]:
+    """The second moments of balanced arms' rows and columns. They are I, but move with the arms."""
+    _, d1, d2 = arms.shape
+    return jnp.eye(d1, dtype=arms.dtype), jnp.eye(d2, dtype=arms.dtype)
 
 
-def noise_of(measured: Array, samples: Samples, matrix: Array, unit: Array) -> Array:
-    """`Fit.noise`, with its derivative. `measured` is its value for Gaussian responses."""
-    eta, live = samples.arms.values(matrix), counted(samples)
-    if samples.family is not GAUSSIAN:
-        return jnp.sqrt(jnp.mean(samples.family.slope(unit * eta)[samples.index], where=live))
-    squares = jnp.sum((samples.response / _nonzero(unit) - eta[samples.index]) ** 2, where=live)
-    return with_slope(
-        measured, squares, lax.stop_gradient(jnp.where(squares > 0, measured / (2 * squares), 0))
-    )
+@balancing_metric.defjvp
+@precise
+def _balancing_metric_jvp(primals: Any, tangents: Any) -> Any:
+    (arms,), (change,) = primals, tangents
 
+    def moved(features: Array, change: Array) -> Array:
+        """The change of the second moment of `features` along their last axis, over its size."""
+        features, change = (x.reshape(-1, x.shape[-1]) for x in (features, change))
+        return (features.T @ change + change.T @ features) * features.shape[1] / nonzero(jnp.sum(features**2))
 
-def _nonzero(unit: Array) -> Array:
-    return jnp.where(unit > 0, unit, 1)
+    if isinstance(arms, PairArms):
+        return balancing_metric(arms), (moved(arms.x, change.x), moved(arms.z, change.z))
+
+    # Dense arms are balanced by turns, since each side's moment is taken with the other side whitened.
+    a, da = arms.dense(), change.dense()
+
+    def one_pass(sides: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rows = moved(a.mT, (da - a @ sides[1] / 2).mT)
+        return (rows, moved(a, da - rows @ a / 2)), None
+
+    start = moved(a.mT, da.mT), moved(a, da)
+    return balancing_metric(arms), lax.scan(one_pass, start, length=_BALANCING_PASSES)[0]
 
 
 @jax.custom_jvp

@@ -126,27 +126,16 @@ def singular_triplets(left: Array, right: Array, rank: Array) -> tuple[Array, Ar
     return q_left @ u * keep, jnp.where(jnp.isnan(s), s, s * keep), q_right @ vt.T * keep
 
 
-class Factor(NamedTuple):
-    """A Gaussian belief about one factor."""
-
-    mean: Array
-    """Shape (d, r)."""
-    covariance: Array
-    """Shape (groups, m·r, m·r)."""
-    prior: Array
-    """The prior precision of each row, shape (r, r); zero for plain least squares."""
-
-
 class Solution(NamedTuple):
-    """A fitted `left.mean @ right.mean.T`, of which the top `rank` singular directions are kept."""
+    """A fitted `left @ right.T`, of which the top `rank` singular directions are kept."""
 
-    left: Factor
-    right: Factor
+    left: Array
+    right: Array
     rank: Array
     variance: Array
     """σ²."""
-    free: Array
-    """How many directions in the space of both factors the samples or the prior determine."""
+    parameters: Array
+    """Their effective number."""
     converged: Array
 
 

@@ -1,38 +1,43 @@
 """`fit`: take out the units, solve by the route that the samples allow, and put the units back."""
 
 import functools
-import warnings
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, replace
-from lpa_jax.arms.balance import Balance, balance
+from lpa_jax._jax import compiled, only_if, replace
+from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import check_dense_fits
-from lpa_jax.estimators.likelihood import Likelihood
-from lpa_jax.estimators.samples import Samples, check_samples, counted, padded, tally
+from lpa_jax.estimators.samples import Samples, check_samples, padded
+from lpa_jax.estimators.tangent import stationary
 from lpa_jax.families import GAUSSIAN, require_gaussian
 from lpa_jax.fitting import robust as reweighting
-from lpa_jax.fitting.certificate import at_a_minimum, responses_resolved
-from lpa_jax.fitting.derivatives import differentiable, noise_of, without_derivative
-from lpa_jax.fitting.result import Fit, in_user_units
-from lpa_jax.fitting.routes import Search, Settings, coverage, weighted_fit
-from lpa_jax.fitting.scoring import scored_fit
-from lpa_jax.fitting.span_fit import fit_in_span
-from lpa_jax.fitting.uncertainty import uncertainty
-from lpa_jax.fitting.weak_tables import allow_for_weak_evidence
-from lpa_jax.linalg.grouping import one_by_one
-from lpa_jax.status import Status, worst
-from lpa_jax.tables.scales import repeats_differ_in_scale
-
-_UNEQUAL_NOISE = (
-    "Rows or columns of this table are on very different scales, and fit takes the noise to be the same in "
-    "all. Use lpa.estimate or lpa.posterior, which give each its own unit."
+from lpa_jax.fitting.certificate import at_a_minimum
+from lpa_jax.fitting.cut import Cut, or_the_level
+from lpa_jax.fitting.derivatives import (
+    balancing_metric,
+    with_perturbation,
+    without_derivative,
+    working_problem,
 )
-_MAX_RANK = 16
+from lpa_jax.fitting.evidence import Evidence, evidence_of
+from lpa_jax.fitting.factors import singular_triplets
+from lpa_jax.fitting.rescaling import Scales
+from lpa_jax.fitting.result import Fit, Predictor, TablePredictor
+from lpa_jax.fitting.routes import Search, Settings, coverage, gaussian_cut
+from lpa_jax.fitting.scoring import prior_events, scored_cut
+from lpa_jax.fitting.span_fit import fit_in_span
+from lpa_jax.fitting.steps import completed, cut_at_its_scales
+from lpa_jax.fitting.uncertainty import Uncertainty
+from lpa_jax.linalg.grouping import one_by_one
+from lpa_jax.linalg.refusals import with_slope
+from lpa_jax.status import Status, worst
+
+_FIRST_CAP, _LAST_CAP = 16, 128
+"""The default limit on the rank starts at the first of these, and doubles while the rank reaches it."""
 _OPTIMISED_FROM = 2**13
 """Smaller problems are compiled without optimisation, which costs seconds and saves milliseconds a call."""
 
@@ -78,17 +83,7 @@ def fit(
     check_samples(samples)
     if robust:
         require_gaussian(samples.family, "A robust fit", "the plain one")
-    found = fit_trials(padded(samples), None, rank, robust, max_rank)
-    if _has_a_line_below_the_noise(samples, found) and repeats_differ_in_scale(samples):
-        warnings.warn(_UNEQUAL_NOISE, stacklevel=2)
-    return found
-
-
-def _has_a_line_below_the_noise(samples: Samples, found: Fit) -> bool:
-    """Whether a row or a column of a fitted table varies less than the noise. This is quick to rule out."""
-    if not isinstance(samples.arms, EntryArms) or not check.concrete(found.matrix, found.noise):
-        return False
-    return min(np.ptp(np.asarray(found.matrix), axis=side).min() for side in (0, 1)) < float(found.noise)
+    return fit_trials(padded(samples), None, rank, robust, max_rank)
 
 
 def fit_trials(
@@ -99,23 +94,28 @@ def fit_trials(
     if rank is not None:
         width = check.rank(rank, arms.shape)
     else:
-        width = min(full, _MAX_RANK if max_rank is None else check.whole("max_rank", max_rank))
+        width = min(full, _FIRST_CAP if max_rank is None else check.whole("max_rank", max_rank))
     _check_memory(samples)
     if robust:
         reweighting.check_suitable(samples)
     search = Search(
         width, rank_known=rank is not None, spans=None, noise_known=samples.family is not GAUSSIAN
     )
-    capped = rank is None and max_rank is None and width < full
-    if isinstance(arms, SubspaceArms):
-        found = fit_in_span(samples, trials, Settings(search, robust, capped))
-    else:
-        found = _fit(
-            samples, trials, Settings(search._replace(spans=_spans(samples, search)), robust, capped)
-        )
-    if check.has_failed(found.matrix):
-        raise ValueError(f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64.")
-    return found
+    if not isinstance(arms, SubspaceArms):
+        search = search._replace(spans=_spans(samples, search))
+
+    while True:
+        capped = rank is None and max_rank is None and search.width < full
+        solve = fit_in_span if isinstance(arms, SubspaceArms) else _fit
+        found = solve(samples, trials, Settings(search, robust, capped))
+        if check.has_failed(found.matrix):
+            raise ValueError(
+                f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64."
+            )
+        may_rise = capped and search.width < _LAST_CAP and check.concrete(found.rank)
+        if not (may_rise and found.rank >= search.width):
+            return found
+        search = search._replace(width=min(2 * search.width, full))
 
 
 def _check_memory(samples: Samples) -> None:
@@ -150,38 +150,73 @@ def _balanced_spans(samples: Samples, spare: int) -> Array:
 def _fit(samples: Samples, trials: Array | None, settings: Settings) -> Fit:
     balanced = balance(samples.arms)
     samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)
+    data = evidence_of(samples, trials, prior_events(samples.arms.shape))
     # Seeds differ widely in the ranks and the sweeps that they need, so a CPU fits them one by one.
-    fixed = lax.stop_gradient((samples, trials, balanced))
-    found = one_by_one(functools.partial(_fit_balanced, settings=settings), *fixed)
-    if not settings.robust and settings.search.spans is not False:
-        return differentiable(found, samples, trials, balanced)
-    noise = noise_of(found.noise, fixed[0], found._predictor.matrix, found._predictor.unit)
-    return without_derivative(replace(found, noise=noise), samples, "robust" if settings.robust else "shrunk")
+    cut, scales = one_by_one(functools.partial(_cut, settings=settings), *lax.stop_gradient((samples, data)))
+    has_derivative = not settings.robust and settings.search.spans is not False
+    data = scales.applied_to(data) if has_derivative else cut.data
+    at_the_rank = _with_derivative(cut, data) if has_derivative else cut.matrix
+
+    is_table = isinstance(samples.arms, EntryArms)
+    metric = None if is_table else balancing_metric(data.arms)
+    estimate, noise = completed(at_the_rank, cut, data, scales, samples, metric, settings)
+    bases = (scales.rows, scales.columns) if is_table else (balanced.rows.basis, balanced.columns.basis)
+
+    def restored(side: int, factor: Array) -> Array:
+        return bases[side][:, None] * factor if is_table else bases[side] @ factor
+
+    def in_user_units(matrix: Array) -> Array:
+        return data.unit * restored(0, restored(1, matrix.T).T)
+
+    u, s, v = singular_triplets(restored(0, cut.factors[0]), restored(1, cut.factors[1]), cut.rank)
+    left, values, right = with_perturbation((u, s * data.unit, v), in_user_units(at_the_rank), cut.rank)
+    matrix, true = in_user_units(estimate), jnp.bool_(True)
+    minimal = (
+        true if settings.search.spans is False else only_if(~cut.shrunk, lambda: at_a_minimum(cut), true)
+    )
+    status = worst(
+        cut.status,
+        Status.STALLED.unless(minimal),
+        Status.UNRESOLVED.unless(balanced.resolved),
+        Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()),
+    )
+    predictor = (TablePredictor if is_table else Predictor)(
+        bases, estimate, Uncertainty(cut, scales.dispersion)
+    )
+    found = Fit(
+        matrix=matrix,
+        rank=cut.rank,
+        left=left,
+        singular_values=values,
+        right=right,
+        noise=noise,
+        shrunk=cut.shrunk,
+        converged=status == Status.CONVERGED,
+        _predictor=predictor,
+        status=status,
+    )
+    return (
+        found
+        if has_derivative
+        else without_derivative(found, samples, "robust" if settings.robust else "shrunk")
+    )
 
 
-def _fit_balanced(samples: Samples, trials: Array | None, balanced: Balance, settings: Settings) -> Fit:
+def _cut(samples: Samples, data: Evidence, settings: Settings) -> tuple[Cut, Scales]:
     search = settings.search
     covered = None if search.spans is False else coverage(samples, search.spare)
-    solve = functools.partial(weighted_fit, samples, covered, search)
-    if search.noise_known:
-        events = Likelihood(samples.arms, *tally(samples, trials), samples.family)
-        outcome = scored_fit(events, covered, search)
-    elif settings.robust:
-        outcome = reweighting.iterate(solve, samples)
-    else:
-        outcome = solve(samples.response, None)
+    solve = functools.partial(
+        scored_cut if search.noise_known else gaussian_cut, covered=covered, settings=settings
+    )
+    cut, scales = cut_at_its_scales(solve, samples, data, settings)
+    if isinstance(data.arms, EntryArms) and not search.rank_known:
+        cut = or_the_level(cut)
+    resolved = covered is None or cut.shrunk | covered.resolved
+    return replace(cut, status=worst(cut.status, Status.UNRESOLVED.unless(resolved))), scales
 
-    errors = uncertainty(outcome.problem, outcome.solution)
-    resolved = balanced.resolved
-    resolved &= search.noise_known or responses_resolved(samples.response, counted(samples), outcome.shrunk)
-    causes = []
-    if covered is not None:
-        resolved &= outcome.shrunk | covered.resolved
-        causes.append(Status.STALLED.unless(outcome.shrunk | at_a_minimum(outcome, errors)))
-    if search.noise_known and isinstance(samples.arms, EntryArms):
-        outcome, errors = allow_for_weak_evidence(events, outcome, errors)
-    causes.append(Status.MAX_STEPS.unless(outcome.solution.converged))
-    if settings.capped:
-        causes.append(Status.MAX_RANK.unless(outcome.solution.rank < search.width))
-    status = worst(*causes, Status.UNRESOLVED.unless(resolved))
-    return in_user_units(outcome, errors, balanced, status, samples.family)
+
+def _with_derivative(cut: Cut, data: Evidence) -> Array:
+    """The cut's matrix, with its derivative in the `data`. That of a shrunk fit is NaN."""
+    slope = jnp.where(cut.shrunk, jnp.nan, 1).astype(data.unit.dtype)
+    tied = stationary(cut.matrix, cut.directions, working_problem(data, cut.matrix), 0 * slope)
+    return with_slope(cut.matrix, jnp.where(cut.is_level, data.level, tied), slope)

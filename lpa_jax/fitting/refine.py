@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import Scalar
-from lpa_jax.fitting.factors import Factor, LeastSquares, Solution, inverted, sweep_factors
+from lpa_jax.fitting.factors import LeastSquares, Solution, sweep_factors
 from lpa_jax.linalg.kernels import svd
 
 _NEGLIGIBLE = 1e-4
@@ -61,6 +61,8 @@ class SquaredError(NamedTuple):
     within: Array
     """The squared error within arms, which no matrix changes."""
     n: Array
+    most_variance: Scalar = jnp.inf
+    """A bound on σ². Without it, the misfit of a matrix of high rank would pass for noise."""
 
     def misfit(self, matrix: Array) -> tuple[Array, Array]:
         return self.problem.misfit(matrix)
@@ -76,7 +78,8 @@ class SquaredError(NamedTuple):
 
     def variance(self, misfit: Array, parameters: Array) -> Array:
         free = self.n - parameters
-        return (self.within + misfit) / jnp.where(free > 0, free, jnp.nan).astype(misfit.dtype)
+        variance = (self.within + misfit) / jnp.where(free > 0, free, jnp.nan).astype(misfit.dtype)
+        return jnp.minimum(variance, self.most_variance)
 
     def near(self, matrix: Array) -> LeastSquares:
         return self.problem
@@ -112,15 +115,11 @@ def refine(data: Loss, start: Array, width: int, known: bool, start_is_best: boo
     floor = data.misfit(start)[0] if start_is_best and tries_all else None
     fits, tried = _fit_each_rank(data, start, width, known, floor)
     rank = (tried if known else jnp.argmin(_scores(data, fits, tried, floor)[0])).astype(jnp.int32)
-    shown = jnp.maximum(rank, 1)  # The zero matrix takes its standard errors from the fit of rank one.
-    active = jnp.arange(width) < shown
-    best = _descend(data, fits.left[shown], fits.right[shown], active, POLISHED)
-    variance = data.variance(jnp.where(rank > 0, best.misfit, fits.misfit[0]), _parameters(fits, rank))
-    problem = data.near(best.left @ best.right.T)
-    left = _belief(problem, 0, best.left, best.right, active, variance)
-    right = _belief(problem, 1, best.right, best.left, active, variance)
+    best = _descend(data, fits.left[rank], fits.right[rank], jnp.arange(width) < rank, POLISHED)
+    parameters = _parameters(fits, rank)
+    variance = data.variance(best.misfit, parameters)
     settled = (rank == 0) | (best.gain <= _NEGLIGIBLE)
-    return Solution(left, right, rank, variance, _parameters(fits, shown).astype(jnp.int32), settled)
+    return Solution(best.left, best.right, rank, variance, parameters.astype(variance.dtype), settled)
 
 
 def _parameters(fits: _Fitted, rank: Array) -> Array:
@@ -155,7 +154,6 @@ def _fit_each_rank(
         jnp.full(width + 1, data.misfit(jnp.zeros_like(start))[0]),
         jnp.zeros(width + 1, start.dtype),
     )
-    # Rank one is always fitted, since the zero matrix takes its standard errors from it.
     first = _Ranks(empty, jnp.int32(0), jnp.bool_(True))
     end = lax.while_loop(lambda search: search.unfinished, try_next, first)
     return end.fits, end.last
@@ -202,11 +200,3 @@ def _scores(data: Loss, fits: _Fitted, tried: Array, floor: Array | None) -> tup
     return jnp.where(
         ranks <= tried, fits.misfit / unit + data.price() * _parameters(fits, ranks), jnp.inf
     ), unit
-
-
-def _belief(
-    problem: LeastSquares, side: int, own: Array, other: Array, active: Array, variance: Array
-) -> Factor:
-    covariance = inverted(problem.curvature(side, problem.square(other), len(active)))
-    used = problem.square(jnp.broadcast_to(active, own.shape))
-    return Factor(own, variance * covariance * used, jnp.zeros((len(active), len(active)), own.dtype))

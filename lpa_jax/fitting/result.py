@@ -1,22 +1,19 @@
 """What `fit` returns."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, record
-from lpa_jax.arms.balance import Balance, rebased
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms
+from lpa_jax.arms.balance import rebased
+from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.span_balance import in_coefficients
 from lpa_jax.arms.structured import arms_for
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.families import Family
-from lpa_jax.fitting.factors import singular_triplets
-from lpa_jax.fitting.routes import Outcome
 from lpa_jax.fitting.uncertainty import Uncertainty
 from lpa_jax.linalg.refusals import refuse_derivative
-from lpa_jax.status import Status, worst
 
 _NO_DERIVATIVE = (
     "standard_error has no derivative in the samples; differentiate predict or noise, or hold the fit "
@@ -28,31 +25,48 @@ _NO_DERIVATIVE = (
 class Predictor:
     """A fit in its own coordinates, where no prediction is a small difference of large terms."""
 
-    bases: tuple[Array, ...] | None
-    """The balanced bases, or `None` for a table, whose coordinates are the user's."""
+    bases: tuple[Array, ...]
+    """The balanced bases of the rows and the columns."""
     matrix: Array
     uncertainty: Uncertainty
-    unit: Array
-    family: Family
 
-    def balanced(self, arms: ArmSet) -> ArmSet:
-        return arms if self.bases is None else rebased(arms, *self.bases)
+    @property
+    def family(self) -> Family:
+        return self.uncertainty.cut.data.family
+
+    def balanced(self, arms: ArmSet) -> tuple[ArmSet, Array]:
+        """The arms in the fit's coordinates, and the unit of their values there."""
+        return rebased(arms, *self.bases), self.uncertainty.cut.data.unit
+
+
+@record
+class TablePredictor(Predictor):
+    """The predictor for a table. Its bases are diagonal, and hold the units of the rows and the columns."""
+
+    def balanced(self, arms: ArmSet) -> tuple[ArmSet, Array]:
+        (rows, columns), unit = self.bases, self.uncertainty.cut.data.unit
+        if isinstance(arms, EntryArms):
+            return arms, unit * jnp.outer(rows, columns).ravel()
+        if isinstance(arms, PairArms):
+            return BilinearArms(arms.x * rows, arms.z * columns), unit
+        return DenseArms((arms.dense() * jnp.outer(rows, columns)).mT), unit
 
 
 @record
 class SpanPredictor(Predictor):
     """The predictor for a subspace. `matrix` holds coefficients, and its one basis takes them to `vec(Θ)`."""
 
-    def balanced(self, arms: ArmSet) -> ArmSet:
-        assert self.bases is not None
-        return in_coefficients(arms, *self.bases)
+    def balanced(self, arms: ArmSet) -> tuple[ArmSet, Array]:
+        return in_coefficients(arms, *self.bases), self.uncertainty.cut.data.unit
 
 
 @record
 class Fit(Estimate):
-    """An `Estimate` from `fit`, with `matrix = (left * singular_values) @ right.T`.
+    """An `Estimate` from `fit`.
 
-    The factors have a fixed number w of columns, so that they can be traced. Those past `rank` are zero.
+    `(left * singular_values) @ right.T` is the best fit of its `rank`. If the rank was not given and the
+    samples show more beyond it, `matrix` adds a shrunk estimate of that. The factors have a fixed number w of
+    columns, so that they can be traced. Those past `rank` are zero.
 
     Attributes:
         left: Left singular vectors, shape (d1, w).
@@ -60,7 +74,7 @@ class Fit(Estimate):
         right: Right singular vectors, shape (d2, w).
         noise: The estimated standard deviation of the noise. For a robust fit, that of the Gaussian noise
             under which least squares would be as accurate. For clicks and counts, that which the fitted means
-            imply.
+            and the dispersion imply. If some lines of a table have their own units, that of the others.
         shrunk: Whether the samples were too few for least squares, so that the factors were shrunk.
         converged: False if the search stopped short of a minimum, if the rank reached a default `max_rank`
             below min(d1, d2), or if the dtype cannot resolve the features or the responses. Then centre them,
@@ -94,7 +108,8 @@ class Fit(Estimate):
     def standard_error(self, arms: Arms) -> Array:
         """The standard error of `predict(arms)`.
 
-        It leaves out any direction that the fit dropped, except in a table of clicks or counts.
+        It allows for the directions that the rank dropped and for each arm's own noise, and it is widened for
+        the error of the estimated noise. It is infinite where the samples say nothing of an arm.
         """
         return _standard_error(self._predictor, self._checked(arms))
 
@@ -109,13 +124,15 @@ class Fit(Estimate):
 
 
 def _link_values(predictor: Predictor, arms: ArmSet) -> Array:
-    return predictor.balanced(arms).values(predictor.matrix) * predictor.unit
+    arms, unit = predictor.balanced(arms)
+    return arms.values(predictor.matrix) * unit
 
 
 def _link_errors(predictor: Predictor, arms: ArmSet) -> Array:
-    variance = predictor.uncertainty.variance(predictor.balanced(arms))
-    unit = predictor.unit * refuse_derivative(predictor.matrix, _NO_DERIVATIVE)
-    return jnp.sqrt(jnp.maximum(variance, 0)) * unit
+    arms, unit = predictor.balanced(arms)
+    uncertainty, matrix = lax.stop_gradient((predictor.uncertainty, predictor.matrix))
+    squares = uncertainty.squared_error(matrix, arms) * refuse_derivative(predictor.matrix, _NO_DERIVATIVE)
+    return jnp.where(jnp.isinf(squares), jnp.inf, jnp.sqrt(jnp.maximum(squares, 0)) * unit)
 
 
 @compiled()
@@ -123,38 +140,13 @@ def _predict(predictor: Predictor, arms: ArmSet) -> Array:
     return predictor.family.mean(_link_values(predictor, arms))
 
 
-@compiled()
+@compiled(fast_compile=True)
 def _standard_error(predictor: Predictor, arms: ArmSet) -> Array:
     return _link_errors(predictor, arms) * predictor.family.slope(_link_values(predictor, arms))
 
 
-@compiled()
+@compiled(fast_compile=True)
 def _interval(predictor: Predictor, arms: ArmSet, level: Array) -> tuple[Array, Array]:
     centre = _link_values(predictor, arms)
     half = ndtri((1 + jnp.asarray(level, centre.dtype)) / 2) * _link_errors(predictor, arms)
     return predictor.family.mean(centre - half), predictor.family.mean(centre + half)
-
-
-def in_user_units(
-    outcome: Outcome, uncertainty: Uncertainty, balanced: Balance, status: Array, family: Family
-) -> Fit:
-    (left, right), rank, unit = outcome.factors, outcome.solution.rank, outcome.unit
-    bases = None if isinstance(balanced.arms, EntryArms) else (balanced.rows.basis, balanced.columns.basis)
-    if bases is not None:
-        left, right = bases[0] @ left, bases[1] @ right
-    u, s, v = singular_triplets(left, right, rank)
-    matrix, noise = unit * (left @ right.T), unit * jnp.sqrt(outcome.solution.variance)
-    predictor = Predictor(bases, outcome.matrix, uncertainty, unit, family)
-    status = worst(status, Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()))
-    return Fit(
-        matrix=matrix,
-        rank=rank,
-        left=u,
-        singular_values=s * unit,
-        right=v,
-        noise=noise,
-        shrunk=outcome.shrunk,
-        converged=status == Status.CONVERGED,
-        _predictor=predictor,
-        status=status,
-    )

@@ -1,27 +1,31 @@
 """The Student-t loss for `fit`, by reweighted least squares."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, zeros_in_shape_of
-from lpa_jax.estimators.samples import Samples, counted
-
-Outcome = TypeVar("Outcome", bound=Any)
-"""A fit with a `matrix`, whose values times its `unit` are the fitted responses."""
+from lpa_jax._jax import compiled, replace, zeros_in_shape_of
+from lpa_jax.estimators.samples import Samples, counted, sum_by_arm
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.evidence import Evidence, evidence_of, nonzero
+from lpa_jax.fitting.noise import grid_of, groups_of, spread_beyond_chance
 
 _PASSES = 8
 _HALF_WEIGHT_RESIDUAL = 3.5
 """The residual that gets half weight, in median absolute residuals: 95% efficiency under Gaussian noise."""
+_LOG_VARIANCE = 1.5
+"""About the variance of the log of a residual's size: 1.2 for Gaussian noise, and more for heavy tails."""
+_LEAST_SIZE = 0.05
+"""A residual counts as at least this share of the typical one, since a fit may pass through a sample."""
 _MAX_SHARE_AT_AN_END = 0.1
 """The share of the responses at their lowest or highest value from which the noise counts as one-sided."""
 
 
 @compiled()
-def _piled_up(samples: Samples) -> Array:
+def piled_up(samples: Samples) -> Array:
     """Whether many responses, from several arms, equal the lowest or the highest one.
 
     False if all are equal.
@@ -37,28 +41,33 @@ def _piled_up(samples: Samples) -> Array:
 
 
 def check_suitable(samples: Samples) -> None:
-    if check.concrete(piled := _piled_up(samples)) and piled:
+    if check.concrete(piled := piled_up(samples)) and piled:
         raise ValueError(
             "A robust fit would take the signal for outliers: a tenth or more of the responses sit at one "
             "end of their range, as clicks and sparse counts do. Leave out robust."
         )
 
 
-def iterate(weighted_fit: Callable[[Array, Array], Outcome], samples: Samples) -> Outcome:
-    """Repeat `weighted_fit(response, importance)`, and return its last result.
+def iterate(solve: Callable[[Evidence], Cut], samples: Samples) -> Cut:
+    """Repeat `solve` on reweighted samples, and return its last result.
 
     The last pass is unweighted, on pseudo-responses `fitted + ψ(residual)/E[ψ']`. Least squares on them is a
     Newton step on the loss, and its rank, noise level and standard errors are those of the robust estimate.
     """
-    response, live = jnp.where(_piled_up(samples), jnp.nan, samples.response), counted(samples)
+    response, live = jnp.where(piled_up(samples), jnp.nan, samples.response), counted(samples)
 
-    def one_pass(i: Array, carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+    def weighted_fit(response: Array, importance: Array) -> Cut:
+        importance /= importance.mean(where=live)
+        return solve(evidence_of(replace(samples, response=response), importance, 0))
+
+    def one_pass(i: Array, carry: tuple[Array, Cut]) -> tuple[Array, Cut]:
         fitted, last = carry[0], i == _PASSES - 1
-        weight = _student_weights(response - fitted, live)
+        size = jnp.abs(standardised(samples, response - fitted)) / _HALF_WEIGHT_RESIDUAL
+        weight = 1 / (1 + jnp.minimum(size, 1e12) ** 2)
         slope = jnp.mean(weight * (2 * weight - 1), where=live)
         pseudo = fitted + weight * (response - fitted) / slope
-        outcome = weighted_fit(jnp.where(last, pseudo, response), jnp.where(last, 1, weight))
-        return outcome.unit * samples.arms.values(outcome.matrix)[samples.index], outcome
+        cut = weighted_fit(jnp.where(last, pseudo, response), jnp.where(last, 1, weight))
+        return cut.data.unit * samples.arms.values(cut.matrix)[samples.index], cut
 
     start = jnp.full_like(response, _quantile(response, live, 0.5))
     return lax.fori_loop(0, _PASSES, one_pass, (start, zeros_in_shape_of(weighted_fit, response, response)))[
@@ -66,15 +75,36 @@ def iterate(weighted_fit: Callable[[Array, Array], Outcome], samples: Samples) -
     ]
 
 
-def _student_weights(residual: Array, live: Array) -> Array:
+@compiled()
+def standardised(samples: Samples, residual: Array) -> Array:
+    """The residuals over their arms' median sizes, so that a noisy arm is not taken for outliers."""
+    live, grid = counted(samples), grid_of(samples.arms)
+    residual /= _typical_size(residual, live)
+
+    def terms(_: Array, live: Array, residual: Array) -> Array:
+        return jnp.stack([live, live * jnp.log(jnp.maximum(jnp.abs(residual), _LEAST_SIZE))], axis=1)
+
+    columns = [live.astype(residual.dtype), jnp.where(live, residual, 1)]
+    counts, logs = sum_by_arm(terms, columns, arms=len(samples.arms), index=samples.index).T.reshape(2, *grid)
+    effects = jnp.zeros_like(logs)
+    for pool in groups_of(samples.arms):
+        means, precisions = (
+            pool(logs - counts * effects) / nonzero(pool(counts)),
+            pool(counts) / _LOG_VARIANCE,
+        )
+        centre, spread = spread_beyond_chance(means, precisions * (pool(counts) > 1))
+        effects += (means - centre) * (pool(counts) > 1) * spread * precisions / (1 + spread * precisions)
+    residual /= jnp.exp(effects).ravel()[samples.index]
+    return residual / _typical_size(residual, live)
+
+
+def _typical_size(residual: Array, live: Array) -> Array:
     size = jnp.abs(residual)
     # The median is zero where most responses repeat a value; the upper quartile then sets the scale.
-    scale = jnp.maximum(_quantile(size, live, 0.5), _quantile(size, live, 0.75) / 4)
-    scale = _HALF_WEIGHT_RESIDUAL * jnp.where(
-        scale > 0, scale, jnp.mean(size, where=live) + jnp.finfo(size.dtype).tiny
-    )
-    return 1 / (1 + jnp.minimum(size / scale, 1e12) ** 2)
+    median, quartile = _quantile(size, live, np.array([0.5, 0.75]))
+    scale = jnp.maximum(median, quartile / 4)
+    return jnp.where(scale > 0, scale, jnp.mean(size, where=live) + jnp.finfo(size.dtype).tiny)
 
 
-def _quantile(values: Array, live: Array, level: float) -> Array:
+def _quantile(values: Array, live: Array, level: float | np.ndarray) -> Array:
     return jnp.sort(jnp.where(live, values, jnp.inf))[(level * (live.sum() - 1)).astype(jnp.int32)]

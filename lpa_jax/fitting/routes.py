@@ -1,4 +1,4 @@
-"""One weighted fit on balanced arms: by least squares where the samples span, and else by shrinkage."""
+"""The fit of Gaussian responses: by least squares where the samples span, and else by shrinkage."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._indexing import look_up
-from lpa_jax._jax import either, replace, where
+from lpa_jax._jax import either, where
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, normalised
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.design.inverse import DenseInverse, Inverse, KroneckerInverse, invert
-from lpa_jax.estimators.samples import Samples, count, counted, tally
+from lpa_jax.estimators.samples import Samples, count, tally
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets
 from lpa_jax.fitting.refine import SquaredError, refine
 from lpa_jax.fitting.shrink import shrink
-from lpa_jax.linalg.scaling import unit_of
+from lpa_jax.status import Status
 
 T = TypeVar("T")
 
@@ -58,21 +59,6 @@ class Coverage(NamedTuple):
     """Whether the dtype can hold the normal equations, which square the condition number."""
 
 
-class Outcome(NamedTuple):
-    """A fit in balanced coordinates, with the responses divided by `unit`."""
-
-    problem: LeastSquares
-    solution: Solution
-    factors: tuple[Array, Array]
-    """`U S` and V, with zeros past the rank."""
-    unit: Array
-    shrunk: Array
-
-    @property
-    def matrix(self) -> Array:
-        return self.factors[0] @ self.factors[1].T
-
-
 def coverage(samples: Samples, spare: int) -> Coverage:
     arms, counts = samples.arms, tally(samples)[0]
     enough, resolved = count(samples) >= arms.dimension + spare, jnp.bool_(True)
@@ -90,41 +76,33 @@ def coverage(samples: Samples, spare: int) -> Coverage:
     return Coverage(inverse, enough & finite, resolved)
 
 
-def squared_error(samples: Samples, response: Array, importance: Array | None) -> tuple[SquaredError, Array]:
-    """The loss on `response` divided by its root mean square, and that unit.
-
-    `importance` weights the samples.
-    """
-    live, n, equal = counted(samples), count(samples), importance is None
-    importance = jnp.where(live, jnp.ones_like(response) if importance is None else importance, 0)
-    if not equal:
-        importance *= (n / importance.sum()).astype(importance.dtype)
-    unit = _root_mean_square(jnp.where(live, response, 0), importance)
-    scaled = replace(samples, response=jnp.where(live, response / jnp.where(unit == 0, 1, unit), 0))
-    problem = least_squares(samples.arms, *tally(scaled, importance))
-    means = problem.sums / jnp.where(problem.counts > 0, problem.counts, 1)
-    within = importance @ (scaled.response - look_up(means, samples.index)) ** 2
-    return SquaredError(problem, within, n), unit
+def squared_error(data: Evidence) -> SquaredError:
+    return SquaredError(least_squares(data.arms, data.counts, data.sums), data.within.sum(), data.n)
 
 
-def weighted_fit(
-    samples: Samples, covered: Coverage | None, search: Search, response: Array, importance: Array | None
-) -> Outcome:
-    """Fit `response` in place of the samples' own."""
-    (problem, within, n), unit = squared_error(samples, response, importance)
+def gaussian_cut(data: Evidence, covered: Coverage | None, settings: Settings) -> Cut:
+    loss, search = squared_error(data), settings.search
 
     def shrunk() -> Solution:
-        return shrink(problem, within, n, search.width)
+        return shrink(loss.problem, loss.within, loss.n, search.width)
 
     def refined() -> Solution:
         assert covered is not None
-        exact = importance is None and not isinstance(covered.inverse, KroneckerInverse)
-        start = _unconstrained(problem, covered.inverse, n, _REFINEMENTS if exact else 1)
-        return refine(SquaredError(problem, within, n), start, search.width, search.rank_known, exact)
+        # The weights of a robust fit are not those that the inverse is for.
+        exact = not settings.robust and not isinstance(covered.inverse, KroneckerInverse)
+        start = _unconstrained(loss.problem, covered.inverse, loss.n, _REFINEMENTS if exact else 1)
+        return refine(_with_noise_bounded(loss, start), start, search.width, search.rank_known, exact)
 
     solution = by_coverage(covered, search, refined, shrunk)
     nothing = jax.tree.map(jnp.zeros_like, solution)._replace(converged=jnp.bool_(True))
-    return outcome_of(problem, where(unit == 0, nothing, solution), unit, covered)
+    return cut_of(data, where(data.unit == 0, nothing, solution), covered)
+
+
+def _with_noise_bounded(loss: SquaredError, unconstrained: Array) -> SquaredError:
+    """Bound σ² by the scatter that no matrix explains, plus three of its standard errors."""
+    spare = (loss.n - unconstrained.size).astype(unconstrained.dtype)
+    pure = (loss.within + loss.misfit(unconstrained)[0]) / spare
+    return loss._replace(most_variance=jnp.where(spare > 0, pure * (1 + 3 * jnp.sqrt(2 / spare)), jnp.inf))
 
 
 def by_coverage(
@@ -136,10 +114,17 @@ def by_coverage(
     return either(covered.spans, refined, shrunk)
 
 
-def outcome_of(problem: LeastSquares, solution: Solution, unit: Array, covered: Coverage | None) -> Outcome:
-    u, s, v = singular_triplets(solution.left.mean, solution.right.mean, solution.rank)
-    return Outcome(
-        problem, solution, (u * s, v), unit, jnp.bool_(True) if covered is None else ~covered.spans
+def cut_of(data: Evidence, solution: Solution, covered: Coverage | None) -> Cut:
+    u, s, v = singular_triplets(solution.left, solution.right, solution.rank)
+    return Cut(
+        data=data,
+        factors=(u * s, v),
+        rank=solution.rank,
+        parameters=solution.parameters * (solution.rank > 0),
+        variance=solution.variance,
+        shrunk=jnp.bool_(True) if covered is None else ~covered.spans,
+        status=Status.MAX_STEPS.unless(solution.converged),
+        is_level=jnp.bool_(False),
     )
 
 
@@ -150,8 +135,3 @@ def _unconstrained(problem: LeastSquares, inverse: Inverse, n: Array, steps: int
         return matrix + inverse.solve(problem.misfit(matrix)[1]) / n.astype(matrix.dtype)
 
     return lax.fori_loop(0, steps, step, jnp.zeros(problem.arms.shape[1:], problem.sums.dtype))
-
-
-def _root_mean_square(values: Array, weights: Array) -> Array:
-    peak = unit_of(values)
-    return peak * jnp.sqrt(weights @ (values / peak) ** 2 / weights.sum())

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import replace, zeros_in_shape_of
+from lpa_jax._jax import zeros_in_shape_of
 from lpa_jax.estimators.likelihood import Likelihood
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.evidence import Evidence, nonzero, with_events
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, solve_factor
 from lpa_jax.fitting.refine import refine
-from lpa_jax.fitting.routes import Coverage, Outcome, Search, by_coverage, outcome_of
+from lpa_jax.fitting.routes import Coverage, Search, Settings, by_coverage, cut_of
 from lpa_jax.fitting.shrink import shrink
 
 _MAX_REWEIGHTINGS, _SETTLED, _MAX_ETA_STEP = 20, 0.1, 2.0
@@ -73,66 +75,65 @@ class Deviance(NamedTuple):
         return jnp.zeros((), self.saturated.dtype)
 
 
-def scored_fit(data: Likelihood, covered: Coverage | None, search: Search) -> Outcome:
+def scored_cut(data: Evidence, covered: Coverage | None, settings: Settings) -> Cut:
     """Fit clicks or counts on balanced arms."""
-
-    def shrunk() -> tuple[LeastSquares, Solution, Array]:
-        return _shrunk(data, search.width)
-
-    def refined() -> tuple[LeastSquares, Solution, Array]:
-        return _refined(data, search)
-
-    return outcome_of(*by_coverage(covered, search, refined, shrunk), covered)
+    search = settings.search
+    solution = by_coverage(
+        covered, search, lambda: _refined(data, search), lambda: _shrunk(data, search.width)
+    )
+    return cut_of(data, solution, covered)
 
 
 def prior_events(shape: tuple[int, ...]) -> float:
     return sum(shape[-2:]) / 4
 
 
-def deviance(data: Likelihood, events: float) -> Deviance:
-    """The deviance of the data, with this total of prior events added."""
-    return Deviance(*_with_events(data, (events / jnp.sum(data.counts > 0)).astype(data.sums.dtype)))
+def deviance(data: Evidence) -> Deviance:
+    likelihood = data.likelihood()
+    return Deviance(likelihood, _saturated(likelihood))
 
 
-def _with_events(data: Likelihood, events: Array) -> tuple[Likelihood, Array]:
-    """Add this many prior events to each measured arm. Also returns the η of each arm's own mean."""
-    family, measured, pooled = data.family, data.counts > 0, data.pooled
-    trials = measured * events / family.slope(family.link(pooled))
-    data = replace(data, counts=data.counts + trials, sums=data.sums + trials * pooled)
-    means = data.sums / jnp.where(measured, data.counts, 1) * (1 - 2 * jnp.finfo(pooled.dtype).eps)
-    return data, jnp.where(measured, family.link(means), 0)
+def _saturated(data: Likelihood) -> Array:
+    """The η of each arm's own mean."""
+    means = data.sums / nonzero(data.counts) * (1 - 2 * jnp.finfo(data.sums.dtype).eps)
+    return jnp.where(data.counts > 0, data.family.link(means), 0)
 
 
-def _refined(data: Likelihood, search: Search) -> tuple[LeastSquares, Solution, Array]:
-    loss, one = deviance(data, prior_events(data.arms.shape)), jnp.ones((), data.sums.dtype)
+def _first_guess(data: Evidence) -> Array:
+    """Each arm's η, with one prior event of its own."""
+    likelihood = Likelihood(data.arms, data.counts, data.sums, data.family)
+    return _saturated(with_events(likelihood, jnp.ones((), data.sums.dtype)))
+
+
+def _refined(data: Evidence, search: Search) -> Solution:
     # Only the directions of the start matter. At nearly zero, no mean overflows.
-    start = data.arms.combine(_with_events(data, one)[1])
-    solution = refine(loss, 1e-3 * start / (jnp.linalg.norm(start) + 1), search.width, search.rank_known)
-    return loss.near(solution.left.mean @ solution.right.mean.T), solution, one
+    start = data.arms.combine(_first_guess(data))
+    return refine(
+        deviance(data), 1e-3 * start / (jnp.linalg.norm(start) + 1), search.width, search.rank_known
+    )
 
 
-def _shrunk(data: Likelihood, width: int) -> tuple[LeastSquares, Solution, Array]:
+def _shrunk(evidence: Evidence, width: int) -> Solution:
     """Alternate between linearising the likelihood and fitting shrunken factors to it."""
-    n = jnp.sum(data.counts > 0)
-    start = _with_events(data, jnp.ones_like(data.sums[0]))[1]
-    data = deviance(data, prior_events(data.arms.shape)).data
+    n, start, data = evidence.measured.sum(), _first_guess(evidence), evidence.likelihood()
 
-    def solve(eta: Array) -> tuple[LeastSquares, Solution, Array]:
+    def solve(eta: Array) -> Solution:
         working = data.linearised(eta)
         weight = working.counts.sum() / n
         unit = jnp.sqrt(working.misfit(jnp.zeros(data.arms.shape[1:], eta.dtype))[0] / (weight * n) + 0.01)
         problem = least_squares(data.arms, working.counts / weight, working.sums / (weight * unit))
-        return problem, shrink(problem, 0 * unit, n, width, 1 / (weight * unit**2)), unit
+        solution = shrink(problem, 0 * unit, n, width, 1 / (weight * unit**2))
+        return solution._replace(left=unit * solution.left, variance=jnp.ones_like(unit))
 
-    def reweight(carry: tuple[tuple[LeastSquares, Solution, Array], Array, Array, int]) -> tuple:
+    def reweight(carry: tuple[Solution, Array, Array, int]) -> tuple:
         _, eta, _, rounds = carry
-        _, solution, unit = found = solve(eta)
-        step = data.values(unit * solution.left.mean @ solution.right.mean.T) - eta
+        solution = solve(eta)
+        step = data.values(solution.left @ solution.right.T) - eta
         moved = jnp.sqrt(data.information(eta) @ step**2 / n)
-        return found, eta + jnp.clip(step, -_MAX_ETA_STEP, _MAX_ETA_STEP), moved, rounds + 1
+        return solution, eta + jnp.clip(step, -_MAX_ETA_STEP, _MAX_ETA_STEP), moved, rounds + 1
 
     first = zeros_in_shape_of(solve, start), start, jnp.inf + start[0], 0
-    (problem, solution, unit), _, moved, _ = lax.while_loop(
+    solution, _, moved, _ = lax.while_loop(
         lambda c: (c[2] > _SETTLED / 4) & (c[3] < _MAX_REWEIGHTINGS), reweight, first
     )
-    return problem, solution._replace(converged=solution.converged & (moved <= _SETTLED)), unit
+    return solution._replace(converged=solution.converged & (moved <= _SETTLED))

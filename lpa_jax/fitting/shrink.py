@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax.arms.sets import EntryArms
-from lpa_jax.fitting.factors import Factor, LeastSquares, Solution, inverted, sweep_factors
+from lpa_jax.fitting.factors import LeastSquares, Solution, inverted, sweep_factors
 from lpa_jax.linalg.kernels import qr, svd
 
 _WARM_UP = 10
@@ -23,6 +23,17 @@ _DOMINANT = 0.02
 """If one direction leaves less than this share of the squared error, it is removed before the others are
 started.
 """
+
+
+class Factor(NamedTuple):
+    """A Gaussian belief about one factor."""
+
+    mean: Array
+    """Shape (d, r)."""
+    covariance: Array
+    """Shape (groups, m·r, m·r)."""
+    prior: Array
+    """The prior precision of each row, shape (r, r)."""
 
 
 class _Data(NamedTuple):
@@ -47,6 +58,8 @@ class _State(NamedTuple):
     centres: tuple[Array, Array]
     """The prior mean of the rows of each factor."""
     variance: Array
+    parameters: Array
+    """Their effective number."""
     settled: Array
     sweeps: Array
 
@@ -69,7 +82,7 @@ def shrink(
     # for it.
     floor = (end.variance * (d1 + d2) / (4 * n) + eps * residual_variance) * d1 * d2
     rank = _supported_rank(end.left, end.right, floor)
-    return Solution(end.left, end.right, rank, end.variance, jnp.int32((d1 + d2) * width), end.settled)
+    return Solution(end.left.mean, end.right.mean, rank, end.variance, end.parameters, end.settled)
 
 
 def _base(data: _Data) -> Array:
@@ -102,7 +115,9 @@ def _start(data: _Data, base: Array, variance: Array, width: int) -> _State:
     # is lost in the rounding of the normal equations, and a long step would spread the fit over all columns.
     left, right = u[:, :width] * s / lengths, vt[:width].T * lengths
     zero = jnp.zeros(width, dtype)
-    return _State(certain(left), certain(right), (zero, zero), variance, jnp.bool_(False), jnp.int32(0))
+    return _State(
+        certain(left), certain(right), (zero, zero), variance, zero[0], jnp.bool_(False), jnp.int32(0)
+    )
 
 
 def _sweep(data: _Data, state: _State, least_variance: Array, exact: Array) -> _State:
@@ -124,7 +139,8 @@ def _sweep(data: _Data, state: _State, least_variance: Array, exact: Array) -> _
     warm = state.sweeps >= _WARM_UP
     settled = warm & (steady & (change <= _NEGLIGIBLE * jnp.sqrt(variance) + rounding) | (variance < exact))
     variance = jnp.where(warm, variance, jnp.minimum(variance, state.variance))
-    return _State(left, right, (left_centre, right_centre), variance, settled, state.sweeps + 1)
+    parameters = jnp.minimum(posterior_error / state.variance, data.n - 1).astype(variance.dtype)
+    return _State(left, right, (left_centre, right_centre), variance, parameters, settled, state.sweeps + 1)
 
 
 def _update(

@@ -1,46 +1,42 @@
 """`fit` on arms with a subspace: the best matrix of each rank in it, and the best of those ranks."""
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import compiled, replace
+from lpa_jax.arms.balance import balance
+from lpa_jax.arms.sets import DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
 from lpa_jax.arms.subspaces import SubspaceArms, from_real
 from lpa_jax.arms.whitening import inverse_root
-from lpa_jax.estimators.likelihood import Likelihood
-from lpa_jax.estimators.samples import Samples, count, counted, tally
+from lpa_jax.estimators.samples import Samples
 from lpa_jax.estimators.span_tangent import InSpan, Solved, stationary_in_span, top_stiffness
-from lpa_jax.fitting import robust as reweighting
-from lpa_jax.fitting.certificate import responses_resolved
-from lpa_jax.fitting.derivatives import noise_of, with_perturbation, without_derivative, working_problem
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.derivatives import (
+    balancing_metric,
+    with_perturbation,
+    without_derivative,
+    working_problem,
+)
+from lpa_jax.fitting.dropped import Metric
+from lpa_jax.fitting.evidence import Evidence, evidence_of
 from lpa_jax.fitting.refine import Loss
+from lpa_jax.fitting.rescaling import Scales
 from lpa_jax.fitting.result import Fit, SpanPredictor
-from lpa_jax.fitting.routes import Settings, squared_error
+from lpa_jax.fitting.routes import Search, Settings, squared_error
 from lpa_jax.fitting.scoring import deviance, prior_events
-from lpa_jax.fitting.span_descent import Fitted, onto_rank
+from lpa_jax.fitting.span_descent import onto_rank
 from lpa_jax.fitting.span_ranks import best_rank
-from lpa_jax.fitting.uncertainty import JointUncertainty
+from lpa_jax.fitting.steps import completed, cut_at_its_scales
+from lpa_jax.fitting.uncertainty import Uncertainty
 from lpa_jax.linalg.grouping import one_by_one
-from lpa_jax.linalg.hermitian import eigenpairs
+from lpa_jax.linalg.hermitian import eigenpairs, embedded
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.refusals import with_slope
 from lpa_jax.linalg.vec import unvec
 from lpa_jax.status import Status, worst
-
-
-class _Outcome(NamedTuple):
-    """A fit, with the responses divided by `unit`."""
-
-    matrix: Array
-    """The coefficients, exactly of their rank."""
-    fitted: Fitted
-    """The fit that gives the standard errors. For rank zero it is that of the next rank."""
-    rank: Array
-    variance: Array
-    unit: Array
 
 
 @compiled("settings", fast_compile=True)
@@ -49,97 +45,84 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
     assert isinstance(arms, SubspaceArms)
     span = balance_span(arms)
     samples = replace(samples, arms=span.arms, weights=None, covariance=None)
-    fixed = lax.stop_gradient((samples, trials, span))
-    outcome, shrunk, status = one_by_one(functools.partial(_solve, settings=settings), *fixed)
+    data = evidence_of(samples, trials, prior_events(span.directions.shape) / span.copies())
+    fixed = lax.stop_gradient((samples, data, span))
+    cut, scales = one_by_one(functools.partial(_cut, settings=settings), *fixed)
+    data = cut.data if settings.robust else scales.applied_to(data)
+    at_the_rank = cut.matrix if settings.robust else _with_derivative(cut, data, span)
+    estimate, noise = completed(at_the_rank, cut, data, scales, samples, _metric(arms, span), settings)
 
-    coefficients = outcome.matrix
-    if not settings.robust:
-        coefficients = _with_derivative(outcome, shrunk, samples, trials, span)
-    matrix = from_real(arms, unvec(outcome.unit * (span.change @ coefficients)[:, 0], arms.shape))
-    left, values, right = with_perturbation(
-        _triplets(lax.stop_gradient(matrix), outcome.rank), matrix, outcome.rank
-    )
-    uncertainty = JointUncertainty(outcome.fitted.root, outcome.variance)
-    status = worst(status, Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()))
+    def in_user_units(coefficients: Array) -> Array:
+        return from_real(arms, unvec(data.unit * (span.change @ coefficients)[:, 0], arms.shape))
+
+    matrix, of_its_rank = in_user_units(estimate), in_user_units(at_the_rank)
+    triplets = _triplets(lax.stop_gradient(of_its_rank), cut.rank)
+    left, values, right = with_perturbation(triplets, of_its_rank, cut.rank)
+    status = worst(cut.status, Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()))
     found = Fit(
         matrix=matrix,
-        rank=outcome.rank,
+        rank=cut.rank,
         left=left,
         singular_values=values,
         right=right,
-        noise=noise_of(outcome.unit * jnp.sqrt(outcome.variance), samples, coefficients, outcome.unit),
-        shrunk=shrunk,
+        noise=noise,
+        shrunk=cut.shrunk,
         converged=status == Status.CONVERGED,
-        _predictor=SpanPredictor((span.change,), coefficients, uncertainty, outcome.unit, samples.family),
+        _predictor=SpanPredictor((span.change,), estimate, Uncertainty(cut, scales.dispersion, span)),
         status=status,
     )
     return without_derivative(found, samples, "robust") if settings.robust else found
 
 
-def _solve(
-    samples: Samples, trials: Array | None, span: SpanBalance, settings: Settings
-) -> tuple[_Outcome, Array, Array]:
-    """The outcome, whether it is shrunk, and the status."""
-    counts, sums = tally(samples, trials)
-    root = inverse_root(span.arms, counts / counts.sum(), (jnp.diag(span.absent),), resolution=8)
+def _cut(samples: Samples, data: Evidence, span: SpanBalance, settings: Settings) -> tuple[Cut, Scales]:
+    weights = data.counts / data.counts.sum()
+    root = inverse_root(span.arms, weights, (jnp.diag(span.absent),), resolution=8)
     shrunk = ~jnp.isfinite(root).all()
-    search = functools.partial(_outcome, span=span, settings=settings, shrunk=shrunk, n=count(samples))
-
-    def weighted_fit(response: Array, importance: Array | None) -> _Outcome:
-        loss, unit = squared_error(samples, response, importance)
-        return search(loss)._replace(unit=unit)
-
-    resolved = span.resolved
-    if settings.search.noise_known:
-        outcome = search(deviance(Likelihood(span.arms, counts, sums, samples.family), _events(span)))
-    else:
-        outcome = (
-            reweighting.iterate(weighted_fit, samples)
-            if settings.robust
-            else weighted_fit(samples.response, None)
-        )
-        resolved &= responses_resolved(samples.response, counted(samples), shrunk)
+    solve = functools.partial(_best_cut, span=span, search=settings.search, shrunk=shrunk)
+    cut, scales = cut_at_its_scales(solve, samples, data, settings)
     # The normal matrix must hold the weakest direction of the samples beside the stiff penalty.
-    condition = jnp.mean(jnp.diag(span.arms.gram(counts / counts.sum()))) * jnp.sum(root**2, axis=1).max()
-    resolved &= shrunk | (condition * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps < 0.1)
-    causes = [Status.MAX_STEPS.unless(outcome.fitted.converged), Status.UNRESOLVED.unless(resolved)]
-    if settings.capped:
-        causes.append(Status.MAX_RANK.unless(outcome.rank < settings.search.width))
-    return outcome, shrunk, worst(*causes)
+    condition = jnp.mean(jnp.diag(span.arms.gram(weights))) * jnp.sum(root**2, axis=1).max()
+    resolved = shrunk | (condition * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps < 0.1)
+    return replace(cut, status=worst(cut.status, Status.UNRESOLVED.unless(resolved & span.resolved))), scales
 
 
-def _events(span: SpanBalance) -> float:
-    return prior_events(span.directions.shape) / span.copies()
-
-
-def _outcome(data: Loss, span: SpanBalance, settings: Settings, shrunk: Array, n: Array) -> _Outcome:
-    (chosen, rank), step = best_rank(data, span, settings.search, shrunk, n), span.rank_step
-    coefficients = onto_rank(span, chosen.coefficients, jnp.maximum(rank, step)) * (rank > 0)
+def _best_cut(data: Evidence, span: SpanBalance, search: Search, shrunk: Array) -> Cut:
+    loss: Loss = deviance(data) if search.noise_known else squared_error(data)
+    chosen, rank = best_rank(loss, span, search, shrunk, data.n)
+    coefficients = onto_rank(span, chosen.coefficients, jnp.maximum(rank, span.rank_step)) * (rank > 0)
     parameters = jnp.where(shrunk, chosen.parameters, jnp.round(chosen.parameters)) * (rank > 0)
-    variance = data.variance(data.misfit(coefficients)[0], parameters)
-    return _Outcome(
-        coefficients,
-        chosen._replace(converged=chosen.converged | (rank == 0)),
-        rank,
-        variance,
-        jnp.ones_like(variance),
+    return Cut(
+        data=data,
+        factors=(coefficients, jnp.ones((1, 1), coefficients.dtype)),
+        rank=rank,
+        parameters=parameters,
+        variance=loss.variance(loss.misfit(coefficients)[0], parameters),
+        shrunk=shrunk,
+        status=Status.MAX_STEPS.unless(chosen.converged | (rank == 0)),
+        is_level=jnp.bool_(False),
+        penalised=chosen.coefficients,
     )
 
 
-def _with_derivative(
-    outcome: _Outcome, shrunk: Array, samples: Samples, trials: Array | None, span: SpanBalance
-) -> Array:
+def _with_derivative(cut: Cut, data: Evidence, span: SpanBalance) -> Array:
     """The coefficients, with their derivative. That of a shrunk fit is NaN."""
-    at, unit = outcome.fitted.coefficients, outcome.unit
-    data = working_problem(samples, trials, at, unit, _events(span))
-    solved = Solved(
-        at,
-        jnp.maximum(outcome.rank, span.rank_step) * span.copies(),
-        0 * lax.stop_gradient(span.directions[0]),
-        span.absent,
+    at, unit = cut.penalised, data.unit
+    assert at is not None
+    rank = jnp.maximum(cut.rank, span.rank_step) * span.copies()
+    solved, problem = (
+        Solved(at, rank, 0 * lax.stop_gradient(span.directions[0]), span.absent),
+        working_problem(data, at),
     )
-    moving = stationary_in_span(solved, InSpan(data, span.directions, 0 * unit))
-    return with_slope(outcome.matrix, moving, jnp.where(shrunk, jnp.nan, outcome.rank > 0).astype(unit.dtype))
+    moving = stationary_in_span(solved, InSpan(problem, span.directions, 0 * unit))
+    return with_slope(cut.matrix, moving, jnp.where(cut.shrunk, jnp.nan, cut.rank > 0).astype(unit.dtype))
+
+
+def _metric(arms: SubspaceArms, span: SpanBalance) -> Metric:
+    """The squared size of a matrix in balanced coordinates, as a quadratic form in its coefficients."""
+    rows, columns = balancing_metric(balance(DenseArms(embedded(arms.dense()).mT)).arms)
+    gram = jnp.einsum("aij,bij->ab", span.directions, rows @ span.directions @ columns)
+    eye = jnp.eye(len(gram), dtype=gram.dtype)
+    return with_slope(eye, gram, eye[0, 0]), eye[:1, :1]
 
 
 def _triplets(matrix: Array, rank: Array) -> tuple[Array, Array, Array]:

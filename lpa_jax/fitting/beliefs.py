@@ -1,0 +1,220 @@
+"""Gaussian beliefs about how far the true matrix is from a cut.
+
+Along the cut's tangent space the prior is flat or, for a shrunk fit, weak. The dropped part adds independent
+entries of one variance. All variances here are in units of σ², and so the samples' counts are precisions.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax._jax import record
+from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
+from lpa_jax.arms.span_balance import SpanBalance
+from lpa_jax.arms.whitening import DENSE_LIMIT, squared_norms
+from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.factors import inverted, is_table
+from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh, full_svd, svd
+from lpa_jax.linalg.vec import diagonal, outers, unvec, vec
+
+_WEAK = 4.0
+"""A shrunk fit's prior has this many times the variance of the matrix that it found."""
+
+Axes: TypeAlias = tuple[Array, Array] | None
+"""Orthogonal bases for the rows and the columns. `None` stands for the identity."""
+
+
+class Sight(NamedTuple):
+    """What the samples see beside the tangent space."""
+
+    parameters: Array
+    """The effective number of parameters that the belief fits."""
+    exposure: Array
+    """The misfit that a dropped part with entries of unit variance adds to what the belief leaves."""
+
+
+@record
+class JointBelief:
+    step: Array
+    """Its mean, less the cut."""
+    sight: Sight
+    axes: Axes
+    root: Array
+    """`root @ root.T` is the covariance along the axes."""
+
+    def variance(self, arms: ArmSet) -> Array:
+        return squared_norms(along(self.axes, arms), self.root)
+
+
+@record
+class JointTangent:
+    """A tangent space in axes of which each is inside it or outside. Its beliefs are exact."""
+
+    axes: tuple[Array, Array]
+    outside: Array
+    """Each axis's squared length outside the tangent space."""
+    spread: Array
+    """The prior variance along each axis inside it, in the cut's unit."""
+    weakest: Array
+    """The square of the least singular value that the cut keeps."""
+
+    def belief(self, residuals: Tallied, noise: Array, dropped: Array) -> JointBelief:
+        arms, eps = along(self.axes, residuals.arms), jnp.finfo(noise.dtype).eps
+        gram = arms.gram(residuals.counts)
+        dropped = jnp.maximum(dropped, eps**2 / diagonal(gram).max())
+        precision = jnp.where(self.outside > 0, self.outside / dropped, 1 / (dropped + self.spread / noise))
+        # Only a shrunk fit, which has a finite spread, may have a singular Gram matrix.
+        jitter = eps * jnp.where(jnp.isfinite(self.spread), 4 * len(gram), 1) * diagonal(gram)
+        root = cholesky_inverse_root(gram + jnp.diag(precision + jitter))
+        step = unvec(root @ (vec(arms.combine(residuals.sums)) @ root), arms.shape)
+        seen = gram @ root
+        sight = Sight(jnp.sum(seen * root), diagonal(gram).sum() - jnp.sum(seen**2))
+        return JointBelief(_restored(self.axes, step), sight, self.axes, root)
+
+
+class _Lines(NamedTuple):
+    """Independent changes of the rows of a matrix, each within the span of `vectors`."""
+
+    vectors: Array
+    """Shape (d2, w)."""
+    covariances: Array
+    """Shape (d1, w, w)."""
+
+    def on_cells(self) -> Array:
+        return self.covariances.reshape(len(self.covariances), -1) @ outers(self.vectors, self.vectors).T
+
+    def on(self, projections: Array) -> Array:
+        """Each row's variance along `projections` onto the vectors, which have shape (n, d1, w)."""
+        return jnp.einsum("nis,ist,nit->ni", projections, self.covariances, projections)
+
+
+@record
+class LineBelief:
+    step: Array
+    sight: Sight
+    axes: Axes
+    own: Array
+    """Each entry's variance, given the tangent part."""
+    share: Array
+    """How much of an error in the tangent part each entry keeps."""
+    rows: _Lines
+    columns: _Lines
+
+    def variance(self, arms: ArmSet) -> Array:
+        arms, rows, columns = along(self.axes, arms), self.rows, self.columns
+        own = entrywise_squares(arms).values(self.own)
+        if isinstance(arms, EntryArms):
+            return own + (self.share**2 * (rows.on_cells() + columns.on_cells().T)).ravel()
+        if isinstance(arms, PairArms):
+            by_row = rows.on(jnp.einsum("nj,ij,js->nis", arms.z, self.share, rows.vectors))
+            by_column = columns.on(jnp.einsum("mi,ij,is->mjs", arms.x, self.share, columns.vectors))
+            return own + (arms.x**2 @ by_row.T + by_column @ arms.z.T**2).ravel()
+        kept = arms.dense() * self.share
+        return own + rows.on(kept @ rows.vectors).sum(1) + columns.on(kept.mT @ columns.vectors).sum(1)
+
+
+@record
+class LineTangent:
+    """A tangent space too large for a joint covariance. Its beliefs take each row and column by itself.
+
+    That suits a table. Bilinear arms are turned to the axes in which they are most like one.
+    """
+
+    left: Array
+    """The singular vectors, with zeros past the rank."""
+    right: Array
+    spread: Array
+    """The prior variance of each singular direction, summed over its entries."""
+    weakest: Array
+
+    def belief(self, residuals: Tallied, noise: Array, dropped: Array) -> LineBelief:
+        axes = _table_axes(residuals)
+        arms = along(axes, residuals.arms)
+        left, right = (
+            (self.left, self.right) if axes is None else (axes[0].T @ self.left, axes[1].T @ self.right)
+        )
+        information, score = entrywise_squares(arms).combine(residuals.counts), arms.combine(residuals.sums)
+        share = 1 / (1 + dropped * information)
+        weights, pull = share * information, share * score
+
+        rows, row_step = self._lines(weights, pull, left, right, noise)
+        columns, column_step = self._lines(weights.T, (pull - weights * row_step).T, right, left, noise)
+        step = share * (row_step + column_step.T) + dropped * pull
+        leverage = 1 - share + share * jnp.minimum(weights * (rows.on_cells() + columns.on_cells().T), 1)
+        sight = Sight(leverage.sum(), jnp.sum(information * (1 - leverage)))
+        return LineBelief(_restored(axes, step), sight, axes, dropped * share, share, rows, columns)
+
+    def _lines(
+        self, weights: Array, pull: Array, own: Array, other: Array, noise: Array
+    ) -> tuple[_Lines, Array]:
+        """The covariances of the rows' changes, and their mean."""
+        width = other.shape[1]
+        normal = (weights @ outers(other, other)).reshape(-1, width, width)
+        covariances = inverted(normal + jnp.diag(noise * len(own) / self.spread))
+        step = jnp.einsum("ist,it->is", covariances, pull @ other) @ other.T
+        # Both the rows and the columns can change the singular values. Each takes half of that variance.
+        return _Lines(other, covariances * (1 - jnp.sum(own**2, axis=1) / 2)[:, None, None]), step
+
+
+Tangent: TypeAlias = JointTangent | LineTangent
+Belief: TypeAlias = JointBelief | LineBelief
+
+
+def is_large(arms: ArmSet) -> bool:
+    return is_table(arms) or (isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT)
+
+
+def tangent_at(cut: Cut, span: SpanBalance | None = None) -> Tangent:
+    if span is not None:
+        return _tangent_in_span(cut, span)
+    (scaled, right), (_, d1, d2) = cut.factors, cut.data.arms.shape
+    kept = jnp.arange(right.shape[1]) < cut.directions
+    squares = jnp.sum(scaled**2, axis=0) * kept
+    weakest = squares[jnp.maximum(cut.directions - 1, 0)]
+    if is_large(cut.data.arms):
+        left = scaled * jnp.where(squares > 0, squares**-0.5, 0)
+        return LineTangent(
+            left, right * kept, jnp.where(cut.shrunk & kept, _WEAK * squares, jnp.inf), weakest
+        )
+    u, _, vt = full_svd(cut.matrix)
+    rows, columns = (jnp.pad(squares, (0, d - len(squares))) for d in (d1, d2))
+    spread = jnp.where(cut.shrunk, _WEAK * vec(rows[:, None] / d2 + columns / d1), jnp.inf)
+    return JointTangent((u, vt.T), vec(jnp.outer(rows == 0, columns == 0)).astype(u.dtype), spread, weakest)
+
+
+def _tangent_in_span(cut: Cut, span: SpanBalance) -> JointTangent:
+    coefficients, count = cut.matrix[:, 0], cut.rank * span.copies()
+    u, s, vt = svd(jnp.tensordot(coefficients, span.directions, 1))
+    kept = jnp.arange(len(s)) < count
+    u, vt = u * kept, vt * kept[:, None]
+    outside = span.directions - u @ (u.T @ span.directions)
+    outside = (outside - outside @ vt.T @ vt).reshape(len(coefficients), -1)
+    lengths, basis = eigh(outside @ outside.T + jnp.diag(span.absent))
+    inside = lengths < jnp.finfo(s.dtype).eps ** 0.5
+    spread = jnp.where(cut.shrunk, _WEAK * jnp.sum(s**2) / jnp.maximum(inside.sum(), 1), jnp.inf)
+    weakest = span.copies() * s[jnp.maximum(count - 1, 0)] ** 2
+    return JointTangent((basis, jnp.ones((1, 1), s.dtype)), jnp.where(inside, 0, lengths), spread, weakest)
+
+
+def _table_axes(residuals: Tallied) -> Axes:
+    arms = residuals.arms
+    if isinstance(arms, EntryArms):
+        return None
+    assert isinstance(arms, PairArms)
+    table = residuals.counts.reshape(arms.grid)
+    return eigh((arms.x.T * table.sum(axis=1)) @ arms.x)[1], eigh((arms.z.T * table.sum(axis=0)) @ arms.z)[1]
+
+
+def along(axes: Axes, arms: ArmSet) -> ArmSet:
+    return arms if axes is None else arms.transform(*axes)
+
+
+def _restored(axes: Axes, matrix: Array) -> Array:
+    return matrix if axes is None else axes[0] @ matrix @ axes[1].T
+
+
+def entrywise_squares(arms: ArmSet) -> ArmSet:
+    return DenseArms(arms.vectors**2) if isinstance(arms, DenseArms) else jax.tree.map(jnp.square, arms)

@@ -1,0 +1,157 @@
+"""Giving back to an estimate what the cut to a rank dropped, as far as the samples show it.
+
+The dropped part is modelled as a matrix of independent entries in balanced coordinates. Its best estimate is
+then a ridge regression of the cut's residuals. The ridge is that of Paule and Mandel: the one at which the
+penalised misfit is what noise alone would leave. All of it is differentiable.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from lpa_jax._jax import only_if
+from lpa_jax.arms.sets import EntryArms, PairArms
+from lpa_jax.arms.whitening import DENSE_LIMIT
+from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.families import GAUSSIAN
+from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.factors import with_jitter
+from lpa_jax.linalg.kernels import solve_definite
+from lpa_jax.linalg.vec import unvec, vec
+
+_Z_SHOWN = 1.3
+"""The residuals show a dropped part once the log of their F statistic is this many deviations above chance.
+"""
+_LEAST_FREEDOM = 0.05
+_NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
+
+Metric = tuple[Array, Array] | None
+"""R and C, such that a matrix Θ has the squared size `tr(R Θ C Θᵀ)`. A table needs none."""
+
+
+class Split(NamedTuple):
+    """A cut's misfit, split into a dropped part and noise."""
+
+    least: Array
+    """The misfit of least squares over all matrices."""
+    gain: Array
+    """How far that is below the cut's."""
+    dropped: Array
+    """How many directions the samples see, beside the cut's parameters."""
+    shown: Array
+    """Whether the gain is beyond chance."""
+    to_leave: Array
+    """If so, how much of it is noise."""
+    variance: Array
+    """σ², from the scatter that is left once the dropped part is given back."""
+    freedom: Array
+    """Its degrees of freedom."""
+
+
+def unconstrained(residuals: Tallied) -> tuple[Array, Array]:
+    """The step of least squares over all matrices, and how many directions the samples see."""
+    return _ridge_solver(residuals, None)(1.0, 0.0), _dimension_seen(lax.stop_gradient(residuals))
+
+
+def split_misfit(data: Evidence, residuals: Tallied, parameters: Array) -> Split:
+    """Split the misfit of a cut with this many `parameters`, which leaves these `residuals`."""
+    free_step, dimension = unconstrained(residuals)
+    n, within = data.n.astype(free_step.dtype), data.within.sum()
+    least = residuals.misfit(free_step)[0]
+    gain = residuals.misfit(jnp.zeros_like(free_step))[0] - least
+    dropped, spare = jnp.maximum(dimension - parameters, 0), n - dimension
+
+    # The gain is set against the noise that no matrix explains. Clicks and counts have a known noise.
+    if data.family is GAUSSIAN:
+        rounding = n * (8 * jnp.finfo(n.dtype).eps) ** 2
+        noise, doubt = (within + least) / nonzero(spare) + rounding, 1 / nonzero(spare)
+        testable = (dropped > 0.5) & (spare > 0)
+    else:
+        noise, doubt, testable = jnp.ones_like(gain), jnp.zeros_like(gain), dropped > 0.5
+    by_chance = nonzero(dropped) * noise
+    log_f = doubt - 1 / nonzero(dropped) + _Z_SHOWN * jnp.sqrt(2 * doubt + 2 / nonzero(dropped))
+    threshold = by_chance * jnp.exp(jnp.maximum(log_f, 0))
+    shown = testable & (gain > threshold)
+    # The misfit to leave falls from the threshold to that of chance, so the estimate has no jump.
+    shown_gain = jnp.where(shown, gain, 1)
+    to_leave = jnp.where(shown, jnp.maximum(by_chance, threshold * (threshold / shown_gain)), 1)
+
+    share = 1 - to_leave / shown_gain
+    freedom = n - parameters - share * dropped
+    freedom *= freedom > _LEAST_FREEDOM
+    variance = (within + least + (1 - share) ** 2 * jnp.maximum(gain, 0)) / nonzero(freedom)
+    return Split(least, gain, dropped, shown, to_leave, jnp.where(freedom > 0, variance, jnp.nan), freedom)
+
+
+def dropped_part(residuals: Tallied, split: Split, metric: Metric) -> Array:
+    """What to add to the cut."""
+    ridge_step = functools.partial(_ridge_step, residuals, metric, split.least, split.to_leave, split.shown)
+    return only_if(split.shown, ridge_step, jnp.zeros(residuals.arms.shape[1:], split.least.dtype))
+
+
+def _ridge_step(residuals: Tallied, metric: Metric, least: Array, to_leave: Array, shown: Array) -> Array:
+    """The ridge regression whose penalised misfit is `to_leave` above the `least`.
+
+    Newton's method finds the prior variance. The reciprocal of that excess is nearly linear in it.
+    """
+    solve = _ridge_solver(residuals, metric)
+
+    def improve(prior: Array, _: None) -> tuple[Array, Array]:
+        direction = solve(prior, 1.0)
+        size = jnp.vdot(direction, _in_metric(metric, direction))
+        excess = residuals.misfit(prior * direction)[0] + prior * size - least
+        change = excess * (excess / to_leave - 1) / nonzero(size)
+        return jnp.where(shown, jnp.maximum(prior + change, 0), 0), prior * direction
+
+    return lax.scan(improve, jnp.zeros_like(least), length=_NEWTON_STEPS + 1)[1][-1]
+
+
+def _ridge_solver(residuals: Tallied, metric: Metric) -> Callable[..., Array]:
+    """The function of a and b that gives `(a·H + b·metric)⁻¹ score`, for the residuals' curvature H."""
+    arms = residuals.arms
+    score = arms.combine(residuals.sums)
+    if isinstance(arms, EntryArms):
+        return lambda a, b: score / nonzero(a * arms.combine(residuals.counts) + b)
+
+    if not _has_a_gram_matrix(residuals):
+
+        def by_conjugate_gradients(a: Array, b: Array) -> Array:
+            def normal(matrix: Array) -> Array:
+                return a * residuals.hessian(matrix) + b * _in_metric(metric, matrix)
+
+            return cg(normal, score, maxiter=_MAX_CG_STEPS)[0]
+
+        return by_conjugate_gradients
+
+    gram, penalty = arms.gram(residuals.counts), 0 if metric is None else jnp.kron(metric[1], metric[0])
+
+    def by_cholesky(a: Array, b: Array) -> Array:
+        solved = solve_definite(with_jitter(a * gram + b * penalty), vec(score)[:, None])
+        return unvec(solved[:, 0], score.shape)
+
+    return by_cholesky
+
+
+def _in_metric(metric: Metric, matrix: Array) -> Array:
+    return matrix if metric is None else metric[0] @ matrix @ metric[1]
+
+
+def _has_a_gram_matrix(residuals: Tallied) -> bool:
+    arms = residuals.arms
+    return not isinstance(arms, EntryArms) and not (
+        isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT
+    )
+
+
+def _dimension_seen(residuals: Tallied) -> Array:
+    """The rank of the measured arms. For structured ones it is taken to be the highest possible."""
+    arms, weights = residuals.arms, residuals.counts
+    most = jnp.minimum(jnp.sum(weights > 0), arms.dimension).astype(weights.dtype)
+    if not _has_a_gram_matrix(residuals):
+        return most
+    gram = arms.gram(weights)
+    return jnp.minimum(jnp.round(jnp.trace(solve_definite(with_jitter(gram), gram))), most)

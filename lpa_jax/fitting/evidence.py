@@ -1,0 +1,136 @@
+"""The samples as sums for each arm, which is all that a fit and its intervals read."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpa_jax._indexing import look_up
+from lpa_jax._jax import record, replace
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.estimators.likelihood import Likelihood, pooled_rate
+from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm, tally
+from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.families import BERNOULLI, GAUSSIAN, Family
+from lpa_jax.linalg.scaling import unit_of
+
+_SOFTENING = 0.5
+"""Events added to the variance in a Pearson residual, so that one very rare event cannot dominate the sum."""
+_MAX_ETA_STEP = 3.0
+"""One event where next to none were expected asks for at most this change in its arm's η."""
+
+
+@record
+class Evidence:
+    """For each arm, its samples' sums. Gaussian responses are divided by `unit`, to a mean square of one."""
+
+    arms: ArmSet
+    counts: Array
+    """The number of samples, or their total trials or importance."""
+    sums: Array
+    within: Array
+    """The squared scatter about the arm's own mean. For clicks and counts it is Pearson's statistic."""
+    repeats: Array
+    """The degrees of freedom of `within`."""
+    n: Array
+    unit: Array
+    family: Family
+    prior_events: Array
+    """For clicks and counts, the events at the pooled rate that the measured arms share."""
+
+    @property
+    def measured(self) -> Array:
+        return self.counts > 0
+
+    @property
+    def means(self) -> Array:
+        return self.sums / nonzero(self.counts)
+
+    @property
+    def level(self) -> Array:
+        """The one η that fits all arms best."""
+        if self.family is GAUSSIAN:
+            return self.sums.sum() / self.counts.sum()
+        return self.family.link(pooled_rate(self.family, self.sums, self.counts))
+
+    def likelihood(self) -> Likelihood:
+        """The likelihood that a fit maximises, which includes the prior events."""
+        data = Likelihood(self.arms, self.counts, self.sums, self.family)
+        if self.family is GAUSSIAN:
+            return data
+        return with_events(data, self.prior_events / self.measured.sum().astype(self.sums.dtype))
+
+    def residuals(self, matrix: Array) -> Tallied:
+        """The least-squares problem for a step from `matrix`, with the loss's gradient and curvature."""
+        data = self.likelihood()
+        eta = data.values(matrix)
+        information, excess = data.information(eta), data.excess(eta)
+        if self.family is not GAUSSIAN:
+            information = jnp.maximum(information, jnp.abs(excess) / _MAX_ETA_STEP)
+        return Tallied(self.arms, information, excess)
+
+    def scatter(self, residuals: Tallied, step: Array, leverage: Array) -> tuple[Array, Array]:
+        """Each arm's squared scatter about a fit, and its degrees of freedom.
+
+        The fit is a `step` from the one that left the `residuals`, and has this `leverage` on each arm.
+        """
+        excess = residuals.after(step).sums
+        variance = nonzero(residuals.counts + _SOFTENING * (self.family is not GAUSSIAN))
+        # The variance of a single click follows from its mean, so it shows nothing of the dispersion.
+        telling = self.measured if self.family is not BERNOULLI else self.counts > 1
+        freedom = jnp.maximum(1 - leverage, 0) * residuals.counts / variance
+        return self.within + telling * excess**2 / variance, self.repeats + telling * freedom
+
+    def with_variances(self, variances: Array) -> "Evidence":
+        """The evidence that is left if each arm's noise has this many times its variance."""
+        counts, sums, within = (x / variances for x in (self.counts, self.sums, self.within))
+        return replace(self, counts=counts, sums=sums, within=within)
+
+    def divided_by(self, units: Array) -> "Evidence":
+        """Gaussian evidence with each arm's responses divided by its unit, and a mean square of one again."""
+        sums, within = self.sums / units, self.within / units**2
+        square = (jnp.sum(sums**2 / nonzero(self.counts)) + within.sum()) / self.counts.sum()
+        size = lax.stop_gradient(jnp.sqrt(square))
+        return replace(
+            self, sums=sums / nonzero(size), within=within / nonzero(size) ** 2, unit=self.unit * size
+        )
+
+
+def evidence_of(samples: Samples, weights: Array | None, prior_events: float) -> Evidence:
+    """Sum the samples by arm. `weights` are their trials or, for Gaussian responses, their importance."""
+    live, family, dtype = counted(samples), samples.family, samples.response.dtype
+    response = jnp.where(live, samples.response, 0)
+    peak = unit_of(lax.stop_gradient(response)) if family is GAUSSIAN else jnp.ones((), dtype)
+    counts, sums = tally(replace(samples, response=response / peak), weights)
+    means = sums / nonzero(counts)
+
+    def terms(index: Array, live: Array, weight: Array, response: Array) -> Array:
+        return jnp.stack([live, live * weight * (response - look_up(means, index)) ** 2], axis=1)
+
+    columns = [live.astype(dtype), jnp.ones_like(response) if weights is None else weights, response / peak]
+    rows, within = sum_by_arm(terms, columns, arms=len(counts), index=samples.index).T
+    repeats = jnp.maximum(rows - 1, 0)
+    if family is not GAUSSIAN:
+        within, repeats = _pearson(family, counts, means, within, repeats)
+    events = jnp.asarray(prior_events, dtype)
+    data = Evidence(samples.arms, counts, sums, within, repeats, count(samples), peak, family, events)
+    return data.divided_by(jnp.ones((), dtype)) if family is GAUSSIAN else data
+
+
+def _pearson(
+    family: Family, trials: Array, means: Array, within: Array, repeats: Array
+) -> tuple[Array, Array]:
+    """The scatter of each arm's repeats over the variance that their total implies, and its freedom."""
+    variance = means
+    if family is BERNOULLI:  # Repeats of single clicks always scatter just as their total implies.
+        variance = means * (1 - means) * trials / nonzero(trials - 1) * (trials > repeats + 1)
+    return jnp.where(variance > 0, within / nonzero(variance), 0), jnp.where(variance > 0, repeats, 0)
+
+
+def with_events(data: Likelihood, events: Array) -> Likelihood:
+    """Add this many events at the pooled rate to each measured arm, with the trials that they take."""
+    trials = (data.counts > 0) * events / data.family.slope(data.family.link(data.pooled))
+    return replace(data, counts=data.counts + trials, sums=data.sums + trials * data.pooled)
+
+
+def nonzero(divisor: Array) -> Array:
+    """One in place of a divisor that is not positive, where the dividend is zero or the result is unused."""
+    return jnp.where(divisor > 0, divisor, 1)

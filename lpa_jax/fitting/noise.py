@@ -1,0 +1,89 @@
+"""Each arm's own noise, from its scatter about a fit.
+
+Few repeats say little of a variance, so each is moderated by empirical Bayes, as in Smyth's limma: first
+those of the rows and the columns of a grid of arms, and then those of single arms. Where the scatter differs
+by no more than chance, all arms keep one variance.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import digamma
+
+from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.fitting.evidence import nonzero
+
+_Z_UNEVEN = 1.0
+"""Variances count as different by how far their spread is beyond chance plus this many standard deviations.
+"""
+_LEAST_FREEDOM = 0.25
+_LEAST_RATIO = 1e-6
+"""No variance is taken to be smaller than this share of the mean one."""
+
+Pool = Callable[[Array], Array]
+"""Sums a value of each arm over groups of arms. The result broadcasts to the arms' grid."""
+
+
+def grid_of(arms: ArmSet) -> tuple[int, int]:
+    return arms.grid if isinstance(arms, PairArms) else (len(arms), 1)
+
+
+def groups_of(arms: ArmSet) -> Iterator[Pool]:
+    """The ways in which arms may share a level of noise, from the largest groups to single arms."""
+    if isinstance(arms, PairArms):
+        yield lambda grid: grid.sum(axis=1, keepdims=True)
+        yield lambda grid: grid.sum(axis=0, keepdims=True)
+    yield lambda grid: grid
+
+
+class ArmNoise(NamedTuple):
+    variances: Array
+    widening: Array
+    """The factor on each that allows for the error of its own estimate, as Student's t does."""
+
+
+def arm_noise(arms: ArmSet, squares: Array, freedom: Array) -> ArmNoise:
+    """Each arm's variance, from the sum of `squares` that it has on this many degrees of `freedom`."""
+    squares, freedom = squares.reshape(grid_of(arms)), freedom.reshape(grid_of(arms))
+    variances, doubt = jnp.ones_like(squares), jnp.zeros_like(squares)
+    for pool in groups_of(arms):
+        ratios, degrees = _moderated(pool(squares / variances), pool(freedom))
+        variances, doubt = variances * ratios, doubt + 1 / degrees
+    common = nonzero(jnp.sum(squares / variances) / nonzero(freedom.sum()))
+    return ArmNoise(common * variances.ravel(), student_factor(1 / doubt).ravel())
+
+
+def _moderated(squares: Array, freedom: Array) -> tuple[Array, Array]:
+    """The groups' relative variances under an inverse-gamma prior, and the degrees of freedom of each.
+
+    The prior matches the mean and the spread of the log variances.
+    """
+    used = freedom > _LEAST_FREEDOM
+    degrees, mean = jnp.where(used, freedom, 1), nonzero(squares.sum() / nonzero(freedom.sum()))
+    logs = jnp.log(jnp.maximum(squares / (mean * degrees), _LEAST_RATIO)) - _mean_log(degrees)
+    centre, spread = spread_beyond_chance(logs, used / (2 / degrees + 3 / degrees**2))
+    # The log of a χ² with ν degrees of freedom has a variance near 2/ν + 3/ν². This is its inverse.
+    prior = (1 + jnp.sqrt(1 + 3 * spread)) / nonzero(spread)
+    ratios = (prior * jnp.exp(centre + _mean_log(prior)) + squares / mean) / (prior + freedom)
+    return jnp.where(spread > 0, ratios, 1), jnp.where(spread > 0, prior + freedom, jnp.inf)
+
+
+def spread_beyond_chance(estimates: Array, precisions: Array) -> tuple[Array, Array]:
+    """The mean of some true values and their variance, from estimates of them: DerSimonian and Laird's."""
+    total, groups = nonzero(precisions.sum()), jnp.sum(precisions > 0).astype(estimates.dtype)
+    centre = jnp.sum(precisions * estimates) / total
+    beyond = jnp.sum(precisions * (estimates - centre) ** 2) - (groups - 1) - _Z_UNEVEN * jnp.sqrt(4 * groups)
+    return centre, jnp.maximum(beyond, 0) / nonzero(total - jnp.sum(precisions**2) / total)
+
+
+def _mean_log(degrees: Array) -> Array:
+    """The mean of log(χ²/ν)."""
+    return digamma(degrees / 2) - jnp.log(degrees / 2)
+
+
+def student_factor(degrees: Array) -> Array:
+    """The squared ratio of Student's 97.5% quantile to the Gaussian one: within 2%, from one degree on."""
+    inverse = 1 / jnp.maximum(degrees, 0.5)
+    return jnp.exp(2.5 * inverse + 1.25 * inverse**2)

@@ -1,0 +1,63 @@
+"""The steps that `fit` takes before and after its search over ranks, whatever the kind of arms."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax._jax import replace
+from lpa_jax.arms.sets import EntryArms
+from lpa_jax.estimators.samples import Samples, counted
+from lpa_jax.families import GAUSSIAN
+from lpa_jax.fitting import robust as reweighting
+from lpa_jax.fitting.certificate import responses_resolved
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.dropped import Metric, dropped_part, split_misfit
+from lpa_jax.fitting.evidence import Evidence
+from lpa_jax.fitting.rescaling import Scales, with_scales
+from lpa_jax.fitting.routes import Settings
+from lpa_jax.status import Status, worst
+
+
+def cut_at_its_scales(
+    solve: Callable[[Evidence], Cut], samples: Samples, data: Evidence, settings: Settings
+) -> tuple[Cut, Scales]:
+    """The cut that `solve` makes of the rescaled evidence, under the robust loss if that is set."""
+
+    def at(scales: Scales) -> Cut:
+        if not settings.robust:
+            return solve(scales.applied_to(data))
+        units = scales.cells.ravel()[samples.index] if isinstance(data.arms, EntryArms) else 1
+        return reweighting.iterate(solve, replace(samples, response=samples.response / units))
+
+    cut, scales = with_scales(at, data)
+    resolved = data.family is not GAUSSIAN or responses_resolved(
+        samples.response, counted(samples), cut.shrunk
+    )
+    below_the_cap = not settings.capped or cut.rank < settings.search.width
+    status = worst(cut.status, Status.MAX_RANK.unless(below_the_cap), Status.UNRESOLVED.unless(resolved))
+    return replace(cut, status=status), scales
+
+
+def completed(
+    matrix: Array,
+    cut: Cut,
+    data: Evidence,
+    scales: Scales,
+    samples: Samples,
+    metric: Metric,
+    settings: Settings,
+) -> tuple[Array, Array]:
+    """The cut's `matrix` with its dropped part, unless the rank was given; and the noise in the user's unit.
+
+    `matrix` and `data` are the cut's own, with their derivatives.
+    """
+    residuals = data.residuals(matrix)
+    split = split_misfit(data, residuals, cut.parameters)
+    if not settings.search.rank_known:
+        matrix += dropped_part(residuals, split, metric)
+    if data.family is GAUSSIAN:
+        is_exact = split.variance <= 0
+        return matrix, data.unit * jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))
+    variances = data.family.slope(data.arms.values(matrix))[samples.index]
+    return matrix, jnp.sqrt(scales.dispersion * jnp.mean(variances, where=counted(samples)))
