@@ -94,7 +94,9 @@ def responses(rng, family, noise, eta, sigma):
 def adaptive_log(rng, kind, theta, family, n, sigma):
     """The log of Thompson sampling, which is told the noise."""
     arms, key = kind.arms, jax.random.key(rng.integers(2**31))
-    bandit = lpa.Bandit(arms, theta, sigma) if family == "gaussian" else lpa.Bandit(arms, theta, family=family)
+    bandit = (
+        lpa.Bandit(arms, theta, sigma) if family == "gaussian" else lpa.Bandit(arms, theta, family=family)
+    )
     trace = lpa.simulate(key, lpa.policies.thompson(), bandit, n, checkpoints=1, history=True)
     return np.asarray(trace.arm), np.asarray(trace.reward), None
 

@@ -58,8 +58,8 @@ class JointTangent:
     """Each axis's squared length outside the tangent space."""
     spread: Array
     """The prior variance along each axis inside it, in the cut's unit."""
-    weakest: Array
-    """The square of the least singular value that the cut keeps."""
+    kept: Array
+    """The squared singular values of the cut, with zeros past its rank."""
 
     def belief(self, residuals: Tallied, noise: Array, dropped: Array) -> JointBelief:
         arms, eps = along(self.axes, residuals.arms), jnp.finfo(noise.dtype).eps
@@ -128,7 +128,7 @@ class LineTangent:
     right: Array
     spread: Array
     """The prior variance of each singular direction, summed over its entries."""
-    weakest: Array
+    kept: Array
 
     def belief(self, residuals: Tallied, noise: Array, dropped: Array) -> LineBelief:
         axes = _table_axes(residuals)
@@ -173,16 +173,15 @@ def tangent_at(cut: Cut, span: SpanBalance | None = None) -> Tangent:
     (scaled, right), (_, d1, d2) = cut.factors, cut.data.arms.shape
     kept = jnp.arange(right.shape[1]) < cut.directions
     squares = jnp.sum(scaled**2, axis=0) * kept
-    weakest = squares[jnp.maximum(cut.directions - 1, 0)]
     if is_large(cut.data.arms):
         left = scaled * jnp.where(squares > 0, squares**-0.5, 0)
         return LineTangent(
-            left, right * kept, jnp.where(cut.shrunk & kept, _WEAK * squares, jnp.inf), weakest
+            left, right * kept, jnp.where(cut.shrunk & kept, _WEAK * squares, jnp.inf), squares
         )
     u, _, vt = full_svd(cut.matrix)
     rows, columns = (jnp.pad(squares, (0, d - len(squares))) for d in (d1, d2))
     spread = jnp.where(cut.shrunk, _WEAK * vec(rows[:, None] / d2 + columns / d1), jnp.inf)
-    return JointTangent((u, vt.T), vec(jnp.outer(rows == 0, columns == 0)).astype(u.dtype), spread, weakest)
+    return JointTangent((u, vt.T), vec(jnp.outer(rows == 0, columns == 0)).astype(u.dtype), spread, squares)
 
 
 def _tangent_in_span(cut: Cut, span: SpanBalance) -> JointTangent:
@@ -195,8 +194,8 @@ def _tangent_in_span(cut: Cut, span: SpanBalance) -> JointTangent:
     lengths, basis = eigh(outside @ outside.T + jnp.diag(span.absent))
     inside = lengths < jnp.finfo(s.dtype).eps ** 0.5
     spread = jnp.where(cut.shrunk, _WEAK * jnp.sum(s**2) / jnp.maximum(inside.sum(), 1), jnp.inf)
-    weakest = span.copies() * s[jnp.maximum(count - 1, 0)] ** 2
-    return JointTangent((basis, jnp.ones((1, 1), s.dtype)), jnp.where(inside, 0, lengths), spread, weakest)
+    squares = span.copies() * (kept * s**2)[:: span.copies()]
+    return JointTangent((basis, jnp.ones((1, 1), s.dtype)), jnp.where(inside, 0, lengths), spread, squares)
 
 
 def _table_axes(residuals: Tallied) -> Axes:

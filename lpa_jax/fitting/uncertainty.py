@@ -5,30 +5,23 @@ is that belief's variance, plus the squared distance from its mean to the estima
 until an interval is asked for.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import only_if, record, replace, zeros_in_shape_of
+from lpa_jax._jax import only_if, record, zeros_in_shape_of
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.span_balance import SpanBalance
+from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.beliefs import Belief, Tangent, tangent_at
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import split_misfit
-from lpa_jax.fitting.evidence import nonzero
+from lpa_jax.fitting.hidden import dropped_variance
 from lpa_jax.fitting.noise import ArmNoise, arm_noise, student_factor
 from lpa_jax.fitting.unseen import depends_on_the_unseen
-
-_HIDDEN = float(os.environ.get("C0", 0.3))
-"""A direction too weak to show may always be there. This is its gain for each parameter, in units of σ²."""
-_HIDDEN_IF_WEAK = float(os.environ.get("C1", 1.2))
-"""It gains this much more if the cut's own last direction barely shows, or if there is none."""
-_BARELY_SHOWS = 2.5
-_CHANCE = float(os.environ.get("C2", 0.0))
 
 
 class _Account(NamedTuple):
@@ -86,38 +79,21 @@ class Uncertainty:
         return lax.while_loop(unfinished, one_pass, (zeros_in_shape_of(given, even), even, jnp.int32(0)))[0]
 
     def _given(self, tangent: Tangent, noise: ArmNoise) -> _Account:
-        """The dropped part's variance is DerSimonian and Laird's, plus that of a hidden direction."""
-        cut, relative = self.cut, noise.variances
-        if cut.data.family is GAUSSIAN:
-            relative /= relative.mean(where=cut.data.measured)
-        data = cut.data.with_variances(relative)
-        residuals, tiny = data.residuals(cut.matrix), jnp.finfo(relative.dtype).eps ** 2
+        """The account for this `noise`. For Gaussian responses only its ratios count, and σ² is estimated."""
+        cut, is_gaussian = self.cut, self.cut.data.family is GAUSSIAN
+        common = noise.variances.mean(where=cut.data.measured) if is_gaussian else 1
+        data = cut.data.with_variances(noise.variances / common)
+        residuals, tiny = data.residuals(cut.matrix), jnp.finfo(cut.variance.dtype).eps ** 2
+
         at_the_rank = tangent.belief(residuals, jnp.fmax(cut.variance, tiny), jnp.zeros_like(cut.variance))
-        parameters, exposure = (
-            at_the_rank.sight.parameters + cut.is_level,
-            jnp.maximum(at_the_rank.sight.exposure, 0),
-        )
-        split = split_misfit(data, residuals.after(at_the_rank.step), parameters)
-        variance = jnp.maximum(split.variance, tiny) if data.family is GAUSSIAN else jnp.ones_like(exposure)
+        left, (parameters, exposure) = residuals.after(at_the_rank.step), at_the_rank.sight
+        split = split_misfit(data, left, parameters + cut.is_level)
+        variance, freedom = jnp.maximum(split.variance, tiny), split.freedom
+        if not is_gaussian:
+            variance, freedom = jnp.ones_like(variance), jnp.full_like(freedom, jnp.inf)
 
-        outside, direction = self._sizes()
-        strength = tangent.weakest * exposure / (variance * outside * direction)
-        hidden = direction * (_HIDDEN + _HIDDEN_IF_WEAK / jnp.maximum(strength / _BARELY_SHOWS, 1))
-        shown = jnp.maximum(split.gain / variance - split.dropped - _CHANCE * direction, 0)
-        # Where the samples see nothing beside the tangent space, the dropped part is as large as the values.
-        dropped = (shown + hidden) / (exposure + hidden * variance)
-        widened = replace(
-            residuals, counts=residuals.counts / noise.widening, sums=residuals.sums / noise.widening
+        dropped = dropped_variance(
+            cut, self.span, tangent.kept, left, split, jnp.maximum(exposure, 0), variance
         )
-        freedom = split.freedom if data.family is GAUSSIAN else jnp.full_like(exposure, jnp.inf)
+        widened = Tallied(data.arms, residuals.counts / noise.widening, residuals.sums / noise.widening)
         return _Account(tangent.belief(widened, variance, dropped), variance, freedom)
-
-    def _sizes(self) -> tuple[Array, Array]:
-        """How many unknowns lie outside the tangent space, and how many of them one more direction has."""
-        rank, dtype = self.cut.directions, self.cut.variance.dtype
-        if self.span is None:
-            (_, d1, d2), share = self.cut.data.arms.shape, jnp.ones((), dtype)
-        else:
-            d1, d2 = (d // self.span.copies() for d in self.span.directions.shape[1:])
-            share = jnp.sum(1 - self.span.absent) / (d1 * d2)
-        return nonzero(share * (d1 - rank) * (d2 - rank)), nonzero(share * (d1 + d2 - 2 * rank - 1))

@@ -1,0 +1,88 @@
+"""How large the dropped part of a matrix may be, which is more than its residuals prove.
+
+A direction that is too weak to be kept still adds error. So DerSimonian and Laird's estimate is raised for the
+directions that may hide below the threshold. The constants were tuned on simulations, so that 95% intervals
+cover at least 90% if several directions hide, and at most 98% if none does.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax.arms.span_balance import SpanBalance
+from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.families import GAUSSIAN
+from lpa_jax.fitting.beliefs import entrywise_squares
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.dropped import Split
+from lpa_jax.fitting.evidence import nonzero
+
+# A gain is a fall in the misfit, in units of σ². These are gains for each parameter of one direction.
+_THRESHOLD = 2.5
+"""About the gain from which a direction is kept."""
+_BESIDE_A_WEAK_ONE = 1.2
+"""What is taken to hide for each direction that is kept with no gain to spare."""
+_IN_THE_NOISE = 0.28
+"""What is taken to hide in an estimate of the noise that has no repeats to rest on."""
+
+_SPIKE_WEIGHT, _LARGEST_SPIKE = 1.3, 1.5
+_FEW_DIRECTIONS = 3
+"""A gain in k directions is raised by this over k, since a few of them say little of their variance."""
+
+
+def dropped_variance(
+    cut: Cut,
+    span: SpanBalance | None,
+    kept: Array,
+    residuals: Tallied,
+    split: Split,
+    exposure: Array,
+    noise: Array,
+) -> Array:
+    """The variance of each entry of the dropped part, in units of the `noise` variance.
+
+    `kept` holds the cut's squared singular values, and `exposure` is the gain that a unit variance gives.
+    """
+    outside, direction = _unknowns_left(cut, span)
+    dropped = jnp.maximum(split.dropped, 1)
+    excess = split.gain / noise * (1 + _FEW_DIRECTIONS / dropped) - split.dropped
+
+    # Without repeats a dropped part passes for noise, and only the shape of the residuals' spectrum tells.
+    if cut.data.family is GAUSSIAN:
+        spike = _spikiness(residuals, cut.directions) * (outside / direction) ** 2
+        in_the_noise = _IN_THE_NOISE + _SPIKE_WEIGHT * jnp.clip(spike, -_LARGEST_SPIKE, _LARGEST_SPIKE)
+        excess += direction * in_the_noise * jnp.minimum(dropped / nonzero(split.freedom), 1)
+
+    # A spectrum seldom ends right at the threshold.
+    gains = kept * exposure / (noise * outside * direction)
+    weak = jnp.sum((kept > 0) / jnp.maximum(gains / _THRESHOLD, 1)) + (cut.directions == 0)
+    hidden = direction * _BESIDE_A_WEAK_ONE * weak
+    # Where the samples see nothing beside the tangent space, the dropped part is as large as the values.
+    return (jnp.maximum(excess, 0) + hidden) / nonzero(exposure + hidden * noise)
+
+
+def _unknowns_left(cut: Cut, span: SpanBalance | None) -> tuple[Array, Array]:
+    """How many unknowns lie outside the tangent space, and how many of them one more direction has."""
+    rank, (_, d1, d2), share = cut.directions, cut.data.arms.shape, jnp.ones_like(cut.variance)
+    if span is not None:
+        d1, d2 = (d // span.copies() for d in span.directions.shape[1:])
+        share = jnp.sum(1 - span.absent) / (d1 * d2)
+    return nonzero(share * (d1 - rank) * (d2 - rank)), nonzero(share * (d1 + d2 - 2 * rank - 1))
+
+
+def _spikiness(residuals: Tallied, rank: Array) -> Array:
+    """John's statistic of sphericity for the standardised residuals, less its mean under noise alone.
+
+    It estimates the sum of the squared shares that hidden directions have of the misfit.
+    """
+    arms = residuals.arms
+    _, d1, d2 = arms.shape
+    matrix = arms.combine(residuals.sums / jnp.sqrt(nonzero(residuals.counts)))
+    matrix /= nonzero(jnp.linalg.norm(matrix))
+    fourth_moment = jnp.sum((matrix.T @ matrix if d2 < d1 else matrix @ matrix.T) ** 2)
+
+    rows, columns = (jnp.asarray(d - rank, matrix.dtype) for d in (d1, d2))
+    shares = entrywise_squares(arms).combine((residuals.counts > 0).astype(matrix.dtype))
+    shares /= shares.sum()
+    uneven = sum(jnp.sum(x**2) - 1 / x.size for x in (shares.sum(axis=0), shares.sum(axis=1), shares))
+    by_chance = (rows + columns + 1) / (rows * columns + 2) + uneven
+    return jnp.where(jnp.minimum(rows, columns) > 1, fourth_moment - by_chance, 0)
