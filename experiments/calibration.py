@@ -3,6 +3,7 @@
 `python calibration.py [seeds] [words]` runs the rows whose names hold all of the words.
 """
 
+import functools
 import sys
 from typing import NamedTuple
 
@@ -91,14 +92,11 @@ def responses(rng, family, noise, eta, sigma):
     return rng.binomial(trials, rates) / trials, trials
 
 
-def adaptive_log(rng, kind, theta, family, n, sigma):
-    """The log of Thompson sampling, which is told the noise."""
-    arms, key = kind.arms, jax.random.key(rng.integers(2**31))
-    bandit = (
-        lpa.Bandit(arms, theta, sigma) if family == "gaussian" else lpa.Bandit(arms, theta, family=family)
-    )
-    trace = lpa.simulate(key, lpa.policies.thompson(), bandit, n, checkpoints=1, history=True)
-    return np.asarray(trace.arm), np.asarray(trace.reward), None
+@functools.partial(jax.jit, static_argnames="family")
+def played(key, arms, theta, family):
+    """The log of low-rank Thompson sampling, which takes the rank to be two."""
+    bandit = lpa.Bandit(arms, theta, 0.5) if family == "gaussian" else lpa.Bandit(arms, theta, family=family)
+    return lpa.simulate(key, lpa.policies.lowrank_thompson(2), bandit, 2000, checkpoints=1, history=True)
 
 
 def problem(rng, kind, family, cause):
@@ -111,7 +109,8 @@ def problem(rng, kind, family, cause):
         shares = rng.lognormal(0, 1.5, len(measured))
         index = np.r_[measured, rng.choice(measured, len(index) - len(measured), p=shares / shares.sum())]
     if cause.counts == "adaptive":
-        index, response, trials = adaptive_log(rng, kind, theta, family, 2000, 0.5)
+        trace = played(jax.random.key(rng.integers(2**31)), arms, theta, family)
+        index, response, trials = np.asarray(trace.arm), np.asarray(trace.reward), None
     else:
         eta = np.asarray(arms.values(theta), float)
         response, trials = responses(rng, family, cause.noise, eta[index], sigma)

@@ -14,50 +14,64 @@ from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.beliefs import entrywise_squares
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import Split
-from lpa_jax.fitting.evidence import nonzero
+from lpa_jax.fitting.evidence import Evidence, nonzero
 
 # A gain is a fall in the misfit, in units of σ². These are gains for each parameter of one direction.
 _THRESHOLD = 2.5
 """About the gain from which a direction is kept."""
 _BESIDE_A_WEAK_ONE = 1.2
 """What is taken to hide for each direction that is kept with no gain to spare."""
-_IN_THE_NOISE = 0.28
-"""What is taken to hide in an estimate of the noise that has no repeats to rest on."""
+_SPIKE_WEIGHT, _LARGEST_SPIKE = 1.0, 1.5
+"""How much of a spike in the residuals' spectrum is believed, and its limit."""
 
-_SPIKE_WEIGHT, _LARGEST_SPIKE = 1.3, 1.5
+_IN_THE_NOISE = 1.85
+"""The gain that is taken to hide in an estimate of the noise, over the root of a direction's parameters."""
+_MOST_IN_THE_NOISE = 0.3
 _FEW_DIRECTIONS = 3
 """A gain in k directions is raised by this over k, since a few of them say little of their variance."""
 
 
-def dropped_variance(
-    cut: Cut,
-    span: SpanBalance | None,
-    kept: Array,
-    residuals: Tallied,
-    split: Split,
-    exposure: Array,
-    noise: Array,
-) -> Array:
-    """The variance of each entry of the dropped part, in units of the `noise` variance.
+def dropped_and_noise(
+    cut: Cut, span: SpanBalance | None, kept: Array, residuals: Tallied, split: Split, exposure: Array
+) -> tuple[Array, Array]:
+    """The variance of each entry of the dropped part, in units of σ²; and σ².
 
     `kept` holds the cut's squared singular values, and `exposure` is the gain that a unit variance gives.
     """
     outside, direction = _unknowns_left(cut, span)
-    dropped = jnp.maximum(split.dropped, 1)
-    excess = split.gain / noise * (1 + _FEW_DIRECTIONS / dropped) - split.dropped
-
-    # Without repeats a dropped part passes for noise, and only the shape of the residuals' spectrum tells.
+    dropped, noise, in_the_noise = (
+        jnp.maximum(split.dropped, 1),
+        jnp.ones_like(exposure),
+        jnp.zeros_like(exposure),
+    )
     if cut.data.family is GAUSSIAN:
+        # Without repeats a dropped part passes for noise, and only the shape of the residuals' spectrum tells.
+        noise = jnp.maximum(split.variance, jnp.finfo(noise.dtype).eps ** 2)
         spike = _spikiness(residuals, cut.directions) * (outside / direction) ** 2
-        in_the_noise = _IN_THE_NOISE + _SPIKE_WEIGHT * jnp.clip(spike, -_LARGEST_SPIKE, _LARGEST_SPIKE)
-        excess += direction * in_the_noise * jnp.minimum(dropped / nonzero(split.freedom), 1)
+        spike = _SPIKE_WEIGHT * jnp.clip(spike, -_LARGEST_SPIKE, _LARGEST_SPIKE)
+        in_the_noise = (
+            (_IN_THE_NOISE * jnp.sqrt(direction) + spike * direction) * split.dropped / nonzero(split.freedom)
+        )
+    excess = jnp.maximum(
+        split.gain / noise * (1 + _FEW_DIRECTIONS / dropped) - split.dropped + in_the_noise, 0
+    )
 
     # A spectrum seldom ends right at the threshold.
     gains = kept * exposure / (noise * outside * direction)
     weak = jnp.sum((kept > 0) / jnp.maximum(gains / _THRESHOLD, 1)) + (cut.directions == 0)
     hidden = direction * _BESIDE_A_WEAK_ONE * weak
+    # It is least likely to show on the arms measured least. A bandit's favourites are alike, and the rest not.
+    exposure *= jnp.sqrt(_evenness(cut.data))
     # Where the samples see nothing beside the tangent space, the dropped part is as large as the values.
-    return (jnp.maximum(excess, 0) + hidden) / nonzero(exposure + hidden * noise)
+    variance = (excess + hidden) / nonzero(exposure + hidden * noise)
+    truly_noise = 1 - jnp.clip(in_the_noise / nonzero(split.freedom), 0, _MOST_IN_THE_NOISE)
+    return variance / truly_noise, noise * truly_noise
+
+
+def _evenness(data: Evidence) -> Array:
+    """The measured arms' geometric mean count over their arithmetic one."""
+    logs = jnp.log(nonzero(data.counts))
+    return jnp.exp(logs.mean(where=data.measured)) / data.counts.mean(where=data.measured)
 
 
 def _unknowns_left(cut: Cut, span: SpanBalance | None) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.beliefs import Belief, Tangent, tangent_at
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import split_misfit
-from lpa_jax.fitting.hidden import dropped_variance
+from lpa_jax.fitting.hidden import dropped_and_noise
 from lpa_jax.fitting.noise import ArmNoise, arm_noise, student_factor
 from lpa_jax.fitting.unseen import depends_on_the_unseen
 
@@ -88,12 +88,9 @@ class Uncertainty:
         at_the_rank = tangent.belief(residuals, jnp.fmax(cut.variance, tiny), jnp.zeros_like(cut.variance))
         left, (parameters, exposure) = residuals.after(at_the_rank.step), at_the_rank.sight
         split = split_misfit(data, left, parameters + cut.is_level)
-        variance, freedom = jnp.maximum(split.variance, tiny), split.freedom
-        if not is_gaussian:
-            variance, freedom = jnp.ones_like(variance), jnp.full_like(freedom, jnp.inf)
-
-        dropped = dropped_variance(
-            cut, self.span, tangent.kept, left, split, jnp.maximum(exposure, 0), variance
+        dropped, variance = dropped_and_noise(
+            cut, self.span, tangent.kept, left, split, jnp.maximum(exposure, 0)
         )
+        freedom = split.freedom if is_gaussian else jnp.full_like(variance, jnp.inf)
         widened = Tallied(data.arms, residuals.counts / noise.widening, residuals.sums / noise.widening)
         return _Account(tangent.belief(widened, variance, dropped), variance, freedom)
