@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 7, "The dtype cannot resolve the problem; centre the features and responses, or use float64."
     NOT_FINITE = 8, "An argument or a result is not finite; check the input, and that the arms span."
     RANK_TOO_LOW = 9, "Θ* is traced, so its rank could not be read, and it is above the guess; pass rank."
+    STARTS_DISAGREE = 10, "Matrices far apart fit the samples equally well; measure more distinct arms."
 
     def unless(self, condition: Any) -> Array:
         """This code where `condition` is false, and `CONVERGED` where it is true."""

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax._jax import Scalar
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.span_tangent import mean_curvature, top_stiffness
 from lpa_jax.fitting.refine import Loss
@@ -22,6 +23,8 @@ MAX_STEPS = 300
 _FIRST_STIFFNESS = 0.3
 """The penalty's weight at the start, as a multiple of the samples' mean curvature."""
 _LEAST_GROWTH = 1.5
+_LEARNING_STEPS = 50
+"""The ridge is then held. Where the samples leave it undetermined, it would drift without end."""
 
 
 class Step(NamedTuple):
@@ -67,6 +70,11 @@ def stiffened(stiffness: Array, step: Step) -> Array:
     )
 
 
+def curvature(data: Loss, at: Array) -> Array:
+    """The m×m curvature of the misfit at these coefficients."""
+    return data.near(at).curvature(0, jnp.ones((1, 1, 1), at.dtype), 1)[0]
+
+
 class Fitted(NamedTuple):
     coefficients: Array
     misfit: Array
@@ -78,6 +86,8 @@ class Fitted(NamedTuple):
     ridge: Array
     """The ridge of a shrunk fit, as a multiple of the samples' mean curvature."""
     converged: Array
+    rivalled: Array
+    """Whether another start ended far away, and fits about as well."""
 
 
 class _Descent(NamedTuple):
@@ -95,8 +105,9 @@ def descend(
     start: Fitted,
     rank: Array,
     *,
+    n: Array,
     shrunk: Array,
-    negligible: float,
+    negligible: Scalar,
     resumed: bool = False,
     wanted: Array | bool = True,
 ) -> Fitted:
@@ -111,24 +122,35 @@ def descend(
 
     def one_step(state: _Descent) -> _Descent:
         at, (misfit, descent_direction) = state.fitted.coefficients, data.misfit(state.fitted.coefficients)
-        gram = data.near(at).curvature(0, jnp.ones((1, 1, 1), dtype), 1)[0]
+        gram = curvature(data, at)
         scale = mean_curvature(gram, span.absent)
         ridge, weight = state.fitted.ridge * scale, state.stiffness * scale
-        step = gauss_newton(span, at, rank, weight, gram + ridge * eye, descent_direction - ridge * at)
+        # Beside the stiff penalty, the normal matrix cannot hold a smaller ridge than this. Raising it there
+        # alone damps the steps, and does not bias the point where they end.
+        damping = jnp.maximum(ridge, shrunk * 16 * eps * top * scale)
+        step = gauss_newton(span, at, rank, weight, gram + damping * eye, descent_direction - ridge * at)
 
         parameters, size = jnp.sum(step.root * (gram @ step.root)), jnp.sum(at**2)
         variance = jnp.nan_to_num(data.variance(misfit, parameters))
-        learnt = jnp.clip(variance * parameters / (size * scale), 16 * eps * top, 1e3)
-        learnt = jnp.where(shrunk & (size > 0) & (parameters > 0), learnt, state.fitted.ridge)
+        learnt = jnp.clip(variance * parameters / (size * scale), 0, 1e3)
+        learnt = jnp.where(
+            shrunk & (size > 0) & (parameters > 0) & (state.steps < _LEARNING_STEPS),
+            learnt,
+            state.fitted.ridge,
+        )
         rounding = top * scale * size * (16 * eps) ** 2
-        converged = (state.stiffness >= top) & (step.gain <= negligible * variance + rounding)
+        # A rank that uses up the n samples has no estimate of σ², so its misfit stands in for that.
+        tolerance = negligible * data.variance(misfit, jnp.minimum(parameters, n - 1)) + rounding
+        converged = (state.stiffness >= top) & (step.gain <= tolerance)
 
         # Gauss-Newton ignores the curvature of the constraint, and may overshoot. A step that turns back
         # halves the length.
         alignment = jnp.vdot(step.move, state.last_move) / jnp.vdot(state.last_move, state.last_move)
         length = jnp.where(alignment < -0.5, state.length / 2, jnp.minimum(1.2 * state.length, 1))
         moved = at + jnp.minimum(length, data.max_step_fraction(step.move)) * step.move
-        fitted = Fitted(moved, misfit + weight * step.excess, parameters, step.root, learnt, converged)
+        fitted = Fitted(
+            moved, misfit + weight * step.excess, parameters, step.root, learnt, converged, start.rivalled
+        )
         return _Descent(fitted, stiffened(state.stiffness, step), step.move, length, state.steps + 1)
 
     def unfinished(state: _Descent) -> Array:

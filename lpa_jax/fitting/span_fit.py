@@ -103,6 +103,7 @@ def _solve(
     condition = jnp.mean(jnp.diag(span.arms.gram(counts / counts.sum()))) * jnp.sum(root**2, axis=1).max()
     resolved &= shrunk | (condition * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps < 0.1)
     causes = [Status.MAX_STEPS.unless(outcome.fitted.converged), Status.UNRESOLVED.unless(resolved)]
+    causes.append(Status.STARTS_DISAGREE.unless(~outcome.fitted.rivalled | ~resolved))
     if settings.capped:
         causes.append(Status.MAX_RANK.unless(outcome.rank < settings.search.width))
     return outcome, shrunk, worst(*causes)

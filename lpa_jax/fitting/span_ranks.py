@@ -1,87 +1,127 @@
 """The search over the ranks inside a subspace."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import where
 from lpa_jax.arms.span_balance import SpanBalance
-from lpa_jax.estimators.span_tangent import top_stiffness
 from lpa_jax.fitting.refine import ALWAYS_TRIED, POLISHED, Loss
 from lpa_jax.fitting.routes import Search
 from lpa_jax.fitting.span_descent import Fitted, descend
+from lpa_jax.fitting.span_scores import Scorer
+from lpa_jax.fitting.span_starts import STARTS, Ends, Tried, end_of, has_rival, starts_around
 
 _NEGLIGIBLE = 1e-3
 """The gain from a step, in units of σ², at which a rank counts as fitted."""
-_RANK_PENALTY = 4
-"""A penalty for each rank, on top of that for its parameters.
-
-With few parameters, the gain from noise varies widely.
-"""
 _FIRST_RIDGE = 0.01
 
 
-class _Tried(NamedTuple):
-    fitted: Fitted
-    rank: Array
-    score: Array
+class _Plan(NamedTuple):
+    """A start, and the ranks to try from it."""
+
+    start: Array
+    lowest: Array
+    highest: Array
+    wanted: Array
 
 
 class _Walk(NamedTuple):
-    best: _Tried
-    last: _Tried
+    best: Tried
+    last: Tried
     rising: Array
+
+
+class _Search(NamedTuple):
+    best: Tried
+    ends: Ends
+    index: Array
+    plan: _Plan
 
 
 def best_rank(data: Loss, span: SpanBalance, search: Search, shrunk: Array, n: Array) -> tuple[Fitted, Array]:
     """The fit and its rank. For a rank of zero the fit is the next rank's, which gives the standard errors.
 
-    Ranks are first tried upwards, each from the unconstrained fit, while a higher one could score better.
-    Then they are tried downwards to just below the best, each from the one above, which escapes local minima.
+    The first start is the unconstrained fit. Where the samples do not span, others follow while the best fit
+    so far is in doubt, and try no higher rank than it has.
     """
     step, dtype, full = span.rank_step, span.arms.dtype, min(span.directions.shape[1:]) // span.copies()
     zero, scalar_zero, n = jnp.zeros((len(span.absent), 1), dtype), jnp.zeros((), dtype), n.astype(dtype)
-    fit_at = functools.partial(descend, data, span, shrunk=shrunk, negligible=_NEGLIGIBLE)
+    fit_at = functools.partial(descend, data, span, n=n, shrunk=shrunk, negligible=_NEGLIGIBLE)
     ridge = scalar_zero + _FIRST_RIDGE * shrunk
-    nothing = Fitted(zero, data.misfit(zero)[0], scalar_zero, zero @ zero.T, ridge, jnp.bool_(True))
+    nothing = Fitted(
+        zero, data.misfit(zero)[0], scalar_zero, zero @ zero.T, ridge, jnp.bool_(True), jnp.bool_(False)
+    )
     free = fit_at(nothing, jnp.int32(full), resumed=True)
-    floor = jnp.where(shrunk, 0, free.misfit)
+    scorer = Scorer(data, n, jnp.sum(1 - span.absent), jnp.where(shrunk, 0, free.misfit), search.noise_known)
+    none = Tried(nothing, jnp.int32(0), scorer.score(nothing.misfit, scalar_zero, jnp.int32(0), scalar_zero))
+    starts = starts_around(data, span, free)
     lowest = -(-search.width // step) * step if search.rank_known else step
-    highest = jnp.minimum(lowest + step, full) if search.rank_known else search.width
+    highest = jnp.minimum(lowest + step, full) if search.rank_known else jnp.int32(search.width)
 
-    def score(misfit: Array, parameters: Array, rank: Array) -> Array:
-        """The deviance plus the penalty.
+    def next_plan(best: Tried, index: Array) -> tuple[Array, _Plan]:
+        reflection, promising = starts.reflected(best)
+        reflect = (index == 0) & promising
+        index = jnp.where(reflect, 1, jnp.maximum(index + 1, 2))
+        in_doubt = starts.in_doubt(data, best, nothing.misfit) & (index < STARTS)
+        top = highest if search.rank_known else best.rank
+        random = _Plan(starts.random(index), lowest, top, shrunk & in_doubt)
+        return index, where(reflect, _Plan(reflection, best.rank, best.rank, shrunk), random)
 
-        Where σ is unknown it has the small-sample form of Hurvich and Tsai.
-        """
-        price = data.price() * parameters + _RANK_PENALTY * (rank // step).astype(dtype)
-        if search.noise_known:
-            return misfit + price
-        least = n * data.variance(floor, scalar_zero) + 16 * top_stiffness(dtype) * data.rounding()
-        price *= jnp.where(n > parameters + 1, n / (n - parameters - 1), jnp.where(rank > 0, jnp.inf, 0))
-        return n * jnp.log1p(jnp.maximum(misfit - floor, 0) / least) + price
+    def try_start(state: _Search) -> _Search:
+        found = _walk(fit_at, scorer, none, state.plan, step, search.rank_known)
+        best = where((state.index == 0) | (found.score < state.best.score), found, state.best)
+        ends = jax.tree.map(
+            lambda every, one: every.at[state.index].set(one), state.ends, end_of(data, found)
+        )
+        return _Search(best, ends, *next_plan(best, state.index))
+
+    no_ends = jax.tree.map(lambda one: jnp.zeros((STARTS, *one.shape), one.dtype), end_of(data, none))
+    first = _Search(none, no_ends, jnp.int32(0), _Plan(free.coefficients, lowest, highest, jnp.bool_(True)))
+    best, ends, *_ = lax.while_loop(lambda state: state.plan.wanted, try_start, first)
+    polished = fit_at(
+        best.fitted,
+        jnp.maximum(best.rank, step),
+        negligible=jnp.where(shrunk, _NEGLIGIBLE, POLISHED),
+        resumed=True,
+    )
+    return polished._replace(rivalled=has_rival(end_of(data, best), ends)), best.rank
+
+
+def _walk(
+    fit_at: Callable[..., Fitted], scorer: Scorer, none: Tried, plan: _Plan, step: Array, rank_known: bool
+) -> Tried:
+    """The best fit from one start, or `none` if no rank scores better than the zero matrix.
+
+    Ranks are first tried upwards, each from the start, while a higher one could score better. Then they are
+    tried downwards to just below the best, each from the one above, which escapes local minima.
+    """
 
     def try_next(walk: _Walk) -> _Walk:
         best, last, rising = walk
         rank = jnp.where(rising, last.rank + step, last.rank - step)
-        fitted = fit_at(where(rising, free, last.fitted)._replace(ridge=ridge), rank, wanted=unfinished(walk))
-        new = _Tried(fitted, rank, score(fitted.misfit, fitted.parameters, rank))
+        start = none.fitted._replace(coefficients=jnp.where(rising, plan.start, last.fitted.coefficients))
+        fitted = fit_at(start, rank, wanted=plan.wanted & unfinished(walk))
+        signal_cost = scorer.signal_cost(fitted)
+        new = Tried(fitted, rank, scorer.score(fitted.misfit, fitted.parameters, rank // step, signal_cost))
 
-        first = rising & (rank == lowest)
-        better = (new.score < best.score) | (first & search.rank_known)
+        first = rising & (rank == plan.lowest)
+        better = (new.score < best.score) | (first & rank_known)
         best = best._replace(fitted=where(first, fitted, best.fitted))
-        best = where(better & ((rank == lowest) | (not search.rank_known)), new, best)
+        best = where(better & ((rank == plan.lowest) | (not rank_known)), new, best)
 
-        could_improve = score(floor, fitted.parameters, rank + step) < best.score
+        could_improve = (
+            scorer.score(scorer.floor, fitted.parameters, rank // step + 1, signal_cost) < best.score
+        )
         could_improve &= (rank < ALWAYS_TRIED) | (rank < best.rank + 2 * step)
-        return _Walk(best, new, rising & could_improve & (rank + step <= highest))
+        return _Walk(best, new, rising & could_improve & (rank + step <= plan.highest))
 
     def unfinished(walk: _Walk) -> Array:
-        return walk.rising | (walk.last.rank > jnp.maximum(walk.best.rank - step, lowest))
+        return walk.rising | (walk.last.rank > jnp.maximum(walk.best.rank - step, plan.lowest))
 
-    none = _Tried(nothing, jnp.int32(0), score(nothing.misfit, scalar_zero, jnp.int32(0)))
-    start = _Walk(none, none._replace(rank=lowest - step), jnp.bool_(True))
-    rough, rank, _ = lax.while_loop(unfinished, try_next, start).best
-    return fit_at(rough, jnp.maximum(rank, step), negligible=POLISHED, resumed=True), rank
+    start = _Walk(none, none._replace(rank=plan.lowest - step), jnp.bool_(True))
+    return lax.while_loop(unfinished, try_next, start).best
