@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import Scalar
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.span_tangent import mean_curvature, top_stiffness
 from lpa_jax.fitting.refine import Loss
@@ -107,9 +106,9 @@ def descend(
     *,
     n: Array,
     shrunk: Array,
-    negligible: Scalar,
-    resumed: bool = False,
-    wanted: Array | bool = True,
+    negligible: Array,
+    resumed: Array,
+    wanted: Array,
 ) -> Fitted:
     """Take Gauss-Newton steps until one gains less than `negligible`, in units of σ².
 
@@ -156,7 +155,7 @@ def descend(
     def unfinished(state: _Descent) -> Array:
         return ~state.fitted.converged & (state.steps < MAX_STEPS) & ~jnp.isnan(state.fitted.misfit)
 
-    stiffness, one = jnp.asarray(top if resumed else _FIRST_STIFFNESS, dtype), jnp.ones((), dtype)
+    stiffness, one = jnp.where(resumed, top, _FIRST_STIFFNESS).astype(dtype), jnp.ones((), dtype)
     start = start._replace(converged=jnp.logical_not(wanted))
     first = _Descent(start, stiffness, 0 * start.coefficients, one, jnp.int32(0))
     return lax.while_loop(unfinished, one_step, first).fitted

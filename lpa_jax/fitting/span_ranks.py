@@ -51,44 +51,44 @@ def best_rank(data: Loss, span: SpanBalance, search: Search, shrunk: Array, n: A
     """
     step, dtype, full = span.rank_step, span.arms.dtype, min(span.directions.shape[1:]) // span.copies()
     zero, scalar_zero, n = jnp.zeros((len(span.absent), 1), dtype), jnp.zeros((), dtype), n.astype(dtype)
-    fit_at = functools.partial(descend, data, span, n=n, shrunk=shrunk, negligible=_NEGLIGIBLE)
-    ridge = scalar_zero + _FIRST_RIDGE * shrunk
+    ridge, yes, no = scalar_zero + _FIRST_RIDGE * shrunk, jnp.bool_(True), jnp.bool_(False)
     nothing = Fitted(
-        zero, data.misfit(zero)[0], scalar_zero, zero @ zero.T, ridge, jnp.bool_(True), jnp.bool_(False)
+        zero, data.misfit(zero)[0], scalar_zero, zero @ zero.T, ridge, converged=yes, rivalled=no
     )
-    free = fit_at(nothing, jnp.int32(full), resumed=True)
+    # It is used three times, and jit traces it only once.
+    descent = jax.jit(functools.partial(descend, data, span, n=n, shrunk=shrunk))
+    fit_at = functools.partial(descent, negligible=scalar_zero + _NEGLIGIBLE, resumed=no, wanted=yes)
+
+    free = fit_at(nothing, jnp.int32(full), resumed=yes)
     scorer = Scorer(data, n, jnp.sum(1 - span.absent), jnp.where(shrunk, 0, free.misfit), search.noise_known)
-    none = Tried(nothing, jnp.int32(0), scorer.score(nothing.misfit, scalar_zero, jnp.int32(0), scalar_zero))
+    none = Tried(nothing, jnp.int32(0), scorer.of_zero(nothing.misfit))
     starts = starts_around(data, span, free)
     lowest = -(-search.width // step) * step if search.rank_known else step
     highest = jnp.minimum(lowest + step, full) if search.rank_known else jnp.int32(search.width)
 
     def next_plan(best: Tried, index: Array) -> tuple[Array, _Plan]:
+        """The number and the plan of the start after this one. The reflection is number 1."""
         reflection, promising = starts.reflected(best)
         reflect = (index == 0) & promising
         index = jnp.where(reflect, 1, jnp.maximum(index + 1, 2))
-        in_doubt = starts.in_doubt(data, best, nothing.misfit) & (index < STARTS)
-        top = highest if search.rank_known else best.rank
-        random = _Plan(starts.random(index), lowest, top, shrunk & in_doubt)
+        wanted = shrunk & (index < STARTS) & starts.in_doubt(data, best, nothing.misfit)
+        random = _Plan(starts.random(index), lowest, highest if search.rank_known else best.rank, wanted)
         return index, where(reflect, _Plan(reflection, best.rank, best.rank, shrunk), random)
 
     def try_start(state: _Search) -> _Search:
-        found = _walk(fit_at, scorer, none, state.plan, step, search.rank_known)
-        best = where((state.index == 0) | (found.score < state.best.score), found, state.best)
-        ends = jax.tree.map(
-            lambda every, one: every.at[state.index].set(one), state.ends, end_of(data, found)
-        )
-        return _Search(best, ends, *next_plan(best, state.index))
+        best, ends, index, plan = state
+        found = _walk(fit_at, scorer, none, plan, step, search.rank_known)
+        best = where((index == 0) | (found.score < best.score), found, best)
+        ends = jax.tree.map(lambda every, one: every.at[index].set(one), ends, end_of(data, found))
+        return _Search(best, ends, *next_plan(best, index))
 
     no_ends = jax.tree.map(lambda one: jnp.zeros((STARTS, *one.shape), one.dtype), end_of(data, none))
-    first = _Search(none, no_ends, jnp.int32(0), _Plan(free.coefficients, lowest, highest, jnp.bool_(True)))
+    first = _Search(none, no_ends, jnp.int32(0), _Plan(free.coefficients, lowest, highest, yes))
     best, ends, *_ = lax.while_loop(lambda state: state.plan.wanted, try_start, first)
-    polished = fit_at(
-        best.fitted,
-        jnp.maximum(best.rank, step),
-        negligible=jnp.where(shrunk, _NEGLIGIBLE, POLISHED),
-        resumed=True,
-    )
+
+    # A shrunk fit has no derivative, so it need not be a smooth function of the samples.
+    negligible = jnp.where(shrunk, _NEGLIGIBLE, POLISHED).astype(dtype)
+    polished = fit_at(best.fitted, jnp.maximum(best.rank, step), negligible=negligible, resumed=yes)
     return polished._replace(rivalled=has_rival(end_of(data, best), ends)), best.rank
 
 
@@ -106,18 +106,15 @@ def _walk(
         rank = jnp.where(rising, last.rank + step, last.rank - step)
         start = none.fitted._replace(coefficients=jnp.where(rising, plan.start, last.fitted.coefficients))
         fitted = fit_at(start, rank, wanted=plan.wanted & unfinished(walk))
-        signal_cost = scorer.signal_cost(fitted)
-        new = Tried(fitted, rank, scorer.score(fitted.misfit, fitted.parameters, rank // step, signal_cost))
+        score, bound = scorer.scores(fitted, rank // step, best.score)
+        new = Tried(fitted, rank, score)
 
         first = rising & (rank == plan.lowest)
         better = (new.score < best.score) | (first & rank_known)
         best = best._replace(fitted=where(first, fitted, best.fitted))
         best = where(better & ((rank == plan.lowest) | (not rank_known)), new, best)
 
-        could_improve = (
-            scorer.score(scorer.floor, fitted.parameters, rank // step + 1, signal_cost) < best.score
-        )
-        could_improve &= (rank < ALWAYS_TRIED) | (rank < best.rank + 2 * step)
+        could_improve = (bound < best.score) & ((rank < ALWAYS_TRIED) | (rank < best.rank + 2 * step))
         return _Walk(best, new, rising & could_improve & (rank + step <= plan.highest))
 
     def unfinished(walk: _Walk) -> Array:

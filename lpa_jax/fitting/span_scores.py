@@ -17,9 +17,11 @@ _RANK_PENALTY = 4
 
 With few parameters, the gain from noise varies widely.
 """
+_FEW_SAMPLES = 2
+"""Below this many samples for each unknown, the high ranks leave few residuals to measure the noise by."""
 _SIGNAL_PENALTY = 8
 """What the marginal deviance must gain over the zero matrix. Noise alone seldom gains as much at any rank."""
-_CURVED_PRICE = 1.0
+_CURVED_PRICE = 2.0
 """The price of a parameter for the choice of singular vectors, which a linearised model does not count."""
 
 
@@ -32,45 +34,53 @@ class Scorer(NamedTuple):
     """A lower bound on the misfit of every rank."""
     noise_known: bool
 
-    @property
-    def few_samples(self) -> Array:
-        """Whether some rank has too many parameters to measure the noise well from its residuals."""
-        return (self.n < 2 * self.unknowns) & (not self.noise_known)
+    def of_zero(self, misfit: Array) -> Array:
+        return misfit if self.noise_known else self.n * jnp.log(self._squares(misfit) / self.n)
 
-    def signal_cost(self, fitted: Fitted) -> Array:
-        """The part of the marginal deviance that is due to the fitted values, and not to the residuals.
-
-        The prior is an isotropic Gaussian on the tangent space, with the size of the fit.
-        """
-
-        def cost() -> Array:
-            variances, axes = eigh(fitted.root.T @ fitted.root)
-            axes = fitted.root @ axes
-            # The share of an axis that the samples determine. It is zero across the rank constraint.
-            shares = jnp.sum(axes * (curvature(self.data, fitted.coefficients) @ axes), axis=0)
-            prior = jnp.sum(fitted.coefficients**2) / fitted.parameters
-            tiny = jnp.finfo(prior.dtype).eps * variances.max()
-            return shares @ jnp.log(prior / jnp.maximum(variances, tiny))
-
-        return only_if(self.few_samples, cost, jnp.full_like(self.n, jnp.inf))
-
-    def score(self, misfit: Array, parameters: Array, steps: Array, signal_cost: Array) -> Array:
-        """The score of a fit whose rank is `steps` times the least possible one.
+    def scores(self, fitted: Fitted, steps: Array, to_beat: Array) -> tuple[Array, Array]:
+        """The score of a fit whose rank is `steps` times the least one, and a bound on those of higher ranks.
 
         Where σ is unknown, the penalty has the small-sample form of Hurvich and Tsai. That grows without
         bound as the parameters use up the samples, whatever the signal. The marginal deviance stays finite,
-        so with few samples it caps the score.
+        so with few samples it caps the score. A score above `to_beat` may be only a lower bound.
         """
-        data, n = self.data, self.n
-        price = data.price() * parameters + _RANK_PENALTY * steps.astype(n.dtype)
+        n, parameters, misfits = self.n, fitted.parameters, jnp.stack([fitted.misfit, self.floor])
+        prices = self.data.price() * parameters + _RANK_PENALTY * jnp.stack([steps, steps + 1]).astype(
+            n.dtype
+        )
         if self.noise_known:
-            return misfit + price
-        rounding = 16 * top_stiffness(n.dtype) * data.rounding()
-        squares = n * data.variance(jnp.maximum(misfit, self.floor), 0 * n) + rounding
-        spare = jnp.maximum(n - parameters, 0)
-        price *= jnp.where(spare > 1, n / (spare - 1), jnp.where(steps > 0, jnp.inf, 0))
-        penalised = n * jnp.log(squares / n) + price
+            score, bound = misfits + prices
+            return score, bound
+        squares, spare = self._squares(misfits), jnp.maximum(n - parameters, 0)
+        penalised = n * jnp.log(squares / n) + prices * jnp.where(spare > 1, n / (spare - 1), jnp.inf)
 
+        few = n < _FEW_SAMPLES * self.unknowns
+        residual = jnp.where(few, spare * jnp.log(squares) - xlogy(spare, spare) + _SIGNAL_PENALTY, jnp.inf)
         curved = _CURVED_PRICE * parameters * (1 - parameters / self.unknowns)
-        marginal = spare * jnp.log(squares) - xlogy(spare, spare) + signal_cost + curved + _SIGNAL_PENALTY
-        return jnp.fmin(penalised, marginal)
+        # The mean variance gives a lower bound on the signal's part, which mostly spares a decomposition.
+        gram, covariance = curvature(self.data, fitted.coefficients), fitted.root @ fitted.root.T
+        signal = parameters * jnp.log(
+            jnp.sum(fitted.coefficients**2) / jnp.vdot(covariance, gram @ covariance)
+        )
+        could_win = residual[0] + curved + signal < jnp.minimum(penalised[0], to_beat)
+        signal = only_if(could_win, lambda: _signal_deviance(fitted, gram, covariance), signal)
+        return jnp.fmin(penalised[0], residual[0] + curved + signal), jnp.fmin(
+            penalised[1], residual[1] + signal
+        )
+
+    def _squares(self, misfit: Array) -> Array:
+        """The squared error on all the samples, which counts as no less than the penalty's rounding error."""
+        rounding = 16 * top_stiffness(misfit.dtype) * self.data.rounding()
+        return self.n * self.data.variance(jnp.maximum(misfit, self.floor), 0 * self.n) + rounding
+
+
+def _signal_deviance(fitted: Fitted, gram: Array, covariance: Array) -> Array:
+    """The part of the marginal deviance that is due to the fitted values, and not to the residuals.
+
+    The prior is an isotropic Gaussian on the tangent space, with the size of the fit.
+    """
+    variances, axes = eigh(covariance)
+    variances = jnp.maximum(variances, jnp.finfo(variances.dtype).eps * variances.max())
+    # The share of each axis that the samples determine. It is zero across the rank constraint.
+    shares = variances * jnp.sum(axes * (gram @ axes), axis=0)
+    return shares @ jnp.log(jnp.sum(fitted.coefficients**2) / fitted.parameters / variances)

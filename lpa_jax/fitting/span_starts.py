@@ -23,7 +23,7 @@ _NEAR_THE_RANK = 0.25
 """A reflection is followed if at most this share of its squared move lies beyond the rank."""
 _EQUALLY_GOOD = 6.0
 """The gap in score within which a fit is a rival to the best: odds of 20 to 1."""
-_FAR_APART = 3.0
+_FAR_APART = 2.0
 """The distance between two fits, in its own standard errors, from which they disagree."""
 
 
@@ -84,8 +84,9 @@ class Starts(NamedTuple):
         parameters divides the chance that one of them fits by the ratio of the signal to the residuals.
         """
         fitted, seen = best.fitted, self.free.parameters
-        ratio = misfit_at_zero / seen / data.variance(fitted.misfit, fitted.parameters)
-        sure = (seen - fitted.parameters) * jnp.log(ratio) > _SURE * fitted.parameters
+        spare = jnp.maximum(seen - fitted.parameters, 0)
+        residual = jnp.maximum(data.variance(fitted.misfit, fitted.parameters), fitted.misfit / spare)
+        sure = spare * jnp.log(misfit_at_zero / seen / residual) > _SURE * fitted.parameters
         return (best.rank > 0) & ~sure
 
 
