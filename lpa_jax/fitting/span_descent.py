@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax._jax import Scalar
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.span_tangent import mean_curvature, top_stiffness
 from lpa_jax.fitting.refine import Loss
@@ -106,9 +107,9 @@ def descend(
     *,
     n: Array,
     shrunk: Array,
-    negligible: Array,
-    resumed: Array,
-    wanted: Array,
+    negligible: Scalar,
+    resumed: Array | bool,
+    wanted: Array | bool = True,
 ) -> Fitted:
     """Take Gauss-Newton steps until one gains less than `negligible`, in units of σ².
 

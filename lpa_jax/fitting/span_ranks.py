@@ -19,15 +19,23 @@ from lpa_jax.fitting.span_starts import STARTS, Ends, Tried, end_of, has_rival, 
 _NEGLIGIBLE = 1e-3
 """The gain from a step, in units of σ², at which a rank counts as fitted."""
 _FIRST_RIDGE = 0.01
+_FIRST, _REFLECTED, _RANDOM, _POLISH, _DONE = 0, 1, 2, STARTS, STARTS + 1
+"""The stages of the search, in order. The random starts take the numbers up to the polish."""
 
 
 class _Plan(NamedTuple):
     """A start, and the ranks to try from it."""
 
+    stage: Array
     start: Array
     lowest: Array
     highest: Array
-    wanted: Array
+
+
+class _Search(NamedTuple):
+    best: Tried
+    ends: Ends
+    plan: _Plan
 
 
 class _Walk(NamedTuple):
@@ -36,66 +44,66 @@ class _Walk(NamedTuple):
     rising: Array
 
 
-class _Search(NamedTuple):
-    best: Tried
-    ends: Ends
-    index: Array
-    plan: _Plan
-
-
 def best_rank(data: Loss, span: SpanBalance, search: Search, shrunk: Array, n: Array) -> tuple[Fitted, Array]:
     """The fit and its rank. For a rank of zero the fit is the next rank's, which gives the standard errors.
 
     The first start is the unconstrained fit. Where the samples do not span, others follow while the best fit
-    so far is in doubt, and try no higher rank than it has.
+    so far is in doubt, and try no higher rank than it has. The last stage polishes the best. All the stages
+    share one loop, so that the descent is compiled once for them.
     """
     step, dtype, full = span.rank_step, span.arms.dtype, min(span.directions.shape[1:]) // span.copies()
     zero, scalar_zero, n = jnp.zeros((len(span.absent), 1), dtype), jnp.zeros((), dtype), n.astype(dtype)
-    ridge, yes, no = scalar_zero + _FIRST_RIDGE * shrunk, jnp.bool_(True), jnp.bool_(False)
+    fit_at = functools.partial(descend, data, span, n=n, shrunk=shrunk)
+    ridge = scalar_zero + _FIRST_RIDGE * shrunk
     nothing = Fitted(
-        zero, data.misfit(zero)[0], scalar_zero, zero @ zero.T, ridge, converged=yes, rivalled=no
+        zero,
+        data.misfit(zero)[0],
+        scalar_zero,
+        zero @ zero.T,
+        ridge,
+        converged=jnp.bool_(True),
+        rivalled=jnp.bool_(False),
     )
-    # It is used three times, and jit traces it only once.
-    descent = jax.jit(functools.partial(descend, data, span, n=n, shrunk=shrunk))
-    fit_at = functools.partial(descent, negligible=scalar_zero + _NEGLIGIBLE, resumed=no, wanted=yes)
-
-    free = fit_at(nothing, jnp.int32(full), resumed=yes)
+    free = fit_at(nothing, jnp.int32(full), negligible=_NEGLIGIBLE, resumed=True)
     scorer = Scorer(data, n, jnp.sum(1 - span.absent), jnp.where(shrunk, 0, free.misfit), search.noise_known)
     none = Tried(nothing, jnp.int32(0), scorer.of_zero(nothing.misfit))
     starts = starts_around(data, span, free)
     lowest = -(-search.width // step) * step if search.rank_known else step
     highest = jnp.minimum(lowest + step, full) if search.rank_known else jnp.int32(search.width)
 
-    def next_plan(best: Tried, index: Array) -> tuple[Array, _Plan]:
-        """The number and the plan of the start after this one. The reflection is number 1."""
+    def next_plan(best: Tried, finished: Array) -> _Plan:
+        rank, stage = jnp.maximum(best.rank, step), jnp.maximum(finished + 1, _RANDOM)
         reflection, promising = starts.reflected(best)
-        reflect = (index == 0) & promising
-        index = jnp.where(reflect, 1, jnp.maximum(index + 1, 2))
-        wanted = shrunk & (index < STARTS) & starts.in_doubt(data, best, nothing.misfit)
-        random = _Plan(starts.random(index), lowest, highest if search.rank_known else best.rank, wanted)
-        return index, where(reflect, _Plan(reflection, best.rank, best.rank, shrunk), random)
+        reflected = _Plan(jnp.int32(_REFLECTED), reflection, rank, rank)
+        random = _Plan(stage, starts.random(stage), lowest, highest if search.rank_known else rank)
+        polish = _Plan(jnp.maximum(stage, _POLISH), best.fitted.coefficients, rank, rank)
+        in_doubt = shrunk & (stage < _POLISH) & starts.in_doubt(data, best, nothing.misfit)
+        return where(shrunk & (finished == _FIRST) & promising, reflected, where(in_doubt, random, polish))
 
-    def try_start(state: _Search) -> _Search:
-        best, ends, index, plan = state
-        found = _walk(fit_at, scorer, none, plan, step, search.rank_known)
-        best = where((index == 0) | (found.score < best.score), found, best)
-        ends = jax.tree.map(lambda every, one: every.at[index].set(one), ends, end_of(data, found))
-        return _Search(best, ends, *next_plan(best, index))
+    def run_stage(state: _Search) -> _Search:
+        best, ends, plan = state
+        polishing = plan.stage == _POLISH
+        # A shrunk fit has no derivative, so it need not be a smooth function of the samples.
+        negligible = jnp.where(polishing & ~shrunk, POLISHED, _NEGLIGIBLE).astype(dtype)
+        fit = functools.partial(fit_at, negligible=negligible, resumed=polishing)
+        blank = nothing._replace(ridge=jnp.where(polishing, best.fitted.ridge, ridge))
+        found = _walk(fit, scorer, none._replace(fitted=blank), plan, step, search.rank_known)
 
-    no_ends = jax.tree.map(lambda one: jnp.zeros((STARTS, *one.shape), one.dtype), end_of(data, none))
-    first = _Search(none, no_ends, jnp.int32(0), _Plan(free.coefficients, lowest, highest, yes))
-    best, ends, *_ = lax.while_loop(lambda state: state.plan.wanted, try_start, first)
+        found = where(polishing, best._replace(fitted=found.fitted), found)
+        best = where((plan.stage == _FIRST) | polishing | (found.score < best.score), found, best)
+        ends = jax.tree.map(lambda every, one: every.at[plan.stage].set(one), ends, end_of(data, found))
+        return _Search(best, ends, next_plan(best, plan.stage))
 
-    # A shrunk fit has no derivative, so it need not be a smooth function of the samples.
-    negligible = jnp.where(shrunk, _NEGLIGIBLE, POLISHED).astype(dtype)
-    polished = fit_at(best.fitted, jnp.maximum(best.rank, step), negligible=negligible, resumed=yes)
-    return polished._replace(rivalled=has_rival(end_of(data, best), ends)), best.rank
+    no_ends = jax.tree.map(lambda one: jnp.zeros((_DONE, *one.shape), one.dtype), end_of(data, none))
+    first = _Search(none, no_ends, _Plan(jnp.int32(_FIRST), free.coefficients, lowest, highest))
+    best, ends, _ = lax.while_loop(lambda state: state.plan.stage < _DONE, run_stage, first)
+    return best.fitted._replace(rivalled=has_rival(end_of(data, best), ends)), best.rank
 
 
 def _walk(
     fit_at: Callable[..., Fitted], scorer: Scorer, none: Tried, plan: _Plan, step: Array, rank_known: bool
 ) -> Tried:
-    """The best fit from one start, or `none` if no rank scores better than the zero matrix.
+    """The best fit from one start. If none beats the zero matrix, it has rank zero and the lowest rank's fit.
 
     Ranks are first tried upwards, each from the start, while a higher one could score better. Then they are
     tried downwards to just below the best, each from the one above, which escapes local minima.
@@ -105,7 +113,7 @@ def _walk(
         best, last, rising = walk
         rank = jnp.where(rising, last.rank + step, last.rank - step)
         start = none.fitted._replace(coefficients=jnp.where(rising, plan.start, last.fitted.coefficients))
-        fitted = fit_at(start, rank, wanted=plan.wanted & unfinished(walk))
+        fitted = fit_at(start, rank, wanted=unfinished(walk))
         score, bound = scorer.scores(fitted, rank // step, best.score)
         new = Tried(fitted, rank, score)
 
@@ -120,5 +128,6 @@ def _walk(
     def unfinished(walk: _Walk) -> Array:
         return walk.rising | (walk.last.rank > jnp.maximum(walk.best.rank - step, plan.lowest))
 
-    start = _Walk(none, none._replace(rank=plan.lowest - step), jnp.bool_(True))
+    # Under `vmap`, a lane that is done walks no further, so that the others do not wait for it.
+    start = _Walk(none, none._replace(rank=plan.lowest - step), plan.stage < _DONE)
     return lax.while_loop(unfinished, try_next, start).best

@@ -62,7 +62,7 @@ class Scorer(NamedTuple):
         signal = parameters * jnp.log(
             jnp.sum(fitted.coefficients**2) / jnp.vdot(covariance, gram @ covariance)
         )
-        could_win = residual[0] + curved + signal < jnp.minimum(penalised[0], to_beat)
+        could_win = residual[0] + signal < jnp.minimum(penalised[0], to_beat)
         signal = only_if(could_win, lambda: _signal_deviance(fitted, gram, covariance), signal)
         return jnp.fmin(penalised[0], residual[0] + curved + signal), jnp.fmin(
             penalised[1], residual[1] + signal
