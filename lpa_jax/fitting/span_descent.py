@@ -38,6 +38,8 @@ class Step(NamedTuple):
     """The squared distance to the matrices of the wanted rank."""
     margin: Array
     """The square of the least singular value that the rank keeps, over `excess`."""
+    dimension: Array
+    """The dimension of the matrices of this rank. In a subspace such as Hankel's it is an upper bound."""
 
 
 def gauss_newton(
@@ -60,7 +62,8 @@ def gauss_newton(
     whitened = root.T @ (descent_direction[:, 0] - weight * outside @ tail)
     excess = tail @ tail
     margin = jnp.where(excess > 0, s[count - 1] ** 2 / excess, jnp.inf)
-    return Step((root @ whitened)[:, None], whitened @ whitened, root, excess, margin)
+    dimension = jnp.sum(1 - span.absent) - jnp.vdot(outside, outside)
+    return Step((root @ whitened)[:, None], whitened @ whitened, root, excess, margin, dimension)
 
 
 def stiffened(stiffness: Array, step: Step) -> Array:
@@ -81,6 +84,8 @@ class Fitted(NamedTuple):
     """The misfit plus the rank penalty."""
     parameters: Array
     """The effective number of parameters."""
+    dimension: Array
+    """The number of parameters, with those that the samples leave free."""
     root: Array
     """`σ²·root rootᵀ` is the covariance of the coefficients."""
     ridge: Array
@@ -149,7 +154,14 @@ def descend(
         length = jnp.where(alignment < -0.5, state.length / 2, jnp.minimum(1.2 * state.length, 1))
         moved = at + jnp.minimum(length, data.max_step_fraction(step.move)) * step.move
         fitted = Fitted(
-            moved, misfit + weight * step.excess, parameters, step.root, learnt, converged, start.rivalled
+            moved,
+            misfit + weight * step.excess,
+            parameters,
+            step.dimension,
+            step.root,
+            learnt,
+            converged,
+            start.rivalled,
         )
         return _Descent(fitted, stiffened(state.stiffness, step), step.move, length, state.steps + 1)
 

@@ -56,11 +56,12 @@ def best_rank(data: Loss, span: SpanBalance, search: Search, shrunk: Array, n: A
     fit_at = functools.partial(descend, data, span, n=n, shrunk=shrunk)
     ridge = scalar_zero + _FIRST_RIDGE * shrunk
     nothing = Fitted(
-        zero,
-        data.misfit(zero)[0],
-        scalar_zero,
-        zero @ zero.T,
-        ridge,
+        coefficients=zero,
+        misfit=data.misfit(zero)[0],
+        parameters=scalar_zero,
+        dimension=scalar_zero,
+        root=zero @ zero.T,
+        ridge=ridge,
         converged=jnp.bool_(True),
         rivalled=jnp.bool_(False),
     )

@@ -16,9 +16,9 @@ from lpa_jax.fitting.span_descent import Fitted, curvature
 from lpa_jax.linalg.kernels import svd
 
 STARTS = 12
+"""The most starts, with the first and the reflection."""
 _SURE = 3.0
-"""A fit needs no random starts once the log of its F statistic, over all spare directions, is this much for
-each parameter."""
+"""The evidence for each parameter, in deviance, from which a fit needs no random starts."""
 _NEAR_THE_RANK = 0.25
 """A reflection is followed if at most this share of its squared move lies beyond the rank."""
 _EQUALLY_GOOD = 6.0
@@ -84,9 +84,9 @@ class Starts(NamedTuple):
         parameters divides the chance that one of them fits by the ratio of the signal to the residuals.
         """
         fitted, seen = best.fitted, self.free.parameters
-        spare = jnp.maximum(seen - fitted.parameters, 0)
+        spare = jnp.maximum(seen - fitted.dimension, 0)
         residual = jnp.maximum(data.variance(fitted.misfit, fitted.parameters), fitted.misfit / spare)
-        sure = spare * jnp.log(misfit_at_zero / seen / residual) > _SURE * fitted.parameters
+        sure = spare * jnp.log(misfit_at_zero / seen / residual) > _SURE * fitted.dimension
         return (best.rank > 0) & ~sure
 
 
