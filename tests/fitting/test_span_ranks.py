@@ -81,7 +81,9 @@ def test_the_same_settings_determine_an_entangled_state(rng):
     assert found.converged and found.shrunk and error(found, state) < 0.05
 
 
-@pytest.mark.parametrize(("values", "distinct"), [([1.0], 12), ([1.0, 0.6], 21)])
+@pytest.mark.parametrize(
+    ("values", "distinct"), [([1.0], 12), pytest.param([1.0, 0.6], 21, marks=pytest.mark.full)]
+)
 def test_few_sketches_give_the_truth_and_not_a_local_minimum(values, distinct, rng):
     fits, errors, covered = zip(*(sketching(rng, values, distinct) for _ in range(30)), strict=True)
     converged = np.array([found.converged for found in fits])
@@ -89,6 +91,7 @@ def test_few_sketches_give_the_truth_and_not_a_local_minimum(values, distinct, r
     assert np.mean(covered, where=converged) > 0.88
 
 
+@pytest.mark.full
 def test_as_many_sketches_as_parameters_leave_several_solutions(rng):
     statuses = [int(sketching(rng, [1.0], 8)[0].status) for _ in range(10)]
     assert statuses.count(lpa.Status.STARTS_DISAGREE) >= 9
