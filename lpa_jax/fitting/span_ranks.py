@@ -98,7 +98,8 @@ def best_rank(data: Loss, span: SpanBalance, search: Search, shrunk: Array, n: A
     no_ends = jax.tree.map(lambda one: jnp.zeros((_DONE, *one.shape), one.dtype), end_of(data, none))
     first = _Search(none, no_ends, _Plan(jnp.int32(_FIRST), free.coefficients, lowest, highest))
     best, ends, _ = lax.while_loop(lambda state: state.plan.stage < _DONE, run_stage, first)
-    return best.fitted._replace(rivalled=has_rival(end_of(data, best), ends)), best.rank
+    rivalled = has_rival(end_of(data, best), ends, starts.margin(best, n))
+    return best.fitted._replace(rivalled=rivalled), best.rank
 
 
 def _walk(

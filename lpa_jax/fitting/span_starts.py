@@ -22,7 +22,7 @@ _SURE = 3.0
 _NEAR_THE_RANK = 0.25
 """A reflection is followed if at most this share of its squared move lies beyond the rank."""
 _EQUALLY_GOOD = 6.0
-"""The gap in score within which a fit is a rival to the best: odds of 20 to 1."""
+"""The least gap in score that tells two fits apart: odds of 20 to 1."""
 _FAR_APART = 2.0
 """The distance between two fits, in its own standard errors, from which they disagree."""
 
@@ -49,9 +49,9 @@ def end_of(data: Loss, tried: Tried) -> Ends:
     return Ends(fitted.coefficients[:, 0], spread, tried.rank, tried.score)
 
 
-def has_rival(best: Ends, ends: Ends) -> Array:
+def has_rival(best: Ends, ends: Ends, margin: Array) -> Array:
     """Whether some start fits about as well as the best, at no higher rank, and yet ended far from it."""
-    as_good = (ends.score <= best.score + _EQUALLY_GOOD) & (ends.rank > 0) & (ends.rank <= best.rank)
+    as_good = (ends.score <= best.score + margin) & (ends.rank > 0) & (ends.rank <= best.rank)
     squared_distance = jnp.sum((ends.coefficients - best.coefficients) ** 2, axis=1)
     return jnp.any(as_good & (squared_distance > _FAR_APART**2 * (ends.spread + best.spread)))
 
@@ -88,6 +88,17 @@ class Starts(NamedTuple):
         residual = jnp.maximum(data.variance(fitted.misfit, fitted.parameters), fitted.misfit / spare)
         sure = spare * jnp.log(misfit_at_zero / seen / residual) > _SURE * fitted.dimension
         return (best.rank > 0) & ~sure
+
+    def margin(self, best: Tried, n: Array) -> Array:
+        """The gap in score that noise alone may open between two matrices that give the same data.
+
+        Each absorbs the noise in some directions that the other does not, so the gap is a difference of two
+        χ² variables. It is up to twice as wide where few residuals measure the noise.
+        """
+        fitted = best.fitted
+        directions = jnp.clip(self.free.parameters - fitted.dimension, 0, fitted.dimension)
+        deviation = 2 * jnp.sqrt(directions)
+        return (_EQUALLY_GOOD + 2 * deviation) * n / jnp.maximum(n - fitted.parameters, n / 2)
 
 
 def starts_around(data: Loss, span: SpanBalance, free: Fitted) -> Starts:

@@ -75,6 +75,14 @@ def test_a_fit_has_not_converged_where_two_states_give_the_same_data(bloch, rng)
     assert found.status == lpa.Status.STARTS_DISAGREE and not found.converged
 
 
+def test_uneven_noise_seldom_hides_that_two_states_give_the_same_data(rng):
+    projectors, ket = settings(NEVER_ALONG_Y), np.kron([HALF, 1j * HALF], [1, 0])
+    counts = rng.poisson(4000 * np.abs(ket.conj() @ projectors @ ket), size=(40, 16))
+    arms, index = lpa.arms.hermitian(projectors), np.arange(19) % 16
+    fits = [lpa.fit(lpa.Samples(arms, index, row[index] / 4000, size=16)) for row in counts]
+    assert sum(found.status == lpa.Status.STARTS_DISAGREE for found in fits) >= 36
+
+
 def test_the_same_settings_determine_an_entangled_state(rng):
     state = np.outer([1, 0, 0, 1j], [1, 0, 0, -1j]) / 2
     found = tomography(rng, settings(NEVER_ALONG_Y), state)
