@@ -63,7 +63,10 @@ class Scorer(NamedTuple):
             jnp.sum(fitted.coefficients**2) / jnp.vdot(covariance, gram @ covariance)
         )
         could_win = residual[0] + signal < jnp.minimum(penalised[0], to_beat)
-        signal = only_if(could_win, lambda: _signal_deviance(fitted, gram, covariance), signal)
+        # Without a floor, only the exact value is tight enough to end the search.
+        signal = only_if(
+            could_win | (few & (self.floor == 0)), lambda: _signal_deviance(fitted, gram, covariance), signal
+        )
         return jnp.fmin(penalised[0], residual[0] + curved + signal), jnp.fmin(
             penalised[1], residual[1] + signal
         )
