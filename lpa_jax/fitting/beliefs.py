@@ -17,7 +17,8 @@ from lpa_jax.arms.whitening import DENSE_LIMIT, squared_norms
 from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.factors import inverted, is_table
-from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh, full_svd, svd
+from lpa_jax.fitting.span_descent import outside_the_tangent
+from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh, full_svd
 from lpa_jax.linalg.vec import diagonal, outers, unvec, vec
 
 _WEAK = 4.0
@@ -185,16 +186,11 @@ def tangent_at(cut: Cut, span: SpanBalance | None = None) -> Tangent:
 
 
 def _tangent_in_span(cut: Cut, span: SpanBalance) -> JointTangent:
-    coefficients, count = cut.matrix[:, 0], cut.rank * span.copies()
-    u, s, vt = svd(jnp.tensordot(coefficients, span.directions, 1))
-    kept = jnp.arange(len(s)) < count
-    u, vt = u * kept, vt * kept[:, None]
-    outside = span.directions - u @ (u.T @ span.directions)
-    outside = (outside - outside @ vt.T @ vt).reshape(len(coefficients), -1)
+    s, count, outside = outside_the_tangent(span, cut.matrix, cut.rank)
     lengths, basis = eigh(outside @ outside.T + jnp.diag(span.absent))
     inside = lengths < jnp.finfo(s.dtype).eps ** 0.5
     spread = jnp.where(cut.shrunk, _WEAK * jnp.sum(s**2) / jnp.maximum(inside.sum(), 1), jnp.inf)
-    squares = span.copies() * (kept * s**2)[:: span.copies()]
+    squares = span.copies() * jnp.where(jnp.arange(len(s)) < count, s**2, 0)[:: span.copies()]
     return JointTangent((basis, jnp.ones((1, 1), s.dtype)), jnp.where(inside, 0, lengths), spread, squares)
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax._jax import Scalar
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.span_tangent import mean_curvature, top_stiffness
 from lpa_jax.fitting.refine import Loss
@@ -22,6 +23,8 @@ MAX_STEPS = 300
 _FIRST_STIFFNESS = 0.3
 """The penalty's weight at the start, as a multiple of the samples' mean curvature."""
 _LEAST_GROWTH = 1.5
+_LEARNING_STEPS = 50
+"""The ridge is then held. Where the samples leave it undetermined, it would drift without end."""
 
 
 class Step(NamedTuple):
@@ -35,6 +38,17 @@ class Step(NamedTuple):
     """The squared distance to the matrices of the wanted rank."""
     margin: Array
     """The square of the least singular value that the rank keeps, over `excess`."""
+    dimension: Array
+    """The dimension of the matrices of this rank. In a subspace such as Hankel's it is an upper bound."""
+
+
+def outside_the_tangent(span: SpanBalance, at: Array, rank: Array) -> tuple[Array, Array, Array]:
+    """The singular values at `at`, how many this rank keeps, and each direction's part outside those."""
+    u, s, vt = svd(jnp.tensordot(at[:, 0], span.directions, 1))
+    count = jnp.minimum(rank * span.copies(), len(s))
+    u, vt = u * (jnp.arange(len(s)) < count), vt * (jnp.arange(len(s)) < count)[:, None]
+    outside = span.directions - u @ (u.T @ span.directions)
+    return s, count, (outside - outside @ vt.T @ vt).reshape(len(at), -1) * (count < len(s))
 
 
 def gauss_newton(
@@ -44,11 +58,7 @@ def gauss_newton(
 
     `gram` is the misfit's curvature, `descent_direction` minus half its gradient, and `weight` the penalty's.
     """
-    u, s, vt = svd(jnp.tensordot(at[:, 0], span.directions, 1))
-    count = jnp.minimum(rank * span.copies(), len(s))
-    u, vt = u * (jnp.arange(len(s)) < count), vt * (jnp.arange(len(s)) < count)[:, None]
-    outside = span.directions - u @ (u.T @ span.directions)
-    outside = (outside - outside @ vt.T @ vt).reshape(len(at), -1) * (count < len(s))
+    s, count, outside = outside_the_tangent(span, at, rank)
     tail = at[:, 0] @ outside
 
     normal = gram + weight * outside @ outside.T
@@ -57,7 +67,8 @@ def gauss_newton(
     whitened = root.T @ (descent_direction[:, 0] - weight * outside @ tail)
     excess = tail @ tail
     margin = jnp.where(excess > 0, s[count - 1] ** 2 / excess, jnp.inf)
-    return Step((root @ whitened)[:, None], whitened @ whitened, root, excess, margin)
+    dimension = jnp.sum(1 - span.absent) - jnp.vdot(outside, outside)
+    return Step((root @ whitened)[:, None], whitened @ whitened, root, excess, margin, dimension)
 
 
 def stiffened(stiffness: Array, step: Step) -> Array:
@@ -67,17 +78,26 @@ def stiffened(stiffness: Array, step: Step) -> Array:
     )
 
 
+def curvature(data: Loss, at: Array) -> Array:
+    """The m×m curvature of the misfit at these coefficients."""
+    return data.near(at).curvature(0, jnp.ones((1, 1, 1), at.dtype), 1)[0]
+
+
 class Fitted(NamedTuple):
     coefficients: Array
     misfit: Array
     """The misfit plus the rank penalty."""
     parameters: Array
     """The effective number of parameters."""
+    dimension: Array
+    """The number of parameters, with those that the samples leave free."""
     root: Array
     """`σ²·root rootᵀ` is the covariance of the coefficients."""
     ridge: Array
     """The ridge of a shrunk fit, as a multiple of the samples' mean curvature."""
     converged: Array
+    rivalled: Array
+    """Whether another start ended far away, and fits about as well."""
 
 
 class _Descent(NamedTuple):
@@ -95,9 +115,10 @@ def descend(
     start: Fitted,
     rank: Array,
     *,
+    n: Array,
     shrunk: Array,
-    negligible: float,
-    resumed: bool = False,
+    negligible: Scalar,
+    resumed: Array | bool,
     wanted: Array | bool = True,
 ) -> Fitted:
     """Take Gauss-Newton steps until one gains less than `negligible`, in units of σ².
@@ -111,30 +132,48 @@ def descend(
 
     def one_step(state: _Descent) -> _Descent:
         at, (misfit, descent_direction) = state.fitted.coefficients, data.misfit(state.fitted.coefficients)
-        gram = data.near(at).curvature(0, jnp.ones((1, 1, 1), dtype), 1)[0]
+        gram = curvature(data, at)
         scale = mean_curvature(gram, span.absent)
         ridge, weight = state.fitted.ridge * scale, state.stiffness * scale
-        step = gauss_newton(span, at, rank, weight, gram + ridge * eye, descent_direction - ridge * at)
+        # Beside the stiff penalty, the normal matrix cannot hold a smaller ridge than this. Raising it there
+        # alone damps the steps, and does not bias the point where they end.
+        damping = jnp.maximum(ridge, shrunk * 16 * eps * top * scale)
+        step = gauss_newton(span, at, rank, weight, gram + damping * eye, descent_direction - ridge * at)
 
         parameters, size = jnp.sum(step.root * (gram @ step.root)), jnp.sum(at**2)
         variance = jnp.nan_to_num(data.variance(misfit, parameters))
-        learnt = jnp.clip(variance * parameters / (size * scale), 16 * eps * top, 1e3)
-        learnt = jnp.where(shrunk & (size > 0) & (parameters > 0), learnt, state.fitted.ridge)
+        learnt = jnp.clip(variance * parameters / (size * scale), 0, 1e3)
+        learnt = jnp.where(
+            shrunk & (size > 0) & (parameters > 0) & (state.steps < _LEARNING_STEPS),
+            learnt,
+            state.fitted.ridge,
+        )
         rounding = top * scale * size * (16 * eps) ** 2
-        converged = (state.stiffness >= top) & (step.gain <= negligible * variance + rounding)
+        # A rank that uses up the n samples has no estimate of σ², so its misfit stands in for that.
+        tolerance = negligible * data.variance(misfit, jnp.minimum(parameters, n - 1)) + rounding
+        converged = (state.stiffness >= top) & (step.gain <= tolerance)
 
         # Gauss-Newton ignores the curvature of the constraint, and may overshoot. A step that turns back
         # halves the length.
         alignment = jnp.vdot(step.move, state.last_move) / jnp.vdot(state.last_move, state.last_move)
         length = jnp.where(alignment < -0.5, state.length / 2, jnp.minimum(1.2 * state.length, 1))
         moved = at + jnp.minimum(length, data.max_step_fraction(step.move)) * step.move
-        fitted = Fitted(moved, misfit + weight * step.excess, parameters, step.root, learnt, converged)
+        fitted = Fitted(
+            moved,
+            misfit + weight * step.excess,
+            parameters,
+            step.dimension,
+            step.root,
+            learnt,
+            converged,
+            start.rivalled,
+        )
         return _Descent(fitted, stiffened(state.stiffness, step), step.move, length, state.steps + 1)
 
     def unfinished(state: _Descent) -> Array:
         return ~state.fitted.converged & (state.steps < MAX_STEPS) & ~jnp.isnan(state.fitted.misfit)
 
-    stiffness, one = jnp.asarray(top if resumed else _FIRST_STIFFNESS, dtype), jnp.ones((), dtype)
+    stiffness, one = jnp.where(resumed, top, _FIRST_STIFFNESS).astype(dtype), jnp.ones((), dtype)
     start = start._replace(converged=jnp.logical_not(wanted))
     first = _Descent(start, stiffness, 0 * start.coefficients, one, jnp.int32(0))
     return lax.while_loop(unfinished, one_step, first).fitted

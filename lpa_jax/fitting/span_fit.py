@@ -83,7 +83,7 @@ def _cut(samples: Samples, data: Evidence, span: SpanBalance, settings: Settings
     # The normal matrix must hold the weakest direction of the samples beside the stiff penalty.
     condition = jnp.mean(jnp.diag(span.arms.gram(weights))) * jnp.sum(root**2, axis=1).max()
     resolved = shrunk | (condition * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps < 0.1)
-    return replace(cut, status=worst(cut.status, Status.UNRESOLVED.unless(resolved & span.resolved))), scales
+    return replace(cut, status=jnp.where(resolved & span.resolved, cut.status, Status.UNRESOLVED)), scales
 
 
 def _best_cut(data: Evidence, span: SpanBalance, search: Search, shrunk: Array) -> Cut:
@@ -98,7 +98,10 @@ def _best_cut(data: Evidence, span: SpanBalance, search: Search, shrunk: Array) 
         parameters=parameters,
         variance=loss.variance(loss.misfit(coefficients)[0], parameters),
         shrunk=shrunk,
-        status=Status.MAX_STEPS.unless(chosen.converged | (rank == 0)),
+        status=worst(
+            Status.MAX_STEPS.unless(chosen.converged | (rank == 0)),
+            Status.STARTS_DISAGREE.unless(~chosen.rivalled),
+        ),
         is_level=jnp.bool_(False),
         penalised=chosen.coefficients,
     )
