@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
     STALLED = 2, "The solver stopped making progress short of its tolerance; widen that, or use float64."
     MAX_STEPS = 3, "The solver used all of its steps; allow more, or a wider tolerance."
     MAX_RANK = 4, "The rank reached its default limit; pass rank or max_rank."
-    CHAINS_DISAGREE = 5, "The Markov chains disagree, so the intervals span them all; measure more cells."
+    CHAINS_DISAGREE = 5, "The Markov chains disagree; measure more cells."
     TOO_FEW_SAMPLES = 6, "The exploration ended before it had covered its design; explore for longer."
     UNRESOLVED = 7, "The dtype cannot resolve the problem; centre the features and responses, or use float64."
     NOT_FINITE = 8, "An argument or a result is not finite; check the input, and that the arms span."
@@ -46,6 +46,12 @@ class Status(enum.IntEnum):
 
 def worst(*codes: Any) -> Array:
     return functools.reduce(jnp.maximum, (jnp.asarray(code, jnp.int32) for code in codes))
+
+
+def require_converged(solver: str, status: Any) -> None:
+    """Refuse to hand on as an answer a result with this concrete `status`, unless it converged."""
+    if status != Status.CONVERGED:
+        raise ValueError(f"{solver} did not converge, so there is no result. {Status(int(status)).message}")
 
 
 def status_of(result: Any) -> Array:

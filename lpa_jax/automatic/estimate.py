@@ -1,8 +1,6 @@
 """Choose an estimator for the samples, or run the one that is named."""
 
 import dataclasses
-import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,22 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import replace, typed_key
+from lpa_jax._jax import typed_key
 from lpa_jax.arms.sets import EntryArms
-from lpa_jax.automatic import named
+from lpa_jax.automatic import named, tails
+from lpa_jax.automatic.by_function import by_function
 from lpa_jax.automatic.exposure import fit_with_trials
 from lpa_jax.automatic.level import check_level
 from lpa_jax.automatic.remarks import remarks_on
 from lpa_jax.automatic.result import SMALL_TABLE, Estimation, summarised
-from lpa_jax.automatic.scaled import in_own_units
-from lpa_jax.automatic.trials import as_single_trials, has_clear_pattern
-from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
-from lpa_jax.estimators.nuclear import nuclear_least_squares
-from lpa_jax.estimators.penalty import penalty_for_unit_noise
-from lpa_jax.estimators.samples import Samples, check_samples, count, head, padded
+from lpa_jax.automatic.trials import has_clear_pattern
+from lpa_jax.estimators.samples import Samples, check_samples, count, head
 from lpa_jax.estimators.trials import with_trials
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.fitting.fit import fit, fit_trials
+from lpa_jax.fitting.fit import fit
+from lpa_jax.status import require_converged
 from lpa_jax.tables.posterior import posterior, posterior_of_trials
 
 _LOW_NOISE_SHARE = 0.4
@@ -50,9 +46,11 @@ def estimate(
     """What `lpa estimate` computes: the matrix, its rank, and each arm's mean with an interval.
 
     By default it uses `fit`. But a table that is partly filled or has features goes to `posterior`, unless
-    `fit` finds less than half as much noise in it. So does one of clicks or counts with a weak pattern. A
-    table's rows and columns are taken in units of their own, if those are very different. These choices
-    read the values, so under `jit` and `vmap` call the estimators themselves.
+    `fit` finds less than half as much noise in it. So does one of clicks or counts with a weak pattern. Noise
+    with heavy tails on both sides goes to the robust `fit`, with a note. These choices read the values, so
+    under `jit` and `vmap` call the estimators themselves.
+
+    If the estimator does not converge, it raises `ValueError` with the cause.
 
     If the values have a common level that the arms cannot express, it raises `ValueError`, whatever the
     estimator. If the fit still beats the values' mean, it adds a note instead.
@@ -62,7 +60,7 @@ def estimate(
         estimator: The name of a built-in estimator, or a function of `Samples`. Your own is told `noise`,
             `reward_bound` and `pilot_error` from a first `fit`, if it has those parameters.
         rank: The rank, if it is known.
-        robust: As in `fit`.
+        robust: Use the robust `fit`, whatever the tails.
         noise: σ for the paper's estimators, which otherwise measure it.
         family: In place of that of `samples`, which takes only single outcomes as clicks or counts.
         trials: With `family`, how many trials or how much exposure each response is the mean of, shape (n,).
@@ -105,21 +103,31 @@ def estimate(
     elif any(side is not None for side in features):
         raise ValueError("row_features and column_features are for posterior; use lpa.arms.bilinear(x, z).")
     elif function not in (None, fit):
-        run = functools.partial(_by_function, key, function, options=options, noise=noise)
-        single_trials = as_single_trials(_name_of(function), samples, each)
-        found = in_own_units(run, single_trials) if noise is None else run(single_trials)
+        found = by_function(key, function, samples, each, options, noise)
     elif noise is not None:
         raise ValueError("noise does not apply to fit, which estimates it; leave it out.")
     else:
         found = _by_fit(samples, each, options)
+
+    if function is None and samples.family is GAUSSIAN and not robust:
+        found, robust = _or_robust(found, samples, options)
 
     # The level is always judged by `fit`, since another estimator's own bias would pass for a missed level.
     def fitted() -> np.ndarray:
         return (found if function in (None, fit) else _by_fit(samples, each, {})).values
 
     on_level = check_level(samples, each, fitted, robust)
-    remarks = remarks_on(found.values, samples, each, None if found.estimator == "posterior" else found.rank)
-    return dataclasses.replace(found, notes=found.notes + remarks + on_level)
+    require_converged(found.estimator, found.status)
+    return dataclasses.replace(found, notes=found.notes + remarks_on(found.values, samples) + on_level)
+
+
+def _or_robust(plain: Estimation, samples: Samples, options: dict[str, Any]) -> tuple[Estimation, bool]:
+    """The robust fit if the noise has heavy tails, and else the `plain` estimate; and which it is."""
+    if tails.suggests_heavy_tails(samples, plain.values):
+        robust = _by_fit(samples, None, options | {"robust": True})
+        if robust.converged and tails.confirms_heavy_tails(samples, robust.values):
+            return dataclasses.replace(robust, notes=(*robust.notes, tails.HEAVY_TAILS)), True
+    return plain, False
 
 
 def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
@@ -149,54 +157,10 @@ def _by_posterior(key: Array, samples: Samples, trials: Any, features: tuple[Any
 def _by_fit(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimation:
     if samples.family is not GAUSSIAN:
         return fit_with_trials(samples, trials, options.get("rank"))
-
-    def run(samples: Samples) -> Estimation:
-        found = fit_trials(padded(samples), None, options.get("rank"), "robust" in options, None)
-        return summarised("fit", found, samples)
-
-    found = in_own_units(run, samples)
+    found = summarised("fit", fit(samples, **options), samples)
     if not isinstance(samples.arms, EntryArms) or np.ptp(np.asarray(samples.response)):
         return found
     # All values are equal, so any difference in the fit is rounding error.
     values = np.full_like(found.values, samples.response[0])
     matrix = values.reshape(found.matrix.shape)
     return dataclasses.replace(found, matrix=matrix, values=values, interval=(values, values), noise=0.0)
-
-
-def _by_function(
-    key: Array, function: Any, samples: Samples, options: dict[str, Any], noise: float | None
-) -> Estimation:
-    name, takes = _name_of(function), inspect.signature(function).parameters
-    if unused := [option for option in options if option not in takes]:
-        raise ValueError(f"{unused[0]} does not apply to {name}; leave it out.")
-    if noise is not None and "noise" not in takes and function is not nuclear_least_squares:
-        raise ValueError(f"noise does not apply to {name}; leave it out.")
-
-    if function not in named.ESTIMATORS.values():
-        result = named.run_estimator(key, function, options, samples, _known_from_a_fit(samples, noise))
-        return summarised(name, result, samples)
-
-    # The built-in estimators measure what they are not given.
-    if noise is not None and function is nuclear_least_squares:
-        options = options | {"penalty": check.number("noise", noise) * penalty_for_unit_noise(samples)}
-    elif noise is not None:
-        options = options | {"noise": noise}
-    if function is gl_lowpopart:  # The pilot must be independent of the samples of the second stage.
-        halves = np.array_split(np.asarray(jax.random.permutation(key, len(samples.index))), 2)
-        early, samples = (
-            replace(samples, index=samples.index[h], response=samples.response[h]) for h in halves
-        )
-        options = options | {"pilot": nuclear_least_squares(early).matrix}
-    return summarised(name, function(samples, **options), samples)
-
-
-def _known_from_a_fit(samples: Samples, noise: float | None) -> named.Known:
-    first = fit_trials(padded(samples), None, None, False, None)
-    bound = float(np.abs(first.predict(samples.arms)).max()) or float(np.abs(samples.response).max()) or 1.0
-    return named.Known(float(first.noise) if noise is None else noise, bound)
-
-
-def _name_of(function: Any) -> str:
-    if not callable(function):
-        raise ValueError(f"estimator must be a name or a function of Samples, not {function!r}.")
-    return getattr(function, "__name__", "estimator")

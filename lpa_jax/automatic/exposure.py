@@ -14,6 +14,7 @@ from lpa_jax.automatic.result import Estimation, summarised
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import POISSON
 from lpa_jax.fitting.fit import fit_trials
+from lpa_jax.fitting.result import Fit
 from lpa_jax.fitting.scoring import PARAMETER_PENALTY, prior_events
 
 _LEVELS = -2.0, -1.0, -0.5, -0.25, 0.5
@@ -25,22 +26,22 @@ _MAX_FITS, _SETTLED_Z_SCORE = 16, 0.05
 def fit_with_trials(samples: Samples, trials: np.ndarray | None, rank: int | None) -> Estimation:
     if trials is not None and samples.family is POISSON:
         return _with_a_free_level(samples, trials, rank)
-    return _fitted(samples, np.ones(len(samples.index)) if trials is None else trials, rank)
+    trials = np.ones(len(samples.index)) if trials is None else trials
+    return summarised("fit", _fitted(samples, trials, rank), samples)
 
 
-def _fitted(samples: Samples, trials: np.ndarray, rank: int | None) -> Estimation:
-    weights = jnp.asarray(trials, samples.response.dtype)
-    return summarised("fit", fit_trials(samples, weights, rank, False, None), samples)
+def _fitted(samples: Samples, trials: np.ndarray, rank: int | None) -> Fit:
+    return fit_trials(samples, jnp.asarray(trials, samples.response.dtype), rank, False, None)
 
 
 class _Attempt(NamedTuple):
     cost: float
-    """The deviance up to a constant, plus the penalty for the number of parameters."""
+    """The deviance of the fit at its rank, plus the penalty for the number of parameters."""
     level: float
     """The common log rate, relative to the pooled one."""
     z_score: float
     """Observed minus expected events, in standard errors. It is zero at the best level."""
-    found: Estimation
+    found: Fit
 
 
 def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None) -> Estimation:
@@ -57,15 +58,19 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
         found = _fitted(
             replace(samples, response=jnp.asarray(events / trials, samples.arms.dtype)), trials, rank
         )
-        means = trials * found.values[index]
-        cost = 2 * kl_div(events, means).sum() + PARAMETER_PENALTY * found.rank * (sides - found.rank)
-        expected = means.sum() + prior * np.exp(level) * found.values[seen].mean()
+        at_the_rank = (found.left * found.singular_values) @ found.right.T
+        rates, rank_found = np.exp(np.asarray(samples.arms.values(at_the_rank), float)), int(found.rank)
+        means, dispersion = trials * rates[index], float(found._predictor.uncertainty.dispersion)
+        cost = 2 * kl_div(events, means).sum() + dispersion * PARAMETER_PENALTY * rank_found * (
+            sides - rank_found
+        )
+        expected = means.sum() + prior * np.exp(level) * rates[seen].mean()
         return _Attempt(
             cost, level, (events.sum() + 0.5 + prior - expected) / (events.sum() + 1) ** 0.5, found
         )
 
     tried = [last := attempt(0.0)]
-    if abs(last.z_score) > _SETTLED_Z_SCORE and np.ptp(last.found.values):
+    if abs(last.z_score) > _SETTLED_Z_SCORE and np.ptp(np.asarray(last.found.predict(samples.arms))):
         tried += map(attempt, _LEVELS)
         last = before = min(tried, key=lambda each: each.cost)
         while abs(last.z_score) > _SETTLED_Z_SCORE and len(tried) < _MAX_FITS:
@@ -74,7 +79,7 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
             before, last = last, attempt(last.level + float(np.clip(step, -0.5, 0.5)))
             tried.append(last)
     best = min(tried, key=lambda each: each.cost)
-    return _rescaled(best.found, samples.arms, pooled * np.exp(best.level))
+    return _rescaled(summarised("fit", best.found, samples), samples.arms, pooled * np.exp(best.level))
 
 
 def _rescaled(found: Estimation, arms: ArmSet, rate: float) -> Estimation:

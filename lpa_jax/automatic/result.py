@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpa_jax.automatic.remarks import remarks_on_units
 from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import POISSON
@@ -24,12 +25,13 @@ class Estimation:
     Attributes:
         estimator: The name of the estimator that gave it.
         matrix: Shape (d1, d2). For clicks and counts it is on the link scale.
-        rank: Its rank. For `posterior`, the number of directions that stand clear of the uncertainty.
+        rank: The number of its directions that stand clear of the noise. Weaker ones may be in it, shrunk.
         values: Each arm's mean, shape (K,).
         interval: The low and the high ends of 95% intervals for those means, if the estimator gives them.
+            They are unbounded for an arm of which the samples say nothing.
         noise: The standard deviation of the noise, likewise.
         shrunk: Whether the estimate is shrunk, as it is when the samples do not span.
-        status: Why the estimator stopped.
+        status: Why the estimator stopped. `estimate` returns no result that did not converge.
         notes: Warnings about the data, in words.
 
     Examples:
@@ -62,6 +64,8 @@ def summarised(name: str, result: Any, samples: Samples) -> Estimation:
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} returned NaN or infinite values; leave out estimator.")
     common: dict[str, Any] = {"estimator": name, "matrix": matrix, "status": status}
+    if isinstance(result, Fit | Posterior):
+        common["notes"] = remarks_on_units(result)
     if isinstance(result, Posterior):
         ends = tuple(np.asarray(end).ravel() for end in result.interval())
         # The common level of log rates depends on the unit of exposure, so it adds no rank.
@@ -72,10 +76,9 @@ def summarised(name: str, result: Any, samples: Samples) -> Estimation:
     if not isinstance(result, Fit):
         return Estimation(**common, values=np.asarray(samples.family.mean(arms.values(jnp.asarray(matrix)))))
     common["values"] = np.asarray(result.predict(arms))
-    if not np.isfinite(result.noise):
-        return Estimation(**common)
     ends = tuple(map(np.asarray, result.interval(arms)))
-    return Estimation(**common, interval=ends, noise=float(result.noise), shrunk=bool(result.shrunk))
+    noise = float(result.noise) if np.isfinite(result.noise) else None
+    return Estimation(**common, interval=ends, noise=noise, shrunk=bool(result.shrunk))
 
 
 def _visible_rank(belief: Posterior, free_level: bool) -> int:

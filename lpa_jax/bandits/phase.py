@@ -108,10 +108,6 @@ class Phase(Node):
         """Do the work that is needed only once in an epoch, such as a fit or a design."""
         return self
 
-    def assess(self) -> tuple[Array, Array] | None:
-        """For `Live.estimates`: each arm's estimated mean and standard error, if the phase has a model."""
-        return None
-
     def _leave_design(self, logged: bool) -> Self:
         """Tell the phase that its pulls will not follow its own draws, because of masks or an earlier log."""
         return self

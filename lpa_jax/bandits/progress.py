@@ -196,20 +196,10 @@ def status(state: Progress) -> Array:
     return worst(*causes)
 
 
-def assess(state: Progress) -> tuple[Array, Array] | None:
-    """`Phase.assess` for a concrete state."""
-    return _assessed(state.phases[int(state._switched_at is not None and state._switched_at < NEVER)])
-
-
 def answer(state: Progress) -> int | None:
     """The arm on which a concrete state has stopped, if it has."""
     last: Any = state.phases[-1]
     return int(last.recommended) if has_stopped(last) else None
-
-
-@compiled(fast_compile=True)
-def _assessed(phase: Phase) -> tuple[Array, Array] | None:
-    return phase.assess()
 
 
 def with_phase(state: Progress, i: int, phase: Phase) -> Progress:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -23,7 +24,7 @@ from lpa_jax.cli.options import (
     checked_family,
     reads_files,
 )
-from lpa_jax.cli.output import DISAGREEMENT, in_terms_of_flags, note, note_unused, number, print_table
+from lpa_jax.cli.output import in_terms_of_flags, note, note_unused, number, print_table
 from lpa_jax.cli.saving import Output, checked_output
 from lpa_jax.cli.sizes import refuse_oversized
 
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
 _TOP, _SCALES = 10, {"bernoulli": "log-odds", "poisson": "log rates"}
 _MAX_PRINTED_SHAPE = 12, 8
 """The most rows and columns of a matrix that is printed."""
-_UNCONVERGED = "The estimator stopped before it converged, or at its highest rank; try --rank."
 
 
 class Request(NamedTuple):
@@ -177,12 +177,9 @@ def _estimated(request: Request, read: "Measurements", features: list[Any] | Non
         **dict(zip(("row_features", "column_features"), features or (), strict=False)),
     )
     found = dataclasses.replace(found, estimator=name or found.estimator)
-    remarks = list(map(in_terms_of_flags, found.notes))
-    if not found.converged:
-        remarks.append(DISAGREEMENT if found.estimator == "posterior" else _UNCONVERGED)
     is_random = found.estimator in ("posterior", "gl_lowpopart")
     note_unused("--seed", request.seed is not None and not is_random, f"on {found.estimator}")
-    return dataclasses.replace(found, notes=tuple(remarks))
+    return dataclasses.replace(found, notes=tuple(map(in_terms_of_flags, found.notes)))
 
 
 def _plot(file: Output, found: "Estimation", read: "Measurements", listing: "Listing", family: str) -> None:
@@ -218,7 +215,9 @@ def _as_json(found: "Estimation", read: "Measurements", family: str, best: Any) 
     result |= {"estimator": found.estimator, "converged": found.converged, "family": family}
     result |= {} if found.noise is None else {"noise": found.noise, "shrunk": found.shrunk}
     names = [dict(zip(read.arms.headers, read.arms.name(k), strict=True)) for k in best]
-    return result | {"best": [name | _numbers(found, k) for name, k in zip(names, best, strict=True)]}
+    # JSON has no infinity, so an unbounded end is null.
+    numbers = [{key: x if math.isfinite(x) else None for key, x in _numbers(found, k).items()} for k in best]
+    return result | {"best": [name | each for name, each in zip(names, numbers, strict=True)]}
 
 
 def _numbers(found: "Estimation", arm: int) -> dict[str, float]:
@@ -228,7 +227,7 @@ def _numbers(found: "Estimation", arm: int) -> dict[str, float]:
 
 def _show_matrix(found: "Estimation", read: "Measurements", family: str) -> None:
     rows, columns = _axes(found, read)
-    index, skipped = read.samples.index.tolist(), f" ({read.skipped:,} blank, skipped)" * bool(read.skipped)
+    index, skipped = read.samples.index, f" ({read.skipped:,} blank, skipped)" * bool(read.skipped)
     print(
         f"{len(rows):,}×{len(columns):,} matrix from {len(index):,} measurements{skipped}, by "
         f"{found.estimator}."
@@ -237,8 +236,6 @@ def _show_matrix(found: "Estimation", read: "Measurements", family: str) -> None
         print(f"Rank {found.rank}. The matrix gives {scale}, and the arms below have their rates.")
     else:
         print(f"Rank {found.rank}" + ("." if found.noise is None else f", noise {number(found.noise)}."))
-    if found.shrunk and found.estimator == "fit" and len(set(index)) < len(read.samples.arms):
-        print("Few measurements for this size: the estimate is shrunk, and its intervals are approximate.")
     print()
     if len(rows) <= _MAX_PRINTED_SHAPE[0] and len(columns) <= _MAX_PRINTED_SHAPE[1]:
         lines = [(row, *map(number, line)) for row, line in zip(rows, found.matrix, strict=True)]
@@ -262,5 +259,5 @@ def _show_best(found: "Estimation", read: "Measurements", listing: "Listing", be
         [*line, number(arm["value"]), *(f"{number(arm['low'])} to {number(arm['high'])}" for _ in intervals)]
         for line, arm in zip(lines, (_numbers(found, k) for k in best), strict=True)
     ]
-    print("\nBest arms" + ("" if intervals else " (intervals need fit or posterior, and spare measurements)"))
+    print("\nBest arms" + ("" if intervals else " (intervals need fit or posterior)"))
     print_table([*headers, "estimate", *intervals], rows, len(headers))

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from lpa_jax.cli import runtime
 from lpa_jax.cli.options import FAMILIES, Force, Json, Lowest, Overlap, Seed, Top, checked_family, reads_files
-from lpa_jax.cli.output import DISAGREEMENT, note, note_unused, number, print_table
+from lpa_jax.cli.output import note, note_unused, number, print_table
 from lpa_jax.cli.saving import checked_output
 from lpa_jax.cli.sizes import refuse_oversized
 
@@ -159,16 +159,17 @@ def _posterior_and_notes(
     import jax
     import numpy as np
 
-    from lpa_jax.automatic.remarks import remarks_on
+    from lpa_jax.automatic.remarks import remarks_on, remarks_on_units
     from lpa_jax.estimators.trials import with_trials
     from lpa_jax.io.measurements import as_rates, measurements_in
+    from lpa_jax.status import require_converged
     from lpa_jax.tables.posterior import posterior_of_trials
 
     read = measurements_in(listing, screen.arms)
     samples, trials = with_trials(as_rates(read), family, read.trials)
     belief = posterior_of_trials(jax.random.key(seed), samples, trials, tuple(screen.features))
-    remarks = remarks_on(np.ravel(belief.predict()), samples, trials, rank=None)
-    return belief, [*remarks, *[DISAGREEMENT] * (not belief.converged)]
+    require_converged("posterior", belief.status)
+    return belief, [*remarks_on_units(belief), *remarks_on(np.ravel(belief.predict()), samples)]
 
 
 def _proposed(

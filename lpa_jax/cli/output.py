@@ -4,7 +4,6 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 
-DISAGREEMENT = "The sampler's chains disagree, so take the estimates and the intervals as rough."
 _ADVICE_FOR_THE_COMMAND = {
     "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)": "give the arms as two "
     "feature tables, and cut those with --standardise",
@@ -13,6 +12,7 @@ _ADVICE_FOR_THE_COMMAND = {
     ", or use float64": "",
     "Raise it, or use fewer features.": "Raise it, use fewer features, or search the table with lpa next.",
     "leave out estimator": "leave out --estimator",
+    "pass rank or max_rank": "pass --rank",
     "Leave out robust": "Leave out --robust",
     "taken and cost need": "--taken and --cost need",
     "that is always one.": "that is always one. For two feature tables, add --standardise",

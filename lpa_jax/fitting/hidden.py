@@ -1,8 +1,8 @@
 """How large the dropped part of a matrix may be, which is more than its residuals prove.
 
-A direction that is too weak to be kept still adds error. So DerSimonian and Laird's estimate is raised for the
-directions that may hide below the threshold. The constants were tuned on simulations, so that 95% intervals
-cover at least 90% if several directions hide, and at most 98% if none does.
+A direction that is too weak to be kept still adds error. So DerSimonian and Laird's estimate is raised for
+the directions that may hide below the threshold. The constants were tuned on simulations, so that 95%
+intervals cover at least 90% if several directions hide, and at most 98% if none does.
 """
 
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def dropped_and_noise(
         jnp.zeros_like(exposure),
     )
     if cut.data.family is GAUSSIAN:
-        # Without repeats a dropped part passes for noise, and only the shape of the residuals' spectrum tells.
+        # Without repeats a dropped part passes for noise, and only the residuals' spectrum tells.
         noise = jnp.maximum(split.variance, jnp.finfo(noise.dtype).eps ** 2)
         spike = _spikiness(residuals, cut.directions) * (outside / direction) ** 2
         spike = _SPIKE_WEIGHT * jnp.clip(spike, -_LARGEST_SPIKE, _LARGEST_SPIKE)
@@ -60,7 +60,7 @@ def dropped_and_noise(
     gains = kept * exposure / (noise * outside * direction)
     weak = jnp.sum((kept > 0) / jnp.maximum(gains / _THRESHOLD, 1)) + (cut.directions == 0)
     hidden = direction * _BESIDE_A_WEAK_ONE * weak
-    # It is least likely to show on the arms measured least. A bandit's favourites are alike, and the rest not.
+    # A bandit's favourite arms are alike, so their many pulls show little of what the rest hide.
     exposure *= jnp.sqrt(_evenness(cut.data))
     # Where the samples see nothing beside the tangent space, the dropped part is as large as the values.
     variance = (excess + hidden) / nonzero(exposure + hidden * noise)

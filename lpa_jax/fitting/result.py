@@ -74,7 +74,7 @@ class Fit(Estimate):
         right: Right singular vectors, shape (d2, w).
         noise: The estimated standard deviation of the noise. For a robust fit, that of the Gaussian noise
             under which least squares would be as accurate. For clicks and counts, that which the fitted means
-            and the dispersion imply. If some lines of a table have their own units, that of the others.
+            and the dispersion imply. If some lines of a table have their own units, that of the smallest.
         shrunk: Whether the samples were too few for least squares, so that the factors were shrunk.
         converged: False if the search stopped short of a minimum, if the rank reached a default `max_rank`
             below min(d1, d2), or if the dtype cannot resolve the features or the responses. Then centre them,

@@ -62,9 +62,7 @@ def iterate(solve: Callable[[Evidence], Cut], samples: Samples) -> Cut:
 
     def one_pass(i: Array, carry: tuple[Array, Cut]) -> tuple[Array, Cut]:
         fitted, last = carry[0], i == _PASSES - 1
-        size = jnp.abs(standardised(samples, response - fitted)) / _HALF_WEIGHT_RESIDUAL
-        weight = 1 / (1 + jnp.minimum(size, 1e12) ** 2)
-        slope = jnp.mean(weight * (2 * weight - 1), where=live)
+        weight, slope = _weights(_standardised(samples, response - fitted), live)
         pseudo = fitted + weight * (response - fitted) / slope
         cut = weighted_fit(jnp.where(last, pseudo, response), jnp.where(last, 1, weight))
         return cut.data.unit * samples.arms.values(cut.matrix)[samples.index], cut
@@ -75,8 +73,22 @@ def iterate(solve: Callable[[Evidence], Cut], samples: Samples) -> Cut:
     ]
 
 
-@compiled()
-def standardised(samples: Samples, residual: Array) -> Array:
+@compiled(fast_compile=True)
+def relative_efficiency(samples: Samples, means: Array) -> Array:
+    """The variance of least squares over that of the robust estimate, for the noise about these `means`."""
+    live = counted(samples)
+    residual = _standardised(samples, samples.response - means[samples.index])
+    weight, slope = _weights(residual, live)
+    return slope**2 * jnp.sum(residual**2, where=live) / jnp.sum((weight * residual) ** 2, where=live)
+
+
+def _weights(residual: Array, live: Array) -> tuple[Array, Array]:
+    """ψ(r)/r for each standardised residual r, and the mean of ψ'."""
+    weight = 1 / (1 + jnp.minimum(jnp.abs(residual) / _HALF_WEIGHT_RESIDUAL, 1e12) ** 2)
+    return weight, jnp.mean(weight * (2 * weight - 1), where=live)
+
+
+def _standardised(samples: Samples, residual: Array) -> Array:
     """The residuals over their arms' median sizes, so that a noisy arm is not taken for outliers."""
     live, grid = counted(samples), grid_of(samples.arms)
     residual /= _typical_size(residual, live)

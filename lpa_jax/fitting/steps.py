@@ -58,6 +58,7 @@ def completed(
         matrix += dropped_part(residuals, split, metric)
     if data.family is GAUSSIAN:
         is_exact = split.variance <= 0
-        return matrix, data.unit * jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))
+        noise = jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))
+        return matrix, noise * data.unit * scales.rows.min() * scales.columns.min()
     variances = data.family.slope(data.arms.values(matrix))[samples.index]
     return matrix, jnp.sqrt(scales.dispersion * jnp.mean(variances, where=counted(samples)))

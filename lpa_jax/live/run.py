@@ -42,8 +42,8 @@ class Live:
         >>> policy = lpa.policies.oful(noise=1, norm_bound=1)
         >>> live = lpa.Live(key, policy, lpa.arms.entries(1, 2), horizon=100)
         >>> live.tell(live.ask(), -5.0)
-        >>> live.ask(), live.estimates()[0].round(1).tolist()
-        (1, [-2.5, 0.0])
+        >>> live.ask(), live.rounds
+        (1, 1)
     """
 
     def __init__(
@@ -97,17 +97,15 @@ class Live:
     def estimates(self) -> tuple[np.ndarray, np.ndarray]:
         """Each arm's estimated mean reward and its standard error, from every reward told so far.
 
-        They are the policy's own. While it has no model, as when it explores, they are those of `fit`, and an
-        error that cannot be known yet is infinite. Asking changes no later choice.
+        They are those of `fit` on `samples()`, whatever the policy. An error is infinite if the rewards do
+        not bound it yet, or if the fit did not converge. Asking changes no later choice.
         """
-        self._stepper.advance(self._log)
-        if (found := self._stepper.assess()) is not None:
-            return np.asarray(found[0]), np.asarray(found[1])
         if self.rounds < 2:
             return np.full(len(self._arms), sum(self._log.rewards), float), np.full(len(self._arms), np.inf)
         fitted = fit(self.samples())
         errors = np.asarray(fitted.standard_error(self._arms))
-        return np.asarray(fitted.predict(self._arms)), np.where(errors > 0, errors, np.inf)
+        is_known = bool(fitted.converged) & (errors > 0)
+        return np.asarray(fitted.predict(self._arms)), np.where(is_known, errors, np.inf)
 
     def add_arms(self, arms: Arms) -> range:
         """Add arms of the same shape, and give their numbers. The set becomes dense, and others keep theirs.

@@ -49,9 +49,6 @@ class _ProtocolAdapter:
     def status(self, state: Any) -> Array:
         return jnp.int32(Status.CONVERGED)
 
-    def assess(self, state: Any) -> None:
-        return None
-
     def answer(self, state: Any) -> None:
         return None
 
@@ -87,9 +84,6 @@ class Stepper:
             self._hold(key, self._kind.leave_design(state))
             self._on_design = False
         return self._learn_until(len(log), log, number, available)
-
-    def assess(self) -> tuple[Array, Array] | None:
-        return self._kind.assess(self._structure.unflatten(self._leaves)[1])
 
     def answer(self) -> int | None:
         return self._kind.answer(self._structure.unflatten(self._leaves)[1])

@@ -127,9 +127,6 @@ class _GeneralisedOptimism(Phase):
             refit_at=jnp.where(due, played + wait, self.refit_at),
         )
 
-    def assess(self) -> tuple[Array, Array]:
-        return self.likelihood.solve().assess()
-
     @property
     def status(self) -> Array:
         return worst(self.linear.status, self.likelihood.status)

@@ -54,6 +54,7 @@ class Optimism(Phase):
         return self.replace(ridge=self.ridge.solve())
 
     def assess(self) -> tuple[Array, Array]:
+        """Each fixed arm's mean reward by the ridge regression, and its standard error in that model."""
         means, widths = self.ridge.predict()
         return means, self.noise * widths
 

@@ -9,7 +9,6 @@ from jax import Array, lax
 from lpa_jax._jax import compiled, only_if, precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.whitening import floored_inverse_root, squared_norms
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.estimators.likelihood import SMALL_STEP, Likelihood
 from lpa_jax.families import Family
@@ -69,14 +68,6 @@ class PenalisedLikelihood(Node):
     def means(self) -> Array | None:
         """The mean rewards of fixed arms."""
         return None if isinstance(self.data, Rounds) else self.family.mean(self._eta)
-
-    @precise
-    def assess(self) -> tuple[Array, Array]:
-        """The mean rewards of fixed arms, and their standard errors from the Fisher information."""
-        assert isinstance(self.data, Tally)
-        slopes = self.family.slope(self._eta)
-        root = floored_inverse_root(self.data.arms, self.data.counts * slopes, self.prior)[0]
-        return self.family.mean(self._eta), slopes * jnp.sqrt(squared_norms(self.data.arms, root))
 
     @property
     def _eta(self) -> Array:

@@ -94,9 +94,6 @@ class _Reduced(Phase):
     def refresh(self, played: Array) -> Self:
         return self.replace(inner=self.inner.refresh(played))
 
-    def assess(self) -> tuple[Array, Array] | None:
-        return self.inner.assess()
-
     @property
     @precise
     def estimate(self) -> Array | None:

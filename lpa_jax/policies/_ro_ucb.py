@@ -140,9 +140,6 @@ class _RoUcb(parts.Phase):
             means=jnp.where(is_finite, means, regression.predict()[0]),
         )
 
-    def assess(self) -> tuple[Array, Array]:
-        return self.refitted().means, self.noise * self.regression.predict()[1]
-
     @property
     def status(self) -> Array:
         return self.regression.status

@@ -122,9 +122,6 @@ class _Thompson(parts.Phase):
     def refresh(self, played: Array) -> Self:
         return self.replace(belief=self.belief.update())
 
-    def assess(self) -> tuple[Array, Array]:
-        return self.belief.assess()
-
     @property
     def estimate(self) -> Array:
         return self.belief.estimate
@@ -146,9 +143,6 @@ class _LowRankThompson(_Thompson):
         return self.replace(
             belief=self.belief.update(self.prior, self.spread * horizon_factor**0.5 * share_to_explore)
         )
-
-    def assess(self) -> tuple[Array, Array]:
-        return self.belief.assess(self.prior)
 
     def prior(self, belief: parts.Belief) -> tuple[parts.Subspaces, Array]:
         """The subspaces of a rank-r fit, and the variances on them in units of S*²."""

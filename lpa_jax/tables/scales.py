@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from lpa_jax import _checks as check
-from lpa_jax._jax import replace
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import GAUSSIAN
@@ -27,8 +25,6 @@ _UNIT_RATIO, _LEVEL_DISTANCE = 3.0, 10.0
 beyond chance. It gets its own level if its median is this many typical standard deviations from the typical
 median.
 """
-_SAMPLES_PER_CELL = 8
-"""A long log is checked on a random part, with this many measurements for each cell."""
 _MIN_CELLS = 3
 """The fewest measured cells from which a line's standard deviation is judged."""
 
@@ -72,31 +68,12 @@ def line_scales(data: Measured, dtype: np.dtype) -> Scales | None:
 
 def relative_units(samples: Samples) -> np.ndarray | None:
     """Each cell's unit over the least, for a concrete table of Gaussian values in which they differ."""
-    if not _is_concrete_table(samples):
+    if not isinstance(samples.arms, EntryArms) or samples.family is not GAUSSIAN:
         return None
     scales = line_scales(below_one(measured(samples))[0], samples.arms.dtype)
     if scales is None or np.allclose(scales.unit / scales.unit.min(), 1):
         return None
     return np.asarray(scales.unit / scales.unit.min())
-
-
-def repeats_differ_in_scale(samples: Samples) -> bool:
-    """Whether `relative_units` has units for a table with repeats. Of a long log, a part is enough."""
-    if not _is_concrete_table(samples):
-        return False
-    n = len(samples.index) if samples.size is None else int(samples.size)
-    part = np.sort(
-        np.random.default_rng(0).choice(n, min(n, _SAMPLES_PER_CELL * len(samples.arms)), replace=False)
-    )
-    index, response = (np.asarray(x)[part] for x in (samples.index, samples.response))
-    if np.bincount(index).max() < 2:
-        return False
-    return relative_units(replace(samples, index=index, response=response, size=None)) is not None
-
-
-def _is_concrete_table(samples: Samples) -> bool:
-    is_table = isinstance(samples.arms, EntryArms) and samples.family is GAUSSIAN
-    return is_table and check.concrete(samples.index, samples.response, samples.size)
 
 
 def in_scales(data: Measured, scales: Scales) -> Measured:

@@ -1,0 +1,32 @@
+"""Whether the noise has such heavy tails that the robust loss should replace least squares."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from lpa_jax.estimators.samples import Samples, padded
+from lpa_jax.fitting.robust import piled_up, relative_efficiency
+
+HEAVY_TAILS = "The noise has heavy tails or outliers, so the estimate uses the robust loss."
+
+_SUSPECT, _HEAVY = 1.25, 1.5
+"""Relative efficiencies of the robust loss. It is 0.95 for Gaussian noise, and 1.9 for Student's t with three
+degrees of freedom. Least squares bends towards outliers, so its residuals need to show less.
+"""
+_Z_SKEWED = 3.0
+"""Noise is skewed if the mean residual of the robust fit is this many standard errors from zero."""
+
+
+def suggests_heavy_tails(samples: Samples, means: np.ndarray) -> bool:
+    """Whether the residuals of a plain estimate of the arms' `means` make a robust fit worth trying."""
+    return _efficiency(samples, means) > _SUSPECT and not piled_up(padded(samples))
+
+
+def confirms_heavy_tails(samples: Samples, means: np.ndarray) -> bool:
+    """Whether the residuals of a robust estimate are heavy on both sides. Under skewed noise it is biased."""
+    residuals = np.asarray(samples.response, float) - means[np.asarray(samples.index)]
+    is_skewed = abs(residuals.sum()) > _Z_SKEWED * np.linalg.norm(residuals)
+    return not is_skewed and _efficiency(samples, means) > _HEAVY
+
+
+def _efficiency(samples: Samples, means: np.ndarray) -> float:
+    return float(relative_efficiency(padded(samples), jnp.asarray(means, samples.arms.dtype)))
