@@ -63,7 +63,7 @@ def kinds(rng):
 
 
 def true_matrix(rng, arms, spectrum):
-    """A matrix whose leading direction gives values with a root mean square of 0.6, and that direction."""
+    """A matrix whose leading direction gives values with a root mean square of 0.6."""
     dense = np.asarray(arms.take(np.arange(1)))
     k = min(len(spectrum), *arms.shape[1:])
     if np.iscomplexobj(dense):
@@ -73,7 +73,7 @@ def true_matrix(rng, arms, spectrum):
         u, v = (np.linalg.qr(rng.normal(size=(d, k)))[0] for d in arms.shape[1:])
     leading = np.outer(u[:, 0], v[:, 0]).astype(dense.dtype)
     scale = 0.6 / np.sqrt(np.mean(np.square(arms.values(leading))))
-    return (scale * (u * spectrum[:k]) @ v.T).astype(dense.dtype), leading
+    return (scale * (u * spectrum[:k]) @ v.T).astype(dense.dtype)
 
 
 def responses(rng, family, noise, eta, sigma):
@@ -100,8 +100,8 @@ def played(key, arms, theta, family):
 
 
 def problem(rng, kind, family, cause):
-    """The samples, their trials, the true matrix and its leading direction."""
-    arms, (theta, leading) = kind.arms, true_matrix(rng, kind.arms, cause.spectrum)
+    """The samples, their trials and the true matrix."""
+    arms, theta = kind.arms, true_matrix(rng, kind.arms, cause.spectrum)
     measured = rng.permutation(len(arms))[: round(kind.filled * len(arms))]
     index = np.repeat(measured, cause.repeats)
     sigma = 0.6 * np.sqrt(len(index) / (STRENGTH * (sum(arms.shape[1:]) - 1)))
@@ -114,7 +114,7 @@ def problem(rng, kind, family, cause):
     else:
         eta = np.asarray(arms.values(theta), float)
         response, trials = responses(rng, family, cause.noise, eta[index], sigma)
-    return lpa.Samples(arms, index, response), trials, theta, leading
+    return lpa.Samples(arms, index, response), trials, theta
 
 
 def applies(kind, family, cause):
@@ -125,7 +125,7 @@ def applies(kind, family, cause):
 
 def coverage(rng, kind, family, cause):
     """That of all arms, and of the tenth that is hardest to cover: the noisiest, or those measured least."""
-    samples, trials, theta, _ = problem(rng, kind, family, cause)
+    samples, trials, theta = problem(rng, kind, family, cause)
     eta = np.asarray(kind.arms.values(theta))
     means = {"gaussian": np.asarray, "bernoulli": expit, "poisson": np.exp}[family](eta)
     try:

@@ -8,17 +8,20 @@ from lpa_jax.fitting.robust import piled_up, relative_efficiency
 
 HEAVY_TAILS = "The noise has heavy tails or outliers, so the estimate uses the robust loss."
 
-_SUSPECT, _HEAVY = 1.25, 1.5
+_SUSPECT, _HEAVY = 1.15, 1.5
 """Relative efficiencies of the robust loss. It is 0.95 for Gaussian noise, and 1.9 for Student's t with three
 degrees of freedom. Least squares bends towards outliers, so its residuals need to show less.
 """
+_CHANCE = 1.5
+"""What chance may add to the efficiency, times the root of the number of samples."""
 _Z_SKEWED = 3.0
 """Noise is skewed if the mean residual of the robust fit is this many standard errors from zero."""
 
 
 def suggests_heavy_tails(samples: Samples, means: np.ndarray) -> bool:
     """Whether the residuals of a plain estimate of the arms' `means` make a robust fit worth trying."""
-    return _efficiency(samples, means) > _SUSPECT and not piled_up(padded(samples))
+    least = _SUSPECT + _CHANCE / len(samples.index) ** 0.5
+    return _efficiency(samples, means) > least and not piled_up(padded(samples))
 
 
 def confirms_heavy_tails(samples: Samples, means: np.ndarray) -> bool:

@@ -61,16 +61,18 @@ def iterate(solve: Callable[[Evidence], Cut], samples: Samples) -> Cut:
         return solve(evidence_of(replace(samples, response=response), importance, 0))
 
     def one_pass(i: Array, carry: tuple[Array, Cut]) -> tuple[Array, Cut]:
-        fitted, last = carry[0], i == _PASSES - 1
-        weight, slope = _weights(_standardised(samples, response - fitted), live)
-        pseudo = fitted + weight * (response - fitted) / slope
+        (fitted, before), last = carry, i == _PASSES - 1
+        weight, slopes = _weights(_standardised(samples, response - fitted))
+        slope = slopes.mean(where=live)
+        # Huber's correction for few samples, where the fit follows the noise and its residuals are too small.
+        correction = 1 + before.parameters / live.sum() * slopes.var(where=live) / slope**2
+        pseudo = fitted + weight * (response - fitted) * correction / slope
         cut = weighted_fit(jnp.where(last, pseudo, response), jnp.where(last, 1, weight))
         return cut.data.unit * samples.arms.values(cut.matrix)[samples.index], cut
 
     start = jnp.full_like(response, _quantile(response, live, 0.5))
-    return lax.fori_loop(0, _PASSES, one_pass, (start, zeros_in_shape_of(weighted_fit, response, response)))[
-        1
-    ]
+    no_cut = zeros_in_shape_of(weighted_fit, response, response)
+    return lax.fori_loop(0, _PASSES, one_pass, (start, no_cut))[1]
 
 
 @compiled(fast_compile=True)
@@ -78,14 +80,15 @@ def relative_efficiency(samples: Samples, means: Array) -> Array:
     """The variance of least squares over that of the robust estimate, for the noise about these `means`."""
     live = counted(samples)
     residual = _standardised(samples, samples.response - means[samples.index])
-    weight, slope = _weights(residual, live)
-    return slope**2 * jnp.sum(residual**2, where=live) / jnp.sum((weight * residual) ** 2, where=live)
+    weight, slopes = _weights(residual)
+    robust = jnp.mean((weight * residual) ** 2, where=live) / slopes.mean(where=live) ** 2
+    return jnp.mean(residual**2, where=live) / robust
 
 
-def _weights(residual: Array, live: Array) -> tuple[Array, Array]:
-    """ψ(r)/r for each standardised residual r, and the mean of ψ'."""
+def _weights(residual: Array) -> tuple[Array, Array]:
+    """ψ(r)/r and ψ'(r), for each standardised residual r."""
     weight = 1 / (1 + jnp.minimum(jnp.abs(residual) / _HALF_WEIGHT_RESIDUAL, 1e12) ** 2)
-    return weight, jnp.mean(weight * (2 * weight - 1), where=live)
+    return weight, weight * (2 * weight - 1)
 
 
 def _standardised(samples: Samples, residual: Array) -> Array:

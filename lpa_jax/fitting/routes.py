@@ -16,6 +16,7 @@ from lpa_jax.estimators.samples import Samples, count, tally
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets
+from lpa_jax.fitting.gap import most_variance, variance_below_a_gap
 from lpa_jax.fitting.refine import SquaredError, refine
 from lpa_jax.fitting.shrink import shrink
 from lpa_jax.status import Status
@@ -84,7 +85,9 @@ def gaussian_cut(data: Evidence, covered: Coverage | None, settings: Settings) -
     loss, search = squared_error(data), settings.search
 
     def shrunk() -> Solution:
-        return shrink(loss.problem, loss.within, loss.n, search.width)
+        return shrink(
+            loss.problem, loss.within, loss.n, search.width, most_variance=variance_below_a_gap(data)
+        )
 
     def refined() -> Solution:
         assert covered is not None
@@ -99,10 +102,9 @@ def gaussian_cut(data: Evidence, covered: Coverage | None, settings: Settings) -
 
 
 def _with_noise_bounded(loss: SquaredError, unconstrained: Array) -> SquaredError:
-    """Bound σ² by the scatter that no matrix explains, plus three of its standard errors."""
+    """Bound σ² by the scatter that no matrix explains."""
     spare = (loss.n - unconstrained.size).astype(unconstrained.dtype)
-    pure = (loss.within + loss.misfit(unconstrained)[0]) / spare
-    return loss._replace(most_variance=jnp.where(spare > 0, pure * (1 + 3 * jnp.sqrt(2 / spare)), jnp.inf))
+    return loss._replace(most_variance=most_variance(loss.within + loss.misfit(unconstrained)[0], spare))
 
 
 def by_coverage(
@@ -120,7 +122,7 @@ def cut_of(data: Evidence, solution: Solution, covered: Coverage | None) -> Cut:
         data=data,
         factors=(u * s, v),
         rank=solution.rank,
-        parameters=solution.parameters * (solution.rank > 0),
+        parameters=jnp.minimum(solution.parameters, solution.rank * (len(u) + len(v) - solution.rank)),
         variance=solution.variance,
         shrunk=jnp.bool_(True) if covered is None else ~covered.spans,
         status=Status.MAX_STEPS.unless(solution.converged),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpa_jax._jax import Scalar
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.fitting.factors import LeastSquares, Solution, inverted, sweep_factors
 from lpa_jax.linalg.kernels import qr, svd
@@ -43,6 +44,7 @@ class _Data(NamedTuple):
     n: Array
     known: Array | None
     """σ², if it need not be learnt."""
+    most_variance: Scalar
 
     def mean_square(self, matrix: Array) -> Array:
         return ((self.within + self.problem.misfit(matrix)[0]) / self.n).astype(matrix.dtype)
@@ -65,10 +67,15 @@ class _State(NamedTuple):
 
 
 def shrink(
-    problem: LeastSquares, within: Array, n: Array, width: int, variance: Array | None = None
+    problem: LeastSquares,
+    within: Array,
+    n: Array,
+    width: int,
+    variance: Array | None = None,
+    most_variance: Scalar = jnp.inf,
 ) -> Solution:
     """Fit a matrix of rank at most `width`. Responses and arms have unit mean square."""
-    data, (_, d1, d2) = _Data(problem, within, n, variance), problem.arms.shape
+    data, (_, d1, d2) = _Data(problem, within, n, variance, most_variance), problem.arms.shape
     base = _base(data)
     residual_variance, eps = data.mean_square(base), jnp.finfo(base.dtype).eps
     least_variance = (64 * eps) ** 2
@@ -128,9 +135,8 @@ def _sweep(data: _Data, state: _State, least_variance: Array, exact: Array) -> _
     matrix = left.mean @ right.mean.T
     posterior_error = jnp.sum(curvature * right.covariance)
     posterior_error += jnp.sum(problem.curvature(1, left.covariance, width) * problem.square(right.mean))
-    variance = jnp.maximum(
-        data.mean_square(matrix) + (posterior_error / data.n).astype(posterior_error.dtype), least_variance
-    )
+    variance = data.mean_square(matrix) + (posterior_error / data.n).astype(posterior_error.dtype)
+    variance = jnp.maximum(jnp.minimum(variance, data.most_variance), least_variance)
     variance = variance if data.known is None else data.known
 
     change = jnp.sqrt(jnp.mean((matrix - state.left.mean @ state.right.mean.T) ** 2))
