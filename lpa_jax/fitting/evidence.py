@@ -14,6 +14,7 @@ from lpa_jax.linalg.scaling import unit_of
 
 _SOFTENING = 0.5
 """Events added to the variance in a Pearson residual, so that one very rare event cannot dominate the sum."""
+_ENOUGH_REPEATS = 2
 _MAX_ETA_STEP = 3.0
 """One event where next to none were expected asks for at most this change in its arm's η."""
 
@@ -76,6 +77,8 @@ class Evidence:
         variance = nonzero(residuals.counts + _SOFTENING * (self.family is not GAUSSIAN))
         # The variance of a single click follows from its mean, so it shows nothing of the dispersion.
         telling = self.measured if self.family is not BERNOULLI else self.counts > 1
+        # Enough repeats measure the noise alone, whereas a residual also holds what the fit missed.
+        telling &= self.repeats < _ENOUGH_REPEATS
         freedom = jnp.maximum(1 - leverage, 0) * residuals.counts / variance
         return self.within + telling * excess**2 / variance, self.repeats + telling * freedom
 

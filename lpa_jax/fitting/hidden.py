@@ -15,6 +15,7 @@ from lpa_jax.fitting.beliefs import entrywise_squares
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import Split
 from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.noise import student_factor
 
 # A gain is a fall in the misfit, in units of σ². These are gains for each parameter of one direction.
 _THRESHOLD = 2.5
@@ -27,8 +28,6 @@ _SPIKE_WEIGHT, _LARGEST_SPIKE = 1.0, 1.5
 _IN_THE_NOISE = 1.85
 """The gain that is taken to hide in an estimate of the noise, over the root of a direction's parameters."""
 _MOST_IN_THE_NOISE = 0.3
-_FEW_DIRECTIONS = 3
-"""A gain in k directions is raised by this over k, since a few of them say little of their variance."""
 
 
 def dropped_and_noise(
@@ -52,9 +51,8 @@ def dropped_and_noise(
         in_the_noise = (
             (_IN_THE_NOISE * jnp.sqrt(direction) + spike * direction) * split.dropped / nonzero(split.freedom)
         )
-    excess = jnp.maximum(
-        split.gain / noise * (1 + _FEW_DIRECTIONS / dropped) - split.dropped + in_the_noise, 0
-    )
+    # A few directions say little of their variance, which Student's factor allows for.
+    excess = jnp.maximum(split.gain / noise * student_factor(dropped) - split.dropped + in_the_noise, 0)
 
     # A spectrum seldom ends right at the threshold.
     gains = kept * exposure / (noise * outside * direction)

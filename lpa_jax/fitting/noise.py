@@ -1,8 +1,8 @@
 """Each arm's own noise, from its scatter about a fit.
 
 Few repeats say little of a variance, so each is moderated by empirical Bayes, as in Smyth's limma: first
-those of the rows and the columns of a grid of arms, and then those of single arms. Where the scatter differs
-by no more than chance, all arms keep one variance.
+those of arms with a like mean, then those of the rows and the columns of a grid of arms, and then those of
+single arms. Where the scatter differs by no more than chance, all arms keep one variance.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.nn import one_hot
 from jax.scipy.special import digamma
 
 from lpa_jax.arms.sets import ArmSet, PairArms
@@ -18,6 +19,8 @@ from lpa_jax.fitting.evidence import nonzero
 _Z_UNEVEN = 1.0
 """Variances count as different by how far their spread is beyond chance plus this many standard deviations.
 """
+_BAND_EDGES = -1, 0, 1, 2
+"""The fitted values that part the arms into bands, in standard deviations from their mean."""
 _LEAST_FREEDOM = 0.25
 _LEAST_RATIO = 1e-6
 """No variance is taken to be smaller than this share of the mean one."""
@@ -44,10 +47,13 @@ class ArmNoise(NamedTuple):
     """The factor on each that allows for the error of its own estimate, as Student's t does."""
 
 
-def arm_noise(arms: ArmSet, squares: Array, freedom: Array) -> ArmNoise:
-    """Each arm's variance, from the sum of `squares` that it has on this many degrees of `freedom`."""
-    squares, freedom = squares.reshape(grid_of(arms)), freedom.reshape(grid_of(arms))
-    variances, doubt = jnp.ones_like(squares), jnp.zeros_like(squares)
+def arm_noise(arms: ArmSet, values: Array, squares: Array, freedom: Array) -> ArmNoise:
+    """Each arm's variance, from its fitted value, and its sum of `squares` on these degrees of `freedom`."""
+    edges = values.mean() + values.std() * jnp.asarray(_BAND_EDGES, values.dtype)
+    bands = one_hot(jnp.sum(values[:, None] > edges, axis=1), len(edges) + 1, dtype=values.dtype)
+    ratios, degrees = _moderated(squares @ bands, freedom @ bands)
+    by_arm = squares, freedom, bands @ ratios, bands @ (1 / degrees)
+    squares, freedom, variances, doubt = (x.reshape(grid_of(arms)) for x in by_arm)
     for pool in groups_of(arms):
         ratios, degrees = _moderated(pool(squares / variances), pool(freedom))
         variances, doubt = variances * ratios, doubt + 1 / degrees

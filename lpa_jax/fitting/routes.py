@@ -56,13 +56,12 @@ class Coverage(NamedTuple):
     inverse: Inverse
     """The inverse sample covariance."""
     spans: Array
-    resolved: Array
-    """Whether the dtype can hold the normal equations, which square the condition number."""
+    """Whether they are enough for least squares, and the dtype can hold its normal equations."""
 
 
 def coverage(samples: Samples, spare: int) -> Coverage:
     arms, counts = samples.arms, tally(samples)[0]
-    enough, resolved = count(samples) >= arms.dimension + spare, jnp.bool_(True)
+    enough = count(samples) >= arms.dimension + spare
     if isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT:
         # Approximate Q by a Kronecker product. Only the starting point depends on it.
         table = counts.reshape(arms.grid)
@@ -72,9 +71,9 @@ def coverage(samples: Samples, spare: int) -> Coverage:
         inverse = invert(arms, normalised(counts), resolution=8)
     if isinstance(inverse, DenseInverse):
         condition = jnp.diag(arms.gram(counts / counts.sum())) @ jnp.sum(inverse.root**2, axis=1)
-        resolved = condition * jnp.finfo(arms.dtype).eps < 0.1
+        enough &= condition * jnp.finfo(arms.dtype).eps < 0.1
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(inverse)]).all()
-    return Coverage(inverse, enough & finite, resolved)
+    return Coverage(inverse, enough & finite)
 
 
 def squared_error(data: Evidence) -> SquaredError:

@@ -77,13 +77,12 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
 def _cut(samples: Samples, data: Evidence, span: SpanBalance, settings: Settings) -> tuple[Cut, Scales]:
     weights = data.counts / data.counts.sum()
     root = inverse_root(span.arms, weights, (jnp.diag(span.absent),), resolution=8)
-    shrunk = ~jnp.isfinite(root).all()
-    solve = functools.partial(_best_cut, span=span, search=settings.search, shrunk=shrunk)
-    cut, scales = cut_at_its_scales(solve, samples, data, settings)
     # The normal matrix must hold the weakest direction of the samples beside the stiff penalty.
     condition = jnp.mean(jnp.diag(span.arms.gram(weights))) * jnp.sum(root**2, axis=1).max()
-    resolved = shrunk | (condition * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps < 0.1)
-    return replace(cut, status=jnp.where(resolved & span.resolved, cut.status, Status.UNRESOLVED)), scales
+    shrunk = ~(condition * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps < 0.1)
+    solve = functools.partial(_best_cut, span=span, search=settings.search, shrunk=shrunk)
+    cut, scales = cut_at_its_scales(solve, samples, data, settings)
+    return replace(cut, status=jnp.where(span.resolved, cut.status, Status.UNRESOLVED)), scales
 
 
 def _best_cut(data: Evidence, span: SpanBalance, search: Search, shrunk: Array) -> Cut:

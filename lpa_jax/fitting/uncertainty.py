@@ -58,7 +58,8 @@ class Uncertainty:
 
         def shown_by(belief: Belief) -> ArmNoise:
             leverage = residuals.counts * belief.variance(data.arms)
-            noise = arm_noise(data.arms, *data.scatter(residuals, belief.step, leverage))
+            values = data.arms.values(self.cut.matrix)
+            noise = arm_noise(data.arms, values, *data.scatter(residuals, belief.step, leverage))
             if data.family is GAUSSIAN:
                 return noise
             return noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
