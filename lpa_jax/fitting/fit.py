@@ -211,7 +211,8 @@ def _cut(samples: Samples, data: Evidence, settings: Settings) -> tuple[Cut, Sca
     cut, scales = cut_at_its_scales(solve, samples, data, settings)
     if isinstance(data.arms, EntryArms) and not search.rank_known:
         cut = or_the_level(cut)
-    return cut, scales
+    resolved = covered is None or covered.resolved
+    return replace(cut, status=worst(cut.status, Status.UNRESOLVED.unless(resolved))), scales
 
 
 def _with_derivative(cut: Cut, data: Evidence) -> Array:

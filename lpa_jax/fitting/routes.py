@@ -57,11 +57,13 @@ class Coverage(NamedTuple):
     """The inverse sample covariance."""
     spans: Array
     """Whether they are enough for least squares, and the dtype can hold its normal equations."""
+    resolved: Array
+    """Whether it can hold them in most directions. Shrinkage makes up for a few weak ones, and no more."""
 
 
 def coverage(samples: Samples, spare: int) -> Coverage:
     arms, counts = samples.arms, tally(samples)[0]
-    enough = count(samples) >= arms.dimension + spare
+    enough, resolved = count(samples) >= arms.dimension + spare, jnp.bool_(True)
     if isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT:
         # Approximate Q by a Kronecker product. Only the starting point depends on it.
         table = counts.reshape(arms.grid)
@@ -70,10 +72,12 @@ def coverage(samples: Samples, spare: int) -> Coverage:
     else:
         inverse = invert(arms, normalised(counts), resolution=8)
     if isinstance(inverse, DenseInverse):
-        condition = jnp.diag(arms.gram(counts / counts.sum())) @ jnp.sum(inverse.root**2, axis=1)
-        enough &= condition * jnp.finfo(arms.dtype).eps < 0.1
+        curvature = jnp.diag(arms.gram(counts / counts.sum()))
+        rounding = curvature * jnp.finfo(arms.dtype).eps
+        enough &= rounding @ jnp.sum(inverse.root**2, axis=1) < 0.1
+        resolved = ~(len(rounding) * jnp.median(rounding * jnp.diag(inverse.root) ** 2) >= 0.1)
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(inverse)]).all()
-    return Coverage(inverse, enough & finite)
+    return Coverage(inverse, enough & finite, resolved)
 
 
 def squared_error(data: Evidence) -> SquaredError:

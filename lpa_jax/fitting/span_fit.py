@@ -78,11 +78,14 @@ def _cut(samples: Samples, data: Evidence, span: SpanBalance, settings: Settings
     weights = data.counts / data.counts.sum()
     root = inverse_root(span.arms, weights, (jnp.diag(span.absent),), resolution=8)
     # The normal matrix must hold the weakest direction of the samples beside the stiff penalty.
-    condition = jnp.mean(jnp.diag(span.arms.gram(weights))) * jnp.sum(root**2, axis=1).max()
-    shrunk = ~(condition * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps < 0.1)
+    # Shrinkage makes up for a few directions that it cannot hold, but not for most.
+    curvature = jnp.mean(jnp.diag(span.arms.gram(weights)))
+    rounding = curvature * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps
+    shrunk = ~(rounding * jnp.sum(root**2, axis=1).max() < 0.1)
+    mostly_lost = jnp.mean(rounding * jnp.diag(root) ** 2 >= 0.1, where=span.absent == 0) > 0.5
     solve = functools.partial(_best_cut, span=span, search=settings.search, shrunk=shrunk)
     cut, scales = cut_at_its_scales(solve, samples, data, settings)
-    return replace(cut, status=jnp.where(span.resolved, cut.status, Status.UNRESOLVED)), scales
+    return replace(cut, status=jnp.where(span.resolved & ~mostly_lost, cut.status, Status.UNRESOLVED)), scales
 
 
 def _best_cut(data: Evidence, span: SpanBalance, search: Search, shrunk: Array) -> Cut:
