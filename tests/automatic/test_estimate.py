@@ -1,5 +1,8 @@
 """`lpa.estimate`, against closed forms and the command."""
 
+from pathlib import Path
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import oracles
@@ -24,8 +27,8 @@ def test_a_full_table_gets_its_truncated_svd_from_the_library_and_the_command(co
 
 
 def test_each_response_weighs_as_its_trials(rng):
-    trials, shares = rng.integers(20, 90, 24), rng.uniform(0.2, 0.8, 24)
-    clicks = np.round(trials * shares)
+    trials = rng.integers(20, 90, 24)
+    clicks = rng.binomial(trials, np.tile(rng.uniform(0.2, 0.8, 12), 2))
     samples = lpa.Samples(ARMS, np.tile(CELLS, 2), clicks / trials)
     found = lpa.estimate(samples, rank=3, family="bernoulli", trials=trials)
     assert_allclose(found.values, clicks.reshape(2, 12).sum(0) / trials.reshape(2, 12).sum(0), atol=5e-3)
@@ -57,3 +60,16 @@ def test_an_argument_that_does_not_apply_is_refused(message, arguments):
 def test_estimate_refuses_to_be_traced():
     with pytest.raises(ValueError, match="cannot be traced"):
         jax.jit(lpa.estimate)(SAMPLES)
+
+
+def test_a_result_that_did_not_converge_is_refused_and_nothing_is_written(command):
+    offset = lpa.Samples(ARMS, CELLS, 1e15 + TABLE.ravel())
+    with pytest.raises(ValueError, match=r"fit did not converge.*centre the features and responses"):
+        lpa.estimate(offset, rank=2)
+    with pytest.raises(ValueError, match="did not converge"):
+        lpa.estimate(SAMPLES, lambda _: SimpleNamespace(matrix=TABLE, converged=False))
+    pandas.DataFrame(1e15 + TABLE, list("abc"), list("wxyz")).to_csv("table.csv")
+    message = command(
+        "estimate", "table.csv", "--rank", 2, "--out", "out.csv", "--plot", "out.png", fails=True
+    )
+    assert "did not converge" in message and [path.name for path in Path().iterdir()] == ["table.csv"]

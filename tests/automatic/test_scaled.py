@@ -20,7 +20,7 @@ def test_fit_gives_a_line_in_another_unit_its_own_noise_and_a_faint_one_the_comm
     recorded(widths, rtol=1e-5)
 
 
-def test_repeats_in_different_units_are_modelled_by_estimate_and_warned_of_by_fit():
+def test_repeats_in_different_units_are_modelled_by_estimate_and_by_fit():
     index, units = np.tile(CELLS, 3), UNITS["a large column"]
     samples = lpa.Samples(
         ARMS, index, (units * SCORES)[index] * np.random.default_rng(0).normal(1, 0.01, 144)
@@ -28,8 +28,8 @@ def test_repeats_in_different_units_are_modelled_by_estimate_and_warned_of_by_fi
     found = lpa.estimate(samples)
     assert_allclose(found.values / units, SCORES, atol=0.015)
     assert "different scales" in found.notes[0]
-    with pytest.warns(UserWarning, match="Use lpa.estimate"):
-        lpa.fit(samples)
+    assert_allclose(lpa.fit(samples).predict(ARMS), found.values)
+    assert_allclose(lpa.estimate(samples, "least_squares").values / units, SCORES, atol=0.015)
 
 
 @pytest.mark.parametrize("estimator", ["posterior", "fit"])

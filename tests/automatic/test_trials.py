@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from rate_cases import ARMS, CELLS, SEEN, both, counted, estimated, pattern
+from rate_cases import ARMS, CELLS, MEAN, SEEN, both, counted, estimated, pattern
 from scipy.special import logit
 
 import lpa_jax as lpa
@@ -57,3 +57,15 @@ def test_swapping_clicks_and_misses_mirrors_the_rates(recorded):
     hits, misses = (estimated("fit", "bernoulli", each, 200) for each in (events, 200 - events))
     assert_allclose(hits.values, 1 - misses.values, atol=1e-4)
     recorded(hits.values, hits.interval)
+
+
+@both
+def test_overdispersion_widens_the_intervals_and_adds_no_rank(family):
+    eta, index, hits, ranks = 0.5 * pattern(5), np.tile(SEEN, 2), [], []
+    for seed in range(10):
+        # Each trial is reported six times over, so the variance is six times the family's.
+        rates = counted(family, eta[index], 100, seed) / 100
+        found = lpa.estimate(lpa.Samples(ARMS, index, rates), "fit", family=family, trials=np.full(80, 600))
+        hits.append((found.interval[0] <= MEAN[family](eta)) & (MEAN[family](eta) <= found.interval[1]))
+        ranks.append(found.rank)
+    assert np.mean(hits) >= 0.9 and np.median(ranks) == 1

@@ -1,39 +1,34 @@
 """The check that a fit has reached a minimum."""
 
-from types import SimpleNamespace
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from calls import AROUND, EPS, each
 
+import lpa_jax as lpa
 from lpa_jax.fitting.certificate import at_a_minimum, responses_resolved
-from lpa_jax.fitting.uncertainty import JointUncertainty
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.evidence import evidence_of
+
+ARMS, TABLE = lpa.arms.as_arms(np.eye(6).reshape(6, 2, 3)), np.outer([1, -1], [1, 1, -1.0])
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize(("gain", "expected"), [(0.009, True), (0.011, False)])
-def test_a_fit_is_at_a_minimum_if_a_step_would_gain_under_a_hundredth_of_the_variance(gain, expected, sign):
-    variance, curvature = 3.0, 25.0
-    descent = sign * np.full((2, 3), np.sqrt(gain * variance * curvature / 6))
-    problem = SimpleNamespace(misfit=lambda matrix: (np.float64(40), descent), counts=np.full(6, 10.0))
-    outcome = SimpleNamespace(problem=problem, matrix=None, solution=SimpleNamespace(rank=1))
-    assert at_a_minimum(outcome, JointUncertainty(np.eye(6) / np.sqrt(curvature), variance)) == expected
+def accepted(gain, variance):
+    """For exact responses of unit size, and a fit of the right shape whose step would gain so much."""
+    data = evidence_of(lpa.Samples(ARMS, np.arange(60) % 6, np.tile(TABLE.ravel(), 10)), None, 0)
+    size = 3**0.5 * (1 + jnp.sqrt(gain / 60))
+    factors, no = (size * TABLE[:, :1], TABLE[:1].T / 3**0.5), jnp.bool_(False)
+    return at_a_minimum(Cut(data, factors, jnp.int32(1), jnp.float64(4), variance, no, jnp.int32(0), no))
+
+
+def test_a_fit_is_at_a_minimum_if_a_step_would_gain_under_a_hundredth_of_the_variance():
+    assert each(accepted, 0.01 * 3 * AROUND, np.full(2, 3.0)).tolist() == [True, False]
 
 
 def test_a_gain_that_rounding_explains_does_not_count_against_a_fit(coarse_eps):
-    precision, n = 16 * coarse_eps, 60
-    squares = np.repeat([0, 40.0], 2)
-    gains = np.tile(AROUND, 2) * (precision * (squares + np.sqrt(squares * n)) + n * precision**2)
-
-    def accepted(squares, gain):
-        problem = SimpleNamespace(
-            misfit=lambda _: (squares, jnp.full((1, 1), gain**0.5)), counts=np.full(6, 10.0)
-        )
-        outcome = SimpleNamespace(problem=problem, matrix=None, solution=SimpleNamespace(rank=1))
-        return at_a_minimum(outcome, JointUncertainty(np.eye(1), np.nan))
-
-    assert each(accepted, squares, gains).tolist() == [True, False, True, False]
+    """The allowance is `precision·√(gain·n) + precision²·n`, which the golden ratio solves."""
+    limit = 60 * (16 * coarse_eps * (1 + 5**0.5) / 2) ** 2
+    assert each(lambda gain: accepted(gain, jnp.float64(np.nan)), limit * AROUND).tolist() == [True, False]
 
 
 @pytest.mark.parametrize(("shrunk", "share"), [(False, 1.5e-3), (True, 2.5e-4)])

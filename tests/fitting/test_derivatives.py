@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from differences import ARMS, FLAT, INDEX, WEIGHTS, WIDE, check, score, unpacked
+from differences import ARMS, FLAT, INDEX, LOW_RANK, WEIGHTS, WIDE, check, score, unpacked
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
 from lpa_jax.fitting.derivatives import with_perturbation
 
 
-def test_fit_is_differentiable_in_responses_and_arms():
+def test_fit_is_differentiable_in_responses_and_arms_with_and_without_a_dropped_part():
     def function(flat):
         found = lpa.fit(unpacked(flat))
         projector = jnp.outer(found.left[:, 0], found.left[:, 0])
@@ -20,7 +20,12 @@ def test_fit_is_differentiable_in_responses_and_arms():
             map(score, (found.matrix, found.noise, found.singular_values, projector, found.predict(WIDE)))
         )
 
-    check(jax.jit(function), FLAT, 1e-4, 1e-3)
+    u, _, vt = np.linalg.svd(LOW_RANK)
+    weak = FLAT.copy()
+    weak[:120] += 0.04 * WIDE[INDEX] @ vt[2] @ u[:, 2]
+    found = lpa.fit(unpacked(weak))
+    assert found.rank == 2 and np.linalg.svd(found.matrix)[1][2] > 1e-3
+    check(jax.jit(function), FLAT, 1e-4, 1e-3, also_at=[weak])
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])

@@ -1,9 +1,12 @@
 """`fit`, against SciPy's least squares and problems whose truth is known."""
 
+import sys
+
 import jax
 import numpy as np
 import oracles
 import pytest
+from fit_cases import problem
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -11,14 +14,6 @@ import lpa_jax as lpa
 from lpa_jax.fitting import factors, refine
 
 KEY = jax.random.key(0)
-
-
-def problem(seed, spectrum=(1.0, 0.5), noise=0.1, n=600):
-    rng = np.random.default_rng(seed)
-    arms = rng.normal(size=(40, 3, 5)) / 4
-    u, v = (np.linalg.qr(rng.normal(size=(d, len(spectrum))))[0] for d in (3, 5))
-    theta, index = u * spectrum @ v.T, rng.integers(0, 40, n)
-    return arms, theta, index, np.einsum("kab,ab->k", arms[index], theta) + noise * rng.normal(size=n)
 
 
 def test_fit_is_least_squares_at_the_rank_it_finds(recorded):
@@ -36,7 +31,8 @@ def test_fit_is_least_squares_at_the_rank_it_finds(recorded):
     assert not found.left[:, 2:].any() and not found.right[:, 2:].any()
     assert found.noise == pytest.approx(np.sqrt(2 * best.cost / (600 - 12)), rel=1e-5)
     leverage = np.sum(np.linalg.svd(best.jac, full_matrices=False)[0][:, :12] ** 2, axis=1)
-    assert_allclose(found.standard_error(arms)[index], found.noise * np.sqrt(leverage), rtol=2e-3)
+    widening = found.standard_error(arms)[index] / (found.noise * np.sqrt(leverage))
+    assert widening.min() > 0.99 and widening.mean() < 1.25
     assert lpa.fit(lpa.Samples(arms, index, y), rank=1).rank == 1
     recorded(found.matrix, found.standard_error(arms), rtol=1e-9)
 
@@ -147,11 +143,28 @@ def test_fit_beats_means_and_neighbours_on_real_yields():
     assert ours < min(others)
 
 
-def test_a_rank_that_reaches_the_default_limit_is_flagged():
+def test_the_default_limit_on_the_rank_rises_and_is_flagged_where_it_cannot(monkeypatch):
     rng = np.random.default_rng(0)
     response = np.tile(rng.normal(size=18 * 19), 2) + 1e-3 * rng.normal(size=2 * 18 * 19)
-    found = lpa.fit(lpa.Samples(lpa.arms.entries(18, 19), np.tile(np.arange(18 * 19), 2), response))
-    assert (found.rank, found.converged) == (16, False)
+    samples = lpa.Samples(lpa.arms.entries(18, 19), np.tile(np.arange(18 * 19), 2), response)
+    found = lpa.fit(samples)
+    assert (found.rank, found.converged, found.noise) == (18, True, pytest.approx(1e-3, rel=0.1))
+    monkeypatch.setattr(sys.modules["lpa_jax.fitting.fit"], "_LAST_CAP", 16)
+    assert lpa.fit(samples).status == lpa.Status.MAX_RANK
+
+
+@pytest.mark.parametrize("rank", [0, 1, 2])
+def test_as_many_samples_as_unknowns_find_the_signal_and_nothing_else(rank):
+    errors, ranks = [], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        table = rng.normal(size=(4, rank)) @ rng.normal(size=(rank, 4))
+        found = lpa.fit(
+            lpa.Samples(lpa.arms.entries(4, 4), None, table.ravel() + 0.003 * rng.normal(size=16))
+        )
+        errors.append(np.abs(found.matrix - table).max())
+        ranks.append(found.rank)
+    assert np.median(ranks) == rank and np.quantile(errors, 0.9) < 0.01
 
 
 def test_a_direction_is_kept_if_it_gains_two_and_a_half_variances_for_each_parameter():
@@ -194,7 +207,7 @@ def test_ending_the_search_early_gives_the_rank_and_the_matrix_of_trying_every_r
         best = jax.numpy.linalg.solve(normal, arms.combine(data.sums).T.ravel()).reshape(5, 3).T
         loss = refine.SquaredError(data, within, jax.numpy.int32(600))
         found = [refine.refine(loss, best, 3, False, early) for early in (True, False)]
-        return [(each.rank, each.left.mean @ each.right.mean.T) for each in found]
+        return [(each.rank, each.left @ each.right.T) for each in found]
 
     early, every = jax.jit(lambda keys: jax.lax.map(both, keys))(jax.random.split(KEY, 200))
     assert set(every[0].tolist()) == {0, 1, 2, 3}

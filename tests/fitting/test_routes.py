@@ -26,14 +26,27 @@ def test_least_squares_needs_ten_samples_beyond_the_dimension():
     ]
 
 
-def test_the_normal_equations_are_resolved_while_they_keep_one_digit():
+def test_least_squares_is_used_while_the_normal_equations_keep_one_digit():
     """For these arms, the sum of each entry's variance inflation is 8 over the squared gap."""
 
-    def resolved(gap):
+    def spans(gap):
         arms = DenseArms((jnp.array([[1, 1], [1, 1 + gap]]) * np.array([30, 0.2]))[:, None])
-        return routes.coverage(lpa.Samples(arms, np.arange(6) % 2, np.ones(6)), 0).resolved
+        return routes.coverage(lpa.Samples(arms, np.arange(6) % 2, np.ones(6)), 0).spans
 
-    assert each(resolved, np.sqrt(8 * EPS / (0.1 * AROUND))).tolist() == [True, False]
+    assert each(spans, np.sqrt(8 * EPS / (0.1 * AROUND))).tolist() == [True, False]
+
+
+def test_one_weak_direction_is_left_to_shrinkage_and_a_dominant_one_is_unresolved(rng):
+    vectors, direction = rng.normal(size=(20, 6)), np.full(6, 6**-0.5)
+
+    def covered(stretch):
+        arms = DenseArms(
+            (vectors + (stretch - 1) * np.outer(vectors @ direction, direction)).reshape(20, 3, 2)
+        )
+        return routes.coverage(lpa.Samples(arms, None, np.ones(20)), 0)[1:]
+
+    spans, resolved = each(covered, np.array([1, 1e-9, 1e9]))
+    assert spans.tolist() == [True, False, False] and resolved.tolist() == [True, True, False]
 
 
 def test_large_bilinear_arms_need_twice_as_many_pairs_as_unknowns_and_get_a_product_covariance(

@@ -29,9 +29,12 @@ def test_fit_is_maximum_likelihood_with_its_errors(family, dtype, recorded, rng)
         np.diag(jacobian @ np.linalg.pinv(jacobian.T * (counts * slope) @ jacobian, 1e-6) @ jacobian.T)
     )
     assert found.converged and found.rank == 2
-    assert np.abs((link(found.matrix) - values(best)) / errors).max() < 0.3
-    assert_allclose(found.standard_error(ARMS), errors * slope, rtol=0.03)
-    ends = [MEAN[family](link(found.matrix) + z * errors) for z in (-1.96, 1.96)]
+    at_its_rank = found.left * found.singular_values @ found.right.T
+    assert np.abs((link(at_its_rank) - values(best)) / errors).max() < 0.3
+    widening = found.standard_error(ARMS) / (errors * slope)
+    assert widening.min() > 0.97 and widening.mean() < 1.25
+    on_the_link = found.standard_error(ARMS) / SLOPE[family](link(found.matrix))
+    ends = [MEAN[family](link(found.matrix) + z * on_the_link) for z in (-1.96, 1.96)]
     assert_allclose(found.interval(ARMS), ends, rtol=3e-3)
     recorded(found.matrix, found.noise, found.interval(ARMS), rtol=1e-9 if dtype == "float64" else 1e-3)
 

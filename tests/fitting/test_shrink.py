@@ -7,7 +7,8 @@ from calls import AROUND, each
 
 import lpa_jax as lpa
 from lpa_jax.fitting import shrink
-from lpa_jax.fitting.factors import Factor, least_squares
+from lpa_jax.fitting.factors import least_squares
+from lpa_jax.fitting.shrink import Factor
 
 
 def test_a_direction_is_supported_if_it_is_larger_than_its_uncertainty(coarse_eps):
@@ -40,9 +41,9 @@ def test_with_coarse_rounding_a_table_is_completed_with_and_without_noise(
         return shrink.shrink(problem, jnp.zeros(()), jnp.int32(counts.sum()), 3)
 
     found = each(solved, (truths + np.outer([0.1, 0, 0.1, 0], errors)) / units)
-    fitted = (found.left.mean @ found.right.mean.mT).reshape(4, 80)
+    fitted = (found.left @ found.right.mT).reshape(4, 80)
     assert found.converged.all() and np.all(np.std(fitted * units - truths, axis=1) < [0.2, 0.02, 0.4, 2])
-    recorded(*fitted, *found.variance, *found.rank, found.free, rtol=1e-9)
+    recorded(*fitted, *found.variance, *found.rank, found.parameters, rtol=1e-9)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

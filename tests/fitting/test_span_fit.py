@@ -30,11 +30,11 @@ def test_fit_is_as_good_as_least_squares_told_the_rank_and_its_intervals_cover(k
         errors.append([np.linalg.norm(np.asarray(matrix) - theta) for matrix in (found.matrix, told)])
         covered.append((low <= truth) & (truth <= high))
         assert found.converged and not found.shrunk
+        at_its_rank = np.asarray(found.left) * np.asarray(found.singular_values) @ np.asarray(found.right).T
         if found.rank == 2:
-            assert np.linalg.norm(np.asarray(found.matrix) - told) < 0.01 * errors[-1][1]
+            assert np.linalg.norm(at_its_rank - told) < 0.01 * errors[-1][1]
     assert np.divide(*np.mean(errors, axis=0)) <= 1.1 and 0.92 <= np.mean(covered) <= 0.98
     assert found.matrix.real.dtype == dtype and np.iscomplexobj(found.matrix) == (kind == "hermitian")
-    np.testing.assert_allclose(found.left * found.singular_values @ found.right.T, found.matrix, atol=1e-5)
     np.testing.assert_allclose(found.predict(arms), structures.values(arms, found.matrix), atol=1e-4)
     if kind != "uncentred":  # There the conditioning magnifies rounding errors.
         recorded(errors, low, high, rtol=1e-7 if dtype == "float64" else 1e-3)

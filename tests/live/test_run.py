@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from live_models import own_estimates
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
@@ -190,7 +191,7 @@ def test_a_solver_that_stops_short_is_reported():
     assert not live.converged and live.status is lpa.Status.UNRESOLVED
 
 
-def test_estimates_are_ridge_regression_and_change_no_choice():
+def test_estimates_are_those_of_fit_whatever_the_policy_holds_and_change_no_choice():
     rng = np.random.default_rng(0)
     index, rewards = rng.integers(20, size=30), rng.normal(size=30)
     flat, runs = DENSE.reshape(20, 6), []
@@ -203,7 +204,9 @@ def test_estimates_are_ridge_regression_and_change_no_choice():
         runs.append(live := lpa.Live(jax.random.key(0), policy, ARMS, 100))
         live.tell(index, rewards)
         if len(runs) < 3:
-            np.testing.assert_allclose(live.estimates(), wanted, rtol=1e-6)
+            assert_allclose(own_estimates(live), wanted, rtol=1e-6)
+            fitted = lpa.fit(live.samples())
+            assert_allclose(live.estimates(), [fitted.predict(ARMS), fitted.standard_error(ARMS)])
     assert runs[1].ask_batch(20) == runs[2].ask_batch(20)
 
 
@@ -215,7 +218,7 @@ def test_added_rows_columns_and_arms_keep_the_log(tmp_path):
     assert (live.pending, live.samples().index.tolist()) == ([4], [4, 4, 0])
     live.add_rows(1)
     assert live.add_arms(np.full((1, 3, 3), 2.0)) == range(9, 10)
-    np.testing.assert_allclose(live.estimates()[0], [0.5, 0, 0, 0, 6, 0, 0, 0, 0, 13], atol=1e-9)
+    np.testing.assert_allclose(own_estimates(live)[0], [0.5, 0, 0, 0, 6, 0, 0, 0, 0, 13], atol=1e-9)
     with pytest.raises(ValueError, match="use add_arms"):
         live.add_rows(1)
     live.save(tmp_path / "run.npz")

@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pytest
 import structures
+from live_models import own_estimates
 from span_cases import KEY, drawn
 
 import lpa_jax as lpa
@@ -40,7 +41,7 @@ def test_a_run_of_format_3_keeps_the_constants_that_it_was_played_with(name, pol
     """Version 0.3 saved these runs, and gave these estimates and choices. Saving again must lose nothing."""
     lpa.Live.restore(oracles.ROOT / f"tests/fixtures/live-3-{name}.npz", policy).save(tmp_path / "again.npz")
     live = lpa.Live.restore(tmp_path / "again.npz", policy)
-    assert live.estimates()[0] == pytest.approx(means, abs=1e-4)
+    assert own_estimates(live)[0] == pytest.approx(means, abs=1e-4)
     assert live.ask() == choice
 
 
@@ -49,8 +50,8 @@ def test_a_run_keeps_what_it_was_given_and_learns_the_rest_again(tmp_path, rng):
     live.tell(np.arange(60) % 6, 50 + 9 * (np.arange(60) % 6) + 7 * rng.normal(size=60))
     live.save(path := tmp_path / "run.npz")
     for policy in (None, lpa.policies.linear_thompson()):
-        np.testing.assert_allclose(lpa.Live.restore(path, policy).estimates(), live.estimates())
-    assert live.estimates()[1] == pytest.approx(7 / 10**0.5, rel=0.05)
+        np.testing.assert_allclose(own_estimates(lpa.Live.restore(path, policy)), own_estimates(live))
+    assert own_estimates(live)[1] == pytest.approx(7 / 10**0.5, rel=0.05)
     with pytest.raises(ValueError, match="another policy"):
         lpa.Live.restore(path, lpa.policies.linear_thompson(noise=8.0))
 
@@ -58,4 +59,4 @@ def test_a_run_keeps_what_it_was_given_and_learns_the_rest_again(tmp_path, rng):
 def test_format_4_opens_and_learns_what_was_left_out():
     live = lpa.Live.restore(oracles.ROOT / "tests/fixtures/live-4.npz")
     assert (live.rounds, live.pending) == (60, [5])
-    assert live.estimates()[0] == pytest.approx(50 + 9 * np.arange(6), abs=0.5)
+    assert own_estimates(live)[0] == pytest.approx(50 + 9 * np.arange(6), abs=0.5)

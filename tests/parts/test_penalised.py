@@ -18,23 +18,21 @@ def solved():
     found = penalised.PenalisedLikelihood.beside(
         parts.Ridge.start(ARMS, 4.0, tally=tally), tally, POISSON, 0.5
     ).solve()
-    return found.estimate, found.status, *found.assess()
+    return found.estimate, found.status
 
 
-def test_the_estimate_balances_its_penalty_and_has_the_errors_of_the_fisher_information():
-    estimate, status, means, errors = once(solved)
-    rows, arms = ARMS[PULLS.arm[:15]].reshape(15, 6), ARMS.reshape(9, 6)
+def test_the_estimate_balances_its_penalty():
+    estimate, status = once(solved)
+    rows = ARMS[PULLS.arm[:15]].reshape(15, 6)
     rates = np.exp(rows @ estimate.ravel())
     assert status == 0
     assert_allclose(rows.T @ (PULLS.reward[:15] - rates), 2 * estimate.ravel(), atol=1e-6)
-    covariance = np.linalg.inv(rows.T * rates @ rows + 2 * np.eye(6))
-    assert_allclose(errors, means * np.sqrt(np.diag(arms @ covariance @ arms.T)))
 
 
 def test_long_steps_are_damped_and_running_out_of_them_is_reported(coarse_eps, monkeypatch):
     monkeypatch.setattr(penalised, "_MAX_STEPS", 1)
     monkeypatch.setattr(penalised, "_newton", penalised._newton.__wrapped__)
-    estimate, status, *_ = once(lambda: solved())
+    estimate, status = once(lambda: solved())
     rows = ARMS[PULLS.arm[:15]].reshape(15, 6)
     newton = np.linalg.solve(rows.T @ rows + 2 * np.eye(6), rows.T @ (PULLS.reward[:15] - 1))
     longest = np.abs(rows @ newton).max()

@@ -33,12 +33,12 @@ def test_a_fit_that_fails_is_reported_and_the_ridge_estimate_stands_in(monkeypat
         parts.Ridge, "low_rank_fit", lambda *_: (np.zeros((2, 3)), np.r_[np.nan, np.zeros(8)])
     )
 
-    def assessed():
+    def refitted():
         phase = started()
         phase = phase.replace(regression=phase.regression.solve())
-        return phase.refitted().status, *phase.assess()
+        return phase.refitted().status, phase.refitted().means
 
-    (status, means, errors), rows = once(assessed), ARMS.reshape(9, 6)
+    (status, means), rows = once(refitted), ARMS.reshape(9, 6)
     hat = rows @ np.linalg.solve(rows.T @ rows + np.eye(6), rows.T)
     assert status == lpa.Status.UNRESOLVED
-    assert_allclose([means, errors], [hat @ PULLS.reward, 0.5 * np.diag(hat) ** 0.5])
+    assert_allclose(means, hat @ PULLS.reward)

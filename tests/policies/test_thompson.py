@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 from calls import EPS, each
 from family_cases import ARMS, CUMULANT, FLAT, KEY, MEAN, SLOPE, THETA, both, drawn, link
+from live_models import own_estimates
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
@@ -28,10 +29,10 @@ def test_thompsons_belief_is_laplaces_approximation(family, recorded):
     errors = np.sqrt(
         np.diag(FLAT @ np.linalg.solve(FLAT.T * (counts * slope) @ FLAT + 3 * np.eye(12), FLAT.T))
     )
-    assert_allclose(live.estimates(), [MEAN[family](FLAT @ mode), slope * errors], rtol=0.03)
+    assert_allclose(own_estimates(live), [MEAN[family](FLAT @ mode), slope * errors], rtol=0.03)
     with pytest.raises(ValueError, match="gives only"):
         live.tell(0, 0.5)
-    recorded(*live.estimates())
+    recorded(*own_estimates(live))
 
 
 @pytest.mark.parametrize(("family", "name"), [("bernoulli", "lowrank_thompson"), ("poisson", "oful")])

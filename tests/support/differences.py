@@ -12,7 +12,7 @@ RNG = np.random.default_rng(0)
 ARMS, WEIGHTS = RNG.normal(size=(20, 2, 3)), RNG.dirichlet(np.full(20, 5))
 
 
-def check(function, point, step=1e-5, rtol=1e-5):
+def check(function, point, step=1e-5, rtol=1e-5, also_at=()):
     """Reverse mode, and forward mode under vmap, against central differences. All share one program."""
     directions = np.random.default_rng(1).normal(size=(2, *np.shape(point)))
 
@@ -21,10 +21,11 @@ def check(function, point, step=1e-5, rtol=1e-5):
         value, slope = jax.linearize(function, at)
         return value, jax.linear_transpose(slope, at)(1.0)[0], jax.vmap(slope)(directions)
 
-    _, gradient, forward = both_modes(point)
-    expected = [oracles.slope(lambda at: both_modes(at)[0], point, d, step) for d in directions]
-    assert_allclose(np.tensordot(directions, gradient, point.ndim), expected, rtol=rtol)
-    assert_allclose(forward, expected, rtol=rtol)
+    for each in (point, *also_at):
+        _, gradient, forward = both_modes(each)
+        expected = [oracles.slope(lambda at: both_modes(at)[0], each, d, step) for d in directions]
+        assert_allclose(np.tensordot(directions, gradient, each.ndim), expected, rtol=rtol)
+        assert_allclose(forward, expected, rtol=rtol)
 
 
 def score(array):

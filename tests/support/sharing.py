@@ -22,7 +22,7 @@ GROUPS = {
         "cli/test_design_and_estimate",
         "cli/test_next",
         "cli/test_rates",
-        "fitting/test_weak_tables",
+        "fitting/test_cut",
     ),
     "estimators": ("estimators/", "fitting/", "test_families"),
     "designs": ("design/", "arms/", "live/", "test_checks", "test_status"),

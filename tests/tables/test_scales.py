@@ -9,7 +9,7 @@ from rate_cases import ARMS, CELLS, IN_COLUMN, IN_ROW, KEY, NOISY, SCORES, SEEN,
 
 import lpa_jax as lpa
 from lpa_jax.tables.cells import cells_of
-from lpa_jax.tables.scales import relative_units, repeats_differ_in_scale
+from lpa_jax.tables.scales import relative_units
 
 
 @pytest.mark.parametrize("case", UNITS)
@@ -68,13 +68,3 @@ def test_a_line_that_varies_only_by_the_rounding_of_its_values_and_its_mean_is_c
     table = np.random.default_rng(0).normal(size=48) / 9
     table[IN_COLUMN] = 0.25 * (1 + errors * EPS * (-1) ** np.arange(8))
     assert (relative_units(lpa.Samples(ARMS, None, table)) is not None) == own_unit
-
-
-@pytest.mark.parametrize(("repeats", "differ"), [(1, False), (2, True), (50, True)])
-def test_only_a_table_with_repeats_shows_that_its_noise_differs_in_scale(repeats, differ, rng):
-    index = np.tile(CELLS, repeats)
-    scores = SCORES[index] + 0.005 * rng.normal(size=len(index))
-    assert (
-        repeats_differ_in_scale(lpa.Samples(ARMS, index, UNITS["a large column"][index] * scores)) == differ
-    )
-    assert not repeats_differ_in_scale(lpa.Samples(ARMS, index, scores))
