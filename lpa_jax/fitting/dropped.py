@@ -1,8 +1,8 @@
 """Giving back to an estimate what the cut to a rank dropped, as far as the samples show it.
 
 The dropped part is modelled as a matrix of independent entries in balanced coordinates. Its best estimate is
-then a ridge regression of the cut's residuals. The ridge is that of Paule and Mandel: the one at which the
-penalised misfit is what noise alone would leave. All of it is differentiable.
+then a ridge regression of the cut's residuals. As for Paule and Mandel, the ridge is the one at which the
+penalised misfit is about what noise alone would leave. All of it is differentiable.
 """
 
 import functools
@@ -18,19 +18,17 @@ from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import GAUSSIAN
+from lpa_jax.fitting.coordinates import Metric
 from lpa_jax.fitting.evidence import Evidence, nonzero
 from lpa_jax.fitting.factors import with_jitter
 from lpa_jax.linalg.kernels import solve_definite
 from lpa_jax.linalg.vec import unvec, vec
 
-_Z_SHOWN = 1.3
+_Z_SHOWN = 0.7
 """The residuals show a dropped part once the log of their F statistic is this many deviations above chance.
 """
 _LEAST_FREEDOM = 0.05
 _NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
-
-Metric = tuple[Array, Array] | None
-"""R and C, such that a matrix Θ has the squared size `tr(R Θ C Θᵀ)`. A table needs none."""
 
 
 class Split(NamedTuple):
@@ -76,9 +74,9 @@ def split_misfit(data: Evidence, residuals: Tallied, parameters: Array) -> Split
     log_f = doubt - 1 / nonzero(dropped) + _Z_SHOWN * jnp.sqrt(2 * doubt + 2 / nonzero(dropped))
     threshold = by_chance * jnp.exp(jnp.maximum(log_f, 0))
     shown = testable & (gain > threshold)
-    # The misfit to leave falls from the threshold to that of chance, so the estimate has no jump.
-    shown_gain = jnp.where(shown, gain, 1)
-    to_leave = jnp.where(shown, jnp.maximum(by_chance, threshold * (threshold / shown_gain)), 1)
+    # The misfit to leave falls from the threshold to James and Stein's, so the estimate has no jump.
+    shown_gain, by_stein = jnp.where(shown, gain, 1), jnp.maximum(by_chance - 2 * noise, by_chance / 2)
+    to_leave = jnp.where(shown, jnp.maximum(by_stein, threshold * (threshold / shown_gain)), 1)
 
     share = 1 - to_leave / shown_gain
     freedom = n - parameters - share * dropped

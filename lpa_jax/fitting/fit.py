@@ -16,6 +16,7 @@ from lpa_jax.estimators.tangent import stationary
 from lpa_jax.families import GAUSSIAN, require_gaussian
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import at_a_minimum
+from lpa_jax.fitting.coordinates import AllMatrices
 from lpa_jax.fitting.cut import Cut, or_the_level
 from lpa_jax.fitting.derivatives import (
     balancing_metric,
@@ -158,8 +159,8 @@ def _fit(samples: Samples, trials: Array | None, settings: Settings) -> Fit:
     at_the_rank = _with_derivative(cut, data) if has_derivative else cut.matrix
 
     is_table = isinstance(samples.arms, EntryArms)
-    metric = None if is_table else balancing_metric(data.arms)
-    estimate, noise = completed(at_the_rank, cut, data, scales, samples, metric, settings)
+    coordinates = AllMatrices(None if is_table else balancing_metric(data.arms))
+    estimate, noise = completed(at_the_rank, cut, data, scales, samples, coordinates, settings)
     bases = (scales.rows, scales.columns) if is_table else (balanced.rows.basis, balanced.columns.basis)
 
     def restored(side: int, factor: Array) -> Array:

@@ -16,10 +16,9 @@ from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import Split
 from lpa_jax.fitting.evidence import Evidence, nonzero
 from lpa_jax.fitting.noise import student_factor
+from lpa_jax.fitting.weak import THRESHOLD
 
 # A gain is a fall in the misfit, in units of σ². These are gains for each parameter of one direction.
-_THRESHOLD = 2.5
-"""About the gain from which a direction is kept."""
 _BESIDE_A_WEAK_ONE = 1.2
 """What is taken to hide for each direction that is kept with no gain to spare."""
 _SPIKE_WEIGHT, _LARGEST_SPIKE = 1.0, 1.5
@@ -56,7 +55,7 @@ def dropped_and_noise(
 
     # A spectrum seldom ends right at the threshold.
     gains = kept * exposure / (noise * outside * direction)
-    weak = jnp.sum((kept > 0) / jnp.maximum(gains / _THRESHOLD, 1)) + (cut.directions == 0)
+    weak = jnp.sum((kept > 0) / jnp.maximum(gains / THRESHOLD, 1)) + (cut.directions == 0)
     hidden = direction * _BESIDE_A_WEAK_ONE * weak
     # A bandit's favourite arms are alike, so their many pulls show little of what the rest hide.
     exposure *= jnp.sqrt(_evenness(cut.data))

@@ -13,6 +13,7 @@ from lpa_jax.arms.subspaces import SubspaceArms, from_real
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.estimators.span_tangent import InSpan, Solved, stationary_in_span, top_stiffness
+from lpa_jax.fitting.coordinates import Coefficients
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.derivatives import (
     balancing_metric,
@@ -20,7 +21,6 @@ from lpa_jax.fitting.derivatives import (
     without_derivative,
     working_problem,
 )
-from lpa_jax.fitting.dropped import Metric
 from lpa_jax.fitting.evidence import Evidence, evidence_of
 from lpa_jax.fitting.refine import Loss
 from lpa_jax.fitting.rescaling import Scales
@@ -50,7 +50,8 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
     cut, scales = one_by_one(functools.partial(_cut, settings=settings), *fixed)
     data = cut.data if settings.robust else scales.applied_to(data)
     at_the_rank = cut.matrix if settings.robust else _with_derivative(cut, data, span)
-    estimate, noise = completed(at_the_rank, cut, data, scales, samples, _metric(arms, span), settings)
+    coordinates = Coefficients(span, balancing_metric(balance(DenseArms(embedded(arms.dense()).mT)).arms))
+    estimate, noise = completed(at_the_rank, cut, data, scales, samples, coordinates, settings)
 
     def in_user_units(coefficients: Array) -> Array:
         return from_real(arms, unvec(data.unit * (span.change @ coefficients)[:, 0], arms.shape))
@@ -120,14 +121,6 @@ def _with_derivative(cut: Cut, data: Evidence, span: SpanBalance) -> Array:
     )
     moving = stationary_in_span(solved, InSpan(problem, span.directions, 0 * unit))
     return with_slope(cut.matrix, moving, jnp.where(cut.shrunk, jnp.nan, cut.rank > 0).astype(unit.dtype))
-
-
-def _metric(arms: SubspaceArms, span: SpanBalance) -> Metric:
-    """The squared size of a matrix in balanced coordinates, as a quadratic form in its coefficients."""
-    rows, columns = balancing_metric(balance(DenseArms(embedded(arms.dense()).mT)).arms)
-    gram = jnp.einsum("aij,bij->ab", span.directions, rows @ span.directions @ columns)
-    eye = jnp.eye(len(gram), dtype=gram.dtype)
-    return with_slope(eye, gram, eye[0, 0]), eye[:1, :1]
 
 
 def _triplets(matrix: Array, rank: Array) -> tuple[Array, Array, Array]:

@@ -11,11 +11,13 @@ from lpa_jax.estimators.samples import Samples, counted
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import responses_resolved
+from lpa_jax.fitting.coordinates import Coordinates
 from lpa_jax.fitting.cut import Cut
-from lpa_jax.fitting.dropped import Metric, dropped_part, split_misfit
-from lpa_jax.fitting.evidence import Evidence
+from lpa_jax.fitting.dropped import dropped_part, split_misfit
+from lpa_jax.fitting.evidence import Evidence, nonzero
 from lpa_jax.fitting.rescaling import Scales, with_scales
 from lpa_jax.fitting.routes import Settings
+from lpa_jax.fitting.weak import overstated
 from lpa_jax.status import Status, worst
 
 
@@ -45,17 +47,22 @@ def completed(
     data: Evidence,
     scales: Scales,
     samples: Samples,
-    metric: Metric,
+    coordinates: Coordinates,
     settings: Settings,
 ) -> tuple[Array, Array]:
-    """The cut's `matrix` with its dropped part, unless the rank was given; and the noise in the user's unit.
+    """The estimate, and the noise in the user's unit.
 
+    Unless the rank was given, the cut's weak directions are shrunk and its dropped part is given back.
     `matrix` and `data` are the cut's own, with their derivatives.
     """
     residuals = data.residuals(matrix)
     split = split_misfit(data, residuals, cut.parameters)
     if not settings.search.rank_known:
-        matrix += dropped_part(residuals, split, metric)
+        if settings.search.spans is not False:
+            variance = split.variance if data.family is GAUSSIAN else jnp.ones_like(split.variance)
+            gain = residuals.counts @ data.arms.values(matrix) ** 2 / nonzero(variance)
+            matrix -= jnp.where(variance > 0, overstated(matrix, gain, cut, coordinates), 0)
+        matrix += dropped_part(residuals, split, coordinates.metric)
     if data.family is GAUSSIAN:
         is_exact = split.variance <= 0
         noise = jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))

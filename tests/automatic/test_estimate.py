@@ -68,7 +68,9 @@ def test_a_result_that_did_not_converge_is_refused_and_nothing_is_written(comman
         lpa.estimate(offset, rank=2)
     with pytest.raises(ValueError, match="did not converge"):
         lpa.estimate(SAMPLES, lambda _: SimpleNamespace(matrix=TABLE, converged=False))
-    pandas.DataFrame(1e15 + TABLE, list("abc"), list("wxyz")).to_csv("table.csv")
+    pandas.DataFrame({"row": CELLS // 4, "column": CELLS % 4, "value": offset.response}).to_csv(
+        "table.csv", index=False
+    )
     message = command(
         "estimate", "table.csv", "--rank", 2, "--out", "out.csv", "--plot", "out.png", fails=True
     )

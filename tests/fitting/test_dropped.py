@@ -33,7 +33,7 @@ def test_the_dropped_part_is_the_ridge_regression_that_leaves_the_misfit_of_chan
         return part, np.sum((y - rows @ part) ** 2) + penalty * part @ part
 
     (part, to_leave), least = once(found, lpa.Samples(arms, index, y)), ridge(0)[1]
-    assert to_leave == pytest.approx(12 * least / (200 - 12))
+    assert to_leave == pytest.approx((12 - 2) * least / (200 - 12))
     penalty = scipy.optimize.brentq(lambda each: ridge(each)[1] - least - to_leave, 0, 1e3)
     assert_allclose(part.ravel(), ridge(penalty)[0], atol=1e-6)
 

@@ -1,0 +1,29 @@
+"""Shrinking the directions that a cut only just kept.
+
+Noise inflates a weak singular value, and so does choosing it for being large. Left as it is, it can err more
+than least squares over all matrices does. A clear direction is not touched.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax.fitting.coordinates import Coordinates
+from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.evidence import nonzero
+
+# A gain is a fall in the misfit, in units of σ². These are gains for each parameter of one direction.
+THRESHOLD = 2.5
+"""About the gain from which a direction is kept."""
+_CLEAR = 25.0
+_MOST_SHRINKAGE = 0.3
+"""The share that a direction loses at the threshold. It falls with the reciprocal of the gain."""
+
+
+def overstated(matrix: Array, gain: Array, cut: Cut, coordinates: Coordinates) -> Array:
+    """What to take from the cut's `matrix`, whose directions together have this `gain`."""
+    u, s, v = coordinates.triplets(matrix, cut)
+    sizes = (s > 0) * (len(u) + len(v) - 1 - 2 * jnp.arange(len(s), dtype=s.dtype))
+    parameters = cut.parameters * sizes / nonzero(sizes.sum())
+    gains = jnp.maximum(gain * s**2 / nonzero(jnp.sum(s**2) * parameters), THRESHOLD)
+    shares = _MOST_SHRINKAGE * jnp.maximum(_CLEAR / gains - 1, 0) / (_CLEAR / THRESHOLD - 1)
+    return coordinates.restored((u * s * jnp.where(cut.shrunk, 0, shares)) @ v.T)
