@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from lpa_jax.cli import runtime
 from lpa_jax.cli.options import FAMILIES, Force, Json, Lowest, Overlap, Seed, Top, checked_family, reads_files
-from lpa_jax.cli.output import DISAGREEMENT, note, note_unused, number, print_table
+from lpa_jax.cli.output import note, note_unused, number, print_table
 from lpa_jax.cli.saving import checked_output
 from lpa_jax.cli.sizes import refuse_oversized
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from lpa_jax.tables.belief import Posterior
 
 _TOP = 40
+_DISAGREEMENT = "Its Markov chains disagree; measure more cells, or try another --seed."
+_UNRESOLVED = "The values differ only in their last digits; subtract their common level."
 
 
 @reads_files
@@ -155,20 +157,23 @@ def _candidates(
 def _posterior_and_notes(
     seed: int, listing: "Listing", screen: "Screen", family: str
 ) -> tuple["Posterior", list[str]]:
-    """The posterior of the table, and the notes for the user."""
+    """The posterior of the table, and the notes for the user. One that did not converge is refused."""
     import jax
     import numpy as np
 
     from lpa_jax.automatic.remarks import remarks_on
     from lpa_jax.estimators.trials import with_trials
     from lpa_jax.io.measurements import as_rates, measurements_in
+    from lpa_jax.status import Status, status_of
     from lpa_jax.tables.posterior import posterior_of_trials
 
     read = measurements_in(listing, screen.arms)
     samples, trials = with_trials(as_rates(read), family, read.trials)
     belief = posterior_of_trials(jax.random.key(seed), samples, trials, tuple(screen.features))
-    remarks = remarks_on(np.ravel(belief.predict()), samples, trials, rank=None)
-    return belief, [*remarks, *[DISAGREEMENT] * (not belief.converged)]
+    if not belief.converged:
+        cause = _UNRESOLVED if status_of(belief) == Status.UNRESOLVED else _DISAGREEMENT
+        raise ValueError(f"The posterior did not converge, so no batch is proposed. {cause}")
+    return belief, list(remarks_on(np.ravel(belief.predict()), samples, trials, rank=None))
 
 
 def _proposed(

@@ -20,11 +20,13 @@ class Posterior:
         matrix: The posterior mean, shape (d1, d2). For clicks and counts it is on the link scale, and it
             fades to the pooled rate where chance could have made the pattern. Intervals and draws still allow
             for differences that are too small to show.
-        noise: The standard deviation of a measurement around its cell's mean. Where no cell is measured
-            twice, it includes whatever is peculiar to single cells. Where rows or columns are on different
-            scales, it is that of the smallest. For clicks and counts, that of one trial, as the rates imply.
-        converged: Whether the chains agree: the split R̂ is below 1.1 for the typical cell. It is also false
-            if the dtype cannot resolve the responses. The intervals of chains that disagree span them all.
+        noise: The standard deviation of a measurement around its cell's mean, pooled over the cells. Where no
+            cell is measured twice, it includes most of what is peculiar to single cells. Where rows or
+            columns are on different scales, it is that of the smallest. For clicks and counts, that of one
+            trial, as the rates imply.
+        converged: Whether the chains agree: the split R̂ is below 1.1 for the typical cell. Until they do,
+            they run on, for up to 63 times their first length. It is also false if the dtype cannot resolve
+            the responses. The intervals of chains that disagree span them all.
         counts: How many measurements each cell has, shape (d1, d2).
         status: The cause of a false `converged`, as a `Status` code.
 
@@ -44,7 +46,7 @@ class Posterior:
     _draws: Draws
     _scales: Scales
     _variance: Array
-    """The noise variance of a typical measurement, on the scale of the draws."""
+    """The noise variance of a measurement, on the scale of the draws: of each cell, or a typical one."""
     _family: Family = GAUSSIAN
     status: Array | None = None
 

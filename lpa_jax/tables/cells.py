@@ -6,19 +6,28 @@ import numpy as np
 from jax import Array
 
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.tables.measured import below_one, measured
+from lpa_jax.tables.measured import Measured, below_one, measured
 from lpa_jax.tables.scales import Scales, in_scales, line_scales
+from lpa_jax.tables.unevenness import relative_variances
 
 
 class Cells(NamedTuple):
     """The sufficient statistics of the standardised responses y, which have mean 0 and variance 1."""
 
-    counts: Array
-    """Shape (d1, d2)."""
+    weights: Array
+    """How many measurements of the pooled noise each cell's mean is worth, shape (d1, d2)."""
     sums: Array
-    """Shape (d1, d2)."""
+    """Each cell's mean times its weight, shape (d1, d2)."""
     squares: Array
-    """The sum of y² over all measurements."""
+    """The weighted sum of the squares of the cells' means."""
+    scatter: Array | float = 0.0
+    """The sum of squares of the measurements around their cells' means."""
+    repeats: Array | float = 0.0
+    """The degrees of freedom of `scatter`."""
+    counts: Array | None = None
+    """How many measurements each cell has, shape (d1, d2)."""
+    variances: Array | None = None
+    """Each cell's noise variance over the pooled one, shape (d1, d2)."""
 
 
 def cells_of(samples: Samples) -> tuple[Cells, Scales]:
@@ -34,9 +43,19 @@ def cells_of(samples: Samples) -> tuple[Cells, Scales]:
         data = in_scales(data, lines)
     level, sd = data.moments()
     y = xp.where(data.live & varies, data.values - level, 0) / xp.where(varies, sd, 1)
-    cells = data.table(1), data.table(y), xp.sum(y**2)
+    cells = _statistics(data._replace(values=y))
     scales = largest * (lines.level + lines.unit * level), largest * lines.unit * sd * varies
     return (
         Cells(*(xp.asarray(part, dtype) for part in cells)),
         Scales(*(xp.broadcast_to(xp.asarray(part, dtype), data.shape) for part in scales)),
     )
+
+
+def _statistics(data: Measured) -> Cells:
+    xp, counts = data.xp, data.table(1)
+    means, repeats = data.table(data.values) / xp.maximum(counts, 1), xp.maximum(counts - 1, 0)
+    scatter = data.table((data.values - means.ravel()[data.cell]) ** 2)
+    variances = relative_variances(xp, scatter, repeats)
+    weights = counts / variances
+    sums = weights * means
+    return Cells(weights, sums, xp.sum(sums * means), scatter.sum(), repeats.sum(), counts, variances)

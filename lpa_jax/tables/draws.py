@@ -18,20 +18,30 @@ For a matrix product, a TPU would pad its small factors many times over.
 
 @record
 class CellEffects:
-    """The effects of single cells of clicks or counts. They are not stored, but drawn from a fixed key."""
+    """The effects of single cells. They are not stored, but drawn from a fixed key."""
 
     sites: Sites
     variances: Array
-    """Shape (S,)."""
+    """Shape (S,), or () if all draws share one."""
     key: Array
     """A `stream_key`."""
+    spurious: Array | None = None
+    """The part of each variance that is overdispersion, and no effect of the cell. Shape (S,)."""
 
-    def added(self, smooth: Array, number: Array, cells: Array) -> Array:
-        """Add the effects of these cells in the draws `number` to `smooth`, which is η without them."""
-        sites = Sites(*(table.ravel()[cells] for table in self.sites))
-        mean, sd = sites.given(smooth, self.variances[number])
-        words = _random.threefry(self.key, number.astype(jnp.uint32), cells.astype(jnp.uint32))
-        return mean + sd * _random.normal(list(words), mean.dtype)
+    def given(self, smooth: Array, number: Array, cells: Array | None = None) -> tuple[Array, Array]:
+        """The mean and the standard deviation of these cells, or all, given `smooth` in draws `number`."""
+        sites = self.sites if cells is None else Sites(*(table.ravel()[cells] for table in self.sites))
+        variance = self.variances[number] if self.variances.ndim else self.variances
+        return sites.given(smooth, variance, 0 if self.spurious is None else self.spurious[number])
+
+    def added(self, smooth: Array, number: Array, cells: Array | None = None) -> Array:
+        """Add the effects of these cells, or of all, in the draws `number` to `smooth`, which lacks them."""
+        mean, sd = self.given(smooth, number, cells)
+        cells = jnp.arange(smooth.size).reshape(smooth.shape) if cells is None else cells
+        # Two successive draws have opposite deviations, so that the mean of all is exact.
+        pair, is_second = jnp.divmod(number, 2)
+        words = _random.threefry(self.key, pair.astype(jnp.uint32), cells.astype(jnp.uint32))
+        return mean + jnp.where(is_second, -sd, sd) * _random.normal(list(words), mean.dtype)
 
 
 @record
@@ -55,15 +65,16 @@ class Draws:
         smooth = self._smooth(number)
         if self.effects is None:
             return smooth
-        return self.effects.added(smooth, jnp.asarray(number), jnp.arange(smooth.size).reshape(smooth.shape))
+        return self.effects.added(smooth, jnp.asarray(number))
 
     def mean(self) -> Array:
-        if (effects := self.effects) is None:
+        if (effects := self.effects) is None or not effects.variances.ndim:
             low_rank = jnp.tensordot(self.left, self.right, ((0, 1), (0, 1))) / len(self)
-            return low_rank + self._kernel_term(self.coefficients.mean(axis=0))
+            smooth = low_rank + self._kernel_term(self.coefficients.mean(axis=0))
+            return smooth if effects is None else effects.sites.given(smooth, effects.variances)[0]
 
         def step(number: Array, mean: Array) -> Array:
-            own = effects.sites.given(self._smooth(number), effects.variances[number])[0]
+            own = effects.given(self._smooth(number), number)[0]
             return mean + (own - mean) / (number + 1).astype(mean.dtype)
 
         return lax.fori_loop(jnp.int32(0), len(self), step, jnp.zeros_like(effects.sites.centre))

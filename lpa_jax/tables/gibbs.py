@@ -1,8 +1,11 @@
-"""One sweep of the Gibbs sampler for `y = a_i + b_j + <u_i, v_j> + kernel term + noise`.
+"""One sweep of the Gibbs sampler for `y = a_i + b_j + <u_i, v_j> + kernel term + cell effect + noise`.
 
 A side is the rows or the columns, and a line is one row or column. A side's parameters have shape (1 + width,
 lines): first the effect, then the factors. Each is Gaussian around a function of the features, and every
 variance is sampled too.
+
+The cell effects hold what the factors leave out. They are integrated out, and for that their variance is
+taken to fall with a cell's weight as the noise's does. So all chains and all sweeps share one table of weights.
 """
 
 from typing import NamedTuple
@@ -16,8 +19,19 @@ from lpa_jax.tables.cells import Cells
 from lpa_jax.tables.features import Span
 from lpa_jax.tables.kernel import Term
 
-_EFFECT_PRIOR, _FACTOR_PRIOR, _NOISE_PRIOR = 0.02, 0.25, 0.05
-"""A priori, each variance is its constant here divided by a χ² with one degree of freedom."""
+_EFFECT_SCALE, _FACTOR_SCALE = 0.02, 0.25
+"""A priori, the variance of an effect or a factor is its scale divided by a χ² with one degree of freedom."""
+_FACTOR_DEGREES = 10
+"""For Gaussian values the factors' scale is learned. A priori it is a χ² of these degrees, scaled."""
+_NOISE_DEGREES = 10
+"""A priori, the noise variance is the ratio of two χ² of these degrees: about the variance of the responses.
+
+With no cell repeated, the factors can fit any noise. So it is taken for small only where the data show it.
+"""
+_NOISE_FLOOR = 0.01
+"""This is added to the residual sum of squares, so that the chains move in a table without noise."""
+_ODDS = np.geomspace(1e-4, 1e5, 256)
+"""The values that `State.odds` may take."""
 _AMPLITUDES = np.geomspace(1e-4, 4, 24)
 """The values that the prior variance of the features' coefficients may take, all equally likely."""
 
@@ -43,40 +57,72 @@ class State(NamedTuple):
     coefficients: Array
     """The coefficients of the kernel term."""
     noise: Array
-    """The noise variance σ²."""
+    """The variance of a cell's mean of unit weight around the table: the noise and the cell effect."""
+    odds: Array | float = 0.0
+    """The cell effects' part of that variance, over the rest."""
 
 
 def start(key: Array, model: Model, width: int) -> State:
-    dtype = model.cells.counts.dtype
+    dtype = model.cells.weights.dtype
 
     def side(key: Array, lines: int) -> Side:
         parameters = 0.1 * jax.random.normal(key, (1 + width, lines), dtype)
         return Side(parameters, jnp.zeros_like(parameters), jnp.full(1 + width, 0.2, dtype))
 
-    rows, columns = map(side, jax.random.split(key), model.cells.counts.shape)
+    rows, columns = map(side, jax.random.split(key), model.cells.weights.shape)
     functions = 0 if model.term is None else len(model.term.information)
-    return State(rows, columns, jnp.zeros(functions, dtype), jnp.full((), 0.5, dtype))
+    return State(rows, columns, jnp.zeros(functions, dtype), jnp.full((), 0.5, dtype), jnp.zeros((), dtype))
 
 
 def sweep(key: Array, model: Model, state: State) -> State:
-    (counts, sums, squares), keys = model.cells, jax.random.split(key, 6)
+    (counts, sums, squares), keys = model.cells[:3], jax.random.split(key, 7)
     coefficients = state.coefficients
     if model.term is not None:
         left, right = factors(state)
         residuals = sums - counts * (left.T @ right)
-        coefficients = _kernel_coefficients(keys[0], model.term, residuals, state.noise)
+        coefficients = _kernel_coefficients(keys[6], model.term, residuals, state.noise)
         table = model.term.table(coefficients)
         sums, squares = sums - counts * table, squares + jnp.sum(table * (counts * table - 2 * sums))
-    rows, columns, explained = _sides(keys[1:5], model, state, counts, sums)
+    rows, columns, explained = _sides(keys[:4], model, state, counts, sums, _factor_scale(keys[4], state))
     residual = jnp.maximum(squares - explained, 8 * jnp.finfo(squares.dtype).eps * squares)
-    noise = (_NOISE_PRIOR + residual) / _chi_square(keys[5], 1 + counts.sum())
-    return State(rows, columns, coefficients, noise)
+    dropped = _dropped_variance(rows, columns)
+    return State(
+        rows, columns, coefficients, *_draw_noise(keys[5], model.cells, residual, dropped, state.noise)
+    )
+
+
+def _dropped_variance(rows: Side, columns: Side) -> Array:
+    """A guess at a cell's variance beyond the factors: as many directions again, each like the weakest."""
+    width, lines = len(rows.variance) - 1, min(rows.parameters.shape[1], columns.parameters.shape[1])
+    return min(width, lines - width) * jnp.min(rows.variance[1:] * columns.variance[1:])
+
+
+def _draw_noise(
+    key: Array, cells: Cells, residual: Array, dropped: Array, last: Array
+) -> tuple[Array, Array]:
+    """Draw `State.noise` and `State.odds`, given the weighted squares of the cells' means around the table.
+
+    The odds are drawn first, with the variance integrated out. A priori they are log-logistic around what the
+    `dropped` variance gives. Only repeats can tell more. `last` is the last variance, which the prior's
+    numerator is drawn from.
+    """
+    keys, odds = jax.random.split(key, 3), jnp.asarray(_ODDS, last.dtype)
+    measured = jnp.sum(cells.weights > 0, dtype=last.dtype)
+    numerator = _chi_square(keys[0], jnp.full_like(last, 2 * _NOISE_DEGREES)) / (1 + 1 / last)
+    squares = _NOISE_FLOOR + numerator + residual + cells.scatter
+    degrees = _NOISE_DEGREES + measured + cells.repeats
+    median = dropped * cells.weights.sum() / measured / last
+    log_prior = jnp.log(odds) - 2 * jnp.log(odds + median)
+    evidence = cells.repeats * jnp.log1p(odds) - degrees * jnp.log1p(odds * cells.scatter / squares)
+    chosen = jax.random.choice(keys[1], odds, p=jax.nn.softmax(log_prior + evidence / 2))
+    return (squares + chosen * cells.scatter) / _chi_square(keys[2], degrees), chosen
 
 
 def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums: Array) -> State:
     """A sweep for cells of known precision `weights`, which replace the model's counts.
 
-    `sums` holds each cell's value times its weight.
+    `sums` holds each cell's value times its weight. The factors' scale is fixed, since the caller learns an
+    amplitude for the whole table.
     """
     keys, state = jax.random.split(key, 6), state._replace(noise=jnp.ones_like(state.noise))
     coefficients = state.coefficients
@@ -84,7 +130,7 @@ def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums:
         # The term's information is diagonal only under the model's own weights. So the data are augmented:
         # pseudo-measurements, drawn around the term's last value, fill each cell up to a multiple of those
         # weights.
-        (left, right), own = factors(state), model.cells.counts
+        (left, right), own = factors(state), model.cells.weights
         multiple = jnp.max(weights / jnp.where(own > 0, own, 1))
         lacking = jnp.maximum(multiple * own - weights, 0)
         pseudo_sums = lacking * model.term.table(coefficients)
@@ -92,19 +138,28 @@ def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums:
         residuals = sums - weights * (left.T @ right) + pseudo_sums
         coefficients = _kernel_coefficients(keys[0], model.term, residuals / multiple, 1 / multiple)
         sums -= weights * model.term.table(coefficients)
-    rows, columns, _ = _sides(keys[1:5], model, state, weights, sums)
-    return State(rows, columns, coefficients, state.noise)
+    rows, columns, _ = _sides(keys[1:5], model, state, weights, sums, _FACTOR_SCALE)
+    return state._replace(rows=rows, columns=columns, coefficients=coefficients)
 
 
-def _sides(keys: Array, model: Model, state: State, counts: Array, sums: Array) -> tuple[Side, Side, Array]:
+def _sides(
+    keys: Array, model: Model, state: State, counts: Array, sums: Array, scale: Array | float
+) -> tuple[Side, Side, Array]:
     """Draw the rows, the columns and their priors. Also returns the sum of squares that they explain."""
     rows, _ = _draw_side(keys[0], state.rows, state.columns.parameters, counts.T, sums.T, state.noise)
     columns, explained = _draw_side(keys[1], state.columns, rows, counts, sums, state.noise)
     return (
-        _with_new_prior(keys[2], rows, state.rows.variance, model.spans[0]),
-        _with_new_prior(keys[3], columns, state.columns.variance, model.spans[1]),
+        _with_new_prior(keys[2], rows, state.rows.variance, scale, model.spans[0]),
+        _with_new_prior(keys[3], columns, state.columns.variance, scale, model.spans[1]),
         explained,
     )
+
+
+def _factor_scale(key: Array, state: State) -> Array:
+    """Draw the scale that the factors' variances share. It falls where the table needs few factors."""
+    variances = jnp.concatenate([state.rows.variance[1:], state.columns.variance[1:]])
+    degrees = jnp.asarray(_FACTOR_DEGREES + len(variances), variances.dtype)
+    return _chi_square(key, degrees) / (_FACTOR_DEGREES / _FACTOR_SCALE + jnp.sum(1 / variances))
 
 
 def table_of(model: Model, state: State) -> Array:
@@ -168,7 +223,9 @@ def _draw_gaussian(key: Array, precision: Array, shift: Array) -> Array:
     return lax.scan(substitute, independent, order, reverse=True)[0]
 
 
-def _with_new_prior(key: Array, parameters: Array, variance: Array, span: Span) -> Side:
+def _with_new_prior(
+    key: Array, parameters: Array, variance: Array, factor_scale: Array | float, span: Span
+) -> Side:
     """Draw the prior mean and the prior variance of one side's parameters, given those parameters."""
     (size, lines), keys = parameters.shape, jax.random.split(key, 3)
     precision = lines / variance + 1
@@ -182,7 +239,7 @@ def _with_new_prior(key: Array, parameters: Array, variance: Array, span: Span) 
             span.spectrum / variance[:, None],
         )
         mean += jax.vmap(draw_coefficients)(jax.random.split(keys[1], size), score, information) @ root.T
-    prior = np.array([_EFFECT_PRIOR] + [_FACTOR_PRIOR] * (size - 1), parameters.dtype)
+    prior = jnp.where(jnp.arange(size) == 0, _EFFECT_SCALE, factor_scale)
     chi_square = jnp.sum(jax.random.normal(keys[2], (size, lines + 1), level.dtype) ** 2, axis=1)
     return Side(parameters, mean, (prior + jnp.sum((parameters - mean) ** 2, axis=1)) / chi_square)
 

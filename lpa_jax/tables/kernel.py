@@ -56,7 +56,7 @@ class Term(NamedTuple):
 def applies(cells: Cells, sides: tuple[Features, Features]) -> bool:
     """Whether there are features, and the table is small enough for the kernel term."""
     informed = any(side.values.size for side in sides)
-    return informed and cells.counts.size <= _MAX_CELLS and max(cells.counts.shape) <= _MAX_LINES
+    return informed and cells.weights.size <= _MAX_CELLS and max(cells.weights.shape) <= _MAX_LINES
 
 
 def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[Term, tuple[Span, Span]]:
@@ -75,7 +75,7 @@ def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[T
         spectra.append(values[1])
         bases.append(vectors[1])
     strength, pairs = lax.top_k(
-        jnp.outer(spectra[0], spectra[1]).ravel(), min(_EIGENFUNCTIONS, cells.counts.size)
+        jnp.outer(spectra[0], spectra[1]).ravel(), min(_EIGENFUNCTIONS, cells.weights.size)
     )
     first, second = jnp.divmod(pairs, len(spectra[1]))
     rows, columns = bases[0][:, first] * jnp.sqrt(strength), bases[1][:, second]
@@ -84,7 +84,7 @@ def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[T
         functions = rows[cell // len(columns)] * columns[cell % len(columns)]
         return lax.optimization_barrier(functions.T * (counts * live)) @ functions
 
-    counts = cells.counts.ravel()
+    counts = cells.weights.ravel()
     information, rotation = _eigenbasis(chunked_sum(gram, [jnp.arange(len(counts)), counts], len(strength)))
     return Term(rows, columns, jnp.maximum(information, 0), rotation), (spans[0], spans[1])
 
@@ -102,11 +102,11 @@ def _similarity(values: Array, scales: Array) -> Array:
 
 def _scales(key: Array, cells: Cells, sides: tuple[Features, Features]) -> list[tuple[Array, Array]]:
     """Each side's feature scales and `own` scale, found by Adam on the log marginal posterior."""
-    counts, dtype = cells.counts.ravel(), cells.counts.dtype
+    counts, dtype = cells.weights.ravel(), cells.weights.dtype
     order = (counts > 0) + jax.random.uniform(key, counts.shape, dtype) / 2
     chosen = lax.top_k(order, min(_TRAINING_CELLS, len(counts)))[1]
     seen, repeats = counts[chosen] > 0, jnp.where(counts[chosen] > 0, counts[chosen], 1)
-    means, lines = cells.sums.ravel()[chosen] / repeats, jnp.divmod(chosen, cells.counts.shape[1])
+    means, lines = cells.sums.ravel()[chosen] / repeats, jnp.divmod(chosen, cells.weights.shape[1])
     values = jnp.concatenate([side.values[line] for side, line in zip(sides, lines, strict=True)], axis=1)
 
     def scales(logs: list[dict[str, Array]]) -> list[tuple[Array, Array]]:

@@ -27,14 +27,18 @@ def posterior(
 ) -> Posterior:
     """A Bayesian low-rank model of a partly filled table. It has nothing to tune.
 
-    A cell's mean is `a_i + b_j + <u_i, v_j>`, of rank at most 10. A row's `(a_i, u_i)` is Gaussian around a
-    function of its features, and likewise a column's, so features inform the cells without confining them.
-    With features, a table of up to 131,072 cells and 2,048 lines a side gets a Gaussian process on top. Four
-    Gibbs chains learn every variance. Their cost depends on the table's size, and not on the measurements.
+    A cell's mean is `a_i + b_j + <u_i, v_j>`, of rank at most 10, plus an effect of its own for what that
+    leaves out. A row's `(a_i, u_i)` is Gaussian around a function of its features, and likewise a column's,
+    so features inform the cells without confining them. With features, a table of up to 131,072 cells and
+    2,048 lines a side gets a Gaussian process on top. Four Gibbs chains learn every variance, and run until
+    they agree. A sweep's cost depends on the table's size, and not on the measurements.
 
-    A row or a column on a very different scale from the rest is standardised by itself. For clicks and counts
-    the model is that of the log-odds or the log rate, with an effect of each single cell added, and it
-    shrinks to the pooled rate where the cells show no more than chance.
+    Where repeats show that the noise differs between rows, columns or cells, each cell is weighted by its
+    own. A row or a column on a very different scale from the rest is standardised by itself.
+
+    For clicks and counts the model is that of the log-odds or the log rate, and it shrinks to the pooled rate
+    where the cells show no more than chance. Repeated measurements of a cell show how overdispersed they
+    are. Without repeats, the intervals allow that what sets a single cell apart may be overdispersion.
 
     Args:
         key: Random key.

@@ -83,7 +83,7 @@ def _propose(key: Array, belief: Posterior, available: Any, sign: float, size: i
         if goal == "best"
         else _map(key, draws, noise, priority, size)
     )
-    return jnp.where(jnp.isfinite(noise), chosen, -1).astype(jnp.int32)
+    return jnp.where(jnp.isfinite(noise).all(), chosen, -1).astype(jnp.int32)
 
 
 def _take_best(priority: Array, scores: Array) -> tuple[Array, Array]:
@@ -111,6 +111,7 @@ def _map(key: Array, draws: Draws, noise: Array, priority: Array, size: int) -> 
     """Greedy A-optimal choices, for a Gaussian with the covariance of the draws."""
     tie_breaks = jax.random.uniform(key, priority.shape, noise.dtype) / 2
     pool = lax.top_k(priority + tie_breaks, min(len(priority), max(_MAX_POOL, size)))[1]
+    noise = jnp.broadcast_to(noise.ravel(), priority.shape)[pool]
     targets = lax.top_k(tie_breaks, min(len(priority), _MAX_POOL))[1]
     candidates, target_deviations = (
         (x - x.mean(axis=0)) / len(draws) ** 0.5 for x in map(draws.at, (pool, targets))
@@ -123,7 +124,7 @@ def _map(key: Array, draws: Draws, noise: Array, priority: Array, size: int) -> 
         variance = jnp.sum(own**2, axis=0) + noise
         priority, at = _take_best(priority, jnp.sum(own * projected, axis=0) / variance)
         # Conditioning multiplies the deviations by I − step·u uᵀ.
-        u, image, step = own[:, at], projected[:, at], 1 / (variance[at] + jnp.sqrt(noise * variance[at]))
+        u, image, step = own[:, at], projected[:, at], 1 / (variance[at] + jnp.sqrt(noise[at] * variance[at]))
         shares = step * (u @ own)
         projected -= jnp.outer(image, shares * (2 - step * (u @ u)))
         projected -= step * jnp.outer(u, u @ projected)

@@ -40,10 +40,16 @@ class Sites(NamedTuple):
         """The precision of `centre` around the table, where cell effects have this variance."""
         return self.precision / (1 + self.precision * variance)
 
-    def given(self, table: Array, variance: Array) -> tuple[Array, Array]:
-        """The mean and the standard deviation of η, given all of it but the cell effect."""
-        mean = table + variance * self.weights(variance) * (self.centre - table)
-        return mean, jnp.sqrt(variance / (1 + self.precision * variance))
+    def given(self, table: Array, variance: Array, spurious: Array | float = 0) -> tuple[Array, Array]:
+        """The mean and the standard deviation of η, given all of it but the cell effect.
+
+        Of the effects' variance, the part `spurious` belongs to the measurements and not to η. That is only a
+        doubt, so it never lowers the standard deviation.
+        """
+        real, weights = variance - spurious, self.weights(variance)
+        mean = table + real * weights * (self.centre - table)
+        spread = jnp.maximum(real * (1 + self.precision * spurious), variance)
+        return mean, jnp.sqrt(spread / (1 + self.precision * variance))
 
 
 class State(NamedTuple):
@@ -82,7 +88,8 @@ def _sites_at(data: Events, eta: Array) -> Sites:
     """The sites of one step of Fisher scoring from η."""
     precision = data.trials * data.family.slope(eta)
     excess = data.events - data.trials * data.family.mean(eta)
-    return Sites(precision, eta + excess / jnp.where(precision > 0, precision, 1))
+    centre = eta + excess / jnp.where(precision > 0, precision, 1)
+    return Sites(precision / data.inflation(data.family.mean(eta)), centre)
 
 
 def sweep(key: Array, data: Events, model: gibbs.Model, state: State) -> State:
@@ -156,8 +163,11 @@ def _updated_sites(data: Events, sites: Sites, mean: Array, sd: Array) -> Sites:
     # Gauss-Hermite quadrature with three nodes.
     nodes, shares = np.array([-(3**0.5), 0, 3**0.5], mean.dtype), np.array([1, 4, 1], mean.dtype) / 6
     eta = jnp.clip(mean + nodes[:, None, None] * sd, *_ETA_RANGE)
-    slope, rate = (jnp.tensordot(shares, f(eta), 1) for f in (data.family.slope, data.family.mean))
-    fresh, excess = data.trials * slope, data.events - data.trials * rate
+    rate = data.family.mean(eta)
+    fresh, excess = (
+        jnp.tensordot(shares, term / data.inflation(rate), 1)
+        for term in (data.trials * data.family.slope(eta), data.events - data.trials * rate)
+    )
     precision = _DAMPING * sites.precision + (1 - _DAMPING) * fresh
     score = (1 - _DAMPING) * (fresh * (mean - sites.centre) + excess)
     return Sites(precision, sites.centre + score / jnp.where(precision > 0, precision, 1))
