@@ -5,7 +5,7 @@ lines): first the effect, then the factors. Each is Gaussian around a function o
 variance is sampled too.
 
 The cell effects hold what the factors leave out. They are integrated out, and for that their variance is
-taken to fall with a cell's weight as the noise's does. So all chains and all sweeps share one table of weights.
+taken to fall with a cell's weight as the noise's does. So all chains and all sweeps share their weights.
 """
 
 from typing import NamedTuple
@@ -22,11 +22,12 @@ from lpa_jax.tables.kernel import Term
 _EFFECT_SCALE, _FACTOR_SCALE = 0.02, 0.25
 """A priori, the variance of an effect or a factor is its scale divided by a χ² with one degree of freedom."""
 _FACTOR_DEGREES = 10
-"""For Gaussian values the factors' scale is learned. A priori it is a χ² of these degrees, scaled."""
+"""The factors' scale is learned. A priori it is a multiple of a χ² of these degrees, with the mean above."""
 _NOISE_DEGREES = 10
 """A priori, the noise variance is the ratio of two χ² of these degrees: about the variance of the responses.
 
 With no cell repeated, the factors can fit any noise. So it is taken for small only where the data show it.
+The prior only stands in for repeats: each one takes a degree from it, down to one.
 """
 _NOISE_FLOOR = 0.01
 """This is added to the residual sum of squares, so that the chains move in a table without noise."""
@@ -83,7 +84,7 @@ def sweep(key: Array, model: Model, state: State) -> State:
         coefficients = _kernel_coefficients(keys[6], model.term, residuals, state.noise)
         table = model.term.table(coefficients)
         sums, squares = sums - counts * table, squares + jnp.sum(table * (counts * table - 2 * sums))
-    rows, columns, explained = _sides(keys[:4], model, state, counts, sums, _factor_scale(keys[4], state))
+    rows, columns, explained = _sides(keys[:5], model, state, counts, sums)
     residual = jnp.maximum(squares - explained, 8 * jnp.finfo(squares.dtype).eps * squares)
     dropped = _dropped_variance(rows, columns)
     return State(
@@ -108,9 +109,10 @@ def _draw_noise(
     """
     keys, odds = jax.random.split(key, 3), jnp.asarray(_ODDS, last.dtype)
     measured = jnp.sum(cells.weights > 0, dtype=last.dtype)
-    numerator = _chi_square(keys[0], jnp.full_like(last, 2 * _NOISE_DEGREES)) / (1 + 1 / last)
+    prior_degrees = jnp.maximum(_NOISE_DEGREES - cells.repeats, jnp.ones_like(last))
+    numerator = _chi_square(keys[0], 2 * prior_degrees) / (1 + 1 / last)
     squares = _NOISE_FLOOR + numerator + residual + cells.scatter
-    degrees = _NOISE_DEGREES + measured + cells.repeats
+    degrees = prior_degrees + measured + cells.repeats
     median = dropped * cells.weights.sum() / measured / last
     log_prior = jnp.log(odds) - 2 * jnp.log(odds + median)
     evidence = cells.repeats * jnp.log1p(odds) - degrees * jnp.log1p(odds * cells.scatter / squares)
@@ -121,10 +123,9 @@ def _draw_noise(
 def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums: Array) -> State:
     """A sweep for cells of known precision `weights`, which replace the model's counts.
 
-    `sums` holds each cell's value times its weight. The factors' scale is fixed, since the caller learns an
-    amplitude for the whole table.
+    `sums` holds each cell's value times its weight.
     """
-    keys, state = jax.random.split(key, 6), state._replace(noise=jnp.ones_like(state.noise))
+    keys, state = jax.random.split(key, 7), state._replace(noise=jnp.ones_like(state.noise))
     coefficients = state.coefficients
     if model.term is not None:
         # The term's information is diagonal only under the model's own weights. So the data are augmented:
@@ -136,18 +137,17 @@ def weighted_sweep(key: Array, model: Model, state: State, weights: Array, sums:
         pseudo_sums = lacking * model.term.table(coefficients)
         pseudo_sums += jnp.sqrt(lacking) * jax.random.normal(keys[5], own.shape, own.dtype)
         residuals = sums - weights * (left.T @ right) + pseudo_sums
-        coefficients = _kernel_coefficients(keys[0], model.term, residuals / multiple, 1 / multiple)
+        coefficients = _kernel_coefficients(keys[6], model.term, residuals / multiple, 1 / multiple)
         sums -= weights * model.term.table(coefficients)
-    rows, columns, _ = _sides(keys[1:5], model, state, weights, sums, _FACTOR_SCALE)
+    rows, columns, _ = _sides(keys[:5], model, state, weights, sums)
     return state._replace(rows=rows, columns=columns, coefficients=coefficients)
 
 
-def _sides(
-    keys: Array, model: Model, state: State, counts: Array, sums: Array, scale: Array | float
-) -> tuple[Side, Side, Array]:
+def _sides(keys: Array, model: Model, state: State, counts: Array, sums: Array) -> tuple[Side, Side, Array]:
     """Draw the rows, the columns and their priors. Also returns the sum of squares that they explain."""
     rows, _ = _draw_side(keys[0], state.rows, state.columns.parameters, counts.T, sums.T, state.noise)
     columns, explained = _draw_side(keys[1], state.columns, rows, counts, sums, state.noise)
+    scale = _factor_scale(keys[4], state)
     return (
         _with_new_prior(keys[2], rows, state.rows.variance, scale, model.spans[0]),
         _with_new_prior(keys[3], columns, state.columns.variance, scale, model.spans[1]),
@@ -223,9 +223,7 @@ def _draw_gaussian(key: Array, precision: Array, shift: Array) -> Array:
     return lax.scan(substitute, independent, order, reverse=True)[0]
 
 
-def _with_new_prior(
-    key: Array, parameters: Array, variance: Array, factor_scale: Array | float, span: Span
-) -> Side:
+def _with_new_prior(key: Array, parameters: Array, variance: Array, factor_scale: Array, span: Span) -> Side:
     """Draw the prior mean and the prior variance of one side's parameters, given those parameters."""
     (size, lines), keys = parameters.shape, jax.random.split(key, 3)
     precision = lines / variance + 1

@@ -12,6 +12,8 @@ import scipy.special
 
 _PRIOR_DEGREES = np.geomspace(1024, 1, 11)
 """How many repeats the prior of a factor may be worth. The more, the more even the noise."""
+_LEAST_EVIDENCE = 2.0
+"""The noise is taken for even, unless a prior explains the repeats better by this much log-likelihood."""
 _LEAST_VARIANCE = 1e-3
 """Repeats may agree exactly, as failed reactions do. No cell is taken for quieter than this."""
 
@@ -21,23 +23,21 @@ def relative_variances(xp: Any, scatter: Any, repeats: Any) -> Any:
 
     `scatter` is each cell's sum of squares around its own mean, and `repeats` its degrees of freedom.
     """
-    varies = scatter.sum() > 0
+    variances, varies = xp.ones_like(scatter), scatter.sum() > 0
     if xp is np and not varies:
-        return np.ones_like(scatter)
-    pooled = xp.where(varies, scatter.sum() / xp.maximum(repeats.sum(), 1), 1)
-    scatter = scatter / pooled
-    variances = xp.ones_like(scatter)
+        return variances
+    scatter = scatter * repeats.sum() / xp.where(varies, scatter.sum(), 1)
     for along in (1, 0):
         lines = (table.sum(axis=along, keepdims=True) for table in (scatter / variances, repeats))
         variances = variances * _factors(xp, *lines)[0]
-    own, degrees = _factors(xp, scatter / variances, repeats)
+    own, error = _factors(xp, scatter / variances, repeats)
     # A few repeats often make a noisy cell look quiet, so its factor is raised by half its standard error.
-    variances = variances * own * (1 + xp.sqrt(2 / degrees) / 2)
+    variances = variances * own * (1 + error / 2)
     return xp.where(varies, xp.maximum(variances, _LEAST_VARIANCE), 1)
 
 
 def _factors(xp: Any, scatter: Any, repeats: Any) -> tuple[Any, Any]:
-    """Each group's posterior mean factor, and how many repeats that is worth.
+    """Each group's posterior mean factor, and its relative standard error.
 
     The prior is the one with the highest marginal likelihood.
     """
@@ -49,5 +49,7 @@ def _factors(xp: Any, scatter: Any, repeats: Any) -> tuple[Any, Any]:
     shape = rate + 1
     evidence = log_gamma(shape + half) - log_gamma(shape) - half * xp.log(rate)
     evidence -= (shape + half) * xp.log1p(squares / rate)
-    degrees = candidates[xp.argmax(evidence.sum(axis=1))]
-    return (degrees + scatter) / (degrees + repeats), degrees + repeats
+    gains = xp.sum(evidence + squares, axis=1)  # Even noise has the log-likelihood −squares.
+    degrees, is_uneven = candidates[xp.argmax(gains)], gains.max() > _LEAST_EVIDENCE
+    factors = xp.where(is_uneven, (degrees + scatter) / (degrees + repeats), 1)
+    return factors, is_uneven * xp.sqrt(2 / (degrees + repeats))

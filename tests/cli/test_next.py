@@ -4,6 +4,7 @@ import itertools
 import json
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas
@@ -138,3 +139,16 @@ def test_posterior_is_an_estimator_in_studies(command):
     )
     command("run", "s.toml", "--out", "out")
     assert lpa.load_results("out").value.max() < 0.12
+
+
+@pytest.mark.parametrize(
+    ("status", "cause"),
+    [(lpa.Status.CHAINS_DISAGREE, "chains disagree"), (lpa.Status.UNRESOLVED, "last digits")],
+)
+def test_a_posterior_that_did_not_converge_proposes_and_writes_nothing(status, cause, command, monkeypatch):
+    belief = SimpleNamespace(converged=False, status=status)
+    monkeypatch.setattr("lpa_jax.tables.posterior.posterior_of_trials", lambda *_: belief)
+    FULL.assign(**{"yield": FULL["yield"].where(FULL.index % 2 == 0)}).to_csv("table.csv", index=False)
+    message = command("next", "table.csv", *COLUMNS, "--out", "1.csv", "--plot", "p.png", fails=True)
+    assert "did not converge" in message and cause in message
+    assert [path.name for path in Path().iterdir()] == ["table.csv"]

@@ -16,5 +16,7 @@ def test_cells_hold_the_sums_of_the_standardised_responses_and_the_scales_undo_t
     assert_allclose(cells.counts.ravel(), np.bincount(index, minlength=48))
     assert_allclose(cells.sums.ravel(), np.bincount(index, y, 48), atol=1e-12)
     assert_allclose(
-        [cells.squares, scales.level[2, 1], scales.unit[2, 1]], [90, response.mean(), response.std()]
+        [cells.squares + cells.scatter, scales.level[2, 1], scales.unit[2, 1]],
+        [90, response.mean(), response.std()],
     )
+    assert cells.repeats == 90 - len(set(index))

@@ -79,7 +79,13 @@ def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(r
         1.0 * rng.integers(20, 40, (6, 4)),
     )
     truth = (rows * [0.5, -0.3]) @ columns.T + np.outer(rng.normal(size=6), rng.normal(size=4)) / 2
-    cells = Cells(counts, counts * truth, np.sum(counts * (truth**2 + 0.09)))
+    cells = Cells(
+        counts,
+        counts * truth,
+        np.sum(counts * truth**2 + 0.09),
+        0.09 * np.sum(counts - 1),
+        np.sum(counts - 1),
+    )
     functions = (rows[:, None] * columns).reshape(24, 2)
     values, vectors = np.linalg.eigh(functions.T * counts.ravel() @ functions)
     term = kernel.Term(rows, columns, values, vectors * np.sign(vectors[0]))
@@ -87,7 +93,10 @@ def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(r
     model = gibbs.Model(cells, [Span(each / np.linalg.norm(each), np.array([3.0])) for each in centred], term)
 
     def step(state, key):
-        return (state := gibbs.sweep(key, model, state)), (gibbs.table_of(model, state), state.noise)
+        return (state := gibbs.sweep(key, model, state)), (
+            gibbs.table_of(model, state),
+            state.noise / (1 + state.odds),
+        )
 
     tables, noise = jax.jit(lambda keys: jax.lax.scan(step, gibbs.start(KEY, model, 2), keys)[1])(
         jax.random.split(KEY, 60)
@@ -102,9 +111,17 @@ def test_a_precision_that_rounding_has_made_singular_gives_draws_of_a_finite_var
     assert np.var(draws[1]) == pytest.approx(1 / (16 * EPS * 9), rel=0.1)
 
 
-def test_an_exact_fit_leaves_the_noise_its_prior_and_the_rounding_error_of_the_squares(monkeypatch):
-    monkeypatch.setattr(gibbs, "_sides", lambda keys, model, *_: (None, None, model.cells.squares))
-    monkeypatch.setattr(gibbs, "_chi_square", lambda key, degrees: degrees)
+def test_an_exact_fit_leaves_the_noise_the_rounding_error_of_the_squares(monkeypatch):
+    monkeypatch.setattr(gibbs, "_sides", lambda keys, model, state, *_: (*state[:2], model.cells.squares))
+    monkeypatch.setattr(gibbs, "_draw_noise", lambda key, cells, residual, *_: (residual, 0.0))
     model = gibbs.Model(Cells(np.full((2, 3), 4.0), None, np.float64(1e15)), None, None)
-    noise = once(gibbs.sweep, KEY, model, gibbs.State(None, None, None, None)).noise
-    assert noise == pytest.approx((0.05 + 8 * EPS * 1e15) / 25)
+    noise = once(lambda key, model: gibbs.sweep(key, model, gibbs.start(key, model, 2)).noise, KEY, model)
+    assert noise == pytest.approx(8 * EPS * 1e15)
+
+
+@pytest.mark.parametrize(("between", "odds"), [(0.5, 0), (2.0, 3)])
+def test_repeats_tell_the_noise_from_the_effects_of_cells(between, odds):
+    cells = Cells(np.full((100, 200), 3.0), None, None, 0.5 * 40_000, 40_000.0)
+    draw = jax.vmap(lambda key: gibbs._draw_noise(key, cells, between * 20_000, 0.01, np.float64(1)))
+    found = np.mean(once(draw, jax.random.split(KEY, 50)), axis=1)
+    assert_allclose(found, [between, odds], rtol=0.04, atol=0.02)

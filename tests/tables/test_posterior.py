@@ -42,6 +42,36 @@ def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover():
     assert np.mean(list(map(error, found))) < 0.2
 
 
+def covered(truth, index, response):
+    found = lpa.posterior(KEY, lpa.Samples(ARMS, index, response.astype("float32")))
+    assert found.converged
+    low, high = np.reshape(found.interval(), (2, -1))
+    return (low < truth) & (truth < high)
+
+
+def test_intervals_cover_the_measured_cells_where_none_is_repeated(rng):
+    inside = []
+    for _ in range(8):
+        truth, seen = (
+            0.7 * (rng.normal(size=(18, 1)) + rng.normal(size=13)).ravel(),
+            rng.permutation(234)[:40],
+        )
+        inside.append(covered(truth, seen, truth[seen] + rng.normal(size=40))[seen])
+    assert np.mean(inside) >= 0.9
+
+
+def test_intervals_cover_the_noisiest_rows(rng):
+    noise, index = np.repeat(np.where(np.arange(18) < 3, 1.5, 0.2), 13), np.tile(np.arange(234), 4)
+    truth = TRUTH.ravel()
+    inside = [covered(truth, index, rng.normal(truth[index], noise[index]))[noise > 1] for _ in range(20)]
+    assert np.mean(inside) >= 0.9
+
+
+def test_intervals_cover_a_table_of_full_rank_that_is_measured_precisely(rng):
+    truth, index = rng.normal(size=234), np.tile(np.arange(234), 3)
+    assert 0.92 < np.mean(covered(truth, index, rng.normal(truth[index], 0.02))) < 0.98
+
+
 def test_intervals_are_those_of_the_draws(belief):
     draws, (low, high) = belief.draw(KEY, 400), belief.interval(0.6827)
     assert_allclose(draws.mean(axis=0), belief.matrix, atol=1e-4)
@@ -75,14 +105,14 @@ def test_a_search_takes_distinct_free_cells_near_the_extreme(lowest, belief):
 def test_a_map_is_greedy_variance_reduction(belief):
     def drawn(belief):
         draws, noise = beliefs.draws_of(belief)
-        return draws.at(np.arange(TRUTH.size)), noise
+        return draws.at(np.arange(TRUTH.size)), noise.ravel()
 
     tables, noise = once(drawn, belief)
     covariance, free, wanted = np.cov(tables.T, ddof=0), np.ravel(belief.counts) == 0, []
     for _ in range(8):
         wanted.append(at := np.argmax(free * np.sum(covariance**2, axis=0) / (np.diag(covariance) + noise)))
         covariance, free[at] = (
-            covariance - np.outer(covariance[at], covariance[at]) / (covariance[at, at] + noise),
+            covariance - np.outer(covariance[at], covariance[at]) / (covariance[at, at] + noise[at]),
             False,
         )
     assert_array_equal(lpa.propose(KEY, belief, 8, "map"), wanted)

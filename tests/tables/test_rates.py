@@ -11,13 +11,19 @@ from rate_cases import ARMS, KEY, MEAN, SEEN, both, counted, estimated, pattern
 import lpa_jax as lpa
 from lpa_jax.families import BERNOULLI, POISSON
 from lpa_jax.tables import gibbs, rates
+from lpa_jax.tables.dispersion import overdispersion
 from lpa_jax.tables.events import Events
+from lpa_jax.tables.measured import measured
 
 
 @both
-def test_a_well_measured_cell_has_the_interval_of_its_own_count(family, recorded):
-    events = counted(family, np.random.default_rng(0).normal(size=48) - 3, 20_000)
-    found, own = estimated("posterior", family, events, 20_000), events[SEEN] + 0.5
+def test_a_well_measured_cell_whose_repeats_agree_has_the_interval_of_its_own_count(family, recorded):
+    index = np.tile(SEEN, 10)
+    events = counted(family, np.random.default_rng(0).normal(size=48)[index] - 3, 2000)
+    found = lpa.estimate(
+        lpa.Samples(ARMS, index, events / 2000), "posterior", family=family, trials=np.full(400, 2000)
+    )
+    own = np.bincount(index, events)[SEEN] + 0.5
     exact = (
         scipy.stats.beta(own, 20_001 - own)
         if family == "bernoulli"
@@ -46,6 +52,36 @@ def test_intervals_cover_weak_and_partly_filled_tables(family, estimator, record
         covered.append((low <= rates) & (rates <= high))
     assert 0.92 <= np.mean(covered) <= 0.98
     recorded(ends, rtol=1e-6)
+
+
+@both
+@pytest.mark.parametrize("repeats", [1, 5])
+def test_intervals_cover_the_measured_cells_of_overdispersed_tables(family, repeats):
+    index, covered = np.tile(SEEN, repeats), []
+    for seed in range(8):
+        rng, rates = np.random.default_rng(seed), MEAN[family](0.7 * pattern(seed) - 2)
+        events = overdispersed(rng, family, rates[index], 500, 0.03 if family == "bernoulli" else 0.2)
+        samples = lpa.Samples(ARMS, index, events / 500)
+        low, high = lpa.estimate(
+            samples, "posterior", family=family, trials=np.full(len(index), 500)
+        ).interval
+        covered.append(((low <= rates) & (rates <= high))[SEEN])
+    assert np.mean(covered) >= 0.9
+
+
+def overdispersed(rng, family, rates, trials, alpha):
+    """Beta-binomial clicks, or negative binomial counts."""
+    if family == "poisson":
+        return rng.poisson(trials * rates * rng.gamma(1 / alpha, alpha, len(rates)))
+    return rng.binomial(trials, rng.beta(rates * (1 / alpha - 1), (1 - rates) * (1 / alpha - 1)))
+
+
+@pytest.mark.parametrize(("family", "alpha"), [(BERNOULLI, 0.05), (POISSON, 0.5)])
+def test_repeats_of_unequal_trials_show_the_overdispersion(family, alpha, rng):
+    index, trials = np.tile(np.arange(6000), 8), rng.integers(20, 200, 48_000)
+    events = overdispersed(rng, str(family), rng.uniform(0.05, 0.5, 6000)[index], trials, alpha)
+    data = measured(lpa.Samples(lpa.arms.entries(60, 100), index, events / trials))
+    assert overdispersion(data, family, trials)[0] == pytest.approx(alpha, rel=0.06)
 
 
 def test_a_search_of_rates_takes_either_key_and_draws_rates():
@@ -81,7 +117,7 @@ def test_the_pilot_is_a_weighted_table_of_standardised_log_rates(rng):
         cells, first_state = rates.pilot(Events(POISSON, np.ones((3, 4)), trials, events, 0.0))
         return cells, first_state(None)
 
-    (counts, sums, squares), state = once(started, trials, events)
+    (counts, sums, squares, *_), state = once(started, trials, events)
     pooled = (events.sum() + 0.5) / trials.sum()
     eta = np.log((events + 0.5) / (trials + 0.5 / pooled))
     weights = 1 / (1 / state.sites.precision + state.variance)
