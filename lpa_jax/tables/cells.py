@@ -24,6 +24,10 @@ class Cells(NamedTuple):
     """The sum of squares of the measurements around their cells' means."""
     repeats: Array | float = 0.0
     """The degrees of freedom of `scatter`."""
+    measured: Array | float = 1.0
+    """How many cells have a measurement."""
+    mean_weight: Array | float = 1.0
+    """The mean of those cells' weights."""
     counts: Array | None = None
     """How many measurements each cell has, shape (d1, d2)."""
     variances: Array | None = None
@@ -57,5 +61,15 @@ def _statistics(data: Measured) -> Cells:
     scatter = data.table((data.values - means.ravel()[data.cell]) ** 2)
     variances = relative_variances(xp, scatter, repeats)
     weights = counts / variances
-    sums = weights * means
-    return Cells(weights, sums, xp.sum(sums * means), scatter.sum(), repeats.sum(), counts, variances)
+    sums, cells = weights * means, xp.sum(counts > 0)
+    return Cells(
+        weights,
+        sums,
+        xp.sum(sums * means),
+        scatter.sum(),
+        repeats.sum(),
+        cells,
+        weights.sum() / cells,
+        counts,
+        variances,
+    )

@@ -50,11 +50,10 @@ def of_values(key: Array, cells: Cells, scales: Scales, features: tuple[Array, A
     for_kernel, for_chains, for_effects = jax.random.split(key, 3)
     model, functions = _model(for_kernel, cells, features)
     sites = rates.Sites(cells.weights, cells.sums / jnp.where(cells.weights > 0, cells.weights, 1))
-    typical_weight = jnp.mean(cells.weights, where=cells.weights > 0)
 
     def drawn(history: tuple[Array, ...], _: gibbs.State) -> tuple[Draws, Array]:
         left, right, coefficients, total, odds = history
-        noise, own = jnp.mean(total / (1 + odds)), jnp.mean(total * odds / (1 + odds)) / typical_weight
+        noise, own = jnp.mean(total / (1 + odds)), jnp.mean(total * odds / (1 + odds)) / cells.mean_weight
         scaled = sites._replace(precision=sites.precision / noise)
         effects = CellEffects(scaled, own, _random.stream_key(for_effects))
         return Draws(left, right, coefficients, functions, effects), noise

@@ -1,6 +1,6 @@
 """A table of clicks or counts as each cell's events and trials."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,5 +59,15 @@ def events_of(samples: Samples, trials: ArrayLike | None) -> Events:
     loading = data.table(each * (each if is_count else each - 1)) / divisor
     on_link_scale = xp.mean(loading / divisor, where=counts > 0) / (1 if is_count else pooled * (1 - pooled))
     doubt = _STANDARD_ERRORS * on_link_scale / xp.maximum(sharpness, 1 / _NO_BOUND)
+    doubt *= _could_show_overdispersion(xp, counts)
     parts = counts, exposure, events, xp.log(rate), alpha * loading, doubt
     return Events(samples.family, *(xp.asarray(part, dtype) for part in parts))
+
+
+def _could_show_overdispersion(xp: Any, counts: Any) -> Any:
+    """Whether a pattern with two parameters for each measured line leaves any measurement over.
+
+    If not, the table is taken to follow its family, or all of its pattern would be in doubt.
+    """
+    lines = sum(xp.sum(counts.sum(axis=side) > 0) for side in (0, 1))
+    return counts.sum() > 2 * lines

@@ -31,6 +31,8 @@ The prior only stands in for repeats: each one takes a degree from it, down to o
 """
 _NOISE_FLOOR = 0.01
 """This is added to the residual sum of squares, so that the chains move in a table without noise."""
+_MAX_HIDDEN_ODDS = 0.25
+"""However few cells are measured, most of what looks like noise is taken for noise."""
 _ODDS = np.geomspace(1e-4, 1e5, 256)
 """The values that `State.odds` may take."""
 _AMPLITUDES = np.geomspace(1e-4, 4, 24)
@@ -98,22 +100,29 @@ def _dropped_variance(rows: Side, columns: Side) -> Array:
     return min(width, lines - width) * jnp.min(rows.variance[1:] * columns.variance[1:])
 
 
+def _hidden_odds(cells: Cells) -> Array:
+    """A guess at the odds due to directions that pass for noise, since too few cells show them.
+
+    Both the strength that can hide and the chance that it does grow with a direction's parameters per cell.
+    """
+    return jnp.minimum(2 * (sum(cells.weights.shape) / cells.measured) ** 2, _MAX_HIDDEN_ODDS)
+
+
 def _draw_noise(
     key: Array, cells: Cells, residual: Array, dropped: Array, last: Array
 ) -> tuple[Array, Array]:
     """Draw `State.noise` and `State.odds`, given the weighted squares of the cells' means around the table.
 
     The odds are drawn first, with the variance integrated out. A priori they are log-logistic around what the
-    `dropped` variance gives. Only repeats can tell more. `last` is the last variance, which the prior's
-    numerator is drawn from.
+    `dropped` variance and the hidden directions give. Only repeats can tell more. `last` is the last
+    variance, which the prior's numerator is drawn from.
     """
     keys, odds = jax.random.split(key, 3), jnp.asarray(_ODDS, last.dtype)
-    measured = jnp.sum(cells.weights > 0, dtype=last.dtype)
     prior_degrees = jnp.maximum(_NOISE_DEGREES - cells.repeats, jnp.ones_like(last))
     numerator = _chi_square(keys[0], 2 * prior_degrees) / (1 + 1 / last)
     squares = _NOISE_FLOOR + numerator + residual + cells.scatter
-    degrees = prior_degrees + measured + cells.repeats
-    median = dropped * cells.weights.sum() / measured / last
+    degrees = prior_degrees + cells.measured + cells.repeats
+    median = dropped * cells.mean_weight / last + _hidden_odds(cells)
     log_prior = jnp.log(odds) - 2 * jnp.log(odds + median)
     evidence = cells.repeats * jnp.log1p(odds) - degrees * jnp.log1p(odds * cells.scatter / squares)
     chosen = jax.random.choice(keys[1], odds, p=jax.nn.softmax(log_prior + evidence / 2))

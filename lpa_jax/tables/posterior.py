@@ -38,7 +38,8 @@ def posterior(
 
     For clicks and counts the model is that of the log-odds or the log rate, and it shrinks to the pooled rate
     where the cells show no more than chance. Repeated measurements of a cell show how overdispersed they
-    are. Without repeats, the intervals allow that what sets a single cell apart may be overdispersion.
+    are. Without repeats, the intervals allow that what sets a single cell apart may be overdispersion,
+    if the table has more than two measurements for each measured row and column.
 
     Args:
         key: Random key.

@@ -79,13 +79,8 @@ def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(r
         1.0 * rng.integers(20, 40, (6, 4)),
     )
     truth = (rows * [0.5, -0.3]) @ columns.T + np.outer(rng.normal(size=6), rng.normal(size=4)) / 2
-    cells = Cells(
-        counts,
-        counts * truth,
-        np.sum(counts * truth**2 + 0.09),
-        0.09 * np.sum(counts - 1),
-        np.sum(counts - 1),
-    )
+    # Each measurement counts as a cell, so no cell effect takes a part of the pattern from the factors.
+    cells = Cells(counts, counts * truth, np.sum(counts * (truth**2 + 0.09)), measured=counts.sum())
     functions = (rows[:, None] * columns).reshape(24, 2)
     values, vectors = np.linalg.eigh(functions.T * counts.ravel() @ functions)
     term = kernel.Term(rows, columns, values, vectors * np.sign(vectors[0]))
@@ -93,10 +88,7 @@ def test_a_chain_with_features_and_a_kernel_term_finds_the_table_and_the_noise(r
     model = gibbs.Model(cells, [Span(each / np.linalg.norm(each), np.array([3.0])) for each in centred], term)
 
     def step(state, key):
-        return (state := gibbs.sweep(key, model, state)), (
-            gibbs.table_of(model, state),
-            state.noise / (1 + state.odds),
-        )
+        return (state := gibbs.sweep(key, model, state)), (gibbs.table_of(model, state), state.noise)
 
     tables, noise = jax.jit(lambda keys: jax.lax.scan(step, gibbs.start(KEY, model, 2), keys)[1])(
         jax.random.split(KEY, 60)
@@ -121,7 +113,14 @@ def test_an_exact_fit_leaves_the_noise_the_rounding_error_of_the_squares(monkeyp
 
 @pytest.mark.parametrize(("between", "odds"), [(0.5, 0), (2.0, 3)])
 def test_repeats_tell_the_noise_from_the_effects_of_cells(between, odds):
-    cells = Cells(np.full((100, 200), 3.0), None, None, 0.5 * 40_000, 40_000.0)
+    cells = Cells(np.full((100, 200), 3.0), None, None, 0.5 * 40_000, 40_000.0, 20_000.0, 3.0)
     draw = jax.vmap(lambda key: gibbs._draw_noise(key, cells, between * 20_000, 0.01, np.float64(1)))
     found = np.mean(once(draw, jax.random.split(KEY, 50)), axis=1)
     assert_allclose(found, [between, odds], rtol=0.04, atol=0.02)
+
+
+@pytest.mark.parametrize(("measured", "odds"), [(60.0, 0.25), (600.0, 0.02)])
+def test_without_repeats_the_fewer_cells_are_measured_the_more_is_taken_to_hide(measured, odds):
+    cells = Cells(np.ones((20, 40)), None, None, measured=measured)
+    draw = jax.vmap(lambda key: gibbs._draw_noise(key, cells, measured, 0.0, np.float64(1))[1])
+    assert np.median(once(draw, jax.random.split(KEY, 2000))) == pytest.approx(odds, rel=0.15)

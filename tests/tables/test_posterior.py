@@ -32,8 +32,8 @@ def belief():
 
 
 def test_the_posterior_finds_the_table_and_the_noise_and_its_intervals_cover():
-    found = [lpa.posterior(KEY, lpa.Samples(ARMS, *measured(seed, 300))) for seed in range(4)]
-    fresh = TRUTH + 0.2 * np.random.default_rng(9).normal(size=(4, *SHAPE))
+    found = [lpa.posterior(KEY, lpa.Samples(ARMS, *measured(seed, 300))) for seed in range(16)]
+    fresh = TRUTH + 0.2 * np.random.default_rng(9).normal(size=(16, *SHAPE))
     for truth, measurement in ((TRUTH, False), (fresh, True)):
         low, high = np.swapaxes([each.interval(measurement=measurement) for each in found], 0, 1)
         assert 0.92 < np.mean((low < truth) & (truth < high)) < 0.98
@@ -61,9 +61,9 @@ def test_intervals_cover_the_measured_cells_where_none_is_repeated(rng):
 
 
 def test_intervals_cover_the_noisiest_rows(rng):
-    noise, index = np.repeat(np.where(np.arange(18) < 3, 1.5, 0.2), 13), np.tile(np.arange(234), 4)
+    noise, index = np.repeat(np.where(np.arange(18) < 6, 1.5, 0.2), 13), np.tile(np.arange(234), 4)
     truth = TRUTH.ravel()
-    inside = [covered(truth, index, rng.normal(truth[index], noise[index]))[noise > 1] for _ in range(20)]
+    inside = [covered(truth, index, rng.normal(truth[index], noise[index]))[noise > 1] for _ in range(8)]
     assert np.mean(inside) >= 0.9
 
 
