@@ -20,7 +20,8 @@ from lpa_jax.tables.features import grouped, linear_span
 from lpa_jax.tables.pooling import toward_pooled
 from lpa_jax.tables.scales import Scales
 
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 
 CHAINS, KEPT, WIDTH = 4, 100, 10
 _UNTHINNED_CELLS = 2**19
@@ -63,9 +64,10 @@ def of_values(key: Array, cells: Cells, scales: Scales, features: tuple[Array, A
         model,
         start=lambda table: table,
         sweep=lambda key, state: gibbs.sweep(key, model, state),
-        kept=lambda state: (*gibbs.factors(state), state.coefficients, state.noise, state.odds),
+        kept=gibbs.kept,
         drawn=drawn,
     )
+    assert cells.counts is not None and cells.variances is not None
     unit = one * unit
     resolved = jnp.all((1e3 * jnp.finfo(unit.dtype).eps * jnp.abs(level) < unit) | (unit == 0))
     agree |= unit.max() == 0

@@ -31,8 +31,8 @@ The prior only stands in for repeats: each one takes a degree from it, down to o
 """
 _NOISE_FLOOR = 0.01
 """This is added to the residual sum of squares, so that the chains move in a table without noise."""
-_MAX_HIDDEN_ODDS = 0.25
-"""However few cells are measured, most of what looks like noise is taken for noise."""
+_MAX_HIDDEN_ODDS = 0.05
+"""Higher odds would take the luck of a sparse table's best cell for an effect of its own."""
 _ODDS = np.geomspace(1e-4, 1e5, 256)
 """The values that `State.odds` may take."""
 _AMPLITUDES = np.geomspace(1e-4, 4, 24)
@@ -169,6 +169,11 @@ def _factor_scale(key: Array, state: State) -> Array:
     variances = jnp.concatenate([state.rows.variance[1:], state.columns.variance[1:]])
     degrees = jnp.asarray(_FACTOR_DEGREES + len(variances), variances.dtype)
     return _chi_square(key, degrees) / (_FACTOR_DEGREES / _FACTOR_SCALE + jnp.sum(1 / variances))
+
+
+def kept(state: State) -> tuple[Array, ...]:
+    """The factors, the kernel's coefficients, the variance around the table, and the odds."""
+    return *factors(state), state.coefficients, state.noise, jnp.asarray(state.odds)
 
 
 def table_of(model: Model, state: State) -> Array:

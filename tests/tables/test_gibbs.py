@@ -119,7 +119,7 @@ def test_repeats_tell_the_noise_from_the_effects_of_cells(between, odds):
     assert_allclose(found, [between, odds], rtol=0.04, atol=0.02)
 
 
-@pytest.mark.parametrize(("measured", "odds"), [(60.0, 0.25), (600.0, 0.02)])
+@pytest.mark.parametrize(("measured", "odds"), [(60.0, 0.05), (600.0, 0.02)])
 def test_without_repeats_the_fewer_cells_are_measured_the_more_is_taken_to_hide(measured, odds):
     cells = Cells(np.ones((20, 40)), None, None, measured=measured)
     draw = jax.vmap(lambda key: gibbs._draw_noise(key, cells, measured, 0.0, np.float64(1))[1])
