@@ -26,8 +26,10 @@ from lpa_jax.fitting.fit import fit
 from lpa_jax.status import require_converged
 from lpa_jax.tables.posterior import posterior, posterior_of_trials
 
-_LOW_NOISE_SHARE = 0.4
-"""`fit` is also tried on a small table whose noise is below this share of the values' standard deviation."""
+_LOW_NOISE_SHARE, _FEW_MEASUREMENTS = 0.4, 100
+"""`fit` is also tried on a small table whose noise is below this share of the values' standard deviation, or
+which has so few measurements that `posterior` takes it for noisy in any case.
+"""
 
 
 def estimate(
@@ -138,11 +140,8 @@ def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any,
         return _by_fit(samples, trials, {})
     bayesian = _by_posterior(key, samples, trials, features)
     assert bayesian.noise is not None
-    if (
-        is_gaussian
-        and k <= SMALL_TABLE
-        and bayesian.noise < _LOW_NOISE_SHARE * np.std(np.asarray(samples.response))
-    ):
+    is_quiet = bayesian.noise < _LOW_NOISE_SHARE * np.std(np.asarray(samples.response))
+    if is_gaussian and k <= SMALL_TABLE and (is_quiet or len(samples.index) <= _FEW_MEASUREMENTS):
         fitted = _by_fit(samples, None, {})
         if fitted.converged and fitted.noise is not None and fitted.noise < bayesian.noise / 2:
             return fitted

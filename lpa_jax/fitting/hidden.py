@@ -21,10 +21,10 @@ from lpa_jax.fitting.weak import THRESHOLD
 # A gain is a fall in the misfit, in units of σ². These are gains for each parameter of one direction.
 _BESIDE_A_WEAK_ONE = 1.2
 """What is taken to hide for each direction that is kept with no gain to spare."""
-_SPIKE_WEIGHT, _LARGEST_SPIKE = 1.0, 1.5
+_SPIKE_WEIGHT, _LARGEST_SPIKE = 1.3, 1.5
 """How much of a spike in the residuals' spectrum is believed, and its limit."""
 
-_IN_THE_NOISE = 1.85
+_IN_THE_NOISE = 2.1
 """The gain that is taken to hide in an estimate of the noise, over the root of a direction's parameters."""
 _MOST_IN_THE_NOISE = 0.3
 

@@ -25,20 +25,26 @@ _LEAST_FREEDOM = 0.25
 _LEAST_RATIO = 1e-6
 """No variance is taken to be smaller than this share of the mean one."""
 
-Pool = Callable[[Array], Array]
-"""Sums a value of each arm over groups of arms. The result broadcasts to the arms' grid."""
+
+class Groups(NamedTuple):
+    """A partition of the arms."""
+
+    summed: Callable[[Array], Array]
+    """From a value for each arm to each group's sum."""
+    by_arm: Callable[[Array], Array]
+    """From a value for each group to that of each arm's group."""
 
 
-def grid_of(arms: ArmSet) -> tuple[int, int]:
-    return arms.grid if isinstance(arms, PairArms) else (len(arms), 1)
-
-
-def groups_of(arms: ArmSet) -> Iterator[Pool]:
-    """The ways in which arms may share a level of noise, from the largest groups to single arms."""
+def groups_of(arms: ArmSet, values: Array) -> Iterator[Groups]:
+    """The ways in which arms with these fitted `values` may share a level of noise, from the coarsest on."""
+    edges = values.mean() + values.std() * jnp.asarray(_BAND_EDGES, values.dtype)
+    bands = one_hot(jnp.sum(values[:, None] > edges, axis=1), len(edges) + 1, dtype=values.dtype)
+    yield Groups(lambda x: x @ bands, lambda x: bands @ x)
     if isinstance(arms, PairArms):
-        yield lambda grid: grid.sum(axis=1, keepdims=True)
-        yield lambda grid: grid.sum(axis=0, keepdims=True)
-    yield lambda grid: grid
+        rows, columns = grid = arms.grid
+        yield Groups(lambda x: x.reshape(grid).sum(axis=1), lambda x: jnp.repeat(x, columns))
+        yield Groups(lambda x: x.reshape(grid).sum(axis=0), lambda x: jnp.tile(x, rows))
+    yield Groups(lambda x: x, lambda x: x)
 
 
 class ArmNoise(NamedTuple):
@@ -49,16 +55,12 @@ class ArmNoise(NamedTuple):
 
 def arm_noise(arms: ArmSet, values: Array, squares: Array, freedom: Array) -> ArmNoise:
     """Each arm's variance, from its fitted value, and its sum of `squares` on these degrees of `freedom`."""
-    edges = values.mean() + values.std() * jnp.asarray(_BAND_EDGES, values.dtype)
-    bands = one_hot(jnp.sum(values[:, None] > edges, axis=1), len(edges) + 1, dtype=values.dtype)
-    ratios, degrees = _moderated(squares @ bands, freedom @ bands)
-    by_arm = squares, freedom, bands @ ratios, bands @ (1 / degrees)
-    squares, freedom, variances, doubt = (x.reshape(grid_of(arms)) for x in by_arm)
-    for pool in groups_of(arms):
-        ratios, degrees = _moderated(pool(squares / variances), pool(freedom))
-        variances, doubt = variances * ratios, doubt + 1 / degrees
+    variances, doubt = jnp.ones_like(squares), jnp.zeros_like(squares)
+    for summed, by_arm in groups_of(arms, values):
+        ratios, degrees = _moderated(summed(squares / variances), summed(freedom))
+        variances, doubt = variances * by_arm(ratios), doubt + by_arm(1 / degrees)
     common = nonzero(jnp.sum(squares / variances) / nonzero(freedom.sum()))
-    return ArmNoise(common * variances.ravel(), student_factor(1 / doubt).ravel())
+    return ArmNoise(common * variances, student_factor(1 / doubt))
 
 
 def _moderated(squares: Array, freedom: Array) -> tuple[Array, Array]:

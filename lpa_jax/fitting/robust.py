@@ -11,7 +11,7 @@ from lpa_jax._jax import compiled, replace, zeros_in_shape_of
 from lpa_jax.estimators.samples import Samples, counted, sum_by_arm
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.evidence import Evidence, evidence_of, nonzero
-from lpa_jax.fitting.noise import grid_of, groups_of, spread_beyond_chance
+from lpa_jax.fitting.noise import groups_of, spread_beyond_chance
 
 _PASSES = 8
 _HALF_WEIGHT_RESIDUAL = 3.5
@@ -61,16 +61,17 @@ def iterate(solve: Callable[[Evidence], Cut], samples: Samples) -> Cut:
         return solve(evidence_of(replace(samples, response=response), importance, 0))
 
     def one_pass(i: Array, carry: tuple[Array, Cut]) -> tuple[Array, Cut]:
-        (fitted, before), last = carry, i == _PASSES - 1
-        weight, slopes = _weights(_standardised(samples, response - fitted))
+        (means, before), last = carry, i == _PASSES - 1
+        fitted = means[samples.index]
+        weight, slopes = _weights(_standardised(samples, means))
         slope = slopes.mean(where=live)
         # Huber's correction for few samples, where the fit follows the noise and its residuals are too small.
         correction = 1 + before.parameters / live.sum() * slopes.var(where=live) / slope**2
         pseudo = fitted + weight * (response - fitted) * correction / slope
         cut = weighted_fit(jnp.where(last, pseudo, response), jnp.where(last, 1, weight))
-        return cut.data.unit * samples.arms.values(cut.matrix)[samples.index], cut
+        return cut.data.unit * samples.arms.values(cut.matrix), cut
 
-    start = jnp.full_like(response, _quantile(response, live, 0.5))
+    start = jnp.full(len(samples.arms), _quantile(response, live, 0.5))
     no_cut = zeros_in_shape_of(weighted_fit, response, response)
     return lax.fori_loop(0, _PASSES, one_pass, (start, no_cut))[1]
 
@@ -79,7 +80,7 @@ def iterate(solve: Callable[[Evidence], Cut], samples: Samples) -> Cut:
 def relative_efficiency(samples: Samples, means: Array) -> Array:
     """The variance of least squares over that of the robust estimate, for the noise about these `means`."""
     live = counted(samples)
-    residual = _standardised(samples, samples.response - means[samples.index])
+    residual = _standardised(samples, means)
     weight, slopes = _weights(residual)
     robust = jnp.mean((weight * residual) ** 2, where=live) / slopes.mean(where=live) ** 2
     return jnp.mean(residual**2, where=live) / robust
@@ -91,25 +92,26 @@ def _weights(residual: Array) -> tuple[Array, Array]:
     return weight, weight * (2 * weight - 1)
 
 
-def _standardised(samples: Samples, residual: Array) -> Array:
+def _standardised(samples: Samples, means: Array) -> Array:
     """The residuals over their arms' median sizes, so that a noisy arm is not taken for outliers."""
-    live, grid = counted(samples), grid_of(samples.arms)
+    live, residual = counted(samples), samples.response - means[samples.index]
     residual /= _typical_size(residual, live)
 
     def terms(_: Array, live: Array, residual: Array) -> Array:
         return jnp.stack([live, live * jnp.log(jnp.maximum(jnp.abs(residual), _LEAST_SIZE))], axis=1)
 
     columns = [live.astype(residual.dtype), jnp.where(live, residual, 1)]
-    counts, logs = sum_by_arm(terms, columns, arms=len(samples.arms), index=samples.index).T.reshape(2, *grid)
+    counts, logs = sum_by_arm(terms, columns, arms=len(samples.arms), index=samples.index).T
     effects = jnp.zeros_like(logs)
-    for pool in groups_of(samples.arms):
-        means, precisions = (
-            pool(logs - counts * effects) / nonzero(pool(counts)),
-            pool(counts) / _LOG_VARIANCE,
+    for summed, by_arm in groups_of(samples.arms, means):
+        sizes = summed(counts)
+        mean_logs, precisions = (
+            summed(logs - counts * effects) / nonzero(sizes),
+            (sizes > 1) * sizes / _LOG_VARIANCE,
         )
-        centre, spread = spread_beyond_chance(means, precisions * (pool(counts) > 1))
-        effects += (means - centre) * (pool(counts) > 1) * spread * precisions / (1 + spread * precisions)
-    residual /= jnp.exp(effects).ravel()[samples.index]
+        centre, spread = spread_beyond_chance(mean_logs, precisions)
+        effects += by_arm((mean_logs - centre) * spread * precisions / (1 + spread * precisions))
+    residual /= jnp.exp(effects)[samples.index]
     return residual / _typical_size(residual, live)
 
 
