@@ -12,6 +12,10 @@ _SUSPECT, _HEAVY = 1.15, 1.5
 """Relative efficiencies of the robust loss. It is 0.95 for Gaussian noise, and 1.9 for Student's t with three
 degrees of freedom. Least squares bends towards outliers, so its residuals need to show less.
 """
+_SUSPECT_IF_SATURATED, _SPARE = 1.7, 1.5
+"""With fewer than `_SPARE` samples for each unknown that they see, a large residual may be a cell's own mean.
+Real screens then show up to 1.5.
+"""
 _CHANCE = 1.5
 """What chance may add to the efficiency, times the root of the number of samples."""
 _Z_SKEWED = 3.0
@@ -20,8 +24,9 @@ _Z_SKEWED = 3.0
 
 def suggests_heavy_tails(samples: Samples, means: np.ndarray) -> bool:
     """Whether the residuals of a plain estimate of the arms' `means` make a robust fit worth trying."""
-    least = _SUSPECT + _CHANCE / len(samples.index) ** 0.5
-    return _efficiency(samples, means) > least and not piled_up(padded(samples))
+    n, unknowns = len(samples.index), min(len(np.unique(samples.index)), samples.arms.dimension)
+    least = _SUSPECT + _CHANCE / n**0.5 if n >= _SPARE * unknowns else _SUSPECT_IF_SATURATED
+    return not piled_up(padded(samples)) and _efficiency(samples, means) > least
 
 
 def confirms_heavy_tails(samples: Samples, means: np.ndarray) -> bool:

@@ -24,6 +24,8 @@ _Z_DISPERSED = 1.5
 """Clicks and counts are overdispersed if Pearson's statistic is this many standard deviations too high."""
 _SIZE_RATIO = 30.0
 """A line may be on another scale if its values are this many times larger or smaller than the typical."""
+_OVERLAP_SHARE, _SIZE_RATIO_IF_OVERLAPPING = 0.01, 1000.0
+"""If this share of the other values is as small, as with failed reactions, a small line needs this ratio."""
 _UNIT_RATIO = 3.0
 """Such a line gets its own unit if its noise, or failing that its spread, differs by this factor too."""
 _MIN_CELLS = 3
@@ -122,15 +124,22 @@ def _line_units(data: Evidence, sizes: _Sizes, noise: Array) -> Scales:
     that there is, so the typical line must stand out of the noise.
     """
 
-    def rough(relative: Array) -> Array:
+    seen = data.measured.reshape(data.arms.shape[1:])
+    magnitudes = jnp.abs(data.means).reshape(seen.shape)
+
+    def rough(relative: Array, axis: int) -> Array:
         large = (relative > _SIZE_RATIO) & (sizes.typical > noise)
-        small = (relative < 1 / _SIZE_RATIO) & (relative * sizes.typical * _UNIT_RATIO < noise)
+        reach = relative * sizes.typical * _UNIT_RATIO
+        small = (relative < 1 / _SIZE_RATIO) & (reach < noise)
+        others = seen & ~jnp.expand_dims(small, axis)
+        overlap = jnp.mean(magnitudes <= jnp.max(reach * small), where=others) > _OVERLAP_SHARE
+        small &= ~overlap | (relative < 1 / _SIZE_RATIO_IF_OVERLAPPING)
         return jnp.where(large | small, relative, 1)
 
-    rows, columns = rough(sizes.rows), rough(sizes.columns)
+    rows, columns = rough(sizes.rows, axis=1), rough(sizes.columns, axis=0)
     units = jnp.outer(rows, columns)
     means, within, repeats = (x.reshape(units.shape) for x in (data.means, data.within, data.repeats))
-    seen, means, within = data.measured.reshape(units.shape), means / units, within / units**2
+    means, within = means / units, within / units**2
 
     def refined(rough: Array, axis: int) -> Array:
         """Large values may be a large level, so the unit is that of the line's noise, or of its spread."""
