@@ -42,6 +42,10 @@ class Kind(NamedTuple):
     arms: lpa.arms.ArmSet
     filled: float = 1.0
     estimator: str | None = None
+    seeds: float = 1.0
+    """How many times the usual seeds it gets. A large problem varies little, and a single target much."""
+    fidelity: bool = False
+    """Whether the one target is the projector on the leading eigenvector, in place of the arms."""
 
 
 def kinds(rng):
@@ -50,15 +54,17 @@ def kinds(rng):
 
     kets = normal(48, 4) + 1j * normal(48, 4)
     kets /= np.linalg.norm(kets, axis=1, keepdims=True)
+    projectors = lpa.arms.hermitian(kets[:, :, None] * kets.conj()[:, None])
     return {
         "Table 11×7": Kind(lpa.arms.entries(11, 7)),
         "Table 23×16": Kind(lpa.arms.entries(23, 16)),
         "Table 23×16, 60% filled": Kind(lpa.arms.entries(23, 16), 0.6),
         "Table 23×16, 60% filled, by `fit`": Kind(lpa.arms.entries(23, 16), 0.6, "fit"),
         "Bilinear 6×5": Kind(lpa.arms.bilinear(normal(13, 6), normal(9, 5))),
-        "Bilinear 35×30": Kind(lpa.arms.bilinear(normal(60, 35), normal(50, 30))),
+        "Bilinear 35×30": Kind(lpa.arms.bilinear(normal(60, 35), normal(50, 30)), seeds=0.1),
         "Dense 5×7": Kind(lpa.arms.as_arms(normal(100, 5, 7))),
-        "Hermitian 4×4": Kind(lpa.arms.hermitian(kets[:, :, None] * kets.conj()[:, None])),
+        "Hermitian 4×4": Kind(projectors),
+        "Hermitian 4×4, a fidelity": Kind(projectors, seeds=5, fidelity=True),
     }
 
 
@@ -118,14 +124,25 @@ def problem(rng, kind, family, cause):
 
 
 def applies(kind, family, cause):
+    if kind.fidelity:
+        return family == "gaussian"
     if cause.counts == "adaptive":
         return kind.filled == 1 and len(kind.arms) < 1000
     return family == "gaussian" or cause.noise != "heavy"
 
 
+def fidelity_covered(samples, theta):
+    values, vectors = np.linalg.eigh(theta)
+    found = lpa.fit(samples)
+    low, high = found.interval(lpa.arms.hermitian(np.outer(vectors[:, -1], vectors[:, -1].conj())[None]))
+    return float(low[0] <= values[-1] <= high[0]) if found.converged else np.nan
+
+
 def coverage(rng, kind, family, cause):
     """That of all arms, and of the tenth that is hardest to cover: the noisiest, or those measured least."""
     samples, trials, theta = problem(rng, kind, family, cause)
+    if kind.fidelity:
+        return (fidelity_covered(samples, theta),) * 2
     eta = np.asarray(kind.arms.values(theta))
     means = {"gaussian": np.asarray, "bernoulli": expit, "poisson": np.exp}[family](eta)
     try:
@@ -140,26 +157,29 @@ def coverage(rng, kind, family, cause):
 
 def main(seeds, words):
     print("| Arms | Family |", " | ".join(CAUSES), "|\n" + "|---" * (2 + len(CAUSES)) + "|")
-    cells, refused = [], 0
+    cells, refused = [], []
     for name, kind in kinds(np.random.default_rng(SEED)).items():
         for family in FAMILIES:
-            if not all(word in f"{name} {family}" for word in words):
+            is_wanted = all(word in f"{name} {family}" for word in words)
+            if not is_wanted or not applies(kind, family, CAUSES["Exact"]):
                 continue
             row = []
             for number, cause in enumerate(CAUSES.values()):
                 if not applies(kind, family, cause):
                     row.append("")
                     continue
-                rngs = (np.random.default_rng([SEED, number, seed]) for seed in range(seeds))
+                rngs = (
+                    np.random.default_rng([SEED, number, seed]) for seed in range(round(kind.seeds * seeds))
+                )
                 results = np.array([coverage(rng, kind, family, cause) for rng in rngs])
                 cells.append(100 * np.nanmean(results, axis=0))
-                refused += np.isnan(results[:, 0]).sum()
+                refused.extend(np.isnan(results[:, 0]))
                 row.append("{:.0f} ({:.0f})".format(*cells[-1]))
             print(f"| {name} | {family} |", " | ".join(row), "|", flush=True)
             jax.clear_caches()
     for title, values in zip(("All arms", "The hardest tenth"), np.transpose(cells), strict=True):
         print(f"{title}: {values.mean():.1f}% on average, and at least {values.min():.1f}%.")
-    print(f"{refused} of {seeds * len(cells)} estimates were refused.")
+    print(f"{sum(refused)} of {len(refused)} estimates were refused.")
 
 
 if __name__ == "__main__":

@@ -58,16 +58,13 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
         found = _fitted(
             replace(samples, response=jnp.asarray(events / trials, samples.arms.dtype)), trials, rank
         )
-        at_the_rank = (found.left * found.singular_values) @ found.right.T
-        rates, rank_found = np.exp(np.asarray(samples.arms.values(at_the_rank), float)), int(found.rank)
-        means, dispersion = trials * rates[index], float(found._predictor.uncertainty.dispersion)
-        cost = 2 * kl_div(events, means).sum() + dispersion * PARAMETER_PENALTY * rank_found * (
-            sides - rank_found
-        )
+        at_its_rank = (found.left * found.singular_values) @ found.right.T
+        rates = np.exp(np.asarray(samples.arms.values(at_its_rank), float))
+        means, parameters = trials * rates[index], int(found.rank) * (sides - int(found.rank))
+        price = PARAMETER_PENALTY * float(found._predictor.uncertainty.dispersion)
         expected = means.sum() + prior * np.exp(level) * rates[seen].mean()
-        return _Attempt(
-            cost, level, (events.sum() + 0.5 + prior - expected) / (events.sum() + 1) ** 0.5, found
-        )
+        z_score = (events.sum() + 0.5 + prior - expected) / (events.sum() + 1) ** 0.5
+        return _Attempt(2 * kl_div(events, means).sum() + price * parameters, level, z_score, found)
 
     tried = [last := attempt(0.0)]
     if abs(last.z_score) > _SETTLED_Z_SCORE and np.ptp(np.asarray(last.found.predict(samples.arms))):

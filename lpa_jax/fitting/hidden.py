@@ -37,21 +37,18 @@ def dropped_and_noise(
     `kept` holds the cut's squared singular values, and `exposure` is the gain that a unit variance gives.
     """
     outside, direction = _unknowns_left(cut, span)
-    dropped, noise, in_the_noise = (
-        jnp.maximum(split.dropped, 1),
-        jnp.ones_like(exposure),
-        jnp.zeros_like(exposure),
-    )
+    noise, in_the_noise = jnp.ones_like(exposure), jnp.zeros_like(exposure)
     if cut.data.family is GAUSSIAN:
         # Without repeats a dropped part passes for noise, and only the residuals' spectrum tells.
         noise = jnp.maximum(split.variance, jnp.finfo(noise.dtype).eps ** 2)
         spike = _spikiness(residuals, cut.directions) * (outside / direction) ** 2
         spike = _SPIKE_WEIGHT * jnp.clip(spike, -_LARGEST_SPIKE, _LARGEST_SPIKE)
-        in_the_noise = (
-            (_IN_THE_NOISE * jnp.sqrt(direction) + spike * direction) * split.dropped / nonzero(split.freedom)
-        )
+        share_without_repeats = split.dropped / nonzero(split.freedom)
+        in_the_noise = (_IN_THE_NOISE * jnp.sqrt(direction) + spike * direction) * share_without_repeats
+
     # A few directions say little of their variance, which Student's factor allows for.
-    excess = jnp.maximum(split.gain / noise * student_factor(dropped) - split.dropped + in_the_noise, 0)
+    gain = split.gain / noise * student_factor(jnp.maximum(split.dropped, 1))
+    excess = jnp.maximum(gain - split.dropped + in_the_noise, 0)
 
     # A spectrum seldom ends right at the threshold.
     gains = kept * exposure / (noise * outside * direction)

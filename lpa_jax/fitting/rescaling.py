@@ -75,9 +75,8 @@ def with_scales(solve: Callable[[Scales], Cut], data: Evidence) -> tuple[Cut, Sc
     if data.family is GAUSSIAN:
         sizes = _line_sizes(data)
         first = _line_units(data, sizes, 0 * one)
-    return lax.while_loop(unfinished, attempt, (zeros_in_shape_of(solve, plain), plain, first, jnp.int32(0)))[
-        :2
-    ]
+    start = zeros_in_shape_of(solve, plain), plain, first, jnp.int32(0)
+    return lax.while_loop(unfinished, attempt, start)[:2]
 
 
 def _dispersion(data: Evidence, cut: Array) -> Array:

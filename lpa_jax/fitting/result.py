@@ -64,9 +64,9 @@ class SpanPredictor(Predictor):
 class Fit(Estimate):
     """An `Estimate` from `fit`.
 
-    `(left * singular_values) @ right.T` is the best fit of its `rank`. If the rank was not given and the
-    samples show more beyond it, `matrix` adds a shrunk estimate of that. The factors have a fixed number w of
-    columns, so that they can be traced. Those past `rank` are zero.
+    `(left * singular_values) @ right.T` is the best fit of its `rank`. If the rank was not given, `matrix`
+    shrinks a weak direction of that, and adds what the samples show beyond it. The factors have a fixed
+    number w of columns, so that they can be traced. Those past `rank` are zero.
 
     Attributes:
         left: Left singular vectors, shape (d1, w).
@@ -76,9 +76,9 @@ class Fit(Estimate):
             under which least squares would be as accurate. For clicks and counts, that which the fitted means
             and the dispersion imply. If some lines of a table have their own units, that of the smallest.
         shrunk: Whether the samples were too few for least squares, so that the factors were shrunk.
-        converged: False if the search stopped short of a minimum, if the rank reached a default `max_rank`
-            below min(d1, d2), or if the dtype cannot resolve the features or the responses. Then centre them,
-            or use float64.
+        converged: False if the search stopped short of a minimum, if its starts disagree, if the rank reached
+            a default `max_rank` below min(d1, d2), or if the dtype cannot resolve the features or the
+            responses. Then centre them, or use float64.
         status: Which of those it was, as a `Status` code.
 
     Examples:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _random
-from lpa_jax._jax import record
+from lpa_jax._jax import record, replace
 from lpa_jax.tables.kernel import combination
 from lpa_jax.tables.rates import Sites
 
@@ -80,6 +80,10 @@ class Draws:
         return lax.fori_loop(jnp.int32(0), len(self), step, jnp.zeros_like(effects.sites.centre))
 
     def variance(self, mean: Array) -> Array:
+        if (effects := self.effects) is not None and not effects.variances.ndim:
+            # Each cell is then one linear function of the draws without their effects, which need no drawing.
+            smooth, share = replace(self, effects=None), 1 / (1 + effects.sites.precision * effects.variances)
+            return share**2 * smooth.variance(smooth.mean()) + share * effects.variances
         squares = lax.fori_loop(0, len(self), lambda s, total: total + (self.table(s) - mean) ** 2, 0 * mean)
         return squares / (len(self) - 1)
 

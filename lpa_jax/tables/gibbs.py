@@ -89,9 +89,8 @@ def sweep(key: Array, model: Model, state: State) -> State:
     rows, columns, explained = _sides(keys[:5], model, state, counts, sums)
     residual = jnp.maximum(squares - explained, 8 * jnp.finfo(squares.dtype).eps * squares)
     dropped = _dropped_variance(rows, columns)
-    return State(
-        rows, columns, coefficients, *_draw_noise(keys[5], model.cells, residual, dropped, state.noise)
-    )
+    noise, odds = _draw_noise(keys[5], model.cells, residual, dropped, state.noise)
+    return State(rows, columns, coefficients, noise, odds)
 
 
 def _dropped_variance(rows: Side, columns: Side) -> Array:
