@@ -22,11 +22,11 @@ def remarks_on(means: np.ndarray, samples: Samples) -> tuple[str, ...]:
     return ()
 
 
-def remarks_on_units(result: Fit | Posterior) -> tuple[str, ...]:
+def remarks_on_units(result: object) -> tuple[str, ...]:
     """A note if some lines of a table were given units of their own."""
     if isinstance(result, Posterior):
         units = np.asarray(result._scales.unit)
-    elif isinstance(result._predictor, TablePredictor):
+    elif isinstance(result, Fit) and isinstance(result._predictor, TablePredictor):
         rows, columns = result._predictor.bases
         units = np.outer(rows, columns)
     else:

@@ -64,8 +64,7 @@ def summarised(name: str, result: Any, samples: Samples) -> Estimation:
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} returned NaN or infinite values; leave out estimator.")
     common: dict[str, Any] = {"estimator": name, "matrix": matrix, "status": status}
-    if isinstance(result, Fit | Posterior):
-        common["notes"] = remarks_on_units(result)
+    common["notes"] = remarks_on_units(result)
     if isinstance(result, Posterior):
         ends = tuple(np.asarray(end).ravel() for end in result.interval())
         # The common level of log rates depends on the unit of exposure, so it adds no rank.

@@ -24,7 +24,7 @@ from lpa_jax.fitting.factors import with_jitter
 from lpa_jax.linalg.kernels import solve_definite
 from lpa_jax.linalg.vec import unvec, vec
 
-_Z_SHOWN = 0.7
+_Z_SHOWN = 0.8
 """The residuals show a dropped part once the log of their F statistic is this many deviations above chance.
 """
 _LEAST_FREEDOM = 0.05
@@ -71,8 +71,8 @@ def split_misfit(data: Evidence, residuals: Tallied, parameters: Array) -> Split
     else:
         noise, doubt, testable = jnp.ones_like(gain), jnp.zeros_like(gain), dropped > 0.5
     by_chance = nonzero(dropped) * noise
-    log_f = doubt - 1 / nonzero(dropped) + _Z_SHOWN * jnp.sqrt(2 * doubt + 2 / nonzero(dropped))
-    threshold = by_chance * jnp.exp(jnp.maximum(log_f, 0))
+    log_f = doubt + _Z_SHOWN * jnp.sqrt(2 * doubt + 2 / nonzero(dropped))
+    threshold = by_chance * jnp.exp(log_f)
     shown = testable & (gain > threshold)
     # The misfit to leave falls from the threshold to James and Stein's, so the estimate has no jump.
     shown_gain, by_stein = jnp.where(shown, gain, 1), jnp.maximum(by_chance - 2 * noise, by_chance / 2)

@@ -72,6 +72,16 @@ def test_a_result_that_did_not_converge_is_refused_and_nothing_is_written(comman
         "table.csv", index=False
     )
     message = command(
-        "estimate", "table.csv", "--rank", 2, "--out", "out.csv", "--plot", "out.png", fails=True
+        "estimate",
+        "table.csv",
+        "--rank",
+        2,
+        "--keep",
+        "0,2,3",
+        "--out",
+        "out.csv",
+        "--plot",
+        "out.png",
+        fails=True,
     )
     assert "did not converge" in message and [path.name for path in Path().iterdir()] == ["table.csv"]

@@ -156,7 +156,9 @@ def effect(files, command, monkeypatch, capsys):
 
     def belief(key, samples, *more):
         table = np.full(samples.arms.shape[1:], 0.5)
-        return SimpleNamespace(predict=lambda: table, interval=lambda **_: (table, table), converged=True)
+        return SimpleNamespace(
+            predict=lambda: table, interval=lambda **_: (table, table), converged=True, status=0
+        )
 
     def design(arms, *given, **more):
         weights = np.full(len(arms), 1 / len(arms))

@@ -22,7 +22,7 @@ def test_fit_is_differentiable_in_responses_and_arms_with_and_without_a_dropped_
 
     u, _, vt = np.linalg.svd(LOW_RANK)
     weak = FLAT.copy()
-    weak[:120] += 0.1 * WIDE[INDEX] @ vt[2] @ u[:, 2]
+    weak[:120] += 0.065 * WIDE[INDEX] @ vt[2] @ u[:, 2]
     found = lpa.fit(unpacked(weak))
     assert found.rank == 2 and np.linalg.svd(found.matrix)[1][2] > 1e-3
     check(jax.jit(function), FLAT, 1e-4, 1e-3, also_at=[weak])

@@ -26,7 +26,7 @@ def test_the_dropped_part_is_the_ridge_regression_that_leaves_the_misfit_of_chan
         data = evidence_of(samples, None, 0)
         residuals = data.residuals(np.zeros((3, 4)))
         split = split_misfit(data, residuals, 0.0)
-        return dropped_part(residuals, split, None), split.to_leave
+        return dropped_part(residuals, split, (np.eye(3), np.eye(4))), split.to_leave
 
     def ridge(penalty):
         part = np.linalg.solve(rows.T @ rows + penalty * np.eye(12), rows.T @ y)

@@ -23,9 +23,12 @@ def test_dropped_directions_are_in_the_estimate_and_in_the_intervals_of_any_targ
         found, targets = lpa.fit(lpa.Samples(arms, index, y)), problem(seed + 1000)[0]
         free = np.linalg.lstsq(arms[index].reshape(600, -1), y)[0].reshape(3, 5)
         hits.append(covered(found, targets, theta))
-        errors.append([np.linalg.norm(np.asarray(matrix) - theta) for matrix in (found.matrix, free)])
+        cut = np.asarray(found.left) * np.asarray(found.singular_values) @ np.asarray(found.right).T
+        errors.append([np.linalg.norm(np.asarray(matrix) - theta) for matrix in (found.matrix, free, cut)])
     assert 0.9 <= np.mean(hits) <= 0.98
-    assert np.divide(*np.mean(errors, axis=0)) <= 1.03
+    ours, unconstrained, at_its_rank = np.mean(errors, axis=0)
+    # A direction right at the threshold costs more than unconstrained least squares, but less than a cut.
+    assert ours <= (1.03 * unconstrained if len(spectrum) == 1 else 0.97 * at_its_rank)
 
 
 def test_the_intervals_follow_noise_that_grows_with_the_mean():

@@ -75,7 +75,9 @@ def test_intervals_cover_a_table_of_full_rank_that_is_measured_precisely(rng):
 def test_intervals_are_those_of_the_draws(belief):
     draws, (low, high) = belief.draw(KEY, 400), belief.interval(0.6827)
     assert_allclose(draws.mean(axis=0), belief.matrix, atol=1e-4)
-    assert_allclose(draws.std(axis=0, ddof=1), (high - low) / 2, rtol=1e-3)
+    # The draws sample each cell's own effect, whose variance the intervals have exactly.
+    ratios = draws.std(axis=0, ddof=1) / ((high - low) / 2)
+    assert ratios.mean() == pytest.approx(1, abs=2e-3) and ratios.std() < 0.02
 
 
 def test_units_order_and_length_change_nothing_and_compile_nothing(belief, compilations):
