@@ -183,4 +183,4 @@ def main(seeds, words):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 40, sys.argv[2:])
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 30, sys.argv[2:])

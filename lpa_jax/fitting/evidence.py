@@ -14,7 +14,8 @@ from lpa_jax.linalg.scaling import unit_of
 
 _SOFTENING = 0.5
 """Events added to the variance in a Pearson residual, so that one very rare event cannot dominate the sum."""
-_ENOUGH_REPEATS = 2
+ENOUGH_REPEATS = 2
+"""The degrees of freedom from which an arm's repeats are trusted to show its noise."""
 _MAX_ETA_STEP = 3.0
 """One event where next to none were expected asks for at most this change in its arm's η."""
 
@@ -78,7 +79,7 @@ class Evidence:
         # The variance of a single click follows from its mean, so it shows nothing of the dispersion.
         telling = self.measured if self.family is not BERNOULLI else self.counts > 1
         # Enough repeats measure the noise alone, whereas a residual also holds what the fit missed.
-        telling &= self.repeats < _ENOUGH_REPEATS
+        telling &= self.repeats < ENOUGH_REPEATS
         freedom = jnp.maximum(1 - leverage, 0) * residuals.counts / variance
         return self.within + telling * excess**2 / variance, self.repeats + telling * freedom
 
