@@ -126,6 +126,8 @@ def problem(rng, kind, family, cause):
 def applies(kind, family, cause):
     if kind.fidelity:
         return family == "gaussian"
+    if family == "poisson" and kind.seeds < 1:  # The search for a level repeats a slow fit up to 16 times.
+        return False
     if cause.counts == "adaptive":
         return kind.filled == 1 and len(kind.arms) < 1000
     return family == "gaussian" or cause.noise != "heavy"

@@ -98,7 +98,7 @@ def test_with_coarse_rounding_the_rank_is_found_from_few_noisy_or_exact_samples(
     matrices, ranks, statuses, errors = each(fitted, index, responses, np.array([case[-1] for case in cases]))
     assert ranks[[0, 3, 4, -1]].tolist() == [2, 2, 2, 0] and 1 in ranks[4:]
     assert_allclose(matrices[0], theta, atol=1e-3)
-    recorded(matrices, ranks, 1 + statuses, np.nan_to_num(errors), rtol=1e-8)
+    recorded(matrices, ranks, 1 + statuses, np.nan_to_num(errors, posinf=0), rtol=1e-8)
 
 
 def test_the_policies_fit_in_a_subspace_nears_least_squares_at_its_rank(rng, recorded):
