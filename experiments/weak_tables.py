@@ -39,7 +39,12 @@ def scores(estimator, seed, family, shape, trials, level, share):
         events = rng.binomial(trials, rates[seen]) if family == "bernoulli" else rng.poisson(rates[seen])
         samples = lpa.Samples(lpa.arms.entries(*shape), seen, events / trials)
         given = np.full(len(seen), trials) if family == "bernoulli" else None
-        found = lpa.estimate(samples, estimator, family=family, trials=given)
+        try:
+            found = lpa.estimate(samples, estimator, family=family, trials=given)
+        except ValueError as error:
+            print(error, file=sys.stderr)
+            yield np.nan, np.nan, np.nan
+            continue
         covered = (found.interval[0] <= rates) & (rates <= found.interval[1])
         yield (
             covered.mean(),
@@ -53,7 +58,7 @@ if __name__ == "__main__":
     for name, setting in SETTINGS.items():
         for estimator in ("posterior", "fit"):
             results = np.array([list(scores(estimator, seed, *setting)) for seed in range(seeds)])
-            covered, errors, pooled = results.mean(axis=0).T
+            covered, errors, pooled = np.nanmean(results, axis=0).T
             covered, ratios = 100 * covered[1:], np.sqrt(errors / pooled)
             print(
                 f"{name}, {estimator}: coverage {covered.mean():.1f}% "
