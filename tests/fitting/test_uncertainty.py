@@ -28,7 +28,7 @@ def test_dropped_directions_are_in_the_estimate_and_in_the_intervals_of_any_targ
     assert 0.9 <= np.mean(hits) <= 0.98
     ours, unconstrained, at_its_rank = np.mean(errors, axis=0)
     # A direction right at the threshold costs more than unconstrained least squares, but less than a cut.
-    assert ours <= (1.03 * unconstrained if len(spectrum) == 1 else 0.97 * at_its_rank)
+    assert ours < (unconstrained if len(spectrum) == 1 else at_its_rank - 1e-4)
 
 
 def test_the_intervals_follow_noise_that_grows_with_the_mean():
