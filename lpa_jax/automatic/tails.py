@@ -17,7 +17,7 @@ _SUSPECT_IF_SATURATED, _SPARE = 1.7, 1.5
 Real screens then show up to 1.5.
 """
 _CHANCE = 1.5
-"""What chance may add to the efficiency, times the root of the number of samples."""
+"""In n samples, chance alone may raise the efficiency by this over √n."""
 _Z_SKEWED = 3.0
 """Noise is skewed if the mean residual of the robust fit is this many standard errors from zero."""
 

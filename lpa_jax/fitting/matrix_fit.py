@@ -22,7 +22,7 @@ from lpa_jax.fitting.derivatives import (
 from lpa_jax.fitting.evidence import Evidence, evidence_of
 from lpa_jax.fitting.factors import singular_triplets
 from lpa_jax.fitting.rescaling import Scales
-from lpa_jax.fitting.result import Fit, Predictor, TablePredictor
+from lpa_jax.fitting.result import Fit, Predictor, TablePredictor, assembled
 from lpa_jax.fitting.routes import Settings, coverage, gaussian_cut
 from lpa_jax.fitting.scoring import prior_events, scored_cut
 from lpa_jax.fitting.steps import completed, cut_at_its_scales
@@ -58,26 +58,11 @@ def fit_any_matrix(samples: Samples, trials: Array | None, settings: Settings) -
         return data.unit * restored(0, restored(1, matrix.T).T)
 
     u, s, v = singular_triplets(restored(0, cut.factors[0]), restored(1, cut.factors[1]), cut.rank)
-    left, values, right = with_perturbation((u, s * data.unit, v), in_user_units(at_the_rank), cut.rank)
-    matrix = in_user_units(estimate)
-    status = worst(
-        cut.status,
-        Status.UNRESOLVED.unless(balanced.resolved),
-        Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()),
-    )
-    predictor = TablePredictor if is_table else Predictor
-    found = Fit(
-        matrix=matrix,
-        rank=cut.rank,
-        left=left,
-        singular_values=values,
-        right=right,
-        noise=noise,
-        shrunk=cut.shrunk,
-        converged=status == Status.CONVERGED,
-        _predictor=predictor(bases, estimate, Uncertainty(cut, scales.dispersion)),
-        status=status,
-    )
+    triplets = with_perturbation((u, s * data.unit, v), in_user_units(at_the_rank), cut.rank)
+    uncertainty = Uncertainty(cut, scales.dispersion)
+    predictor = (TablePredictor if is_table else Predictor)(bases, estimate, uncertainty)
+    status = worst(cut.status, Status.UNRESOLVED.unless(balanced.resolved))
+    found = assembled(in_user_units(estimate), triplets, noise, predictor, status)
     kind = "robust" if settings.robust else "shrunk"
     return found if has_derivative else without_derivative(found, samples, kind)
 

@@ -17,8 +17,7 @@ from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.fitting.evidence import ENOUGH_REPEATS, nonzero
 
 _Z_UNEVEN = 1.0
-"""Variances count as different by how far their spread is beyond chance plus this many standard deviations.
-"""
+"""Variances count as equal until their spread is this many standard deviations above that of chance."""
 _BAND_EDGES = -1, 0, 1, 2
 """The fitted values that part the arms into bands, in standard deviations from their mean."""
 _LEAST_FREEDOM = 0.25

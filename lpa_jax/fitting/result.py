@@ -12,8 +12,10 @@ from lpa_jax.arms.span_balance import in_coefficients
 from lpa_jax.arms.structured import arms_for
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.families import Family
+from lpa_jax.fitting.coordinates import Triplets
 from lpa_jax.fitting.uncertainty import Uncertainty
 from lpa_jax.linalg.refusals import refuse_derivative
+from lpa_jax.status import Status, worst
 
 _NO_DERIVATIVE = (
     "standard_error has no derivative in the samples; differentiate predict or noise, or hold the fit "
@@ -121,6 +123,24 @@ class Fit(Estimate):
 
     def _checked(self, arms: Arms) -> ArmSet:
         return arms_for("arms", arms, self.matrix.shape, self.matrix.dtype)
+
+
+def assembled(matrix: Array, triplets: Triplets, noise: Array, predictor: Predictor, status: Array) -> Fit:
+    """The `Fit` with these parts, in the user's units. Its rank is that of the predictor's cut."""
+    cut, (left, values, right) = predictor.uncertainty.cut, triplets
+    status = worst(status, Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()))
+    return Fit(
+        matrix=matrix,
+        rank=cut.rank,
+        left=left,
+        singular_values=values,
+        right=right,
+        noise=noise,
+        shrunk=cut.shrunk,
+        converged=status == Status.CONVERGED,
+        _predictor=predictor,
+        status=status,
+    )
 
 
 def _link_values(predictor: Predictor, arms: ArmSet) -> Array:

@@ -24,7 +24,7 @@ from lpa_jax.fitting.derivatives import (
 from lpa_jax.fitting.evidence import Evidence, evidence_of
 from lpa_jax.fitting.refine import Loss
 from lpa_jax.fitting.rescaling import Scales
-from lpa_jax.fitting.result import Fit, SpanPredictor
+from lpa_jax.fitting.result import Fit, SpanPredictor, assembled
 from lpa_jax.fitting.routes import Search, Settings, squared_error
 from lpa_jax.fitting.scoring import deviance, prior_events
 from lpa_jax.fitting.span_descent import onto_rank
@@ -58,20 +58,9 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
 
     matrix, of_its_rank = in_user_units(estimate), in_user_units(at_the_rank)
     triplets = _triplets(lax.stop_gradient(of_its_rank), cut.rank)
-    left, values, right = with_perturbation(triplets, of_its_rank, cut.rank)
-    status = worst(cut.status, Status.NOT_FINITE.unless(jnp.isfinite(matrix).all()))
-    found = Fit(
-        matrix=matrix,
-        rank=cut.rank,
-        left=left,
-        singular_values=values,
-        right=right,
-        noise=noise,
-        shrunk=cut.shrunk,
-        converged=status == Status.CONVERGED,
-        _predictor=SpanPredictor((span.change,), estimate, Uncertainty(cut, scales.dispersion, span)),
-        status=status,
-    )
+    triplets = with_perturbation(triplets, of_its_rank, cut.rank)
+    predictor = SpanPredictor((span.change,), estimate, Uncertainty(cut, scales.dispersion, span))
+    found = assembled(matrix, triplets, noise, predictor, cut.status)
     return without_derivative(found, samples, "robust") if settings.robust else found
 
 

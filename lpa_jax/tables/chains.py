@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from lpa_jax import _random
 from lpa_jax._jax import compiled, replace, zeros_in_shape_of
+from lpa_jax.fitting.evidence import nonzero
 from lpa_jax.linalg.refusals import refuse_derivative
 from lpa_jax.status import Status, worst
 from lpa_jax.tables import gibbs, kernel, rates
@@ -50,7 +51,7 @@ def of_values(key: Array, cells: Cells, scales: Scales, features: tuple[Array, A
     cells, (level, unit), features = lax.stop_gradient((cells, scales, features))
     for_kernel, for_chains, for_effects = jax.random.split(key, 3)
     model, functions = _model(for_kernel, cells, features)
-    sites = rates.Sites(cells.weights, cells.sums / jnp.where(cells.weights > 0, cells.weights, 1))
+    sites = rates.Sites(cells.weights, cells.sums / nonzero(cells.weights))
 
     def drawn(history: tuple[Array, ...], _: gibbs.State) -> tuple[Draws, Array]:
         left, right, coefficients, total, odds = history
