@@ -1,5 +1,7 @@
 """The samples as sums for each arm, which is all that a fit and its intervals read."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,7 +9,7 @@ from lpa_jax._indexing import look_up
 from lpa_jax._jax import record, replace
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.likelihood import Likelihood, pooled_rate
-from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm, tally
+from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
 from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import BERNOULLI, GAUSSIAN, Family
 from lpa_jax.linalg.scaling import unit_of
@@ -103,20 +105,33 @@ def evidence_of(samples: Samples, weights: Array | None, prior_events: float) ->
     live, family, dtype = counted(samples), samples.family, samples.response.dtype
     response = jnp.where(live, samples.response, 0)
     peak = unit_of(lax.stop_gradient(response)) if family is GAUSSIAN else jnp.ones((), dtype)
-    counts, sums = tally(replace(samples, response=response / peak), weights)
-    means = sums / nonzero(counts)
-
-    def terms(index: Array, live: Array, weight: Array, response: Array) -> Array:
-        return jnp.stack([live, live * weight * (response - look_up(means, index)) ** 2], axis=1)
-
-    columns = [live.astype(dtype), jnp.ones_like(response) if weights is None else weights, response / peak]
-    rows, within = sum_by_arm(terms, columns, arms=len(counts), index=samples.index).T
-    repeats = jnp.maximum(rows - 1, 0)
+    counts, sums, within, repeats = _sums_by_arm(samples, response / peak, weights)
     if family is not GAUSSIAN:
-        within, repeats = _pearson(family, counts, means, within, repeats)
+        within, repeats = _pearson(family, counts, sums / nonzero(counts), within, repeats)
     events = jnp.asarray(prior_events, dtype)
     data = Evidence(samples.arms, counts, sums, within, repeats, count(samples), peak, family, events)
     return data.divided_by(jnp.ones((), dtype)) if family is GAUSSIAN else data
+
+
+def _sums_by_arm(samples: Samples, response: Array, weights: Array | None) -> tuple[Array, ...]:
+    """Each arm's total weight and sum, and its scatter about its mean with the degrees of freedom of that.
+
+    The second pass sums deviations from the means of the first, so that a large offset costs no digits.
+    """
+    by_arm = functools.partial(sum_by_arm, arms=len(samples.arms), index=samples.index)
+    live = counted(samples).astype(response.dtype)
+    weight = live if weights is None else live * weights
+    counts, sums = by_arm(lambda _, w, y: jnp.stack([w, w * y], axis=1), [weight, response]).T
+    rows = counts if weights is None else by_arm(lambda _, live: live, [live])
+    means = lax.stop_gradient(sums / nonzero(counts))
+
+    def deviations(index: Array, weight: Array, response: Array) -> Array:
+        deviation = response - look_up(means, index)
+        return jnp.stack([weight * deviation, weight * deviation**2], axis=1)
+
+    excess, squares = by_arm(deviations, [weight, response]).T
+    within = jnp.where(rows > 1, jnp.maximum(squares - excess**2 / nonzero(counts), 0), 0)
+    return counts, counts * means + excess, within, jnp.maximum(rows - 1, 0)
 
 
 def _pearson(

@@ -3,12 +3,12 @@
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, replace
+from lpa_jax._jax import compiled
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import PairArms
 from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import check_dense_fits
-from lpa_jax.estimators.samples import Samples, check_samples, padded
+from lpa_jax.estimators.samples import Samples, check_samples, count, padded, tally
 from lpa_jax.families import GAUSSIAN, require_gaussian
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.matrix_fit import OPTIMISED_FROM, fit_any_matrix
@@ -84,7 +84,7 @@ def fit_trials(
         width, rank_known=rank is not None, spans=None, noise_known=samples.family is not GAUSSIAN
     )
     if not isinstance(arms, SubspaceArms):
-        search = search._replace(spans=_spans(samples, search))
+        search = search._replace(spans=_spans(samples, trials, search))
 
     while True:
         capped = rank is None and max_rank is None and search.width < full
@@ -111,7 +111,7 @@ def _check_memory(samples: Samples) -> None:
         check_dense_fits(arms)
 
 
-def _spans(samples: Samples, search: Search) -> bool | None:
+def _spans(samples: Samples, trials: Array | None, search: Search) -> bool | None:
     """Whether least squares is possible, if that is known now. Then only one route is compiled."""
     arms = samples.arms
     if len(samples.index) < arms.dimension + search.spare or len(arms) < arms.dimension:
@@ -119,10 +119,10 @@ def _spans(samples: Samples, search: Search) -> bool | None:
     samples = lax.stop_gradient(samples)
     if not check.concrete(samples.arms, samples.index, samples.size):
         return None
-    spans = _balanced_spans(samples, search.spare)
+    spans = _balanced_spans(samples, trials, search.spare)
     return bool(spans) if check.concrete(spans) else None
 
 
 @compiled("spare", fast_compile=True, unoptimised_below=OPTIMISED_FROM)
-def _balanced_spans(samples: Samples, spare: int) -> Array:
-    return coverage(replace(samples, arms=balance(samples.arms).arms), spare).spans
+def _balanced_spans(samples: Samples, trials: Array | None, spare: int) -> Array:
+    return coverage(balance(samples.arms).arms, tally(samples, trials)[0], count(samples), spare).spans

@@ -69,7 +69,7 @@ def fit_any_matrix(samples: Samples, trials: Array | None, settings: Settings) -
 
 def _cut(samples: Samples, data: Evidence, settings: Settings) -> tuple[Cut, Scales]:
     search = settings.search
-    covered = None if search.spans is False else coverage(samples, search.spare)
+    covered = None if search.spans is False else coverage(data.arms, data.counts, data.n, search.spare)
     solve = functools.partial(
         scored_cut if search.noise_known else gaussian_cut, covered=covered, settings=settings
     )

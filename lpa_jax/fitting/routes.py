@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import either, where
-from lpa_jax.arms.sets import EntryArms, PairArms
+from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.weights import ProductWeights, normalised
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.design.inverse import DenseInverse, Inverse, KroneckerInverse, invert
-from lpa_jax.estimators.samples import Samples, count, tally
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets
@@ -61,9 +60,9 @@ class Coverage(NamedTuple):
     """Whether it can hold them in most directions. Shrinkage makes up for a few weak ones, and no more."""
 
 
-def coverage(samples: Samples, spare: int) -> Coverage:
-    arms, counts = samples.arms, tally(samples)[0]
-    enough, resolved = count(samples) >= arms.dimension + spare, jnp.bool_(True)
+def coverage(arms: ArmSet, counts: Array, n: Array, spare: int) -> Coverage:
+    """For n samples, of which each arm has these `counts` or this many trials."""
+    enough, resolved = n >= arms.dimension + spare, jnp.bool_(True)
     if isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT:
         # Approximate Q by a Kronecker product. Only the starting point depends on it.
         table = counts.reshape(arms.grid)

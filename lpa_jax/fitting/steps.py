@@ -18,6 +18,7 @@ from lpa_jax.fitting.evidence import Evidence, nonzero
 from lpa_jax.fitting.rescaling import Scales, with_scales
 from lpa_jax.fitting.routes import Settings
 from lpa_jax.fitting.weak import overstated
+from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.status import Status, worst
 
 
@@ -62,7 +63,8 @@ def completed(
             variance = split.variance if data.family is GAUSSIAN else jnp.ones_like(split.variance)
             gain = residuals.counts @ data.arms.values(matrix) ** 2 / nonzero(variance)
             matrix -= jnp.where(variance > 0, overstated(matrix, gain, cut, coordinates), 0)
-        matrix += dropped_part(residuals, split, coordinates.metric)
+        # Most seeds show no dropped part, and a CPU that takes them one by one skips those.
+        matrix += one_by_one(dropped_part, residuals, split, coordinates.metric)
     if data.family is GAUSSIAN:
         is_exact = split.variance <= 0
         noise = jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))

@@ -7,20 +7,23 @@ from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
 from lpa_jax.arms.sets import DenseArms
+from lpa_jax.estimators.samples import count
 from lpa_jax.fitting import routes
 from lpa_jax.fitting.fit import _spans
+
+
+def coverage_of(samples, spare):
+    return routes.coverage(samples.arms, samples.tally()[0], count(samples), spare)
 
 
 def test_least_squares_needs_ten_samples_beyond_the_dimension():
     arms, search = lpa.arms.entries(2, 3), routes.Search(2, False, None, False)
 
     def spans(size):
-        return routes.coverage(
-            lpa.Samples(arms, np.arange(20) % 6, np.ones(20), size=size), search.spare
-        ).spans
+        return coverage_of(lpa.Samples(arms, np.arange(20) % 6, np.ones(20), size=size), search.spare).spans
 
     assert each(spans, np.array([15, 16])).tolist() == [False, True]
-    assert [_spans(lpa.Samples(arms, np.arange(n) % 6, np.ones(n)), search) for n in (15, 16)] == [
+    assert [_spans(lpa.Samples(arms, np.arange(n) % 6, np.ones(n)), None, search) for n in (15, 16)] == [
         False,
         True,
     ]
@@ -31,7 +34,7 @@ def test_least_squares_is_used_while_the_normal_equations_keep_one_digit():
 
     def spans(gap):
         arms = DenseArms((jnp.array([[1, 1], [1, 1 + gap]]) * np.array([30, 0.2]))[:, None])
-        return routes.coverage(lpa.Samples(arms, np.arange(6) % 2, np.ones(6)), 0).spans
+        return coverage_of(lpa.Samples(arms, np.arange(6) % 2, np.ones(6)), 0).spans
 
     assert each(spans, np.sqrt(8 * EPS / (0.1 * AROUND))).tolist() == [True, False]
 
@@ -43,7 +46,7 @@ def test_one_weak_direction_is_left_to_shrinkage_and_a_dominant_one_is_unresolve
         arms = DenseArms(
             (vectors + (stretch - 1) * np.outer(vectors @ direction, direction)).reshape(20, 3, 2)
         )
-        return routes.coverage(lpa.Samples(arms, None, np.ones(20)), 0)[1:]
+        return coverage_of(lpa.Samples(arms, None, np.ones(20)), 0)[1:]
 
     spans, resolved = each(covered, np.array([1, 1e-9, 1e9]))
     assert spans.tolist() == [True, False, False] and resolved.tolist() == [True, True, False]
@@ -56,7 +59,7 @@ def test_large_bilinear_arms_need_twice_as_many_pairs_as_unknowns_and_get_a_prod
     x, z, index = rng.normal(size=(4, 2)), rng.normal(size=(5, 3)), 3 * np.arange(20) % 20
 
     def coverage(size):
-        return routes.coverage(lpa.Samples(lpa.arms.bilinear(x, z), index, np.ones(20), size=size), 0)
+        return coverage_of(lpa.Samples(lpa.arms.bilinear(x, z), index, np.ones(20), size=size), 0)
 
     found = each(coverage, np.array([11, 12]))
     assert found.spans.tolist() == [False, True]
