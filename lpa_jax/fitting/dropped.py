@@ -6,6 +6,7 @@ penalised misfit is about what noise alone would leave. All of it is differentia
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,9 +25,11 @@ from lpa_jax.fitting.factors import with_jitter
 from lpa_jax.linalg.kernels import solve_definite
 from lpa_jax.linalg.vec import unvec, vec
 
-_Z_SHOWN = 0.8
-"""The residuals show a dropped part once the log of their F statistic is this many deviations above chance.
+_F_SHOWN, _Z_SHOWN = 1.7, 2.0
+"""The residuals show a dropped part at this F statistic, or if its log is this many deviations above chance.
 """
+_MOST_UNSHOWN = 0.6
+"""The share that is given back in any case, if next to no directions were dropped."""
 _LEAST_FREEDOM = 0.05
 _NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
 
@@ -34,8 +37,10 @@ _NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
 class Split(NamedTuple):
     """A cut's misfit, split into a dropped part and noise."""
 
+    free_step: Array
+    """From the cut to least squares over all matrices."""
     least: Array
-    """The misfit of least squares over all matrices."""
+    """The misfit there."""
     gain: Array
     """How far that is below the cut's."""
     dropped: Array
@@ -71,24 +76,34 @@ def split_misfit(data: Evidence, residuals: Tallied, parameters: Array) -> Split
     else:
         noise, doubt, testable = jnp.ones_like(gain), jnp.zeros_like(gain), dropped > 0.5
     by_chance = nonzero(dropped) * noise
-    log_f = doubt + _Z_SHOWN * jnp.sqrt(2 * doubt + 2 / nonzero(dropped))
+    log_f = doubt + jnp.minimum(math.log(_F_SHOWN), _Z_SHOWN * jnp.sqrt(2 * doubt + 2 / nonzero(dropped)))
     threshold = by_chance * jnp.exp(log_f)
     shown = testable & (gain > threshold)
     # The misfit to leave falls from the threshold to James and Stein's, so the estimate has no jump.
     shown_gain, by_stein = jnp.where(shown, gain, 1), jnp.maximum(by_chance - 2 * noise, by_chance / 2)
-    to_leave = jnp.where(shown, jnp.maximum(by_stein, threshold * (threshold / shown_gain)), 1)
+    to_leave = jnp.where(shown, jnp.maximum(by_stein, threshold * (threshold / shown_gain) ** 2), 1)
 
     share = 1 - to_leave / shown_gain
     freedom = n - parameters - share * dropped
     freedom *= freedom > _LEAST_FREEDOM
     variance = (within + least + (1 - share) ** 2 * jnp.maximum(gain, 0)) / nonzero(freedom)
-    return Split(least, gain, dropped, shown, to_leave, jnp.where(freedom > 0, variance, jnp.nan), freedom)
+    variance = jnp.where(freedom > 0, variance, jnp.nan)
+    return Split(free_step, least, gain, dropped, shown, to_leave, variance, freedom)
 
 
 def dropped_part(residuals: Tallied, split: Split, metric: Metric) -> Array:
     """What to add to the cut."""
     ridge_step = functools.partial(_ridge_step, residuals, metric, split.least, split.to_leave, split.shown)
     return only_if(split.shown, ridge_step, jnp.zeros(residuals.arms.shape[1:], split.least.dtype))
+
+
+def with_the_unshown(part: Array, split: Split, parameters: Array, spans: Array) -> Array:
+    """Move the dropped `part` towards least squares, if the cut kept more `parameters` than it dropped.
+
+    A test of a few directions misses even a large part, while their noise adds little to the error.
+    """
+    share = _MOST_UNSHOWN * jnp.maximum(1 - split.dropped / nonzero(parameters), 0)
+    return jnp.where(spans & (share > 0), part + share * (split.free_step - part), part)
 
 
 def _ridge_step(residuals: Tallied, metric: Metric, least: Array, to_leave: Array, shown: Array) -> Array:

@@ -13,7 +13,7 @@ from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import responses_resolved
 from lpa_jax.fitting.coordinates import Coordinates
 from lpa_jax.fitting.cut import Cut
-from lpa_jax.fitting.dropped import dropped_part, split_misfit
+from lpa_jax.fitting.dropped import dropped_part, split_misfit, with_the_unshown
 from lpa_jax.fitting.evidence import Evidence, nonzero
 from lpa_jax.fitting.rescaling import Scales, with_scales
 from lpa_jax.fitting.routes import Settings
@@ -64,7 +64,8 @@ def completed(
             gain = residuals.counts @ data.arms.values(matrix) ** 2 / nonzero(variance)
             matrix -= jnp.where(variance > 0, overstated(matrix, gain, cut, coordinates), 0)
         # Most seeds show no dropped part, and a CPU that takes them one by one skips those.
-        matrix += one_by_one(dropped_part, residuals, split, coordinates.metric)
+        part = one_by_one(dropped_part, residuals, split, coordinates.metric)
+        matrix += with_the_unshown(part, split, cut.parameters, ~cut.shrunk)
     if data.family is GAUSSIAN:
         is_exact = split.variance <= 0
         noise = jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))
