@@ -28,7 +28,7 @@ from lpa_jax.linalg.vec import unvec, vec
 _F_SHOWN, _Z_SHOWN = 1.7, 2.0
 """The residuals show a dropped part at this F statistic, or if its log is this many deviations above chance.
 """
-_MOST_UNSHOWN = 0.6
+_UNSHOWN = 0.6
 """The share that is given back in any case, if next to no directions were dropped."""
 _LEAST_FREEDOM = 0.05
 _NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
@@ -97,13 +97,15 @@ def dropped_part(residuals: Tallied, split: Split, metric: Metric) -> Array:
     return only_if(split.shown, ridge_step, jnp.zeros(residuals.arms.shape[1:], split.least.dtype))
 
 
-def with_the_unshown(part: Array, split: Split, parameters: Array, spans: Array) -> Array:
+def with_the_unshown(part: Array, split: Split, parameters: Array, weakness: Array) -> Array:
     """Move the dropped `part` towards least squares, if the cut kept more `parameters` than it dropped.
 
-    A test of a few directions misses even a large part, while their noise adds little to the error.
+    A test of a few directions misses even a large part, while their noise adds little to the error. And a
+    spectrum seldom ends right at the threshold, so it moves farther with the `weakness` of the last direction.
     """
-    share = _MOST_UNSHOWN * jnp.maximum(1 - split.dropped / nonzero(parameters), 0)
-    return jnp.where(spans & (share > 0), part + share * (split.free_step - part), part)
+    few = jnp.maximum(1 - split.dropped / nonzero(parameters), 0)
+    share = jnp.minimum(_UNSHOWN * few * (1 + 1.5 * weakness), 1)
+    return part + share * (split.free_step - part)
 
 
 def _ridge_step(residuals: Tallied, metric: Metric, least: Array, to_leave: Array, shown: Array) -> Array:

@@ -59,13 +59,15 @@ def completed(
     residuals = data.residuals(matrix)
     split = split_misfit(data, residuals, cut.parameters)
     if not settings.search.rank_known:
+        # Most seeds show no dropped part, and a CPU that takes them one by one skips those.
+        change = one_by_one(dropped_part, residuals, split, coordinates.metric)
         if settings.search.spans is not False:
             variance = split.variance if data.family is GAUSSIAN else jnp.ones_like(split.variance)
             gain = residuals.counts @ data.arms.values(matrix) ** 2 / nonzero(variance)
-            matrix -= jnp.where(variance > 0, overstated(matrix, gain, cut, coordinates), 0)
-        # Most seeds show no dropped part, and a CPU that takes them one by one skips those.
-        part = one_by_one(dropped_part, residuals, split, coordinates.metric)
-        matrix += with_the_unshown(part, split, cut.parameters, ~cut.shrunk)
+            excess, weakness = overstated(matrix, gain, cut, coordinates)
+            hedged = with_the_unshown(change, split, cut.parameters, weakness) - excess
+            change = jnp.where(~cut.shrunk & (variance > 0), hedged, change)
+        matrix += change
     if data.family is GAUSSIAN:
         is_exact = split.variance <= 0
         noise = jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))

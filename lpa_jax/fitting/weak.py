@@ -19,11 +19,15 @@ _MOST_SHRINKAGE = 0.3
 """The share that a direction loses at the threshold. It falls with the reciprocal of the gain."""
 
 
-def overstated(matrix: Array, gain: Array, cut: Cut, coordinates: Coordinates) -> Array:
-    """What to take from the cut's `matrix`, whose directions together have this `gain`."""
+def overstated(matrix: Array, gain: Array, cut: Cut, coordinates: Coordinates) -> tuple[Array, Array]:
+    """What to take from the cut's `matrix`, whose directions together have this `gain`.
+
+    Also returns how weak the weakest of them is: one at the threshold, and zero if it is clear.
+    """
     u, s, v = coordinates.triplets(matrix, cut)
     sizes = (s > 0) * (len(u) + len(v) - 1 - 2 * jnp.arange(len(s), dtype=s.dtype))
     parameters = cut.parameters * sizes / nonzero(sizes.sum())
     gains = jnp.maximum(gain * s**2 / nonzero(jnp.sum(s**2) * parameters), THRESHOLD)
-    shares = _MOST_SHRINKAGE * jnp.maximum(_CLEAR / gains - 1, 0) / (_CLEAR / THRESHOLD - 1)
-    return coordinates.restored((u * s * jnp.where(cut.shrunk, 0, shares)) @ v.T)
+    weakness = jnp.maximum(_CLEAR / gains - 1, 0) / (_CLEAR / THRESHOLD - 1)
+    weakness = jnp.where(s > 0, weakness, 0)
+    return coordinates.restored((u * s * _MOST_SHRINKAGE * weakness) @ v.T), weakness.max()
