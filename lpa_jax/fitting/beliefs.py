@@ -187,11 +187,26 @@ def tangent_at(cut: Cut, span: SpanBalance | None = None) -> Tangent:
 
 def _tangent_in_span(cut: Cut, span: SpanBalance) -> JointTangent:
     s, count, outside = outside_the_tangent(span, cut.matrix, cut.rank)
-    lengths, basis = eigh(outside @ outside.T + jnp.diag(span.absent))
+    lengths, basis = eigh(_dropped_precision(span, outside, len(s) - count) + jnp.diag(span.absent))
     inside = lengths < jnp.finfo(s.dtype).eps ** 0.5
     spread = jnp.where(cut.shrunk, _WEAK * jnp.sum(s**2) / jnp.maximum(inside.sum(), 1), jnp.inf)
     squares = span.copies() * jnp.where(jnp.arange(len(s)) < count, s**2, 0)[:: span.copies()]
     return JointTangent((basis, jnp.ones((1, 1), s.dtype)), jnp.where(inside, 0, lengths), spread, squares)
+
+
+def _dropped_precision(span: SpanBalance, outside: Array, dropped: Array) -> Array:
+    """The prior precision of the coefficients' parts `outside` a cut that `dropped` this many singular values.
+
+    Independent entries would make the dropped eigenvalues of a symmetric matrix nearly cancel. Those of a state
+    or a covariance are all positive, so the sum of m of them gets m² times the variance.
+    """
+    precision, directions = outside @ outside.T, span.directions
+    if directions.shape[1] != directions.shape[2]:
+        return precision
+    is_symmetric = jnp.sum((directions - directions.mT) ** 2) < 0.01 * jnp.sum(directions**2)
+    traces = is_symmetric * jnp.trace(outside.reshape(directions.shape), axis1=1, axis2=2)
+    m = jnp.maximum(dropped / span.copies(), 1)
+    return precision - (1 - m**-2) * jnp.outer(traces, traces) / jnp.maximum(dropped, 1)
 
 
 def _table_axes(residuals: Tallied) -> Axes:

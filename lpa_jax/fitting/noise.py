@@ -14,7 +14,7 @@ from jax.nn import one_hot
 from jax.scipy.special import digamma
 
 from lpa_jax.arms.sets import ArmSet, PairArms
-from lpa_jax.fitting.evidence import ENOUGH_REPEATS, nonzero
+from lpa_jax.fitting.evidence import nonzero
 
 _Z_UNEVEN = 1.0
 """Variances count as equal until their spread is this many standard deviations above that of chance."""
@@ -59,9 +59,7 @@ def arm_noise(arms: ArmSet, values: Array, squares: Array, freedom: Array) -> Ar
         ratios, degrees = _moderated(summed(squares / variances), summed(freedom))
         variances, doubt = variances * by_arm(ratios), doubt + by_arm(1 / degrees)
     variances *= nonzero(jnp.sum(squares / variances) / nonzero(freedom.sum()))
-    # Moderation makes the noisiest arms look quieter, and they weigh most in the error of least squares.
-    own = jnp.where((doubt > 0) & (freedom >= ENOUGH_REPEATS), squares / nonzero(freedom), 0)
-    return ArmNoise(jnp.maximum(variances, own), student_factor(1 / doubt))
+    return ArmNoise(variances, student_factor(1 / doubt))
 
 
 def _moderated(squares: Array, freedom: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import only_if, record, zeros_in_shape_of
+from lpa_jax._jax import only_if, record, where, zeros_in_shape_of
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.tangent import Tallied
@@ -54,6 +54,7 @@ class Uncertainty:
     def _account(self, tangent: Tangent) -> _Account:
         """The account for even noise and, if its scatter shows uneven noise, the account for that."""
         data, residuals = self.cut.data, self.cut.data.residuals(self.cut.matrix)
+        even = ArmNoise(jnp.ones_like(data.counts), jnp.ones_like(data.counts))
         given = jax.jit(lambda noise: self._given(tangent, noise))  # It is used twice, and traced only once.
 
         def shown_by(belief: Belief) -> ArmNoise:
@@ -62,7 +63,9 @@ class Uncertainty:
             noise = arm_noise(data.arms, values, *data.scatter(residuals, belief.step, leverage))
             if data.family is GAUSSIAN:
                 return noise
-            return noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
+            # A few events scatter unevenly by themselves, so that counts only if they are overdispersed.
+            noise = noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
+            return where(self.dispersion > 1, noise, even)
 
         def one_pass(state: tuple[_Account, ArmNoise, Array]) -> tuple[_Account, ArmNoise, Array]:
             _, noise, passes = state
@@ -76,7 +79,6 @@ class Uncertainty:
             )
             return (passes == 0) | ((passes == 1) & ~is_even)
 
-        even = ArmNoise(jnp.ones_like(data.counts), jnp.ones_like(data.counts))
         return lax.while_loop(unfinished, one_pass, (zeros_in_shape_of(given, even), even, jnp.int32(0)))[0]
 
     def _given(self, tangent: Tangent, noise: ArmNoise) -> _Account:
