@@ -126,8 +126,6 @@ def problem(rng, kind, family, cause):
 def applies(kind, family, cause):
     if kind.fidelity:
         return family == "gaussian"
-    if family == "poisson" and kind.seeds < 1:  # The search for a level repeats a slow fit up to 16 times.
-        return False
     if cause.counts == "adaptive":
         return kind.filled == 1 and len(kind.arms) < 1000
     return family == "gaussian" or cause.noise != "heavy"
@@ -185,4 +183,4 @@ def main(seeds, words):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 30, sys.argv[2:])
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 60, sys.argv[2:])
