@@ -11,6 +11,7 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import replace
+from lpa_jax.arms.sets import EntryArms
 from lpa_jax.automatic import named
 from lpa_jax.automatic.remarks import SCALED
 from lpa_jax.automatic.result import Estimation, summarised
@@ -18,9 +19,10 @@ from lpa_jax.automatic.trials import as_single_trials
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.penalty import penalty_for_unit_noise
-from lpa_jax.estimators.samples import Samples
+from lpa_jax.estimators.samples import Samples, padded
+from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit
-from lpa_jax.tables.scales import relative_units
+from lpa_jax.fitting.line_units import cell_units
 
 
 def by_function(
@@ -28,7 +30,8 @@ def by_function(
 ) -> Estimation:
     """Such an estimator assumes even noise. So a table's lines are put in one unit, which keeps its rank."""
     samples = as_single_trials(_name_of(function), samples, trials)
-    if noise is not None or (units := relative_units(samples)) is None:
+    is_table = isinstance(samples.arms, EntryArms) and samples.family is GAUSSIAN
+    if noise is not None or not is_table or not np.ptp(units := np.asarray(cell_units(padded(samples)))):
         return _run(key, function, samples, options, noise)
     response = np.asarray(samples.response) / units.ravel()[np.asarray(samples.index)]
     found = _run(key, function, replace(samples, response=jnp.asarray(response, samples.arms.dtype)), options)

@@ -195,10 +195,10 @@ def _tangent_in_span(cut: Cut, span: SpanBalance) -> JointTangent:
 
 
 def _dropped_precision(span: SpanBalance, outside: Array, dropped: Array) -> Array:
-    """The prior precision of the coefficients' parts `outside` a cut that `dropped` this many singular values.
+    """The prior precision of the parts `outside` a cut that `dropped` this many singular values.
 
-    Independent entries would make the dropped eigenvalues of a symmetric matrix nearly cancel. Those of a state
-    or a covariance are all positive, so the sum of m of them gets m² times the variance.
+    Independent entries would make the dropped eigenvalues of a symmetric matrix nearly cancel. Those of a
+    state or a covariance are all positive, so the sum of m of them gets m² times the variance.
     """
     precision, directions = outside @ outside.T, span.directions
     if directions.shape[1] != directions.shape[2]:

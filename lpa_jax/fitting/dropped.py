@@ -101,7 +101,7 @@ def with_the_unshown(part: Array, split: Split, parameters: Array, weakness: Arr
     """Move the dropped `part` towards least squares, if the cut kept more `parameters` than it dropped.
 
     A test of a few directions misses even a large part, while their noise adds little to the error. And a
-    spectrum seldom ends right at the threshold, so it moves farther with the `weakness` of the last direction.
+    spectrum seldom ends right at the threshold, so it moves farther with the cut's `weakness`.
     """
     few = jnp.maximum(1 - split.dropped / nonzero(parameters), 0)
     share = jnp.minimum(_UNSHOWN * few * (1 + 1.5 * weakness), 1)

@@ -1,4 +1,4 @@
-"""Rows and columns whose values are on another scale than the rest of their table.
+"""Standardising a table for `posterior`, whose priors are in units of the values' spread about their level.
 
 One noise level and one prior cannot serve a column of sizes near 50,000 and columns of scores near 0.5. Such
 a line gets a level and a unit of its own. All other lines keep those that they share.
@@ -9,10 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from lpa_jax.arms.sets import EntryArms
-from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import GAUSSIAN
-from lpa_jax.tables.measured import Measured, below_one, measured
+from lpa_jax.tables.measured import Measured
 
 _SD_RATIO = 10.0
 """Scales count as different once the table's standard deviation is this many times that of a line."""
@@ -64,16 +61,6 @@ def line_scales(data: Measured, dtype: np.dtype) -> Scales | None:
             else Scales(scales.level + scales.unit * level, scales.unit * unit)
         )
     return scales
-
-
-def relative_units(samples: Samples) -> np.ndarray | None:
-    """Each cell's unit over the least, for a concrete table of Gaussian values in which they differ."""
-    if not isinstance(samples.arms, EntryArms) or samples.family is not GAUSSIAN:
-        return None
-    scales = line_scales(below_one(measured(samples))[0], samples.arms.dtype)
-    if scales is None or np.allclose(scales.unit / scales.unit.min(), 1):
-        return None
-    return np.asarray(scales.unit / scales.unit.min())
 
 
 def in_scales(data: Measured, scales: Scales) -> Measured:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from rate_cases import ARMS, CELLS, IN_COLUMN, SCORES, SEEN, UNITS, pattern
+from rate_cases import ARMS, CELLS, IN_COLUMN, NOISY, SCORES, SEEN, UNITS, pattern
 
 import lpa_jax as lpa
 
@@ -30,6 +30,20 @@ def test_repeats_in_different_units_are_modelled_by_estimate_and_by_fit():
     assert "different scales" in found.notes[0]
     assert_allclose(lpa.fit(samples).predict(ARMS), found.values)
     assert_allclose(lpa.estimate(samples, "least_squares").values / units, SCORES, atol=0.015)
+
+
+@pytest.mark.parametrize("case", UNITS)
+def test_a_users_estimator_is_given_a_table_in_one_unit(case):
+    given = []
+
+    def cell_means(samples):
+        given.append(np.asarray(samples.response))
+        return given[-1].reshape(8, 6)
+
+    found = lpa.estimate(lpa.Samples(ARMS, None, UNITS[case] * NOISY), cell_means)
+    assert np.ptp(np.log10(given[-1] / NOISY)) < 1 and "different scales" in found.notes[0]
+    assert_allclose(found.values, UNITS[case] * NOISY, rtol=1e-6)
+    assert not lpa.estimate(lpa.Samples(ARMS, None, NOISY), cell_means).notes
 
 
 @pytest.mark.parametrize("estimator", ["posterior", "fit"])

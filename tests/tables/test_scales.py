@@ -9,7 +9,11 @@ from rate_cases import ARMS, CELLS, IN_COLUMN, IN_ROW, KEY, NOISY, SCORES, SEEN,
 
 import lpa_jax as lpa
 from lpa_jax.tables.cells import cells_of
-from lpa_jax.tables.scales import relative_units
+
+
+def relative_units(samples):
+    units = cells_of(samples)[1].unit
+    return None if np.allclose(units / units.min(), 1) else units / units.min()
 
 
 @pytest.mark.parametrize("case", UNITS)
