@@ -12,6 +12,7 @@ from lpa_jax.estimators.likelihood import Likelihood, pooled_rate
 from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
 from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import BERNOULLI, GAUSSIAN, Family
+from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.scaling import unit_of
 
 _SOFTENING = 0.5
@@ -102,10 +103,9 @@ class Evidence:
 
 def evidence_of(samples: Samples, weights: Array | None, prior_events: float) -> Evidence:
     """Sum the samples by arm. `weights` are their trials or, for Gaussian responses, their importance."""
-    live, family, dtype = counted(samples), samples.family, samples.response.dtype
-    response = jnp.where(live, samples.response, 0)
-    peak = unit_of(lax.stop_gradient(response)) if family is GAUSSIAN else jnp.ones((), dtype)
-    counts, sums, within, repeats = _sums_by_arm(samples, response / peak, weights)
+    family, dtype = samples.family, samples.response.dtype
+    # One seed's samples stay in a CPU's cache for all of the passes.
+    peak, counts, sums, within, repeats = one_by_one(_sums_by_arm, samples, weights)
     if family is not GAUSSIAN:
         within, repeats = _pearson(family, counts, sums / nonzero(counts), within, repeats)
     events = jnp.asarray(prior_events, dtype)
@@ -113,13 +113,17 @@ def evidence_of(samples: Samples, weights: Array | None, prior_events: float) ->
     return data.divided_by(jnp.ones((), dtype)) if family is GAUSSIAN else data
 
 
-def _sums_by_arm(samples: Samples, response: Array, weights: Array | None) -> tuple[Array, ...]:
-    """Each arm's total weight and sum, and its scatter about its mean with the degrees of freedom of that.
+def _sums_by_arm(samples: Samples, weights: Array | None) -> tuple[Array, ...]:
+    """A unit for the responses; and each arm's weight, sum, scatter about its mean, and the freedom of that.
 
     The second pass sums deviations from the means of the first, so that a large offset costs no digits.
     """
     by_arm = functools.partial(sum_by_arm, arms=len(samples.arms), index=samples.index)
-    live = counted(samples).astype(response.dtype)
+    response = jnp.where(counted(samples), samples.response, 0)
+    peak = (
+        unit_of(lax.stop_gradient(response)) if samples.family is GAUSSIAN else jnp.ones((), response.dtype)
+    )
+    live, response = counted(samples).astype(response.dtype), response / peak
     weight = live if weights is None else live * weights
     counts, sums = by_arm(lambda _, w, y: jnp.stack([w, w * y], axis=1), [weight, response]).T
     rows = counts if weights is None else by_arm(lambda _, live: live, [live])
@@ -131,7 +135,7 @@ def _sums_by_arm(samples: Samples, response: Array, weights: Array | None) -> tu
 
     excess, squares = by_arm(deviations, [weight, response]).T
     within = jnp.where(rows > 1, jnp.maximum(squares - excess**2 / nonzero(counts), 0), 0)
-    return counts, counts * means + excess, within, jnp.maximum(rows - 1, 0)
+    return peak, counts, counts * means + excess, within, jnp.maximum(rows - 1, 0)
 
 
 def _pearson(

@@ -60,7 +60,7 @@ def at_once(function: Callable[..., Any], *batch: Array) -> Any:
     """
     arguments = [x[0] if len(x) == 1 else x for x in batch]
     if batch_size(batch) == 1:
-        return jax.tree.map(lambda x: x[None], function(*arguments))
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*arguments))
     return jax.vmap(function, [None if len(x) == 1 else 0 for x in batch])(*arguments)
 
 
