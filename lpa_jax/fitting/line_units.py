@@ -19,7 +19,7 @@ _MIN_CELLS = 3
 _STEPS_IN_AN_OCTAVE = 4
 
 
-class Sizes(NamedTuple):
+class _Sizes(NamedTuple):
     """A table's values as `typical·rows[i]·columns[j]`, in geometric means, which outliers hardly move."""
 
     typical: Array
@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
     columns: Array
 
 
-def line_sizes(data: Evidence) -> Sizes:
+def _line_sizes(data: Evidence) -> _Sizes:
     shape = data.arms.shape[1:]
     squares = (data.means**2 + data.within / nonzero(data.counts)).reshape(shape)
     seen, logs = squares > 0, jnp.log(nonzero(squares)) / 2
@@ -44,16 +44,16 @@ def line_sizes(data: Evidence) -> Sizes:
 
     start = 0 * logs[:, :1], 0 * logs[:1], 0 * logs[0, 0]
     rows, columns, typical = lax.fori_loop(0, 3, alternate, start)
-    return Sizes(jnp.exp(typical), jnp.exp(rows[:, 0]), jnp.exp(columns[0]))
+    return _Sizes(jnp.exp(typical), jnp.exp(rows[:, 0]), jnp.exp(columns[0]))
 
 
-def line_units(data: Evidence, sizes: Sizes, noise: Array) -> tuple[Array, Array]:
+def line_units(data: Evidence, noise: Array) -> tuple[Array, Array]:
     """The unit of each row and column, given the `noise` that a fit found, or zero before any fit.
 
     A small line may only be faint, so it must be smaller than the noise. A large line may be all the signal
     that there is, so the typical line must stand out of the noise.
     """
-    seen = data.measured.reshape(data.arms.shape[1:])
+    sizes, seen = _line_sizes(data), data.measured.reshape(data.arms.shape[1:])
     magnitudes = jnp.abs(data.means).reshape(seen.shape)
 
     def rough(relative: Array, axis: int) -> Array:
@@ -91,8 +91,7 @@ def cell_units(samples: Samples) -> Array:
     Only repeats can then show that a small line is merely faint.
     """
     data = evidence_of(samples, None, 0)
-    sizes = line_sizes(data)
-    units = jnp.outer(*line_units(data, sizes, sizes.typical / 2))
+    units = jnp.outer(*line_units(data, _line_sizes(data).typical / 2))
     return units / units.min()
 
 

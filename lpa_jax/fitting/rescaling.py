@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import zeros_in_shape_of
+from lpa_jax._jax import only_if, zeros_in_shape_of
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import unconstrained
 from lpa_jax.fitting.evidence import Evidence, nonzero
-from lpa_jax.fitting.line_units import in_steps, line_sizes, line_units
+from lpa_jax.fitting.line_units import in_steps, line_units
 
 _Z_DISPERSED = 1.5
 """Clicks and counts are overdispersed if Pearson's statistic is this many standard deviations too high."""
@@ -51,25 +51,20 @@ def with_scales(solve: Callable[[Scales], Cut], data: Evidence) -> tuple[Cut, Sc
         return solve(plain), plain
     solve = jax.jit(solve)  # It is used twice, and jit traces it only once.
 
-    def attempt(state: tuple[Cut, Scales, Scales, Array]) -> tuple[Cut, Scales, Scales, Array]:
-        _, _, scales, passes = state
-        cut = solve(scales)
+    def suited_to(cut: Cut, is_first: Array) -> Scales:
+        """The first pass has no fit to go by, and its `cut` holds zeros."""
         if data.family is not GAUSSIAN:
-            return cut, scales, plain._replace(dispersion=_dispersion(data, cut.matrix)), passes + 1
+            return plain._replace(dispersion=only_if(~is_first, lambda: _dispersion(data, cut.matrix), one))
         noise = jnp.sqrt(cut.variance) * cut.data.unit / nonzero(data.unit)
-        return cut, scales, Scales(*line_units(data, sizes, noise), one), passes + 1
+        return Scales(*line_units(data, noise), one)
 
-    def unfinished(state: tuple[Cut, Scales, Scales, Array]) -> Array:
-        _, used, revised, passes = state
-        changed = jnp.any(jnp.hstack(used) != jnp.hstack(revised))
-        return (passes == 0) | ((passes == 1) & changed)
+    def one_pass(passes: Array, last: tuple[Cut, Scales]) -> tuple[Cut, Scales]:
+        cut, used = last
+        scales = suited_to(cut, passes == 0)
+        is_new = (passes == 0) | jnp.any(jnp.hstack(scales) != jnp.hstack(used))
+        return only_if(is_new, lambda: solve(scales), cut), scales
 
-    first = plain
-    if data.family is GAUSSIAN:
-        sizes = line_sizes(data)
-        first = Scales(*line_units(data, sizes, 0 * one), one)
-    start = zeros_in_shape_of(solve, plain), plain, first, jnp.int32(0)
-    return lax.while_loop(unfinished, attempt, start)[:2]
+    return lax.fori_loop(0, 2, one_pass, (zeros_in_shape_of(solve, plain), plain))
 
 
 def _dispersion(data: Evidence, cut: Array) -> Array:
