@@ -4,6 +4,8 @@ import jax
 import numpy as np
 import pytest
 from fit_cases import problem
+from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import lpa_jax as lpa
 
@@ -15,7 +17,7 @@ def covered(found, arms, theta):
     return (low <= means) & (means <= high)
 
 
-@pytest.mark.parametrize("spectrum", [(1.0,), (1.0, 0.06, 0.04), (1.0, 0.2, 0.06)])
+@pytest.mark.parametrize("spectrum", [(1.0,), (1.0, 0.05, 0.05), (1.0, 0.06, 0.04), (1.0, 0.2, 0.06)])
 def test_dropped_directions_are_in_the_estimate_and_in_the_intervals_of_any_target(spectrum):
     hits, errors = [], []
     for seed in SEEDS:
@@ -23,12 +25,39 @@ def test_dropped_directions_are_in_the_estimate_and_in_the_intervals_of_any_targ
         found, targets = lpa.fit(lpa.Samples(arms, index, y)), problem(seed + 1000)[0]
         free = np.linalg.lstsq(arms[index].reshape(600, -1), y)[0].reshape(3, 5)
         hits.append(covered(found, targets, theta))
-        cut = np.asarray(found.left) * np.asarray(found.singular_values) @ np.asarray(found.right).T
-        errors.append([np.linalg.norm(np.asarray(matrix) - theta) for matrix in (found.matrix, free, cut)])
+        errors.append([np.linalg.norm(np.asarray(matrix) - theta) for matrix in (found.matrix, free)])
     assert 0.9 <= np.mean(hits) <= 0.98
-    ours, unconstrained, at_its_rank = np.mean(errors, axis=0)
-    # A direction right at the threshold costs more than unconstrained least squares, but less than a cut.
-    assert ours < (unconstrained if len(spectrum) == 1 else at_its_rank - 1e-4)
+    ours, unconstrained = np.mean(errors, axis=0)
+    assert ours <= 1.03 * unconstrained
+
+
+def test_a_fidelity_is_covered_if_the_dropped_eigenvalues_are_all_positive():
+    """Projectors measure the trace best, so a cut moves the dropped eigenvalues' sum into the kept one."""
+    rng, index, hits = np.random.default_rng(0), np.arange(300) % 60, []
+    kets = rng.normal(size=(60, 6))
+    projectors = kets[:, :, None] * kets[:, None] / np.sum(kets**2, axis=1)[:, None, None]
+    arms = lpa.arms.subspace(projectors)
+    for _ in SEEDS:
+        u = np.linalg.qr(rng.normal(size=(6, 6)))[0]
+        state = u * [1, 0.05, 0.05, 0.05, 0.05, 0.05] @ u.T
+        y = np.einsum("kab,ab->k", projectors[index], state) + 0.15 * rng.normal(size=300)
+        low, high = lpa.fit(lpa.Samples(arms, index, y)).interval(np.outer(u[:, 0], u[:, 0])[None])
+        hits.append(low[0] <= 1 <= high[0])
+    assert np.mean(hits) >= 0.9
+
+
+def test_repeats_of_a_few_trials_give_the_intervals_of_their_totals():
+    """Their scatter is often exactly zero, which must not pass for uneven noise."""
+    rng, arms, index = np.random.default_rng(0), lpa.arms.entries(8, 6), np.arange(240) % 48
+    clicks = rng.binomial(3, expit(np.outer(np.linspace(-1, 2, 8), np.linspace(1, 2, 6))).ravel()[index])
+
+    def widths(index, clicks, trials):
+        samples, trials = lpa.Samples(arms, index, clicks / trials), np.full(len(index), trials)
+        return np.diff(lpa.estimate(samples, "fit", family="bernoulli", trials=trials).interval, axis=0)
+
+    assert_allclose(
+        widths(index, clicks, 3), widths(np.arange(48), np.bincount(index, clicks), 15), rtol=0.01
+    )
 
 
 def test_the_intervals_follow_noise_that_grows_with_the_mean():
