@@ -40,6 +40,22 @@ def measure(arms, design, spectrum, noise):
     return *np.mean(errors, axis=0), np.mean(covered)
 
 
+def near_the_threshold(arms, weights, is_symmetric):
+    """The worst error against unconstrained least squares, as all but one singular value rise from zero."""
+
+    def errors(key, size, decay):
+        a, b, c = jax.random.split(key, 3)
+        (d1, d2), k = arms.shape[1:], min(arms.shape[1:])
+        u, v = jax.random.orthogonal(a, d1)[:, :k], jax.random.orthogonal(b, d2)[:, :k]
+        theta = u * jnp.r_[30, size * decay ** jnp.arange(k - 1)] @ (u if is_symmetric else v).T
+        samples = lpa.sample(c, arms, weights, theta, 400, 1.0)
+        return jnp.array([jnp.linalg.norm(f(samples).matrix - theta) for f in (lpa.fit, lpa.least_squares)])
+
+    grid = {"size": np.geomspace(0.03, 10, 16), "decay": [0.6, 1.0]}
+    means = lpa.sweep(errors, KEY, SEEDS, grid=grid).mean(axis=0)
+    return np.max(means[..., 0] / means[..., 1])
+
+
 def heavy_tails(key):
     a, b, c = jax.random.split(key, 3)
     arms, theta = lpa.arms.frobenius_sphere(a, 150, 3, 3), lpa.arms.random_theta(b, 3, 3)
@@ -76,6 +92,10 @@ if __name__ == "__main__":
     print("Worst error against least squares told the rank, where detectable: {} ({})".format(*max(told)))
     print("Worst error against unconstrained least squares: {} ({})".format(*max(free)))
     print(f"Coverage of 95% intervals, where detectable: {min(coverage):.3f} to {max(coverage):.3f}")
+    halves = np.asarray(ARMS["random 4×4"])
+    for name, arms in (ARMS | {"symmetric 4×4": lpa.arms.subspace(halves + halves.mT)}).items():
+        worst = near_the_threshold(arms, lpa.optimal_design(arms).weights, "symmetric" in name)
+        print(f"Near the threshold, against unconstrained least squares, {name}: {worst:.3f}")
     print(
         "Student-t, 95th percentile: robust, plain, lowpopart:",
         np.quantile(lpa.sweep(heavy_tails, KEY, 400), 0.95, axis=0),

@@ -28,8 +28,8 @@ from lpa_jax.linalg.vec import unvec, vec
 _F_SHOWN, _Z_SHOWN = 1.7, 2.0
 """The residuals show a dropped part at this F statistic, or if its log is this many deviations above chance.
 """
-_UNSHOWN = 0.6
-"""The share that is given back in any case, if next to no directions were dropped."""
+_UNSHOWN, _MORE_IF_WEAK = 0.6, 0.9
+"""The share that is given back in any case if next to nothing was dropped, and what a weak cut adds to it."""
 _LEAST_FREEDOM = 0.05
 _NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
 
@@ -104,7 +104,7 @@ def with_the_unshown(part: Array, split: Split, parameters: Array, weakness: Arr
     spectrum seldom ends right at the threshold, so it moves farther with the cut's `weakness`.
     """
     few = jnp.maximum(1 - split.dropped / nonzero(parameters), 0)
-    share = jnp.minimum(_UNSHOWN * few * (1 + 1.5 * weakness), 1)
+    share = jnp.minimum(few * (_UNSHOWN + _MORE_IF_WEAK * weakness), 1)
     return part + share * (split.free_step - part)
 
 

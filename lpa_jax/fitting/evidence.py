@@ -119,11 +119,9 @@ def _sums_by_arm(samples: Samples, weights: Array | None) -> tuple[Array, ...]:
     The second pass sums deviations from the means of the first, so that a large offset costs no digits.
     """
     by_arm = functools.partial(sum_by_arm, arms=len(samples.arms), index=samples.index)
-    response = jnp.where(counted(samples), samples.response, 0)
-    peak = (
-        unit_of(lax.stop_gradient(response)) if samples.family is GAUSSIAN else jnp.ones((), response.dtype)
-    )
-    live, response = counted(samples).astype(response.dtype), response / peak
+    dtype, response = samples.response.dtype, jnp.where(counted(samples), samples.response, 0)
+    peak = unit_of(lax.stop_gradient(response)) if samples.family is GAUSSIAN else jnp.ones((), dtype)
+    live, response = counted(samples).astype(dtype), response / peak
     weight = live if weights is None else live * weights
     counts, sums = by_arm(lambda _, w, y: jnp.stack([w, w * y], axis=1), [weight, response]).T
     rows = counts if weights is None else by_arm(lambda _, live: live, [live])

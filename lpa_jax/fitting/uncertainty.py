@@ -63,7 +63,7 @@ class Uncertainty:
             noise = arm_noise(data.arms, values, *data.scatter(residuals, belief.step, leverage))
             if data.family is GAUSSIAN:
                 return noise
-            # A few events scatter unevenly by themselves, so that counts only if they are overdispersed.
+            # Small counts scatter unevenly even under their family, so only overdispersed ones are weighted.
             noise = noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
             return where(self.dispersion > 1, noise, even)
 
