@@ -14,12 +14,14 @@ from jax.nn import one_hot
 from jax.scipy.special import digamma
 
 from lpa_jax.arms.sets import ArmSet, PairArms
-from lpa_jax.fitting.evidence import nonzero
+from lpa_jax.fitting.evidence import ENOUGH_REPEATS, nonzero
 
 _Z_UNEVEN = 1.0
 """Variances count as equal until their spread is this many standard deviations above that of chance."""
 _BAND_EDGES = -1, 0, 1, 2
 """The fitted values that part the arms into bands, in standard deviations from their mean."""
+_CLEARLY_UNEVEN = 0.5
+"""A coefficient of variation that the moderated variances of even noise seldom reach."""
 _LEAST_FREEDOM = 0.25
 _LEAST_RATIO = 1e-6
 """No variance is taken to be smaller than this share of the mean one."""
@@ -60,6 +62,16 @@ def arm_noise(arms: ArmSet, values: Array, squares: Array, freedom: Array) -> Ar
         variances, doubt = variances * by_arm(ratios), doubt + by_arm(1 / degrees)
     variances *= nonzero(jnp.sum(squares / variances) / nonzero(freedom.sum()))
     return ArmNoise(variances, student_factor(1 / doubt))
+
+
+def no_quieter_than_seen(noise: ArmNoise, squares: Array, freedom: Array) -> ArmNoise:
+    """Under clearly uneven Gaussian noise, raise each arm's variance to that of its own repeats.
+
+    Moderation makes the noisiest arms look quieter than they are, and their intervals too narrow.
+    """
+    is_uneven = noise.variances.std() > _CLEARLY_UNEVEN * noise.variances.mean()
+    own = jnp.where(is_uneven & (freedom >= ENOUGH_REPEATS), squares / nonzero(freedom), 0)
+    return noise._replace(variances=jnp.maximum(noise.variances, own))
 
 
 def _moderated(squares: Array, freedom: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from lpa_jax.fitting.beliefs import Belief, Tangent, tangent_at
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import split_misfit
 from lpa_jax.fitting.hidden import dropped_and_noise
-from lpa_jax.fitting.noise import ArmNoise, arm_noise, student_factor
+from lpa_jax.fitting.noise import ArmNoise, arm_noise, no_quieter_than_seen, student_factor
 from lpa_jax.fitting.unseen import depends_on_the_unseen
 
 
@@ -59,10 +59,10 @@ class Uncertainty:
 
         def shown_by(belief: Belief) -> ArmNoise:
             leverage = residuals.counts * belief.variance(data.arms)
-            values = data.arms.values(self.cut.matrix)
-            noise = arm_noise(data.arms, values, *data.scatter(residuals, belief.step, leverage))
+            scatter = data.scatter(residuals, belief.step, leverage)
+            noise = arm_noise(data.arms, data.arms.values(self.cut.matrix), *scatter)
             if data.family is GAUSSIAN:
-                return noise
+                return no_quieter_than_seen(noise, *scatter)
             # Small counts scatter unevenly even under their family, so only overdispersed ones are weighted.
             noise = noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
             return where(self.dispersion > 1, noise, even)

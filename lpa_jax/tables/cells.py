@@ -10,7 +10,7 @@ from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.fitting.evidence import nonzero
-from lpa_jax.fitting.noise import arm_noise
+from lpa_jax.fitting.noise import arm_noise, no_quieter_than_seen
 from lpa_jax.tables.measured import Measured, below_one, measured
 from lpa_jax.tables.scales import Scales, in_scales, line_scales
 
@@ -87,6 +87,7 @@ def _statistics(arms: ArmSet, data: Measured) -> Cells:
 @compiled(fast_compile=True)
 def _relative_variances(arms: ArmSet, means: Array, scatter: Array, repeats: Array) -> Array:
     """Each cell's noise variance over the pooled one, widened for the error of its estimate."""
-    noise = arm_noise(arms, means.ravel(), scatter.ravel(), repeats.ravel())
+    seen = scatter.ravel(), repeats.ravel()
+    noise = no_quieter_than_seen(arm_noise(arms, means.ravel(), *seen), *seen)
     relative = noise.variances * noise.widening / nonzero(scatter.sum() / nonzero(repeats.sum()))
     return jnp.where(scatter.sum() > 0, jnp.maximum(relative, _LEAST_VARIANCE), 1).reshape(means.shape)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lpa_jax as lpa
-from lpa_jax.fitting.noise import arm_noise, student_factor
+from lpa_jax.fitting.noise import ArmNoise, arm_noise, no_quieter_than_seen, student_factor
 
 
 def test_noise_is_found_by_mean_by_row_and_by_arm_and_even_noise_stays_even(rng):
@@ -19,6 +19,15 @@ def test_noise_is_found_by_mean_by_row_and_by_arm_and_even_noise_stays_even(rng)
     assert np.all(ours < raw * [0.1, 0.6, 0.6, 0.95])
     assert np.ptp(found.variances[0]) == 0 and np.all(found.widening[0] == 1)
     assert np.all(found.widening[3] > 1.3)
+
+
+def test_only_clearly_uneven_variances_are_raised_to_those_of_their_repeats():
+    squares, freedom = np.array([2, 20, 30.0]), np.array([4, 4, 1.0])
+    moderated = np.array([[1, 1.2, 1.4], [1, 3, 9]])
+    found = each(
+        lambda variances: no_quieter_than_seen(ArmNoise(variances, 1.0), squares, freedom), moderated
+    )
+    assert_allclose(found.variances, [[1, 1.2, 1.4], [1, 5, 9]])
 
 
 def test_students_factor_is_the_squared_ratio_of_the_quantiles():
