@@ -42,6 +42,7 @@ def measure(arms, design, spectrum, noise):
 
 def near_the_threshold(arms, weights, is_symmetric):
     """The worst error against unconstrained least squares, as all but one singular value rise from zero."""
+    flat = jnp.asarray(np.asarray(arms)).reshape(len(arms), -1)
 
     def errors(key, size, decay):
         a, b, c = jax.random.split(key, 3)
@@ -49,7 +50,8 @@ def near_the_threshold(arms, weights, is_symmetric):
         u, v = jax.random.orthogonal(a, d1)[:, :k], jax.random.orthogonal(b, d2)[:, :k]
         theta = u * jnp.r_[30, size * decay ** jnp.arange(k - 1)] @ (u if is_symmetric else v).T
         samples = lpa.sample(c, arms, weights, theta, 400, 1.0)
-        return jnp.array([jnp.linalg.norm(f(samples).matrix - theta) for f in (lpa.fit, lpa.least_squares)])
+        free = jnp.linalg.lstsq(flat[samples.index], samples.response)[0].reshape(theta.shape)
+        return jnp.array([jnp.linalg.norm(matrix - theta) for matrix in (lpa.fit(samples).matrix, free)])
 
     grid = {"size": np.geomspace(0.03, 10, 16), "decay": [0.6, 1.0]}
     means = lpa.sweep(errors, KEY, SEEDS, grid=grid).mean(axis=0)
