@@ -25,11 +25,12 @@ from lpa_jax.fitting.factors import with_jitter
 from lpa_jax.linalg.kernels import solve_definite
 from lpa_jax.linalg.vec import unvec, vec
 
-_F_SHOWN, _Z_SHOWN = 1.7, 2.0
-"""The residuals show a dropped part at this F statistic, or if its log is this many deviations above chance.
-"""
-_UNSHOWN, _MORE_IF_WEAK = 0.6, 0.9
-"""The share that is given back in any case if next to nothing was dropped, and what a weak cut adds to it."""
+_F_SHOWN, _LEAST_Z, _MOST_Z = 1.7, 1.0, 2.0
+"""The F statistic that shows a dropped part, and limits on the deviations by which its log exceeds chance."""
+_IF_FEW, _FEW = 0.9, 0.4
+"""The share given back if next to no directions were dropped, and the ratio to those kept where it ends."""
+_IF_WEAK = 4.0
+"""The weight of a cut's weakness in that share."""
 _LEAST_FREEDOM = 0.05
 _NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
 
@@ -76,7 +77,8 @@ def split_misfit(data: Evidence, residuals: Tallied, parameters: Array) -> Split
     else:
         noise, doubt, testable = jnp.ones_like(gain), jnp.zeros_like(gain), dropped > 0.5
     by_chance = nonzero(dropped) * noise
-    log_f = doubt + jnp.minimum(math.log(_F_SHOWN), _Z_SHOWN * jnp.sqrt(2 * doubt + 2 / nonzero(dropped)))
+    deviation = jnp.sqrt(2 * doubt + 2 / nonzero(dropped))
+    log_f = doubt + jnp.clip(math.log(_F_SHOWN), _LEAST_Z * deviation, _MOST_Z * deviation)
     threshold = by_chance * jnp.exp(log_f)
     shown = testable & (gain > threshold)
     # The misfit to leave falls from the threshold to James and Stein's, so the estimate has no jump.
@@ -98,14 +100,14 @@ def dropped_part(residuals: Tallied, split: Split, metric: Metric) -> Array:
 
 
 def with_the_unshown(part: Array, split: Split, parameters: Array, weakness: Array) -> Array:
-    """Move the dropped `part` towards least squares, if the cut kept more `parameters` than it dropped.
+    """Move the dropped `part` towards least squares, where that is cheap beside the cut's `parameters`.
 
-    A test of a few directions misses even a large part, while their noise adds little to the error. And a
-    spectrum seldom ends right at the threshold, so it moves farther with the cut's `weakness`.
+    A test of very few directions misses even a large part, while their noise adds little to the error. And a
+    spectrum seldom ends right at the threshold, so the cut's `weakness` speaks for more of them.
     """
-    few = jnp.maximum(1 - split.dropped / nonzero(parameters), 0)
-    share = jnp.minimum(few * (_UNSHOWN + _MORE_IF_WEAK * weakness), 1)
-    return part + share * (split.free_step - part)
+    ratio = split.dropped / nonzero(parameters)
+    share = _IF_FEW * jnp.maximum(1 - ratio / _FEW, 0) + _IF_WEAK * weakness * jnp.maximum(1 - ratio, 0)
+    return part + jnp.minimum(share, 1) * (split.free_step - part)
 
 
 def _ridge_step(residuals: Tallied, metric: Metric, least: Array, to_leave: Array, shown: Array) -> Array:

@@ -26,8 +26,11 @@ def test_fit_is_least_squares_at_the_rank_it_finds(recorded):
     start = np.r_[(u[:, :2] * s[:2]).ravel(), vt[:2].ravel()]
     best = least_squares(lambda x: np.einsum("kab,ab->k", arms[index], matrix(x)) - y, start, xtol=1e-12)
     assert (found.rank, found.converged, found.shrunk) == (2, True, False)
-    assert_allclose(found.matrix, matrix(best.x), atol=2e-4)
-    assert_allclose(found.left * found.singular_values @ found.right.T, found.matrix, atol=1e-12)
+    cut = found.left * found.singular_values @ found.right.T
+    assert_allclose(cut, matrix(best.x), atol=2e-4)
+    # It kept 12 parameters and dropped only 3, so a share of those comes back.
+    free = np.linalg.lstsq(arms[index].reshape(600, -1), y)[0].reshape(3, 5)
+    assert_allclose(found.matrix, cut + 0.9 * (1 - 3 / 12 / 0.4) * (free - cut), atol=1e-8)
     assert not found.left[:, 2:].any() and not found.right[:, 2:].any()
     assert found.noise == pytest.approx(np.sqrt(2 * best.cost / (600 - 12)), rel=1e-5)
     leverage = np.sum(np.linalg.svd(best.jac, full_matrices=False)[0][:, :12] ** 2, axis=1)
