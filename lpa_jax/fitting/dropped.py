@@ -25,12 +25,16 @@ from lpa_jax.fitting.factors import with_jitter
 from lpa_jax.linalg.kernels import solve_definite
 from lpa_jax.linalg.vec import unvec, vec
 
-_F_SHOWN, _LEAST_Z, _MOST_Z = 1.7, 1.0, 2.0
-"""The F statistic that shows a dropped part, and limits on the deviations by which its log exceeds chance."""
-_IF_FEW, _FEW = 0.9, 0.4
-"""The share given back if next to no directions were dropped, and the ratio to those kept where it ends."""
-_IF_WEAK = 4.0
-"""The weight of a cut's weakness in that share."""
+_F_SHOWN = 1.7
+"""The residuals show a dropped part once their F statistic is above this."""
+_LEAST_Z, _MOST_Z = 1.0, 2.0
+"""The log of that threshold is kept between these many standard deviations above its mean under noise."""
+_SHARE_IF_FEW = 0.9
+"""How far the estimate moves towards least squares if the cut dropped next to no parameters."""
+_FEW = 0.4
+"""That share falls to zero where the dropped parameters are this fraction of the kept ones."""
+_SHARE_PER_WEAKNESS = 4.0
+"""What is added to the share for each unit of weakness, which is one for a direction at the threshold."""
 _LEAST_FREEDOM = 0.05
 _NEWTON_STEPS, _MAX_CG_STEPS = 5, 100
 
@@ -106,8 +110,9 @@ def with_the_unshown(part: Array, split: Split, parameters: Array, weakness: Arr
     spectrum seldom ends right at the threshold, so the cut's `weakness` speaks for more of them.
     """
     ratio = split.dropped / nonzero(parameters)
-    share = _IF_FEW * jnp.maximum(1 - ratio / _FEW, 0) + _IF_WEAK * weakness * jnp.maximum(1 - ratio, 0)
-    return part + jnp.minimum(share, 1) * (split.free_step - part)
+    for_few = _SHARE_IF_FEW * jnp.maximum(1 - ratio / _FEW, 0)
+    for_weakness = _SHARE_PER_WEAKNESS * weakness * jnp.maximum(1 - ratio, 0)
+    return part + jnp.minimum(for_few + for_weakness, 1) * (split.free_step - part)
 
 
 def _ridge_step(residuals: Tallied, metric: Metric, least: Array, to_leave: Array, shown: Array) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import only_if, record, where, zeros_in_shape_of
+from lpa_jax._jax import only_if, record, zeros_in_shape_of
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.tangent import Tallied
@@ -63,14 +63,16 @@ class Uncertainty:
             noise = arm_noise(data.arms, data.arms.values(self.cut.matrix), *scatter)
             if data.family is GAUSSIAN:
                 return no_quieter_than_seen(noise, *scatter)
-            # Small counts scatter unevenly even under their family, so only overdispersed ones are weighted.
-            noise = noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
-            return where(self.dispersion > 1, noise, even)
+            return noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
+
+        # Small counts scatter unevenly even under their family, so only overdispersed ones are weighted.
+        may_be_uneven = data.family is GAUSSIAN or self.dispersion > 1
 
         def one_pass(state: tuple[_Account, ArmNoise, Array]) -> tuple[_Account, ArmNoise, Array]:
             _, noise, passes = state
             account = given(noise)
-            return account, only_if(passes == 0, lambda: shown_by(account.belief), noise), passes + 1
+            noise = only_if((passes == 0) & may_be_uneven, lambda: shown_by(account.belief), noise)
+            return account, noise, passes + 1
 
         def unfinished(state: tuple[_Account, ArmNoise, Array]) -> Array:
             _, noise, passes = state

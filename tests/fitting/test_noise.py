@@ -16,7 +16,7 @@ def test_noise_is_found_by_mean_by_row_and_by_arm_and_even_noise_stays_even(rng)
     squares = truths * rng.chisquare(4, truths.shape)
     found = each(lambda squares: arm_noise(lpa.arms.entries(20, 30), values, squares, freedom), squares)
     ours, raw = (np.sqrt(np.mean(np.log(x / truths) ** 2, axis=1)) for x in (found.variances, squares / 4))
-    assert np.all(ours < raw * [0.1, 0.6, 0.6, 0.95])
+    assert np.all(ours < raw * [0.1, 0.5, 0.3, 0.95])
     assert np.ptp(found.variances[0]) == 0 and np.all(found.widening[0] == 1)
     assert np.all(found.widening[3] > 1.3)
 
