@@ -1,10 +1,9 @@
-"""The JAX idioms that the whole package shares: records, full precision and bounded loops."""
+"""The JAX idioms that the whole package shares: full precision and bounded loops."""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias, TypeVar, cast, dataclass_transform
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,23 +19,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 BLOCK_ELEMENTS = 2**22
 """The most elements in a temporary that grows with the number of arms or samples."""
 _STRIDE_LENGTHS = 32, 4, 1
-
-
-@dataclass_transform(frozen_default=True)
-def record(cls: type[T]) -> type[T]:
-    """Make `cls` an immutable pytree.
-
-    JAX rebuilds an instance without calling its `__init__`, so that may check its arguments.
-    """
-    make = chex.dataclass(frozen=True, mappable_dataclass=False, eq=False, init="__init__" not in vars(cls))
-    return cast(type[T], make(cls))
-
-
-def replace(instance: T, **fields: Any) -> T:
-    """A copy of a record with other fields, without the checks of its constructor."""
-    copy = object.__new__(type(instance))
-    vars(copy).update(vars(instance), **fields)
-    return copy
 
 
 def precise(function: F) -> F:

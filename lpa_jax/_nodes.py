@@ -1,4 +1,4 @@
-"""The base of the records that users subclass."""
+"""The base of every record and every class that users subclass."""
 
 import dataclasses
 from typing import Any, Self, dataclass_transform
@@ -13,7 +13,12 @@ def is_plain_function(value: Any) -> bool:
     return callable(value) and jax.tree_util.all_leaves([value])
 
 
-@dataclass_transform(frozen_default=True)
+def static() -> Any:
+    """Declare a field whose value is hashable and shapes the program, whatever its type."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
 class Node:
     """Every subclass is a frozen dataclass and a pytree.
 
@@ -25,11 +30,12 @@ class Node:
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         declared = {field.name for field in fields if field.type in _STATIC_TYPES}
+        marked = {field.name for field in fields if field.metadata.get("static")}
 
         def is_static(name: str, value: Any) -> bool:
             if isinstance(value, int):
                 return name in declared
-            return isinstance(value, str) or is_plain_function(value)
+            return name in marked or isinstance(value, str) or is_plain_function(value)
 
         def flatten(node: Node) -> tuple[list[Any], Any]:
             items = sorted(vars(node).items())

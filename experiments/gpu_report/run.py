@@ -1,6 +1,6 @@
 """Check and time lpa_jax on the device that JAX finds, beside its peers. A CPU runs it at small sizes.
 
-It needs no installation, only JAX, NumPy, SciPy, chex and optax. The piece `numba` also needs numba-cuda, and
+It needs no installation, only JAX, NumPy, SciPy and optax. The piece `numba` also needs numba-cuda, and
 `recovery` the package's other dependencies.
 """
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import compiled, record, zeros_in_shape_of
+from lpa_jax._jax import compiled, zeros_in_shape_of
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.linalg.scaling import accurate_product, unit_of
 
@@ -32,8 +33,7 @@ class FeatureBasis(NamedTuple):
     """The size of the weakest direction that is present, in rounding errors."""
 
 
-@record
-class Balance:
+class Balance(Node):
     """The arms `rowsᵀ A columns`, with uncorrelated row and column features and unit mean square.
 
     A matrix Θ in these coordinates is `rows.basis @ Θ @ columns.basis.T` in the user's.

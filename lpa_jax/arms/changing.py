@@ -7,14 +7,13 @@ import jax
 from jax import Array
 
 from lpa_jax._fusion import materialised
-from lpa_jax._jax import precise, record
+from lpa_jax._jax import precise
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
 from lpa_jax.arms.subspaces import SubspaceArms
 
 T = TypeVar("T")
 
 
-@record
 class ChangingArms(DenseArms):
     """A sample of the arms of a few rounds, pooled into one set.
 

@@ -1,6 +1,5 @@
 """Dense, bilinear and entry arms behind one interface. Each uses its structure for every product."""
 
-import dataclasses
 import math
 from typing import Any, ClassVar, TypeAlias
 
@@ -13,7 +12,8 @@ from jax.typing import ArrayLike, DTypeLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._fusion import materialised
-from lpa_jax._jax import precise, record
+from lpa_jax._jax import precise
+from lpa_jax._nodes import Node, static
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.sums import total
 from lpa_jax.linalg.vec import outers, unvec, vec
@@ -108,8 +108,7 @@ def _operand(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     return check.real(name, value)
 
 
-@record
-class DenseArms(ArmSet):
+class DenseArms(ArmSet, Node):
     """Arbitrary arms. `vectors` holds them transposed, shape (K, d2, d1), so that `vec` is a reshape."""
 
     vectors: Array
@@ -216,8 +215,7 @@ class PairArms(ArmSet):
         return _operand(name, per_arm, shape).reshape(self.grid)
 
 
-@record
-class BilinearArms(PairArms):
+class BilinearArms(PairArms, Node):
     """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2).
 
     `z` is stored transposed, because that is how `values` reads it in every round of a bandit.
@@ -246,14 +244,12 @@ class BilinearArms(PairArms):
         return self.x.dtype
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class EntryArms(PairArms):
+class EntryArms(PairArms, Node):
     """The entries of a matrix: bilinear arms whose features are the identity, and need not be stored."""
 
     rows: int
     columns: int
-    precision: np.dtype
+    precision: np.dtype = static()
 
     @property
     def x(self) -> Array:  # type: ignore[override]

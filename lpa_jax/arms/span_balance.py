@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import compiled, record
+from lpa_jax._jax import compiled
+from lpa_jax._nodes import Node
 from lpa_jax.arms.balance import balance, rebased
 from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.arms.subspaces import SubspaceArms, from_real, rank_step
@@ -14,8 +15,7 @@ from lpa_jax.linalg.scaling import accurate_product
 from lpa_jax.linalg.vec import unvec
 
 
-@record
-class SpanBalance:
+class SpanBalance(Node):
     """A subspace in balanced coordinates, where each of its matrices is an m×1 matrix of coefficients."""
 
     arms: DenseArms

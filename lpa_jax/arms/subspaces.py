@@ -12,7 +12,7 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import compiled, precise, record
+from lpa_jax._jax import compiled, precise
 from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.linalg.hermitian import any_singular_values, embedded, packed, unpacked
 from lpa_jax.linalg.scaling import unit_of
@@ -25,7 +25,6 @@ It allows for earlier rounding to float32.
 """
 
 
-@record
 class SubspaceArms(DenseArms):
     """Dense arms, and a subspace that holds both them and Θ."""
 
@@ -52,7 +51,6 @@ class SubspaceArms(DenseArms):
         return type(self)(vectors, self.basis)
 
 
-@record
 class HermitianArms(SubspaceArms):
     """Hermitian arms. They are stored as real matrices, but their methods take and return complex ones."""
 

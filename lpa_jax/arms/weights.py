@@ -11,7 +11,8 @@ from jax.typing import ArrayLike, DTypeLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._fusion import computed_once
-from lpa_jax._jax import compiled, record
+from lpa_jax._jax import compiled
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.linalg.scaling import unit_of
 
@@ -19,8 +20,7 @@ _MAX_ARMS_FOR_ONE_UNIFORM = 4096
 """The most arms drawn with one uniform number: in float32 it has too few bits for many more."""
 
 
-@record
-class ProductWeights:
+class ProductWeights(Node):
     """The weights `rows[i]·columns[j]` on bilinear arms. They keep Q in Kronecker form.
 
     `np.asarray` and `jnp.asarray` give the flat (K,) array.

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import replace
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.automatic import named
 from lpa_jax.automatic.remarks import SCALED
@@ -34,7 +33,7 @@ def by_function(
     if noise is not None or not is_table or not np.ptp(units := np.asarray(cell_units(padded(samples)))):
         return _run(key, function, samples, options, noise)
     response = np.asarray(samples.response) / units.ravel()[np.asarray(samples.index)]
-    found = _run(key, function, replace(samples, response=jnp.asarray(response, samples.arms.dtype)), options)
+    found = _run(key, function, samples.replace(response=jnp.asarray(response, samples.arms.dtype)), options)
     return dataclasses.replace(
         found,
         matrix=units * found.matrix,
@@ -65,7 +64,7 @@ def _run(
     if function is gl_lowpopart:  # The pilot must be independent of the samples of the second stage.
         halves = np.array_split(np.asarray(jax.random.permutation(key, len(samples.index))), 2)
         early, samples = (
-            replace(samples, index=samples.index[h], response=samples.response[h]) for h in halves
+            samples.replace(index=samples.index[h], response=samples.response[h]) for h in halves
         )
         options = options | {"pilot": nuclear_least_squares(early).matrix}
     return summarised(name, function(samples, **options), samples)

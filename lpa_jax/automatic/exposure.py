@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import kl_div
 
-from lpa_jax._jax import replace
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.automatic.level import constant_in
 from lpa_jax.automatic.result import Estimation, summarised
@@ -56,7 +55,7 @@ def _with_a_free_level(samples: Samples, exposure: np.ndarray, rank: int | None)
     def attempt(level: float) -> _Attempt:
         trials = exposure * pooled * np.exp(level)
         found = _fitted(
-            replace(samples, response=jnp.asarray(events / trials, samples.arms.dtype)), trials, rank
+            samples.replace(response=jnp.asarray(events / trials, samples.arms.dtype)), trials, rank
         )
         at_its_rank = (found.left * found.singular_values) @ found.right.T
         rates = np.exp(np.asarray(samples.arms.values(at_its_rank), float))

@@ -8,14 +8,12 @@ import numpy as np
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import record
 from lpa_jax._nodes import Node
 from lpa_jax.bandits.blocks import Block
 from lpa_jax.bandits.game import Game
 
 
-@record
-class Trace:
+class Trace(Node):
     """The course of one run.
 
     Attributes:

@@ -7,7 +7,8 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import precise, record
+from lpa_jax._jax import precise
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.subspaces import is_complex
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
@@ -16,7 +17,7 @@ from lpa_jax.linalg.hermitian import embedded, packed, unpacked
 from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
 
-class InverseCovariance:
+class InverseCovariance(Node):
     """Q⁻¹ in its cheapest form: a diagonal for entry arms, two factors for a product design, else dense.
 
     For arms with a subspace it is the pseudo-inverse.
@@ -32,7 +33,6 @@ class InverseCovariance:
         raise NotImplementedError
 
 
-@record
 class DenseInverse(InverseCovariance):
     """`Q⁻¹ = root @ root.T`."""
 
@@ -53,7 +53,6 @@ class DenseInverse(InverseCovariance):
         return partial_traces(self.root, shape)
 
 
-@record
 class HermitianInverse(DenseInverse):
     """The dense inverse for Hermitian arms, whose Q acts on `packed` matrices."""
 
@@ -67,7 +66,6 @@ class HermitianInverse(DenseInverse):
         return partial_traces(vec(directions).T, directions.shape)
 
 
-@record
 class KroneckerInverse(InverseCovariance):
     """`Q⁻¹ = kron(columns, rows)`, for bilinear arms under a product design."""
 
@@ -82,7 +80,6 @@ class KroneckerInverse(InverseCovariance):
         return jnp.trace(self.columns) * self.rows, jnp.trace(self.rows) * self.columns
 
 
-@record
 class DiagonalInverse(InverseCovariance):
     """The diagonal of Q⁻¹ as a d1×d2 table, for entry arms."""
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, precise, record, replace
+from lpa_jax._jax import compiled, precise
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms
 from lpa_jax.arms.subspaces import real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
@@ -34,8 +35,7 @@ _OPTIMISED_FROM = 1024
 """
 
 
-@record
-class Design:
+class Design(Node):
     """A distribution over the arms, with a proof of how near to optimal it is.
 
     Attributes:
@@ -198,8 +198,7 @@ def _built_in_design(
         )
     value = oriented(criterion, design.value * unit * unit)
     representable = (value >= jnp.finfo(value.dtype).tiny) & jnp.isfinite(value)
-    return replace(
-        design,
+    return design.replace(
         value=jnp.where(representable, value, jnp.nan),
         converged=design.converged & representable,
         status=worst(design.status, Status.NOT_FINITE.unless(representable)),
@@ -211,7 +210,7 @@ def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_step
     near, best = found.nearest, found.best
     lower = ProductProblem(lax.stop_gradient(arms)).model(near.weights).overall_bound(near.weights, near.dual)
     gap = jnp.maximum(best.upper / lower - 1, 0) + best.rounding
-    return replace(design, gap=gap, optimal_overall=gap <= tol)
+    return design.replace(gap=gap, optimal_overall=gap <= tol)
 
 
 def _factored(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:

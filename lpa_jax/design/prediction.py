@@ -3,7 +3,6 @@
 Each round solves for some directions, and then checks them all.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,7 +56,7 @@ def solve_for_targets(
         goal = jnp.maximum(tol / 2, jnp.minimum(last.best.gap, 1) / 100) * tightening
         # Under `vmap`, a lane that has finished gets no steps, so that the others do not wait for it.
         steps = unfinished(search) * jnp.minimum(max_steps - last.steps, most_in_a_round)
-        found = solve(dataclasses.replace(fixed, targets=search.targets), method, goal, steps)
+        found = solve(fixed.replace(targets=search.targets), method, goal, steps)
         old, new = last.best, found.best
         targets, upper = search.targets.renewed(fixed.root(new.weights[0]), found.nearest.dual[0], last.steps)
         weights, upper = where(upper < old.upper, (new.weights, upper), (old.weights, old.upper))
@@ -78,4 +77,4 @@ def solve_for_targets(
         best=nothing.best._replace(weights=start, upper=upper, gap=jnp.full_like(tol, jnp.inf))
     )
     end = lax.while_loop(unfinished, one_round, _Search(first, nothing, first.chosen, jnp.int32(0)))
-    return dataclasses.replace(problem, targets=problem.targets.choosing(end.chosen)), end.found
+    return problem.replace(targets=problem.targets.choosing(end.chosen)), end.found

@@ -1,6 +1,5 @@
 """The design problems as pytrees: where each starts, and its model near any design."""
 
-import dataclasses
 from typing import Any, TypeAlias
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from lpa_jax._jax import record
+from lpa_jax._nodes import Node, static
 from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.subspaces import SubspaceArms, is_complex
 from lpa_jax.arms.whitening import inverse_root, sides
@@ -21,16 +20,14 @@ from lpa_jax.design.targets import Targets
 from lpa_jax.linalg.spectral import top_eigenvalue
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FullProblem:
+class FullProblem(Node):
     """All designs on the arms. Shares π of a budget give the information weights `taken + π·efficiencies`.
 
     "G" is solved as the D problem. By the Kiefer-Wolfowitz theorem, the gap of a single iterate is then
     `max aᵀ Q⁻¹ a / p − 1`, which is its gap in G too. That holds only without `taken` and `efficiencies`.
     """
 
-    criterion: str = dataclasses.field(metadata={"static": True})
+    criterion: str
     arms: ArmSet
     taken: Array | None = None
     efficiencies: Array | None = None
@@ -87,8 +84,7 @@ class FullProblem:
         return inverse_root(self.arms, weights if self.taken is None else weights + self.taken, resolution=1)
 
 
-@record
-class ProductProblem:
+class ProductProblem(Node):
     """B over the product designs on bilinear arms."""
 
     arms: PairArms
@@ -109,12 +105,10 @@ class ProductProblem:
         return Product(tuple(dense_model(side, "E", w, None, jnp.ones_like(w)) for side, w in pairs))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class OwnProblem:
+class OwnProblem(Node):
     """A user's function of Q, traced. The arrays that it closes over are leaves, and so have derivatives."""
 
-    jaxpr: core.Jaxpr = dataclasses.field(metadata={"static": True})
+    jaxpr: core.Jaxpr = static()
     constants: list[Any]
     arms: ArmSet
 

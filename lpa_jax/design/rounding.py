@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import compiled, only_if, record, replace, where
+from lpa_jax._jax import compiled, only_if, where
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms
 from lpa_jax.arms.subspaces import SubspaceArms, real_arms, unknowns
 from lpa_jax.arms.weights import ProductWeights, flat
@@ -36,8 +37,7 @@ _NORM_ORDER = 24
 """Exchanges lower the norm of this order of the eigenvalues. Their maximum alone would ignore near ties."""
 
 
-@record
-class Plan:
+class Plan(Node):
     """Whole numbers of measurements for a budget.
 
     Attributes:
@@ -178,7 +178,7 @@ def _plan(
         return oriented(criterion, minimised * mean_cost * unit * unit)
 
     return _planned(
-        counts, in_user_units(top), design.value / top, replace(design, value=in_user_units(design.value))
+        counts, in_user_units(top), design.value / top, design.replace(value=in_user_units(design.value))
     ), least
 
 

@@ -4,7 +4,6 @@ The criterion is the largest `yᵀ Q⁻¹ y`, the top of a diagonal block. An op
 solver sees a fixed number of them at a time, and the pairs are never stored.
 """
 
-import dataclasses
 import math
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import BLOCK_ELEMENTS
+from lpa_jax._nodes import Node
 from lpa_jax.linalg.scaling import accurate_product
 
 _MIN_DIRECTIONS, _MAX_DIRECTIONS = 128, 2048
@@ -23,14 +23,12 @@ _PARALLEL_COSINE = 0.99
 """Of two directions whose cosine exceeds this, only the one with the larger variance joins in a round."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Targets:
+class Targets(Node):
     vectors: Array
     """Shape (T, p)."""
     chosen: Array
     """The directions that the solver sees, each as a target and the one to subtract. Shape (N, 2)."""
-    pairs: bool = dataclasses.field(metadata={"static": True})
+    pairs: bool
 
     @staticmethod
     def of(vectors: Array, pairs: bool, arms: int) -> "Targets":
@@ -55,7 +53,7 @@ class Targets:
         return self._of(self.vectors, self.chosen)
 
     def choosing(self, chosen: Array) -> "Targets":
-        return dataclasses.replace(self, chosen=chosen)
+        return self.replace(chosen=chosen)
 
     def emptied(self) -> "Targets":
         return self.choosing(jnp.full_like(self.chosen, _EMPTY))

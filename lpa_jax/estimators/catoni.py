@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._fusion import materialised
 from lpa_jax._indexing import look_up
-from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record
+from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.arms.subspaces import as_matrix, matrix_dtype
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
@@ -97,8 +98,7 @@ def as_pilot(samples: Samples, pilot: ArrayLike) -> Array:
     return as_matrix("pilot", pilot, samples.arms).astype(matrix_dtype(samples.arms))
 
 
-@record
-class Residuals:
+class Residuals(Node):
     """`scale·(response − expected[index])` for the samples in the range `window`.
 
     They are formed a block at a time, so no temporary grows with the number of samples.

@@ -7,7 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, record
+from lpa_jax._jax import Scalar, compiled
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.subspaces import is_complex, possible_rank, projected
 from lpa_jax.estimators.jumps import continuous_call
@@ -15,8 +16,7 @@ from lpa_jax.linalg.hermitian import embedded, unembedded
 from lpa_jax.linalg.spectral import spectral_map
 
 
-@record
-class Estimate:
+class Estimate(Node):
     """An estimate of Θ*.
 
     Attributes:

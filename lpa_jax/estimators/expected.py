@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._compiler import is_untraced
 from lpa_jax._indexing import look_up
-from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, replace, typed_key
+from lpa_jax._jax import BLOCK_ELEMENTS, Scalar, typed_key
 from lpa_jax.arms.sets import Arms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat, normalised, rescaled
 from lpa_jax.estimators.discrete import call_refusing_derivatives, call_refusing_jumps, refusing_derivatives
@@ -98,7 +98,7 @@ def expected(
         samples = drawn(key, experiment, n)
         log_ratio = _log_ratio_of_arms(experiment.weights, samples.index)
         if by_score:
-            samples = replace(samples, response=lax.stop_gradient(samples.response))
+            samples = samples.replace(response=lax.stop_gradient(samples.response))
             log_ratio += _log_ratio_of_responses(experiment, samples)
         return jax.tree.map(jnp.asarray, loss(samples)), jnp.exp(log_ratio)
 
@@ -112,7 +112,7 @@ def expected(
 
 def _loss_refusing_jumps(loss: Callable[[Samples], Any], samples: Samples) -> Any:
     """The score function covers the jumps that the responses make, and none that anything else moves."""
-    return call_refusing_jumps(lambda y: loss(replace(samples, response=y)), samples.response, _LOSS_JUMPS)
+    return call_refusing_jumps(lambda y: loss(samples.replace(response=y)), samples.response, _LOSS_JUMPS)
 
 
 def _has_density(experiment: Experiment) -> bool:

@@ -3,7 +3,7 @@
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, replace
+from lpa_jax._jax import compiled
 from lpa_jax.estimators.estimate import Estimate, truncate
 from lpa_jax.estimators.samples import Samples, estimate_error, inverse_covariance, padded, tally
 from lpa_jax.estimators.tangent import Tallied
@@ -13,7 +13,7 @@ from lpa_jax.families import require_gaussian
 def least_squares(samples: Samples, rank: int | None = None) -> Estimate:
     """Ordinary least squares, on samples that span. With `rank`, only that many singular values are kept."""
     require_gaussian(samples.family, "least_squares", "fit")
-    samples = replace(padded(samples), weights=None, covariance=None)
+    samples = padded(samples).replace(weights=None, covariance=None)
     matrix = _unconstrained(samples)
     if check.has_failed(matrix):
         raise estimate_error(samples)

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpa_jax._jax import only_if, record
+from lpa_jax._jax import only_if
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.families import BERNOULLI, Family
@@ -22,8 +23,7 @@ def pooled_rate(family: Family, events: Array, trials: Array) -> Array:
     return jnp.where(jnp.isfinite(family.link(pooled)), pooled, inside)
 
 
-@record
-class Likelihood:
+class Likelihood(Node):
     """Each arm's number of samples and sum of responses, from a family."""
 
     arms: ArmSet

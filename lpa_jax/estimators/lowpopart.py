@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._indexing import look_up
-from lpa_jax._jax import Scalar, compiled, record
+from lpa_jax._jax import Scalar, compiled
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.subspaces import projected
 from lpa_jax.design.inverse import Inverse
@@ -35,7 +35,6 @@ _SORTED_Z = 5
 """The z-score of the lag-1 autocorrelation above which the samples are treated as sorted."""
 
 
-@record
 class LowPopArtEstimate(Estimate):
     """An `Estimate` from the LowPopArt family.
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, record, replace, zeros_in_shape_of
+from lpa_jax._jax import Scalar, compiled, zeros_in_shape_of
 from lpa_jax.arms.sets import EntryArms, unit_scale
 from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
@@ -35,7 +35,6 @@ _CERTIFY_EVERY, _ROUGH_STEPS = 200, 400
 _MAX_SCORING_STEPS, _LONG_STEP = 60, 0.05
 
 
-@record
 class NuclearEstimate(Estimate):
     """An `Estimate` from `nuclear_least_squares`.
 
@@ -112,13 +111,12 @@ def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: in
     working = data.linearised(data.values(found.matrix))
     # In a subspace, the derivative needs the multiplier from one more solve.
     if isinstance(samples.arms, SubspaceArms):
-        return replace(
-            found,
+        return found.replace(
             matrix=with_slope(
                 found.matrix, solve_nuclear(working, penalty, tol, max_steps).matrix, jnp.ones_like(penalty)
             ),
         )
-    return replace(found, matrix=stationary(found.matrix, found.rank, working, penalty))
+    return found.replace(matrix=stationary(found.matrix, found.rank, working, penalty))
 
 
 def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: int) -> NuclearEstimate:
@@ -142,7 +140,7 @@ def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: 
         # A short step from a rough solve does not show convergence.
         unfinished = ~proposal.converged & (moved > _LONG_STEP)
         moved = jnp.maximum(jnp.abs(step).max(), _LONG_STEP / 2 * unfinished).astype(step.dtype)
-        return replace(proposal, matrix=matrix, steps=last.steps + proposal.steps), moved, rounds + 1
+        return proposal.replace(matrix=matrix, steps=last.steps + proposal.steps), moved, rounds + 1
 
     start = (
         zeros_in_shape_of(solve_nuclear, data.linearised(data.sums), penalty),
@@ -153,7 +151,7 @@ def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: 
         lambda c: (c[1] > enough) & (c[2] < _MAX_SCORING_STEPS) & (c[0].steps < max_steps), score, start
     )
     status = worst(found.status, Status.MAX_STEPS.unless(moved <= enough))
-    return replace(found, converged=status == Status.CONVERGED, status=status)
+    return found.replace(converged=status == Status.CONVERGED, status=status)
 
 
 def _default_tol(dtype: Any) -> float:
@@ -175,7 +173,7 @@ def solve_nuclear(
         matrix, rank, residual, gap, steps = minimise_in_span(data, penalty, tol, max_steps)
         return _estimate(matrix * (unit / arm_unit), rank, residual=residual, gap=gap, steps=steps, tol=tol)
     found = _minimise(*lax.stop_gradient((data, penalty, tol)), max_steps)
-    return replace(found, matrix=stationary(found.matrix, found.rank, data, penalty) * (unit / arm_unit))
+    return found.replace(matrix=stationary(found.matrix, found.rank, data, penalty) * (unit / arm_unit))
 
 
 class _Iterate(NamedTuple):

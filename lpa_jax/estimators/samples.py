@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._indexing import look_up, sum_into
-from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled, record, replace
+from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.subspaces import SubspaceArms, unknowns
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, normalised
@@ -29,8 +30,7 @@ _MIN_PADDED_LENGTH, _DOUBLING_LIMIT = 512, 2**14
 """Padded lengths double from the first of these to the second, and then grow by an eighth at most."""
 
 
-@record
-class Samples:
+class Samples(Node):
     """n measurements `response[i] = <arms[index[i]], Θ*> + noise`.
 
     Args:
@@ -163,7 +163,7 @@ def takes_size(estimator: Callable[..., Any]) -> bool:
 
 def head(samples: Samples, n: int) -> Samples:
     """The first n samples, as shorter arrays."""
-    return replace(samples, index=samples.index[:n], response=samples.response[:n], size=None)
+    return samples.replace(index=samples.index[:n], response=samples.response[:n], size=None)
 
 
 def padded(samples: Samples) -> Samples:
@@ -175,8 +175,7 @@ def padded(samples: Samples) -> Samples:
     index, response = (
         jax.device_put(np.pad(np.asarray(x), (0, -n % grain))) for x in (samples.index, samples.response)
     )
-    return replace(
-        samples,
+    return samples.replace(
         index=index,
         response=response,
         size=jax.device_put(np.int32(n)) if samples.size is None else samples.size,

@@ -14,7 +14,7 @@ from lpa_jax import _checks as check
 from lpa_jax import _host, _random
 from lpa_jax._fusion import materialised
 from lpa_jax._indexing import look_up
-from lpa_jax._jax import Scalar, as_pytree, compiled, replace
+from lpa_jax._jax import Scalar, as_pytree, compiled
 from lpa_jax.arms.alias import alias_tables, draw_from_table
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
 from lpa_jax.arms.subspaces import as_matrix, real_arms, to_real
@@ -143,7 +143,7 @@ def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
         response += (noise * call_refusing_jumps(draw_noise, noise_key, _NOISE_JUMPS)).astype(eta.dtype)
     # The constructor checks every sample that it is given, and these need no check.
     described = Samples(arms, index[:1], response[:1], weights, family=family)
-    return replace(described, index=index, response=response)
+    return described.replace(index=index, response=response)
 
 
 def _measure(

@@ -8,15 +8,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import Scalar, record, replace
+from lpa_jax._jax import Scalar
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import Residuals, catoni_sum
 
 
-@record
-class Stage:
+class Stage(Node):
     """Algorithm 1 before its thresholding step."""
 
     inverse: Inverse
@@ -59,7 +59,7 @@ class Stage:
         expected = None if self.pilot is None else arms.values(self.pilot)
         terms = catoni_sum(arms, self.inverse, Residuals(index, response, expected, self.scale, window))
         seen = self.seen + jnp.asarray(window[1] - window[0], jnp.int32)
-        return replace(self, total=self.total + terms, seen=seen)
+        return self.replace(total=self.total + terms, seen=seen)
 
     def mean(self) -> Array:
         """The paper's Θ₁."""
@@ -104,8 +104,7 @@ def piloted_stage(first: Stage, n: Array, *, pilot: Array, mean_square: Array, n
     dtype = first.scale.dtype
     measured = first.deviation * jnp.sqrt(jnp.clip(2 * mean_square, jnp.finfo(dtype).eps, 1))
     deviation = jnp.maximum(2 * noise, measured).astype(dtype)
-    return replace(
-        first,
+    return first.replace(
         pilot=pilot,
         deviation=deviation,
         scale=_scale(pilot, first.hardness, n, deviation, first.delta),

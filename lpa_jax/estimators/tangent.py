@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from lpa_jax._jax import precise, record
+from lpa_jax._jax import precise
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.refusals import refuse_derivative
@@ -23,8 +24,7 @@ from lpa_jax.linalg.spectral import compose
 SECOND_ORDER = "fit and nuclear_least_squares have first derivatives only; take differences of the gradient."
 
 
-@record
-class Tallied:
+class Tallied(Node):
     """Each arm's number of samples and sum of responses."""
 
     arms: ArmSet

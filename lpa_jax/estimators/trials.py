@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._jax import replace
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import BERNOULLI, GAUSSIAN, POISSON, as_family
 
@@ -24,7 +23,7 @@ def with_trials(samples: Samples, family: str | None, trials: ArrayLike | None) 
             'counts / trials), and family="poisson" beside the trials.'
         )
     if chosen is GAUSSIAN or (chosen is samples.family and trials is None):
-        return replace(samples, family=chosen), None
+        return samples.replace(family=chosen), None
 
     on_host = check.concrete(samples.response, samples.size, trials)
     xp: Any = np if on_host else jnp
@@ -40,11 +39,11 @@ def with_trials(samples: Samples, family: str | None, trials: ArrayLike | None) 
     if samples.size is not None:
         possible |= xp.arange(len(means)) >= xp.asarray(samples.size)
     if not on_host:
-        return replace(samples, family=chosen, response=jnp.where(possible, means, jnp.nan)), trials
+        return samples.replace(family=chosen, response=jnp.where(possible, means, jnp.nan)), trials
     if not possible.all():
         at = int(np.argmin(possible))
         raise ValueError(
             f"response[{at}] is {means[at]:g}, which the {chosen} family cannot give as the mean of "
             f"{each[at]:g} trials; pass each count divided by its trials."
         )
-    return replace(samples, family=chosen), trials
+    return samples.replace(family=chosen), trials

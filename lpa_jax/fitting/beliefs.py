@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import record
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.arms.whitening import DENSE_LIMIT, squared_norms
@@ -37,8 +37,7 @@ class Sight(NamedTuple):
     """The misfit that a dropped part with entries of unit variance adds to what the belief leaves."""
 
 
-@record
-class JointBelief:
+class JointBelief(Node):
     step: Array
     """Its mean, less the cut."""
     sight: Sight
@@ -50,8 +49,7 @@ class JointBelief:
         return squared_norms(along(self.axes, arms), self.root)
 
 
-@record
-class JointTangent:
+class JointTangent(Node):
     """A tangent space in axes of which each is inside it or outside. Its beliefs are exact."""
 
     axes: tuple[Array, Array]
@@ -92,8 +90,7 @@ class _Lines(NamedTuple):
         return jnp.einsum("nis,ist,nit->ni", projections, self.covariances, projections)
 
 
-@record
-class LineBelief:
+class LineBelief(Node):
     step: Array
     sight: Sight
     axes: Axes
@@ -117,8 +114,7 @@ class LineBelief:
         return own + rows.on(kept @ rows.vectors).sum(1) + columns.on(kept.mT @ columns.vectors).sum(1)
 
 
-@record
-class LineTangent:
+class LineTangent(Node):
     """A tangent space too large for a joint covariance. Its beliefs take each row and column by itself.
 
     That suits a table. Bilinear arms are turned to the axes in which they are most like one.

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import record, replace, where
+from lpa_jax._jax import where
+from lpa_jax._nodes import Node
 from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.status import Status
 
@@ -11,8 +12,7 @@ _Z_LEVEL = 2.0
 """A table's level replaces the zero matrix once it is this many standard errors from zero."""
 
 
-@record
-class Cut:
+class Cut(Node):
     """In balanced coordinates, and in the unit of its `data`."""
 
     data: Evidence
@@ -51,8 +51,7 @@ def or_the_level(cut: Cut) -> Cut:
     as_good = gain <= 2 * jnp.maximum(cut.parameters - 1, 0) + jnp.sqrt(2 * jnp.abs(gain))
 
     first, root = jnp.zeros_like(right).at[:, 0].set(1), len(right) ** 0.5
-    level = replace(
-        cut,
+    level = cut.replace(
         factors=(jnp.zeros_like(left).at[:, 0].set(data.level * root), first / root),
         rank=(data.level != 0).astype(cut.rank.dtype),
         parameters=jnp.ones_like(cut.parameters),

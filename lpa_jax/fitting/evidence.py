@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._indexing import look_up
-from lpa_jax._jax import record, replace
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.likelihood import Likelihood, pooled_rate
 from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
@@ -23,8 +23,7 @@ _MAX_ETA_STEP = 3.0
 """One event where next to none were expected asks for at most this change in its arm's η."""
 
 
-@record
-class Evidence:
+class Evidence(Node):
     """For each arm, its samples' sums. Gaussian responses are divided by `unit`, to a mean square of one."""
 
     arms: ArmSet
@@ -89,15 +88,15 @@ class Evidence:
     def with_variances(self, variances: Array) -> "Evidence":
         """The evidence that is left if each arm's noise has this many times its variance."""
         counts, sums, within = (x / variances for x in (self.counts, self.sums, self.within))
-        return replace(self, counts=counts, sums=sums, within=within)
+        return self.replace(counts=counts, sums=sums, within=within)
 
     def divided_by(self, units: Array) -> "Evidence":
         """Gaussian evidence with each arm's responses divided by its unit, and a mean square of one again."""
         sums, within = self.sums / units, self.within / units**2
         square = (jnp.sum(sums**2 / nonzero(self.counts)) + within.sum()) / self.counts.sum()
         size = lax.stop_gradient(jnp.sqrt(square))
-        return replace(
-            self, sums=sums / nonzero(size), within=within / nonzero(size) ** 2, unit=self.unit * size
+        return self.replace(
+            sums=sums / nonzero(size), within=within / nonzero(size) ** 2, unit=self.unit * size
         )
 
 
@@ -149,7 +148,7 @@ def _pearson(
 def with_events(data: Likelihood, events: Array) -> Likelihood:
     """Add this many events at the pooled rate to each measured arm, with the trials that they take."""
     trials = (data.counts > 0) * events / data.family.slope(data.family.link(data.pooled))
-    return replace(data, counts=data.counts + trials, sums=data.sums + trials * data.pooled)
+    return data.replace(counts=data.counts + trials, sums=data.sums + trials * data.pooled)
 
 
 def nonzero(divisor: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import record
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.tangent import Tallied
@@ -21,7 +20,6 @@ def is_table(arms: ArmSet) -> bool:
     return isinstance(arms, EntryArms) and arms.dimension > _SMALL_TABLE
 
 
-@record
 class LeastSquares(Tallied):
     """The squared error of a matrix on the samples, and its curvature in either factor.
 

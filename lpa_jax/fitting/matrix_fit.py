@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import compiled, only_if, replace
+from lpa_jax._jax import compiled, only_if
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples
@@ -38,7 +38,7 @@ OPTIMISED_FROM = 2**13
 @compiled("settings", fast_compile=True, unoptimised_below=OPTIMISED_FROM)
 def fit_any_matrix(samples: Samples, trials: Array | None, settings: Settings) -> Fit:
     balanced = balance(samples.arms)
-    samples = replace(samples, arms=balanced.arms, weights=None, covariance=None)
+    samples = samples.replace(arms=balanced.arms, weights=None, covariance=None)
     data = evidence_of(samples, trials, prior_events(samples.arms.shape))
     # Seeds differ widely in the ranks and the sweeps that they need, so a CPU fits them one by one.
     cut, scales = one_by_one(functools.partial(_cut, settings=settings), *lax.stop_gradient((samples, data)))
@@ -80,7 +80,7 @@ def _cut(samples: Samples, data: Evidence, settings: Settings) -> tuple[Cut, Sca
         return cut, scales
     minimal = only_if(~cut.shrunk, lambda: at_a_minimum(cut), jnp.bool_(True))
     status = worst(cut.status, Status.STALLED.unless(minimal), Status.UNRESOLVED.unless(covered.resolved))
-    return replace(cut, status=status), scales
+    return cut.replace(status=status), scales
 
 
 def _with_derivative(cut: Cut, data: Evidence) -> Array:

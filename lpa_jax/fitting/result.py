@@ -5,7 +5,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, record
+from lpa_jax._jax import Scalar, compiled
+from lpa_jax._nodes import Node
 from lpa_jax.arms.balance import rebased
 from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.span_balance import in_coefficients
@@ -23,8 +24,7 @@ _NO_DERIVATIVE = (
 )
 
 
-@record
-class Predictor:
+class Predictor(Node):
     """A fit in its own coordinates, where no prediction is a small difference of large terms."""
 
     bases: tuple[Array, ...]
@@ -41,7 +41,6 @@ class Predictor:
         return rebased(arms, *self.bases), self.uncertainty.cut.data.unit
 
 
-@record
 class TablePredictor(Predictor):
     """The predictor for a table. Its bases are diagonal, and hold the units of the rows and the columns."""
 
@@ -54,7 +53,6 @@ class TablePredictor(Predictor):
         return DenseArms((arms.dense() * jnp.outer(rows, columns)).mT), unit
 
 
-@record
 class SpanPredictor(Predictor):
     """The predictor for a subspace. `matrix` holds coefficients, and its one basis takes them to `vec(Θ)`."""
 
@@ -62,7 +60,6 @@ class SpanPredictor(Predictor):
         return in_coefficients(arms, *self.bases), self.uncertainty.cut.data.unit
 
 
-@record
 class Fit(Estimate):
     """An `Estimate` from `fit`.
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, replace, zeros_in_shape_of
+from lpa_jax._jax import compiled, zeros_in_shape_of
 from lpa_jax.estimators.samples import Samples, counted, sum_by_arm
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.evidence import Evidence, evidence_of, nonzero
@@ -58,7 +58,7 @@ def iterate(solve: Callable[[Evidence], Cut], samples: Samples) -> Cut:
 
     def weighted_fit(response: Array, importance: Array) -> Cut:
         importance /= importance.mean(where=live)
-        return solve(evidence_of(replace(samples, response=response), importance, 0))
+        return solve(evidence_of(samples.replace(response=response), importance, 0))
 
     def one_pass(i: Array, carry: tuple[Array, Cut]) -> tuple[Array, Cut]:
         (means, before), last = carry, i == _PASSES - 1

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import compiled, replace
+from lpa_jax._jax import compiled
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
@@ -44,7 +44,7 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
     arms = samples.arms
     assert isinstance(arms, SubspaceArms)
     span = balance_span(arms)
-    samples = replace(samples, arms=span.arms, weights=None, covariance=None)
+    samples = samples.replace(arms=span.arms, weights=None, covariance=None)
     data = evidence_of(samples, trials, prior_events(span.directions.shape) / span.copies())
     fixed = lax.stop_gradient((samples, data, span))
     cut, scales = one_by_one(functools.partial(_cut, settings=settings), *fixed)
@@ -75,7 +75,7 @@ def _cut(samples: Samples, data: Evidence, span: SpanBalance, settings: Settings
     mostly_lost = jnp.mean(rounding * jnp.diag(root) ** 2 >= 0.1, where=span.absent == 0) > 0.5
     solve = functools.partial(_best_cut, span=span, search=settings.search, shrunk=shrunk)
     cut, scales = cut_at_its_scales(solve, samples, data, settings)
-    return replace(cut, status=jnp.where(span.resolved & ~mostly_lost, cut.status, Status.UNRESOLVED)), scales
+    return cut.replace(status=jnp.where(span.resolved & ~mostly_lost, cut.status, Status.UNRESOLVED)), scales
 
 
 def _best_cut(data: Evidence, span: SpanBalance, search: Search, shrunk: Array) -> Cut:

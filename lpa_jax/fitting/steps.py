@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import replace
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples, counted
 from lpa_jax.families import GAUSSIAN
@@ -31,7 +30,7 @@ def cut_at_its_scales(
         if not settings.robust:
             return solve(scales.applied_to(data))
         units = scales.cells.ravel()[samples.index] if isinstance(data.arms, EntryArms) else 1
-        return reweighting.iterate(solve, replace(samples, response=samples.response / units))
+        return reweighting.iterate(solve, samples.replace(response=samples.response / units))
 
     cut, scales = with_scales(at, data)
     resolved = data.family is not GAUSSIAN or responses_resolved(
@@ -39,7 +38,7 @@ def cut_at_its_scales(
     )
     below_the_cap = not settings.capped or cut.rank < settings.search.width
     status = worst(cut.status, Status.MAX_RANK.unless(below_the_cap), Status.UNRESOLVED.unless(resolved))
-    return replace(cut, status=status), scales
+    return cut.replace(status=status), scales
 
 
 def completed(

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import only_if, record, zeros_in_shape_of
+from lpa_jax._jax import only_if, zeros_in_shape_of
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.tangent import Tallied
@@ -32,8 +33,7 @@ class _Account(NamedTuple):
     """Its degrees of freedom."""
 
 
-@record
-class Uncertainty:
+class Uncertainty(Node):
     cut: Cut
     dispersion: Array
     """What the evidence of clicks or counts was divided by."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import only_if, replace
+from lpa_jax._jax import only_if
 from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.arms.subspaces import matrix_dtype
 from lpa_jax.bandits.phase import Pulls
@@ -98,7 +98,7 @@ class FromSamples(Estimator):
         capacity = len(summary.rewards)
         if summary.exact or _honours_size(self.function):
             samples, size = summary.samples(capacity, plan, self.family), jnp.minimum(summary.seen, capacity)
-            samples = samples if summary.exact else replace(samples, size=size)
+            samples = samples if summary.exact else samples.replace(size=size)
             return found_in(
                 self.function(samples, **({"size": size} if takes_size(self.function) else {})), plan.arms
             )

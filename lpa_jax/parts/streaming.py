@@ -9,7 +9,7 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import theory
-from lpa_jax._jax import Scalar, replace
+from lpa_jax._jax import Scalar
 from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.arms.units import Units
 from lpa_jax.bandits.constants import TOLD, LeftOut
@@ -217,7 +217,7 @@ class _LowPopArt(Estimator):
         if self.warm:
             n = jnp.maximum(pilot_size(plan.length), 1)
             stage = pilot_stage(*geometry, n, noise=self.noise, reward_bound=bound, delta=self.delta)
-            stage = replace(stage, pilot=zero)  # Both stages then have the same pytree structure.
+            stage = stage.replace(pilot=zero)  # Both stages then have the same pytree structure.
         else:
             deviation = self.noise + bound
             stage = Stage.begin(*geometry, plan.length, pilot=None, deviation=deviation, delta=self.delta)

@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 
 from lpa_jax import _checks as check
 from lpa_jax import arms as generators
-from lpa_jax._jax import replace
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype
 from lpa_jax.automatic.named import call
@@ -50,8 +49,7 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
         drawn = Bandit(arms, theta)
     check.rank(problem.rank, drawn.arms.shape)
     noise, degrees = drawn.noise if problem.noise is None else problem.noise, problem.degrees_of_freedom
-    return replace(
-        drawn,
+    return drawn.replace(
         arms=drawn.arms.astype(dtype),
         theta=drawn.theta.astype(matrix_dtype(drawn.arms.astype(dtype))),
         noise=jnp.asarray(noise, dtype),
@@ -69,7 +67,7 @@ def with_new_arms(bandit: Bandit, generator: str, count: int) -> ContextualBandi
         return getattr(generators, generator)(key, count, *bandit.theta.shape, bandit.arms.dtype)
 
     changing = ContextualBandit(draw, bandit.theta)
-    return replace(changing, noise=bandit.noise, distribution=bandit.distribution, family=bandit.family)
+    return changing.replace(noise=bandit.noise, distribution=bandit.distribution, family=bandit.family)
 
 
 def _drawn(

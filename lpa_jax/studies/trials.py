@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import replace
 from lpa_jax.arms.fisher import linearised
 from lpa_jax.arms.weights import Weights
 from lpa_jax.automatic import named
@@ -139,14 +138,14 @@ def _responses(bandit: Bandit) -> dict[str, Any]:
 def _in_two_stages(key: Array, samples: Samples, bandit: Bandit, options: dict[str, Any]) -> tuple[Any, Any]:
     """GL-LowPopArt: a pilot from the first half, and a second half drawn anew from its design."""
     n, options = count(samples), dict(options)
-    first = replace(samples, size=n // 2)
+    first = samples.replace(size=n // 2)
     penalty = options.pop("penalty", named.default_penalty(first, methods.known_of(bandit)))
     pilot = nuclear_least_squares(first, penalty)
     design = optimal_design(linearised(bandit.arms, pilot.matrix, bandit.family), tol=1e-3)
     drawn = sample(
         key, bandit.arms, design.weights, bandit.theta, -(-len(samples.index) // 2), **_responses(bandit)
     )
-    found = named.call(gl_lowpopart, options, replace(drawn, size=n - n // 2), pilot.matrix)
+    found = named.call(gl_lowpopart, options, drawn.replace(size=n - n // 2), pilot.matrix)
     return found, pilot.converged & design.converged
 
 
@@ -187,5 +186,5 @@ class Estimation(OfMethod):
             return Scores(jnp.stack(values).astype(bandit.arms.dtype), converged)
 
         if self.sizes is None:
-            return lax.map(lambda n: scored(replace(samples, size=n)), numbers["sizes"])
+            return lax.map(lambda n: scored(samples.replace(size=n)), numbers["sizes"])
         return jax.tree.map(lambda *each: jnp.stack(each), *(scored(head(samples, n)) for n in self.sizes))

@@ -6,14 +6,14 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, record
+from lpa_jax._jax import Scalar, compiled
+from lpa_jax._nodes import Node
 from lpa_jax.families import GAUSSIAN, Family
 from lpa_jax.tables.draws import Draws, some_draws
 from lpa_jax.tables.scales import Scales
 
 
-@record
-class Posterior:
+class Posterior(Node):
     """What is known of every cell of a table.
 
     Attributes:

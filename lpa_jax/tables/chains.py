@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _random
-from lpa_jax._jax import compiled, replace, zeros_in_shape_of
+from lpa_jax._jax import compiled, zeros_in_shape_of
 from lpa_jax.fitting.evidence import nonzero
 from lpa_jax.linalg.refusals import refuse_derivative
 from lpa_jax.status import Status, worst
@@ -107,13 +107,13 @@ def of_events(key: Array, data: Events, features: tuple[Array, Array]) -> Poster
     # Only repeats tell a cell's own effect from overdispersion. The estimate takes it for the cell's own, and
     # the draws allow for every share of it that the repeats leave open.
     shares = jax.random.uniform(for_shares, effects.variances.shape, mean.dtype)
-    effects = replace(effects, spurious=shares * jnp.minimum(effects.variances, data.doubt))
+    effects = effects.replace(spurious=shares * jnp.minimum(effects.variances, data.doubt))
     return Posterior(
         matrix=matrix,
         noise=jnp.sqrt(jnp.mean(data.family.slope(matrix), where=data.counts > 0)),
         converged=agree,
         counts=data.counts,
-        _draws=replace(draws, effects=effects),
+        _draws=draws.replace(effects=effects),
         _scales=Scales(jnp.full_like(mean, data.offset), jnp.full_like(mean, one)),
         _variance=1 / jnp.mean(sites.precision, where=data.counts > 0),
         _family=data.family,

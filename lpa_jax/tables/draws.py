@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _random
-from lpa_jax._jax import record, replace
+from lpa_jax._nodes import Node
 from lpa_jax.tables.kernel import combination
 from lpa_jax.tables.rates import Sites
 
@@ -16,8 +16,7 @@ For a matrix product, a TPU would pad its small factors many times over.
 """
 
 
-@record
-class CellEffects:
+class CellEffects(Node):
     """The effects of single cells. They are not stored, but drawn from a fixed key."""
 
     sites: Sites
@@ -44,8 +43,7 @@ class CellEffects:
         return mean + jnp.where(is_second, -sd, sd) * _random.normal(list(words), mean.dtype)
 
 
-@record
-class Draws:
+class Draws(Node):
     """S posterior draws of the table. Gaussian values are standardised; for clicks and counts they are η."""
 
     left: Array
@@ -82,7 +80,7 @@ class Draws:
     def variance(self, mean: Array) -> Array:
         if (effects := self.effects) is not None and not effects.variances.ndim:
             # Each cell is then one linear function of the draws without their effects, which need no drawing.
-            smooth, share = replace(self, effects=None), 1 / (1 + effects.sites.precision * effects.variances)
+            smooth, share = self.replace(effects=None), 1 / (1 + effects.sites.precision * effects.variances)
             return share**2 * smooth.variance(smooth.mean()) + share * effects.variances
         squares = lax.fori_loop(0, len(self), lambda s, total: total + (self.table(s) - mean) ** 2, 0 * mean)
         return squares / (len(self) - 1)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpa_jax._jax import replace
 from lpa_jax.arms.sets import entries
 from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.estimators.samples import Samples, count, head
@@ -78,7 +77,7 @@ def check_estimator(
     if padding:
         with trying("With padding past samples.size"):
             n, samples = _N // 2, batch[0]
-            padded = replace(samples, response=samples.response.at[n:].set(1), size=jnp.int32(n))
+            padded = samples.replace(response=samples.response.at[n:].set(1), size=jnp.int32(n))
             advice = "use samples.tally(), or mask by samples.size, or else pass padding=False"
             require_close(
                 jitted(padded), run(head(samples, n)), f"the padding changed the estimate; {advice}", slack

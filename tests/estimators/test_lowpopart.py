@@ -1,6 +1,5 @@
 """LowPopArt and Warm-LowPopArt, against the paper's formulas in NumPy."""
 
-import chex
 import jax
 import numpy as np
 import oracles
@@ -21,9 +20,8 @@ def test_lowpopart_is_the_literal_dilation(case):
     samples, x, y, q = literal(*CASES[case])
     found = lpa.lowpopart(samples, noise=0.3, pilot=PILOT, pilot_error=0.5, delta=0.1)
     expected = oracles.lowpopart(x, y, q, 0.3, PILOT, 0.5, 0.1)
-    chex.assert_trees_all_close(
-        (found.matrix, found.unthresholded, found.threshold), expected, atol=1e-9, rtol=0
-    )
+    for ours, theirs in zip((found.matrix, found.unthresholded, found.threshold), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9, rtol=0)
     assert found.rank == 2
 
 

@@ -12,7 +12,6 @@ from sampled_cases import CASES, DENSE, KEY, THETA, WEIGHTS, literal
 from span_cases import EVEN, drawn
 
 import lpa_jax as lpa
-from lpa_jax._jax import replace
 
 ZERO = np.zeros((3, 4))
 TABLE, LARGE = lpa.arms.entries(2, 3), np.outer([1.0, 2], [20, 30, 45])
@@ -103,17 +102,17 @@ def test_the_measured_threshold_finds_the_rank_at_any_size_and_noise():
 
 def test_a_few_outliers_do_not_set_the_constants():
     samples = literal(DENSE, WEIGHTS)[0]
-    spoilt = replace(samples, response=samples.response.at[:3].set(np.array([1e4, -1e6, 1e8])))
+    spoilt = samples.replace(response=samples.response.at[:3].set(np.array([1e4, -1e6, 1e8])))
     assert lpa.lowpopart(spoilt).threshold < 1.5 * lpa.lowpopart(samples).threshold
 
 
 @pytest.mark.parametrize("estimator", [lpa.lowpopart, lpa.warm_lowpopart, lpa.nuclear_least_squares])
 def test_responses_of_zero_give_zero_and_a_lone_signal_is_kept(estimator):
     samples = literal(*CASES["diagonal"])[0]
-    found = estimator(replace(samples, response=0 * samples.response))
+    found = estimator(samples.replace(response=0 * samples.response))
     assert found.rank == 0 and not np.any(found.matrix)
     cell = np.bincount(samples.index).argmax()
-    found = estimator(replace(samples, response=5.0 * (samples.index == cell)))
+    found = estimator(samples.replace(response=5.0 * (samples.index == cell)))
     assert found.rank == 1 and found.matrix.ravel()[cell] == pytest.approx(5, rel=0.2)
 
 
@@ -121,7 +120,7 @@ def test_responses_of_zero_give_zero_and_a_lone_signal_is_kept(estimator):
 def test_the_derivative_passes_through_what_was_measured(estimator):
     samples = literal(DENSE, WEIGHTS)[0]
     response = np.asarray(samples.response.at[0].set(500))  # This one is capped.
-    differences.check(lambda y: differences.score(estimator(replace(samples, response=y)).matrix), response)
+    differences.check(lambda y: differences.score(estimator(samples.replace(response=y)).matrix), response)
 
 
 @pytest.mark.parametrize("case", ["per arm", "bilinear", "diagonal"])

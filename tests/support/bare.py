@@ -10,7 +10,7 @@ from pathlib import Path
 from oracles import ROOT
 from packaging.requirements import Requirement
 
-STACK = "jax", "numpy", "scipy", "chex", "optax"
+STACK = "jax", "numpy", "scipy", "optax"
 
 
 def _with_requirements(name):
