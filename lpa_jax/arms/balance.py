@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from lpa_jax._jax import compiled, zeros_in_shape_of
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
-from lpa_jax.linalg.scaling import accurate_product, unit_of
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.linalg.scaling import unit_of
 
 _REDUNDANT_BELOW = 4
 """A direction within this many rounding errors of zero is taken for a redundant feature."""
@@ -58,7 +58,7 @@ class Balance(Node):
 
     def restore(self, matrix: Array) -> Array:
         """Take a matrix from balanced coordinates back to the user's."""
-        if isinstance(self.arms, EntryArms):
+        if self.arms._is_table:
             return matrix
         return self.rows.basis @ matrix @ self.columns.basis.T
 
@@ -67,28 +67,17 @@ class Balance(Node):
 def balance(arms: ArmSet) -> Balance:
     """Balance arms, which need not span. Derivatives pass through the new arms, and not through the bases."""
     _, d1, d2 = arms.shape
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         return Balance(arms, _identity(d1, arms), _identity(d2, arms), jnp.bool_(True))
     fixed = lax.stop_gradient(arms)
-    if isinstance(fixed, PairArms):
-        rows, columns = (_orthogonalise(features, jnp.abs(features)) for features in (fixed.x, fixed.z))
+    if fixed.features is not None:
+        rows, columns = (_orthogonalise(features, jnp.abs(features)) for features in fixed.features)
     else:
-        assert isinstance(fixed, DenseArms)
-        rows, columns = _alternate(fixed.vectors)
-    balanced = rebased(arms, rows.basis * rows.present, columns.basis * columns.present)
+        rows, columns = _alternate(fixed._as_dense().vectors)
+    balanced = arms._rebased(rows.basis * rows.present, columns.basis * columns.present)
     return Balance(
         balanced, rows, columns, jnp.minimum(rows.resolution, columns.resolution) > _RESOLVED_ABOVE
     )
-
-
-def rebased(arms: ArmSet, rows: Array, columns: Array) -> ArmSet:
-    """`arms.transform(rows, columns)`, without the rounding error that cancelling an offset would leave."""
-    if isinstance(arms, PairArms):
-        return BilinearArms(accurate_product(arms.x, rows), accurate_product(arms.z, columns))
-    assert isinstance(arms, DenseArms)
-    k, d1, d2 = arms.shape
-    half = accurate_product(arms.vectors.reshape(-1, d1), rows).reshape(k, d2, d1)
-    return DenseArms(accurate_product(half.mT.reshape(-1, d2), columns).reshape(k, d1, d2).mT)
 
 
 def _identity(d: int, arms: ArmSet) -> FeatureBasis:
@@ -164,3 +153,7 @@ def _orthogonalise(features: Array, magnitudes: Array) -> FeatureBasis:
 
 def _root_mean_square(columns: Array) -> Array:
     return jnp.sqrt(jnp.mean(columns**2, axis=0))
+
+
+# An old name, for callers that have not moved to the method yet.
+rebased = lambda arms, rows, columns: arms._rebased(rows, columns)  # noqa: E731

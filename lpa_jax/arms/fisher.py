@@ -5,8 +5,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax._jax import compiled
-from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
-from lpa_jax.arms.subspaces import as_matrix, matrix_dtype
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.families import Family, as_family
 
 
@@ -20,10 +20,10 @@ def linearised(arms: Arms, pilot: ArrayLike, family: str) -> ArmSet:
         [[[0.5, 0.0]]]
     """
     arms = as_arms(arms)
-    return _scaled(arms, as_matrix("pilot", pilot, arms).astype(matrix_dtype(arms)), as_family(family))
+    return _scaled(arms, as_matrix("pilot", pilot, arms).astype(arms._matrix_dtype), as_family(family))
 
 
 @compiled()
 def _scaled(arms: ArmSet, pilot: Array, family: Family) -> ArmSet:
-    dense = arms if isinstance(arms, DenseArms) else DenseArms(arms.dense().mT)
+    dense = arms._as_dense()
     return dense._with_vectors(jnp.sqrt(family.slope(arms.values(pilot)))[:, None, None] * dense.vectors)

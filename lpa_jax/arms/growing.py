@@ -6,18 +6,17 @@ import jax.numpy as jnp
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms, bilinear, entries
+from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, bilinear, entries
 from lpa_jax.arms.structured import arms_for
-from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype, share_outside, to_real
+from lpa_jax.arms.subspaces import share_outside
 
 
 def with_arms(arms: ArmSet, more: Arms) -> ArmSet:
-    added = arms_for("arms", more, arms.shape, matrix_dtype(arms)).dense()
-    if not isinstance(arms, SubspaceArms):
-        return as_arms(jnp.concatenate([arms.dense(), added]))
-    if share_outside(arms, added) > 0:
+    added = arms_for("arms", more, arms.shape, arms._matrix_dtype).dense()
+    if arms._has_subspace and share_outside(arms, added) > 0:
         raise ValueError("arms must lie in the span of the first ones, in which Θ is known to lie.")
-    return arms._with_vectors(jnp.concatenate([arms.vectors, to_real(arms, added).mT]))
+    dense = arms._as_dense()
+    return dense._with_vectors(jnp.concatenate([dense.vectors, arms._to_real(added).mT]))
 
 
 def with_lines(arms: ArmSet, side: int, more: Any) -> PairArms:

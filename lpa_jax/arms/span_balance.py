@@ -5,9 +5,9 @@ from jax import Array, lax
 
 from lpa_jax._jax import compiled
 from lpa_jax._nodes import Node
-from lpa_jax.arms.balance import balance, rebased
+from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import ArmSet, DenseArms
-from lpa_jax.arms.subspaces import SubspaceArms, from_real, rank_step
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.linalg.hermitian import embedded
 from lpa_jax.linalg.kernels import invert_small
@@ -45,8 +45,8 @@ def balance_span(arms: SubspaceArms) -> SpanBalance:
     rows, columns = invert_small(sides.rows.basis).T, invert_small(sides.columns.basis).T
 
     def directions_of(change: Array) -> Array:
-        matrices = embedded(from_real(arms, unvec(change.T, arms.shape)))
-        return rebased(DenseArms(matrices.mT), rows, columns).dense()
+        matrices = embedded(arms._from_real(unvec(change.T, arms.shape)))
+        return DenseArms(matrices.mT)._rebased(rows, columns).dense()
 
     # Each entry of the directions counts as an arm, whose Q is the Gram matrix of the directions.
     entries = directions_of(fixed.basis).reshape(len(fixed.absent), 1, -1).T
@@ -57,12 +57,11 @@ def balance_span(arms: SubspaceArms) -> SpanBalance:
         change=change,
         directions=directions_of(change),
         absent=fixed.absent,
-        rank_step=rank_step(fixed),
+        rank_step=fixed._rank_step(),
         resolved=sides.resolved,
     )
 
 
 def in_coefficients(arms: ArmSet, change: Array) -> DenseArms:
     """Express arms as m×1 matrices that measure the coefficients."""
-    flat = arms.flat if isinstance(arms, DenseArms) else DenseArms(arms.dense().mT).flat
-    return DenseArms(accurate_product(flat, change)[:, None])
+    return DenseArms(accurate_product(arms._as_dense().flat, change)[:, None])

@@ -14,8 +14,7 @@ from lpa_jax import _host
 from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
 from lpa_jax.arms.span import basis_of_span
-from lpa_jax.arms.subspaces import HermitianArms, SubspaceArms, is_complex, real_arms
-from lpa_jax.arms.whitening import check_dense_fits
+from lpa_jax.arms.subspaces import HermitianArms, SubspaceArms
 from lpa_jax.linalg.hermitian import packed
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -39,12 +38,12 @@ def subspace(arms: Arms) -> ArmSet:
         10.0
     """
     arms = as_arms(arms)
-    plain = arms if type(arms) is DenseArms else DenseArms(real_arms(arms).dense().mT)
-    check_dense_fits(plain)
+    plain = DenseArms(arms._as_dense().vectors)
+    plain._check_gram_fits()
     basis = basis_of_span(plain)
     if check.concrete(basis) and not np.any(basis):
         raise ValueError("arms are all zero, so they span nothing; pass arms that measure something.")
-    return (HermitianArms if is_complex(arms) else SubspaceArms)(plain.vectors, basis)
+    return (HermitianArms if arms._is_complex else SubspaceArms)(plain.vectors, basis)
 
 
 def hermitian(arms: Arms) -> ArmSet:
@@ -67,7 +66,7 @@ def hermitian(arms: Arms) -> ArmSet:
     if isinstance(arms, SubspaceArms):
         raise ValueError("arms are marked as a subspace already; write subspace(hermitian(arms)).")
     matrices = as_hermitian("arms", arms.dense() if isinstance(arms, ArmSet) else arms, ("K", "d", "d"))
-    check_dense_fits(DenseArms(jax.ShapeDtypeStruct(matrices.shape, matrices.real.dtype)))  # type: ignore[arg-type]
+    DenseArms(jax.ShapeDtypeStruct(matrices.shape, matrices.real.dtype))._check_gram_fits()  # type: ignore[arg-type]
     return _of_matrices(matrices)
 
 
@@ -79,8 +78,8 @@ def arms_for(name: str, given: Arms, shape: tuple[int, ...], dtype: DTypeLike) -
         given = (check.complexes if complex_matrix else check.floats)(
             name, given, wanted, _host.check_features
         )
-    elif not is_complex(given):
-        given = real_arms(given)
+    elif not given._is_complex:
+        given = given._real()
     elif not complex_matrix:
         raise _host.not_real(name)
     arms = hermitian(given) if complex_matrix else as_arms(given)

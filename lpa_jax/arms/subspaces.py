@@ -1,10 +1,10 @@
 """Arms that come with a subspace in which Θ lies, and the matrices that go with any arms.
 
 Hermitian arms are stored as real matrices (`linalg.hermitian.packed`), so Q and all that is linear stay real.
-The functions here take arms of every kind, and do nothing to the plain ones.
 """
 
-from typing import Any
+import operator
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +30,7 @@ class SubspaceArms(DenseArms):
 
     basis: Array
     """Shape (p, m): orthonormal columns of `vec`, and then columns of zeros."""
+    _has_subspace: ClassVar[bool] = True
 
     @property
     def absent(self) -> Array:
@@ -45,85 +46,78 @@ class SubspaceArms(DenseArms):
     @property
     def directions(self) -> Array:
         """The basis as real matrices, shape (m, e1, e2). Hermitian ones are embedded at twice their size."""
-        return embedded(from_real(self, unvec(self.basis.T, self.shape)))
+        return embedded(self._from_real(unvec(self.basis.T, self.shape)))
 
     def _with_vectors(self, vectors: Array) -> "SubspaceArms":
         return type(self)(vectors, self.basis)
+
+    def _stored(self) -> dict[str, Array]:
+        return {"subspace": self.vectors, "basis": self.basis}
+
+    @property
+    def _may_span(self) -> bool:
+        return True
+
+    @property
+    def _unknowns(self) -> Array:
+        return jnp.sum(self.absent == 0, dtype=jnp.int32)
+
+    def _real(self) -> DenseArms:
+        return DenseArms(self.vectors)
+
+    @precise
+    def _projected(self, matrices: Array) -> Array:
+        return self._from_real(unvec(vec(self._to_real(matrices)) @ self.basis @ self.basis.T, self.shape))
+
+    def _in_own_basis(self) -> tuple[ArmSet, Array]:
+        return self.reduced, self.absent
+
+    def _rank_step(self) -> Array:
+        typical = jnp.asarray(np.random.default_rng(0).normal(size=self.shape[1:]), self.dtype)
+        values = any_singular_values(self._projected(self._from_real(typical)))
+        ties = jnp.sum(values >= values[0] * (1 - 0.1 * jnp.finfo(self.dtype).eps ** 0.5), dtype=jnp.int32)
+        return jnp.maximum(ties, 1)
 
 
 class HermitianArms(SubspaceArms):
     """Hermitian arms. They are stored as real matrices, but their methods take and return complex ones."""
 
+    _is_complex: ClassVar[bool] = True
+
     def values(self, theta: Array) -> Array:
         theta = jnp.asarray(theta if isinstance(theta, Array) else _host.array("theta", theta))
         check.has_shape("theta", theta, self.shape[1:])
-        return real_arms(self).values(packed(theta))
+        return self._real().values(packed(theta))
 
     def combine(self, coefficients: Array) -> Array:
-        return unpacked(real_arms(self).combine(coefficients))
+        return unpacked(self._real().combine(coefficients))
 
     def take(self, index: Array) -> Array:
-        return unpacked(real_arms(self).take(index))
+        return unpacked(self._real().take(index))
 
     def dense(self) -> Array:
-        return unpacked(real_arms(self).dense())
+        return unpacked(self._real().dense())
 
     def transform(self, left: Array, right: Array) -> ArmSet:
         raise ValueError("Hermitian arms have no transform; change their dense(), and mark them again.")
 
+    def _stored(self) -> dict[str, Array]:
+        return {"hermitian": self.vectors, "basis": self.basis}
 
-def is_complex(arms: ArmSet) -> bool:
-    return isinstance(arms, HermitianArms)
+    @property
+    def _matrix_dtype(self) -> np.dtype:
+        return np.result_type(self.dtype, np.complex64)
 
+    def _to_real(self, matrices: Array) -> Array:
+        return packed(matrices)
 
-def real_arms(arms: ArmSet) -> ArmSet:
-    """Plain real arms with the same Q. Their values under `to_real(arms, theta)` are the same too."""
-    return DenseArms(arms.vectors) if isinstance(arms, SubspaceArms) else arms
-
-
-def to_real(arms: ArmSet, matrices: Array) -> Array:
-    return packed(matrices) if is_complex(arms) else matrices
-
-
-def from_real(arms: ArmSet, matrices: Array) -> Array:
-    return unpacked(matrices) if is_complex(arms) else matrices
-
-
-def matrix_dtype(arms: ArmSet) -> np.dtype:
-    """The dtype of Θ, which is complex for Hermitian arms."""
-    return np.result_type(arms.dtype, np.complex64) if is_complex(arms) else arms.dtype
-
-
-def zero_matrix(arms: ArmSet) -> Array:
-    return jnp.zeros(arms.shape[1:], matrix_dtype(arms))
-
-
-def unknowns(arms: ArmSet) -> Any:
-    """The number of free coordinates of Θ: d1·d2, or for a subspace its dimension, as an array."""
-    return jnp.sum(arms.absent == 0, dtype=jnp.int32) if isinstance(arms, SubspaceArms) else arms.dimension
-
-
-@precise
-def projected(arms: ArmSet, matrices: Array) -> Array:
-    """Project matrices onto the arms' subspace, if they have one."""
-    if not isinstance(arms, SubspaceArms):
-        return matrices
-    return from_real(arms, unvec(vec(to_real(arms, matrices)) @ arms.basis @ arms.basis.T, arms.shape))
-
-
-def rank_step(arms: ArmSet) -> Any:
-    """How many times each singular value is repeated throughout the subspace: twice for skew matrices."""
-    if not isinstance(arms, SubspaceArms):
-        return 1
-    typical = jnp.asarray(np.random.default_rng(0).normal(size=arms.shape[1:]), arms.dtype)
-    values = any_singular_values(projected(arms, from_real(arms, typical)))
-    ties = jnp.sum(values >= values[0] * (1 - 0.1 * jnp.finfo(arms.dtype).eps ** 0.5), dtype=jnp.int32)
-    return jnp.maximum(ties, 1)
+    def _from_real(self, matrices: Array) -> Array:
+        return unpacked(matrices)
 
 
 def possible_rank(arms: ArmSet, rank: Any) -> Any:
     """`rank`, rounded up so that it splits no repeated singular value."""
-    step = rank_step(arms)
+    step = arms._rank_step()
     return -(-rank // step) * step
 
 
@@ -132,30 +126,45 @@ def as_matrix(name: str, value: Any, arms: ArmSet, check_narrowing: Any = None) 
 
     Under tracing, one outside the subspace becomes NaN.
     """
-    matrix = (check.complexes if is_complex(arms) else check.floats)(
+    matrix = (check.complexes if arms._is_complex else check.floats)(
         name, value, arms.shape[1:], check_narrowing
     )
-    if not isinstance(arms, SubspaceArms):
+    if not arms._has_subspace:
         return matrix
     share = share_outside(arms, matrix)
     if not check.concrete(share):
         return jnp.where(share > 0, jnp.nan, 1).astype(matrix.real.dtype) * matrix
     if share > 0:
+        kind = "Hermitian arms" if arms._is_complex else "arms"
         raise ValueError(
-            f"{name} does not lie in the span of the {'Hermitian ' * is_complex(arms)}arms: "
-            f"{float(share):.2g} of its norm is outside, where no arm measures. Project it, or add arms."
-            + " If features have large offsets, centre them or use float64."
-            * (arms.dtype == np.float32)
+            f"{name} does not lie in the span of the {kind}: {float(share):.2g} of its norm is outside, "
+            f"where no arm measures. Project it, or add arms.{hint_on_offsets(arms)}"
         )
     return matrix
 
 
+def hint_on_offsets(arms: ArmSet) -> str:
+    """A sentence to end a message with, if rounding in float32 may be the cause."""
+    return " If features have large offsets, centre them or use float64." if arms.dtype == np.float32 else ""
+
+
 @compiled()
-def share_outside(arms: SubspaceArms, matrices: Array) -> Array:
+def share_outside(arms: ArmSet, matrices: Array) -> Array:
     """The largest share of a matrix's norm that is outside the subspace. Rounding error counts as zero."""
     matrices = jnp.asarray(matrices / unit_of(jnp.abs(matrices)))
     lengths, outside = (
-        jnp.linalg.norm(x, axis=(-2, -1)) for x in (matrices, matrices - projected(arms, matrices))
+        jnp.linalg.norm(x, axis=(-2, -1)) for x in (matrices, matrices - arms._projected(matrices))
     )
     tolerance = max(_MAX_SHARE_OUTSIDE, float(jnp.finfo(arms.dtype).eps) ** 0.5)
     return jnp.where(outside > tolerance * lengths, outside / lengths, 0).max()
+
+
+# Old names, for callers that have not moved to the methods yet.
+is_complex = operator.attrgetter("_is_complex")
+matrix_dtype = operator.attrgetter("_matrix_dtype")
+unknowns = operator.attrgetter("_unknowns")
+real_arms = operator.methodcaller("_real")
+zero_matrix = operator.methodcaller("_zero_matrix")
+to_real = lambda arms, matrices: arms._to_real(matrices)  # noqa: E731
+from_real = lambda arms, matrices: arms._from_real(matrices)  # noqa: E731
+projected = lambda arms, matrices: arms._projected(matrices)  # noqa: E731

@@ -2,18 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._jax import Scalar
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.subspaces import real_arms
 
 
 def squared_sizes(arms: ArmSet) -> Array:
     """Each arm's squared Frobenius norm."""
-    return jax.tree.map(jnp.square, real_arms(arms)).values(jnp.ones(arms.shape[1:], arms.dtype))
+    return arms._squared().values(jnp.ones(arms.shape[1:], arms.dtype))
 
 
 class Units(NamedTuple):

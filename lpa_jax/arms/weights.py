@@ -13,7 +13,7 @@ from lpa_jax import _host
 from lpa_jax._fusion import computed_once
 from lpa_jax._jax import compiled
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.interface import ArmSet
 from lpa_jax.linalg.scaling import unit_of
 
 _MAX_ARMS_FOR_ONE_UNIFORM = 4096
@@ -57,9 +57,9 @@ def as_weights(arms: ArmSet, weights: ArrayLike | ProductWeights) -> Weights:
     """Check that `weights` belong to `arms`, are not negative, and are not all zero."""
     if not isinstance(weights, ProductWeights):
         return _vector("weights", weights, len(arms))
-    if not isinstance(arms, PairArms):
+    if arms.features is None:
         raise ValueError("weights are a product, but the arms are not bilinear; pass np.asarray(weights).")
-    m, n = arms.grid
+    m, n = len(arms) // arms._row_length, arms._row_length
     rows, columns = _vector("weights.rows", weights.rows, m), _vector("weights.columns", weights.columns, n)
     return ProductWeights(rows, columns)
 

@@ -1,43 +1,26 @@
 """Inverse square roots of an arm set's second moment, accurate on badly scaled arms."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpa_jax import _checks as check
 from lpa_jax._jax import chunked_sum, compiled
-from lpa_jax.arms.sets import USE_STRUCTURED_ARMS, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
-from lpa_jax.arms.subspaces import SubspaceArms, is_complex, real_arms, unknowns
+from lpa_jax.arms import interface
+from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms, PairArms
+from lpa_jax.arms.subspaces import SubspaceArms, hint_on_offsets
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.scaling import accurate_product, exact_digits, unit_of
 from lpa_jax.linalg.vec import diagonal, equilibrated, vec
-
-DENSE_LIMIT = 1024
-"""The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
 
 MARK_THE_SUBSPACE = "If Θ lies in the span of the arms, say so: lpa.arms.subspace(arms), or --subspace."
 
 _REFINEMENT_WORK = 2**31
 MIN_RESOLUTION = 64
 """The weakest direction of a second moment must be this many rounding errors in size, to be 1% accurate."""
-
-
-def check_dense_fits(arms: ArmSet) -> None:
-    """Refuse a problem whose p×p matrices cannot fit."""
-    k, d1, d2 = arms.shape
-    if isinstance(arms, PairArms):
-        features = arms.grid[0] * d1 * d1 + arms.grid[1] * d2 * d2 + 8 * k
-    else:
-        features = 4 * k * d1 * d2
-    what = f"A dense covariance for {k:,} arms of shape {d1}×{d2}"
-    check.fits_in_memory(what, 8 * arms.dimension**2 + features, arms.dtype, USE_STRUCTURED_ARMS)
-
-
-def sides(arms: PairArms) -> tuple[DenseArms, DenseArms]:
-    """The row and the column features, each as a set of column vectors."""
-    return DenseArms(arms.x[:, None, :]), DenseArms(arms.z[:, None, :])
 
 
 @compiled()
@@ -62,7 +45,7 @@ def inverse_root(
     lengths = lax.stop_gradient(jnp.sqrt(diagonal(gram)))
     # The scale is a power of two, so the result is the same however XLA orders the divisions.
     scale = 2 * unit_of(lengths[None], axis=0)
-    if isinstance(arms, PairArms) and len(arms) * p * p > _REFINEMENT_WORK:
+    if arms.features is not None and len(arms) * p * p > _REFINEMENT_WORK:
         root = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None]
         limit = (eps * resolution) ** -0.5
     else:
@@ -92,7 +75,7 @@ def floored_inverse_root(arms: ArmSet, weights: Array, prior: Array | None = Non
 
     The result is finite however weak the prior is, and whether or not the arms span.
     """
-    squares = vec(jax.tree.map(jnp.square, arms).combine(weights))
+    squares = vec(arms._squared().combine(weights))
     squares += 0 if prior is None else jnp.sum(prior**2, axis=0)
     floor = jnp.where(squares == 0, 1, 16 * jnp.finfo(arms.dtype).eps * jnp.sqrt(len(squares) * squares))
     root = inverse_root(arms, weights, (jnp.diag(floor),) + (() if prior is None else (prior,)), resolution=1)
@@ -115,20 +98,17 @@ def whiten(arms: ArmSet, weights: Array, absent: Array | None = None) -> tuple[A
     The third result bounds their error, in units of the dtype's epsilon. `absent` marks with ones the
     coordinates of dense arms that are only padding. T leaves those as they are.
     """
-    fixed, weights = lax.stop_gradient((arms, weights))
+    weights = lax.stop_gradient(weights)
     if isinstance(arms, PairArms):
-        assert isinstance(fixed, PairArms)
-        table, (rows, columns) = weights.reshape(arms.grid), sides(fixed)
+        table, (rows, columns) = weights.reshape(arms.grid), lax.stop_gradient(arms._sides())
         x, left, row_rounding = _whitened(arms.x, rows, table.sum(axis=1))
         z, right, column_rounding = _whitened(
             arms.z, columns, jnp.sum(lax.stop_gradient(x) ** 2, axis=1) @ table / len(left)
         )
         return BilinearArms(x, z), jnp.kron(right, left), row_rounding + column_rounding
-    assert isinstance(arms, DenseArms)
-    white, root, rounding = _whitened(
-        arms.flat, fixed, weights, () if absent is None else (jnp.diag(absent),)
-    )
-    return DenseArms(white.reshape(arms.vectors.shape)), root, rounding
+    dense, padding = arms._as_dense(), () if absent is None else (jnp.diag(absent),)
+    white, root, rounding = _whitened(dense.flat, lax.stop_gradient(dense), weights, padding)
+    return DenseArms(white.reshape(dense.vectors.shape)), root, rounding
 
 
 def _whitened(
@@ -142,21 +122,23 @@ def _whitened(
 
 def space_of(arms: ArmSet) -> str:
     """Describe the space in which Θ lies, for a message."""
-    space = f"the {'Hermitian ' * is_complex(arms)}{arms.shape[1]}×{arms.shape[2]} matrices"
-    return space if unknowns(arms) == arms.dimension else f"their subspace of {space}"
+    article = "the Hermitian" if arms._is_complex else "the"
+    space = f"{article} {arms.shape[1]}×{arms.shape[2]} matrices"
+    return space if arms._unknowns == arms.dimension else f"their subspace of {space}"
 
 
 def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -> ValueError:
     """The error that explains why the second moment of concrete arms could not be inverted."""
-    needed, found = int(unknowns(arms)), _rank(real_arms(arms), weights)
+    needed, found = int(arms._unknowns), _rank(arms._real(), weights)
     subject = "arms" if weights is None else "arms with positive weight"
     if found < needed:
-        whole_set_falls_short = weights is None or _rank(real_arms(arms), None) < needed
+        whole_set_falls_short = weights is None or _rank(arms._real(), None) < needed
+        remedy = remedy or "Add arms in the missing directions, or drop redundant features."
+        if whole_set_falls_short:
+            remedy += f" {MARK_THE_SUBSPACE}"
         return ValueError(
             f"The {subject} do not span {space_of(arms)}: they have rank {found}, and rank {needed} is "
-            f"needed. {remedy or 'Add arms in the missing directions, or drop redundant features.'}"
-            + f" {MARK_THE_SUBSPACE}" * whole_set_falls_short
-            + " If features have large offsets, centre them or use float64." * (arms.dtype == np.float32)
+            f"needed. {remedy}{hint_on_offsets(arms)}"
         )
     return ValueError(
         f"The {subject} are too ill-conditioned for {arms.dtype}. Centre the features, drop nearly redundant "
@@ -165,11 +147,11 @@ def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -
 
 
 def _rank(arms: ArmSet, weights: Weights | None) -> int:
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         return len(arms) if weights is None else int(np.count_nonzero(flat(weights)))
     if isinstance(arms, PairArms) and (weights is None or isinstance(weights, ProductWeights)):
         rows, columns = (None, None) if weights is None else (weights.rows, weights.columns)
-        return _rank(sides(arms)[0], rows) * _rank(sides(arms)[1], columns)
+        return _rank(arms._sides()[0], rows) * _rank(arms._sides()[1], columns)
     used = np.ones(len(arms), bool) if weights is None else np.asarray(flat(weights)) > 0
     if isinstance(arms, DenseArms):
         matrix = np.asarray(arms.flat, np.float64)[used]
@@ -178,3 +160,8 @@ def _rank(arms: ArmSet, weights: Weights | None) -> int:
     for axis in (0, 1):
         matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=axis, keepdims=True), 1e-300)
     return int(np.linalg.matrix_rank(matrix, rtol=8 * np.finfo(arms.dtype).eps))
+
+
+# Old names, for callers that have not moved to the methods yet.
+DENSE_LIMIT = interface.DENSE_LIMIT
+check_dense_fits = operator.methodcaller("_check_gram_fits")

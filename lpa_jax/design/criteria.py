@@ -8,9 +8,8 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.subspaces import is_complex
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, flat
-from lpa_jax.arms.whitening import check_dense_fits, span_error
+from lpa_jax.arms.whitening import span_error
 from lpa_jax.design.inverse import InverseCovariance, invert
 from lpa_jax.linalg.spectral import top_eigenvalue
 
@@ -31,7 +30,7 @@ def covariance(arms: Arms, weights: ArrayLike | ProductWeights) -> Array:
         [[0.25, 0.0], [0.0, 0.75]]
     """
     arms, weights = as_design(arms, weights)
-    check_dense_fits(arms)
+    arms._check_gram_fits()
     return _covariance(arms, weights)
 
 
@@ -107,5 +106,5 @@ def _hardness(arms: ArmSet, weights: Weights, order: int | None) -> Array:
         jnp.sum((b / top) ** order) if b.ndim == 1 else jnp.trace(jnp.linalg.matrix_power(b / top, order))
         for b in blocks
     ]
-    repeats = 1 + is_complex(arms)
+    repeats = 1 + arms._is_complex
     return top * ((powers[0] + powers[1]) / repeats) ** (1 / order)

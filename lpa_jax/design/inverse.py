@@ -9,10 +9,9 @@ from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
-from lpa_jax.arms.subspaces import is_complex
+from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
-from lpa_jax.arms.whitening import MIN_RESOLUTION, check_dense_fits, inverse_root, sides
+from lpa_jax.arms.whitening import MIN_RESOLUTION, inverse_root
 from lpa_jax.linalg.hermitian import embedded, packed, unpacked
 from lpa_jax.linalg.vec import partial_traces, unvec, vec
 
@@ -105,19 +104,19 @@ def _operand(matrices: Array, shape: tuple[int, ...], may_be_complex: bool = Fal
 
 
 def dense_inverse(root: Array, arms: ArmSet) -> DenseInverse:
-    return (HermitianInverse if is_complex(arms) else DenseInverse)(
+    return (HermitianInverse if arms._is_complex else DenseInverse)(
         root, jnp.zeros((0, *arms.shape[1:]), root.dtype)
     )
 
 
 def invert(arms: ArmSet, weights: Weights, resolution: float = MIN_RESOLUTION) -> Inverse:
     """Q(weights)⁻¹ in its cheapest form, with NaN if Q is singular."""
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         table = arms.combine(flat(weights))
         return DiagonalInverse(1 / jnp.where(table > 0, table, jnp.nan))
     if isinstance(weights, ProductWeights):
         assert isinstance(arms, PairArms)
-        left, right = map(inverse_root, sides(arms), (weights.rows, weights.columns))
+        left, right = map(inverse_root, arms._sides(), (weights.rows, weights.columns))
         return KroneckerInverse(left @ left.T, right @ right.T)
-    check_dense_fits(arms)
+    arms._check_gram_fits()
     return dense_inverse(inverse_root(arms, weights, resolution=resolution), arms)

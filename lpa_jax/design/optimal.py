@@ -10,10 +10,8 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, PairArms, as_arms
-from lpa_jax.arms.subspaces import real_arms, unknowns
+from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
-from lpa_jax.arms.whitening import check_dense_fits, sides
 from lpa_jax.design.certificate import Solution, gain_scale
 from lpa_jax.design.derivatives import differentiable
 from lpa_jax.design.posing import (
@@ -23,7 +21,6 @@ from lpa_jax.design.posing import (
     design_error,
     full_problem,
     oriented,
-    prefers_product,
 )
 from lpa_jax.design.prediction import solve_for_targets
 from lpa_jax.design.problems import FullProblem, OwnProblem, Problem, ProductProblem
@@ -116,17 +113,17 @@ def optimal_design(
     if callable(criterion):
         if product:
             raise ValueError("product=True needs one of the criteria B, E, A, D and G; leave it out.")
-        return _own_design(real_arms(arms), criterion, tol, max_steps, method)
+        return _own_design(arms._real(), criterion, tol, max_steps, method)
     check_criterion(criterion)
     tol = 1e-4 if tol is None else tol
     if product and targets is not None:
         raise ValueError("XY, and G with targets, have no product search; leave out product.")
-    product = prefers_product(arms) and targets is None if product is None else product
-    if product and not isinstance(arms, PairArms):
+    product = arms._prefers_product and targets is None if product is None else product
+    if product and arms.features is None:
         raise ValueError("product=True needs bilinear arms; build them with lpa.arms.bilinear(x, z).")
     check_enough_arms(arms)
-    if targets is not None or not (product or isinstance(arms, EntryArms)):
-        check_dense_fits(arms)
+    if targets is not None or not (product or arms._is_table):
+        arms._check_gram_fits()
     design = _built_in_design(arms, targets, criterion, tol, max_steps, product, method)
     if check.has_failed(design.value):
         raise design_error(arms, targets, criterion)
@@ -154,7 +151,7 @@ def minimise(problem: Problem, method: str, tol: Any, max_steps: Any) -> tuple[D
     value, weights = differentiable(problem, found)
     if isinstance(problem, FullProblem) and problem.criterion == "G":
         # The optimum is the dimension whatever the arms, so its derivative is zero.
-        value = unknowns(problem.arms) * (found.best.upper / found.best.lower)
+        value = problem.arms._unknowns * (found.best.upper / found.best.lower)
     valid = jnp.where(jnp.isfinite(found.best.gap), 1, jnp.nan).astype(value.dtype)
     weights, reached = tuple(w * valid for w in weights), found.best.gap <= tol
     shaped = weights[0] if len(weights) == 1 else ProductWeights(*weights)
@@ -216,7 +213,8 @@ def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_step
 def _factored(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
     """E, A, D and G factor over a Kronecker product, and so do their certificates."""
     x, z = (
-        minimise(FullProblem(criterion, side), method, tol / (2 + tol), max_steps)[0] for side in sides(arms)
+        minimise(FullProblem(criterion, side), method, tol / (2 + tol), max_steps)[0]
+        for side in arms._sides()
     )
     gap, weights = x.gap + z.gap + x.gap * z.gap, ProductWeights(flat(x.weights), flat(z.weights))
     return Design(
@@ -234,7 +232,7 @@ def _factored(arms: PairArms, criterion: str, method: str, tol: Array, max_steps
 def _own_design(
     arms: ArmSet, function: Callable[[Array], Array], tol: Any, max_steps: int, method: str
 ) -> Design:
-    check_dense_fits(arms)
+    arms._check_gram_fits()
     traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((arms.dimension,) * 2, arms.dtype))
     if [(each.shape, each.dtype.kind) for each in traced.out_avals] != [((), "f")]:
         raise ValueError(f"criterion must return one real number, not {traced.out_avals}.")

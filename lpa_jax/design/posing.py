@@ -1,5 +1,6 @@
 """From the arms, criterion and targets that a user gives to the problem that the solver takes."""
 
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._compiler import is_untraced
 from lpa_jax._jax import compiled
-from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, EntryArms, PairArms, unit_scale
+from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, EntryArms, PairArms
 from lpa_jax.arms.structured import arms_for
-from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype, real_arms
-from lpa_jax.arms.whitening import DENSE_LIMIT, inverse_root, sides, space_of, span_error
+from lpa_jax.arms.subspaces import real_arms
+from lpa_jax.arms.whitening import inverse_root, space_of, span_error
 from lpa_jax.design.names import CRITERIA
 from lpa_jax.design.problems import FullProblem, ProductProblem
 from lpa_jax.design.targets import Targets
@@ -31,7 +32,7 @@ def as_targets(arms: ArmSet, criterion: Any, targets: Arms | None) -> ArmSet | N
     if targets is None and criterion != "XY":
         return None
     targets = real_arms(
-        arms if targets is None else arms_for("targets", targets, arms.shape, matrix_dtype(arms))
+        arms if targets is None else arms_for("targets", targets, arms.shape, arms._matrix_dtype)
     )
     if criterion == "XY" and len(targets) < 2:
         raise ValueError('XY compares targets, and there is only one; add more, or use "G".')
@@ -59,11 +60,11 @@ def full_problem(
 
     The minimised value times its square is in the user's units.
     """
-    arms, scale = unit_scale(arms)
+    arms, scale = arms._unit_scaled()
     if targets is None:
         unit = jnp.ones_like(scale) if criterion == "G" else 1 / scale
         return FullProblem(criterion, arms, taken, efficiencies), unit
-    targets, target_scale = unit_scale(targets)
+    targets, target_scale = targets._unit_scaled()
     # Targets need all of Q⁻¹, and not only its diagonal.
     arms = BilinearArms(arms.x, arms.z) if isinstance(arms, EntryArms) else arms
     chosen = Targets.of(vec(targets.dense()), criterion == "XY", len(arms))
@@ -72,14 +73,8 @@ def full_problem(
 
 def check_enough_arms(arms: ArmSet) -> None:
     """Refuse, before compiling, concrete arms that are too few to span."""
-    k, d1, d2 = arms.shape
-    too_few = arms.grid[0] < d1 or arms.grid[1] < d2 if isinstance(arms, PairArms) else k < d1 * d2
-    if too_few and not isinstance(arms, SubspaceArms) and check.concrete(arms) and is_untraced():
+    if not arms._may_span and check.concrete(arms) and is_untraced():
         raise span_error(arms)
-
-
-def prefers_product(arms: ArmSet) -> bool:
-    return isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT
 
 
 def oriented(criterion: str, minimised: Array) -> Array:
@@ -98,12 +93,15 @@ def uniform_value(
     ones = jnp.ones(len(arms), arms.dtype)
     taken, cost = 0 * ones if taken is None else taken, ones if cost is None else cost
     weights = (taken + budget / cost.sum()) / (budget + taken @ cost)
-    if prefers_product(arms) and targets is None:
+    if arms._prefers_product and targets is None:
         assert isinstance(arms, PairArms)
         evenly = tuple(jnp.full(n, 1 / n, arms.dtype) for n in arms.grid)
         if criterion == "B":
             return top_eigenvalue(ProductProblem(arms).model(evenly).at(evenly).blocks)
-        x, z = (uniform_value(side, criterion, 1.0, None, None) for side in sides(arms))
+        x, z = (uniform_value(side, criterion, 1.0, None, None) for side in arms._sides())
         return x * z
     problem, unit = full_problem(criterion, arms, targets)
     return oriented(criterion, problem.value(weights) * unit * unit)
+
+
+prefers_product = operator.attrgetter("_prefers_product")  # An old name, for callers that have not moved yet.

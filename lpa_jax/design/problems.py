@@ -8,9 +8,8 @@ from jax import Array
 from jax.extend import core
 
 from lpa_jax._nodes import Node, static
-from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
-from lpa_jax.arms.subspaces import SubspaceArms, is_complex
-from lpa_jax.arms.whitening import inverse_root, sides
+from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.design.models.dense import dense_model
 from lpa_jax.design.models.diagonal import Diagonal
 from lpa_jax.design.models.own import Own
@@ -36,14 +35,14 @@ class FullProblem(Node):
 
     @property
     def arm_sets(self) -> tuple[ArmSet, ...]:
-        return (self.arms.reduced if isinstance(self.arms, SubspaceArms) else self.arms,)
+        return (self.arms._in_own_basis()[0],)
 
     @property
     def block_shapes(self) -> list[tuple[int, ...]]:
         if self.targets is not None:
             return [(len(self.targets.chosen),)]
-        order = 1 if isinstance(self.arms, EntryArms) else 2
-        sides = [d * (1 + is_complex(self.arms)) for d in self.arms.shape[1:]]
+        order = 1 if self.arms._is_table else 2
+        sides = [d * (1 + self.arms._is_complex) for d in self.arms.shape[1:]]
         sizes = {"B": sides, "E": [self.arm_sets[0].dimension]}
         return [(size,) * order for size in sizes[self.criterion]] if self.criterion in sizes else [(1,)]
 
@@ -52,11 +51,7 @@ class FullProblem(Node):
 
         They are optimal if the arms are orthogonal, and favour short arms under B, E and A.
         """
-        if isinstance(self.arms, PairArms):
-            rows, columns = _feature_lengths(self.arms)
-            lengths = jnp.outer(rows, columns).ravel()
-        else:
-            lengths = _lengths(self.arms)
+        lengths = self.arms._lengths()
         lengths = lengths if self.efficiencies is None else lengths * jnp.sqrt(self.efficiencies)
         return (_favour_short(lengths if self.criterion in ("B", "E", "A") else jnp.sign(lengths)),)
 
@@ -64,7 +59,7 @@ class FullProblem(Node):
         efficiencies = jnp.ones_like(near[0]) if self.efficiencies is None else self.efficiencies
         taken = jnp.zeros_like(efficiencies) if self.taken is None else self.taken
         criterion = "D" if self.criterion == "G" else self.criterion
-        if isinstance(self.arms, EntryArms):
+        if self.arms._is_table:
             return Diagonal(criterion, Information(self.arms, taken, efficiencies))
         directions = None if self.targets is None else self.targets.directions()
         return dense_model(
@@ -91,14 +86,14 @@ class ProductProblem(Node):
 
     @property
     def arm_sets(self) -> tuple[ArmSet, ...]:
-        return sides(self.arms)
+        return self.arms._sides()
 
     @property
     def block_shapes(self) -> list[tuple[int, ...]]:
         return [(size, size) for size in self.arms.shape[1:]]
 
     def start(self) -> Blocks:
-        return tuple(map(_favour_short, _feature_lengths(self.arms)))
+        return tuple(_favour_short(side._lengths()) for side in self.arm_sets)
 
     def model(self, near: Blocks) -> Product:
         pairs = zip(self.arm_sets, near, strict=True)
@@ -131,17 +126,6 @@ class OwnProblem(Node):
 
 
 Problem: TypeAlias = FullProblem | ProductProblem | OwnProblem
-
-
-def _lengths(arms: ArmSet) -> Array:
-    assert isinstance(arms, DenseArms)
-    return jnp.linalg.norm(arms.flat, axis=1)
-
-
-def _feature_lengths(arms: PairArms) -> list[Array]:
-    if isinstance(arms, EntryArms):
-        return [jnp.ones(size, arms.dtype) for size in arms.grid]
-    return [_lengths(side) for side in sides(arms)]
 
 
 def _favour_short(lengths: Array) -> Array:

@@ -13,10 +13,9 @@ from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import compiled, only_if, where
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import Arms, ArmSet, EntryArms, as_arms
-from lpa_jax.arms.subspaces import SubspaceArms, real_arms, unknowns
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, flat
-from lpa_jax.arms.whitening import check_dense_fits, space_of, whiten
+from lpa_jax.arms.whitening import space_of, whiten
 from lpa_jax.design.models.point import Model
 from lpa_jax.design.optimal import Design, minimise, optimal_design
 from lpa_jax.design.posing import (
@@ -26,7 +25,6 @@ from lpa_jax.design.posing import (
     design_error,
     full_problem,
     oriented,
-    prefers_product,
 )
 from lpa_jax.design.problems import FullProblem
 from lpa_jax.design.solver import MAX_STEPS, check_method
@@ -96,7 +94,7 @@ def plan(
     tol, k, product = (
         check.number("tol", tol, positive=True),
         len(arms),
-        prefers_product(arms) and checked_targets is None,
+        arms._prefers_product and checked_targets is None,
     )
     if product and (taken is not None or cost is not None):
         raise ValueError("taken and cost need d1·d2 ≤ 1,024 for bilinear arms; use fewer features.")
@@ -109,8 +107,8 @@ def plan(
     most = 2**21 if arms.dtype == jnp.float32 else 2**30
     if check.concrete(budget, prices) and budget / np.min(np.asarray(prices)) > most:
         raise ValueError(f"budget buys more than {most:,} measurements, too many to count in {arms.dtype}.")
-    if checked_targets is not None or not isinstance(arms, EntryArms):
-        check_dense_fits(arms)
+    if checked_targets is not None or not arms._is_table:
+        arms._check_gram_fits()
     least: Any
     if product:
         found, least = (
@@ -165,7 +163,7 @@ def _plan(
     solved_as = criterion
     if criterion == "G" and targets is None:
         # With costs or earlier measurements, G is no longer D. On entries its variances are those of E.
-        solved_as, targets = ("E", None) if isinstance(arms, EntryArms) else ("G", real_arms(arms))
+        solved_as, targets = ("E", None) if arms._is_table else ("G", arms._real())
     problem, unit = full_problem(
         solved_as, arms, targets, taken * mean_cost / total, budget * mean_cost / (cost * total)
     )
@@ -202,7 +200,7 @@ def _whole_counts(
     basis = only_if(basis @ cost > allowed, lambda: spanning(-cost / cost.min(), 1e-4), basis)
     least = basis @ cost
 
-    work = len(arms) * 50 if isinstance(arms, EntryArms) else arms.dimension**2 * (arms.dimension + len(arms))
+    work = len(arms) * 50 if arms._is_table else arms.dimension**2 * (arms.dimension + len(arms))
     steps = int(np.clip(2e11 / work, 30, 1500))
     wanted = jnp.maximum(budget * shares / cost - basis, 0)
     wanted *= jnp.maximum(budget - least, 0) / jnp.maximum(wanted @ cost, jnp.finfo(arms.dtype).tiny)
@@ -216,13 +214,10 @@ def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, nov
 
     They are chosen greedily by `priority + novelty_weight·log(new share)`.
     """
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         return (taken == 0).astype(arms.dtype)
-    white = (
-        whiten(arms.reduced, start, arms.absent)[0]
-        if isinstance(arms, SubspaceArms)
-        else whiten(arms, start)[0]
-    )
+    reduced, padding = arms._in_own_basis()
+    white = whiten(reduced, start, padding)[0]
     p = white.dimension
     lengths = white.quadratic(jnp.eye(p, dtype=arms.dtype))
 
@@ -241,7 +236,7 @@ def _spanning_set(arms: ArmSet, start: Array, taken: Array, priority: Array, nov
         return chosen.at[arm].set(jnp.where(old.any(), 0, 1)), basis.at[i].set(direction), rest
 
     return lax.fori_loop(
-        jnp.int32(0), unknowns(arms), pivot, (jnp.zeros_like(taken), jnp.zeros((p, p), arms.dtype), lengths)
+        jnp.int32(0), arms._unknowns, pivot, (jnp.zeros_like(taken), jnp.zeros((p, p), arms.dtype), lengths)
     )[0]
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.design import mirror, working_set
 from lpa_jax.design.certificate import Iterate, Solution, best_so_far, gain_scale, without_bounds
 from lpa_jax.design.models.point import Model
@@ -45,7 +44,7 @@ def system_size(problem: Problem) -> int:
 
 
 def uses_newton(problem: Problem, method: str) -> bool:
-    largest = _LARGEST_TABLE_SYSTEM if isinstance(problem.arms, EntryArms) else LARGEST_SYSTEM
+    largest = _LARGEST_TABLE_SYSTEM if problem.arms._is_table else LARGEST_SYSTEM
     return method == "newton" or (method == "auto" and system_size(problem) <= largest)
 
 
@@ -164,7 +163,7 @@ def _first_stage(problem: Problem) -> int:
         8 * working_set.size_for(arms) ** 2 * arms.dimension for arms in problem.arm_sets
     )
     descent = overhead + sum(
-        4 * len(arms) * (min(arms.shape[1:]) ** 2 if isinstance(arms, PairArms) else arms.dimension**2)
+        4 * len(arms) * (min(arms.shape[1:]) ** 2 if arms.features else arms.dimension**2)
         + 6 * arms.dimension**3
         for arms in problem.arm_sets
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax._jax import only_if
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.design import newton
 from lpa_jax.design.certificate import Iterate, certify, with_smaller_gap, without_bounds
 from lpa_jax.design.models.diagonal import Diagonal
@@ -31,11 +31,13 @@ def size_for(arms: ArmSet) -> int:
     takes over.
     """
     k, d1, d2 = arms.shape
+    if arms._is_table:
+        return k
     used: float = math.comb(d1 * d2 + 1, 2)
-    if isinstance(arms, PairArms):
+    if arms.features is not None:
         used = 1 / (1 / k + 1 / (math.comb(d1 + 1, 2) * math.comb(d2 + 1, 2)))
     size = max(_MIN_SIZE, int(_MARGIN * used))
-    return k if isinstance(arms, EntryArms) or size > 0.75 * k else size
+    return k if size > 0.75 * k else size
 
 
 def takes_all(arm_sets: Iterable[ArmSet]) -> bool:

@@ -7,8 +7,7 @@ from lpa_jax._nodes import Node
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
-from lpa_jax.arms.subspaces import SubspaceArms, from_real, projected, real_arms, to_real
-from lpa_jax.arms.whitening import check_dense_fits
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.linalg.kernels import invert_small
 from lpa_jax.status import Status
 
@@ -18,7 +17,7 @@ class Coordinates(Node):
 
     rows: Array
     columns: Array
-    marked: SubspaceArms | None = None
+    marked: ArmSet | None = None
     """The user's arms, if they have a subspace. Hermitian matrices are `packed` here."""
     span: SpanBalance | None = None
     """The balanced coordinates of that subspace, for low-rank fits."""
@@ -33,11 +32,11 @@ class Coordinates(Node):
 
     def restore(self, theta: Array) -> Array:
         theta = self.rows @ theta @ self.columns.T
-        return theta if self.marked is None else projected(self.marked, from_real(self.marked, theta))
+        return theta if self.marked is None else self.marked._projected(self.marked._from_real(theta))
 
     def enter(self, theta: Array) -> Array:
         """The inverse of `restore`."""
-        return self.inverted().restore(theta if self.marked is None else to_real(self.marked, theta))
+        return self.inverted().restore(theta if self.marked is None else self.marked._to_real(theta))
 
     def of_matrices(self, arms: Array) -> Array:
         return self.of(DenseArms(arms.mT)).dense()
@@ -61,8 +60,8 @@ def balanced(arms: ArmSet) -> Balanced:
 
     Directions in which fixed arms do not vary are dropped; changing arms may vary there later.
     """
-    check_dense_fits(arms)
-    found = balance(DenseArms(arms.dense().mT) if arms.changing else real_arms(arms))
+    arms._check_gram_fits()
+    found = balance(arms._real())
     coordinates = Coordinates(found.rows.basis, found.columns.basis)
     if isinstance(arms, SubspaceArms):
         coordinates = coordinates.replace(marked=arms, span=balance_span(arms))

@@ -10,7 +10,6 @@ from jax import Array, lax
 from lpa_jax._jax import only_if, precise, zeros_in_shape_of
 from lpa_jax.arms.sets import Arms, as_arms
 from lpa_jax.arms.structured import subspace
-from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import NEVER, Phase, Pulls
@@ -93,7 +92,7 @@ class Elimination(Phase):
     def start(cls, arms: Arms, **fields: Any) -> Self:
         """The first stage. `fields` are those that the subclass adds."""
         arms, zero = as_arms(arms), jnp.int32(0)
-        here, rows = balanced(arms), vec(real_arms(arms).dense())
+        here, rows = balanced(arms), vec(arms._real().dense())
         first_equal = cls.for_each_arm(lambda arm: jnp.all(rows == rows[arm], axis=1).argmax(), rows)
         alive = first_equal == jnp.arange(len(arms))
         phase = cls(

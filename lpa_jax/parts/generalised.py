@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax._jax import Scalar
-from lpa_jax.arms.changing import values_of_new_arms
 from lpa_jax.arms.sets import Arms, as_arms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase, Pulls, whole_rounds
@@ -100,9 +99,7 @@ class _GeneralisedOptimism(Phase):
     def choose(self, key: Array, t: Array, offer: Offer) -> Array:
         means = self.means
         if means is None:
-            means = self.likelihood.family.mean(
-                values_of_new_arms(offer.arms, self.estimate[..., None])[:, 0]
-            )
+            means = self.likelihood.family.mean(offer.arms._values_of_each(self.estimate[..., None])[:, 0])
         return offer.best(means + self.linear.radius * self.linear.ridge.predict(offer)[1])
 
     def react(self, pull: Pulls) -> Self:

@@ -9,9 +9,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.changing import ChangingArms, values_of_new_arms
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
-from lpa_jax.arms.subspaces import SubspaceArms, from_real, projected, real_arms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase, Pulls, estimate_of, is_sequential
 from lpa_jax.linalg.vec import unvec, vec
@@ -41,16 +39,13 @@ def without_complement(
     _, d1, d2 = arms.shape
     kept = np.flatnonzero(np.logical_or.outer(np.arange(d2) < rank, np.arange(d1) < rank))
     basis = _Basis(unvec(rotation[:, kept].T, arms.shape).transpose(1, 2, 0).astype(arms.dtype))
-    reduced: ArmSet = basis.of(arms)
-    if arms.changing:
-        assert isinstance(arms, ChangingArms)
-        reduced = ChangingArms(basis.of(arms).vectors, arms.for_each_round(basis.of))
+    reduced = arms._mapped(basis.of)
     inner = start(reduced, tally._mapped(basis.of))
     if not is_sequential(inner):
         raise ValueError(
             f"without_complement needs a phase with a react, and {type(inner).__name__} has none."
         )
-    marked = arms if isinstance(arms, SubspaceArms) else None
+    marked = arms if arms._has_subspace else None
     return _Reduced(inner, basis, None if arms.changing else reduced, marked)
 
 
@@ -59,7 +54,7 @@ class _Basis(Node):
     """Shape (d1, d2, k). They are orthonormal."""
 
     def of(self, arms: ArmSet) -> DenseArms:
-        return DenseArms(values_of_new_arms(real_arms(arms), self.matrices)[:, None])
+        return DenseArms(arms._real()._values_of_each(self.matrices)[:, None])
 
     @precise
     def of_pulls(self, pulls: Pulls) -> Pulls:
@@ -74,7 +69,7 @@ class _Reduced(Phase):
     basis: _Basis
     fixed_arms: ArmSet | None
     """The fixed arms in the reduced coordinates, or `None` if the arms change."""
-    marked: SubspaceArms | None
+    marked: ArmSet | None
     """The user's arms, if they have a subspace."""
     unroll: ClassVar[int] = 4
 
@@ -100,7 +95,7 @@ class _Reduced(Phase):
         if (reduced := estimate_of(self.inner)) is None:
             return None
         matrix = self.basis.matrices @ vec(reduced)
-        return matrix if self.marked is None else projected(self.marked, from_real(self.marked, matrix))
+        return matrix if self.marked is None else self.marked._projected(self.marked._from_real(matrix))
 
     @property
     def status(self) -> Array:

@@ -7,7 +7,6 @@ so `solve` computes everything afresh from a tally.
 
 from typing import Any, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -15,8 +14,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, largest_lane, precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.changing import values_of_new_arms
-from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms, values_in_a_round
+from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
 from lpa_jax.arms.units import Units
 from lpa_jax.arms.whitening import floored_inverse_root, squared_norms
 from lpa_jax.bandits.offer import Offer
@@ -158,7 +156,7 @@ class _OnFixedArms(Ridge):
         arms = self._tally.arms
         padded_u = vec(arms.take(jnp.asarray(pull.arm))) @ self._inverse
         u = padded_u[: arms.dimension]
-        v = values_in_a_round(arms, unvec(u, arms.shape))
+        v = arms._values_in_a_round(unvec(u, arms.shape))
         s = 1 + lax.dynamic_index_in_dim(v, pull.arm, keepdims=False)
         residual = pull.reward - lax.dynamic_index_in_dim(self._means, pull.arm, keepdims=False)
         return self.replace(
@@ -213,7 +211,7 @@ class _OnChangingArms(Ridge):
         if offer is None:
             raise ValueError("The arms change from round to round, so predict needs the round's offer.")
         arms = offer.arms
-        products = values_of_new_arms(arms, self._columns.reshape(*arms.shape[1:], -1))
+        products = arms._values_of_each(self._columns.reshape(*arms.shape[1:], -1))
         return products[:, arms.dimension], jnp.sqrt(row_squares(products, self._in_root))
 
     @precise
@@ -293,7 +291,7 @@ def _solve(ridge: R) -> R:
 
 def _squared_terms(arms: ArmSet, root: Array) -> Array:
     """What each arm's squared width would be if none of its terms cancelled."""
-    return jax.tree.map(jnp.square, arms).values(unvec(jnp.sum(root**2, axis=1), arms.shape))
+    return arms._squared().values(unvec(jnp.sum(root**2, axis=1), arms.shape))
 
 
 def _padded(matrix: Array) -> Array:

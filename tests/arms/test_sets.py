@@ -7,7 +7,7 @@ from calls import EPS, once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
-from lpa_jax.arms.sets import DenseArms, same_arms, values_in_a_round
+from lpa_jax.arms.sets import BilinearArms, DenseArms, same_arms
 
 RNG = np.random.default_rng(0)
 X, Z, THETA = RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)), RNG.normal(size=(2, 3))
@@ -17,7 +17,7 @@ PAIRS = oracles.outer_products(X, Z)
 def test_the_values_in_a_round_are_the_plain_products():
     rng = np.random.default_rng(0)
     x, z, theta = rng.normal(size=(5, 2)), rng.normal(size=(6, 3)), rng.normal(size=(2, 3))
-    np.testing.assert_allclose(values_in_a_round(lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel())
+    np.testing.assert_allclose(lpa.arms.bilinear(x, z)._values_in_a_round(theta), (x @ theta @ z.T).ravel())
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,9 @@ def test_every_kind_of_arm_set_acts_as_its_matrices(arms, dense):
 
 def test_the_values_of_arms_with_many_features_are_the_plain_products(rng):
     x, z, theta = rng.normal(size=(3, 2)), rng.normal(size=(4, 13)), rng.normal(size=(2, 13))
-    assert_allclose(once(values_in_a_round, lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel())
+    assert_allclose(
+        once(BilinearArms._values_in_a_round, lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel()
+    )
 
 
 @pytest.mark.parametrize(("errors", "same"), [(8, True), (200, False)])

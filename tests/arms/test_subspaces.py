@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from span_cases import EVEN, KEY, drawn, marked
 
 import lpa_jax as lpa
-from lpa_jax.arms.subspaces import SubspaceArms, rank_step, share_outside
+from lpa_jax.arms.subspaces import SubspaceArms, share_outside
 
 
 @given(st.integers(0, 2**31), st.integers(1, 12), st.sampled_from(["float32", "float64"]))
@@ -95,7 +95,7 @@ def test_a_matrix_of_any_size_may_leave_its_subspace_by_an_earlier_rounding(dtyp
 def test_singular_values_count_as_repeated_if_they_agree_to_half_their_digits():
     def step(gap):
         direction = jnp.diag(jnp.array([1, 1 - gap, 0.5])) / 1.5
-        return rank_step(SubspaceArms(direction[None], direction.reshape(9, 1)))
+        return SubspaceArms(direction[None], direction.reshape(9, 1))._rank_step()
 
     assert each(step, AROUND * 0.1 * EPS**0.5).tolist() == [2, 1]
 

@@ -6,6 +6,7 @@ import pytest
 from design_cases import random_arms
 
 import lpa_jax as lpa
+from lpa_jax.arms import pairs
 from lpa_jax.design import posing
 from lpa_jax.design.posing import uniform_value
 
@@ -18,7 +19,7 @@ def test_the_uniform_value_spends_the_budget_on_equal_counts_beside_those_taken(
 
 @pytest.mark.parametrize("criterion", "BA")
 def test_the_uniform_value_of_large_bilinear_arms_is_that_of_their_dense_form(criterion, rng, monkeypatch):
-    monkeypatch.setattr(posing, "DENSE_LIMIT", 5)
+    monkeypatch.setattr(pairs, "DENSE_LIMIT", 5)
     x, z = 3 * rng.normal(size=(11, 2)), rng.normal(size=(4, 3))
     dense = oracles.outer_products(x, z)
     found = uniform_value(lpa.arms.bilinear(x, z), criterion, 1.0, None, None)

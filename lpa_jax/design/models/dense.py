@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.subspaces import SubspaceArms, unknowns
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import whiten
 from lpa_jax.design.models.point import Blocks, Information, Point, Slopes, explicit_slopes
 from lpa_jax.linalg.kernels import cholesky_inverse_root
@@ -77,7 +77,7 @@ def dense_model(
     change = change if targets is None else accurate_product(targets, change)
     base = base if taken is None else base + white.gram(taken)
     return Dense(
-        criterion, Information(white, base, efficiencies), change, whitening_error, shape, unknowns(arms)
+        criterion, Information(white, base, efficiencies), change, whitening_error, shape, arms._unknowns
     )
 
 

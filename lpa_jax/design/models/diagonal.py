@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.arms.sets import EntryArms
 from lpa_jax.design.models.point import Blocks, Information, Point, explicit_slopes
 
 
@@ -42,10 +41,8 @@ class Diagonal(NamedTuple):
     def _blocks(self, weights: Blocks) -> Blocks:
         inverse = self._inverse(weights)
         if self.criterion == "B":
-            assert isinstance(self.cells.arms, EntryArms)
-            return inverse.reshape(self.cells.arms.grid).sum(axis=1), inverse.reshape(
-                self.cells.arms.grid
-            ).sum(axis=0)
+            table = self.cells.arms.combine(inverse)
+            return table.sum(axis=1), table.sum(axis=0)
         if self.criterion == "E":
             return (inverse,)
         return ((inverse.sum() if self.criterion == "A" else jnp.exp(jnp.log(inverse).mean()))[None],)

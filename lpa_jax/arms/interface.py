@@ -1,0 +1,251 @@
+"""What every arm set can do. Code elsewhere asks the set, and need not know its kind."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from lpa_jax import _checks as check
+from lpa_jax import _host
+from lpa_jax._jax import precise
+from lpa_jax.linalg.vec import unvec, vec
+
+if TYPE_CHECKING:
+    from lpa_jax.arms.dense import DenseArms
+    from lpa_jax.arms.weights import Weights
+
+DENSE_LIMIT = 1024
+"""The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
+USE_STRUCTURED_ARMS = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
+
+
+class ArmSet:
+    """K arms of shape d1×d2. `len(arms)` is K, and `vec` stacks an arm's columns.
+
+    Attributes:
+        changing: True only for the set that a policy starts from when every round brings new arms. It is a
+            sample of them, which is not played.
+
+    Examples:
+        >>> arms = lpa.arms.entries(1, 2)
+        >>> len(arms), arms.values(np.array([[3.0, 4.0]])).tolist()
+        (2, [3.0, 4.0])
+    """
+
+    changing: ClassVar[bool] = False
+    _is_table: ClassVar[bool] = False
+    """Whether each arm is one entry of Θ, so that Q is diagonal."""
+    _has_subspace: ClassVar[bool] = False
+    """Whether Θ is known to lie in a subspace that comes with the arms."""
+    _is_complex: ClassVar[bool] = False
+    """Whether the arms and Θ are Hermitian."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(K, d1, d2)."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32 or float64. For Hermitian arms, that of their real and imaginary parts."""
+        raise NotImplementedError
+
+    @property
+    def dimension(self) -> int:
+        """p = d1·d2."""
+        return self.shape[1] * self.shape[2]
+
+    @property
+    def features(self) -> tuple[Array, Array] | None:
+        """The row and the column features of bilinear or entry arms. For dense arms, `None`."""
+        return None
+
+    def values(self, theta: Array) -> Array:
+        """`<A_k, theta>` for every arm, shape (K,)."""
+        raise NotImplementedError
+
+    def combine(self, coefficients: Array) -> Array:
+        """`Σ coefficients[k]·A_k`, shape (d1, d2)."""
+        raise NotImplementedError
+
+    def take(self, index: Array) -> Array:
+        """The arms at `index` as matrices, shape (*index.shape, d1, d2)."""
+        raise NotImplementedError
+
+    def dense(self) -> Array:
+        """All arms as a (K, d1, d2) array."""
+        k, d1, d2 = self.shape
+        check.fits_in_memory(
+            f"A dense array of {k:,} {d1}×{d2} arms", k * d1 * d2, self.dtype, "keep them bilinear"
+        )
+        return self.take(jnp.arange(k))
+
+    def gram(self, weights: Array, other: Any = None) -> Array:
+        """`Σ weights[k]·vec(A_k) vec(B_k)ᵀ`, where B is `other`, a set of the same kind, or else A."""
+        raise NotImplementedError
+
+    def quadratic(self, matrix: Array) -> Array:
+        """`vec(A_k)ᵀ matrix vec(A_k)` for every arm, shape (K,). `matrix` is p×p."""
+        raise NotImplementedError
+
+    def transform(self, left: Array, right: Array) -> "ArmSet":
+        """The arms `leftᵀ A right`. They are not marked as a subspace."""
+        raise NotImplementedError
+
+    def astype(self, dtype: DTypeLike) -> "ArmSet":
+        """The same arms in float32 or float64."""
+        check.real_dtype(dtype)
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.dense(), dtype)
+
+    # The same arms in other forms.
+
+    def _as_dense(self) -> "DenseArms":
+        """The same arms with every matrix stored, and with their subspace if they have one."""
+        raise NotImplementedError
+
+    def _squared(self) -> "ArmSet":
+        """The real arms with every entry squared."""
+        return jax.tree.map(jnp.square, self._real())
+
+    def _unit_scaled(self) -> tuple["ArmSet", Array]:
+        """The arms with a largest entry near one, so that no power of Q overflows, and the factor."""
+        raise NotImplementedError
+
+    def _rebased(self, rows: Array, columns: Array) -> "ArmSet":
+        """`transform`, without the rounding error that cancelling an offset would leave."""
+        raise NotImplementedError
+
+    def _with_lines_scaled(self, rows: Array, columns: Array) -> tuple["ArmSet", Array | float]:
+        """The arms `diag(rows) A diag(columns)`, as a set of the same kind and a factor for each arm."""
+        raise NotImplementedError
+
+    def _mapped(self, linear: Callable[["ArmSet"], "DenseArms"]) -> "DenseArms":
+        """The arms' images under a linear map. They change from round to round if these do."""
+        return linear(self)
+
+    def _stored(self) -> dict[str, Array]:
+        """The arrays, by name, from which a file restores these arms."""
+        raise NotImplementedError
+
+    # The second moment Q, and the weights that it is made of.
+
+    @property
+    def _prefers_product(self) -> bool:
+        """Whether Q is too large to form, and a product design would give it as a Kronecker product."""
+        return False
+
+    @property
+    def _has_dense_gram(self) -> bool:
+        """Whether work with Q goes through the p×p matrix."""
+        return not (self._is_table or self._prefers_product)
+
+    @property
+    def _may_span(self) -> bool:
+        """Whether there are enough arms to span the space of Θ."""
+        raise NotImplementedError
+
+    @property
+    def _row_length(self) -> int:
+        """How many consecutive arms share their row feature."""
+        return 1
+
+    def _check_gram_fits(self) -> None:
+        """Refuse a problem whose p×p matrices cannot fit."""
+        k, d1, d2 = self.shape
+        what = f"A dense covariance for {k:,} arms of shape {d1}×{d2}"
+        check.fits_in_memory(
+            what, 8 * self.dimension**2 + self._gram_scratch, self.dtype, USE_STRUCTURED_ARMS
+        )
+
+    @property
+    def _gram_scratch(self) -> int:
+        """How many numbers `gram` and `quadratic` hold besides the p×p matrix."""
+        raise NotImplementedError
+
+    def _gram_times(self, weights: Array) -> Callable[[Array], Array]:
+        """The map `M ↦ Σ weights[k]·<A_k, M>·A_k`, in the form that is fastest to apply many times."""
+        if self._is_table or self.dimension > DENSE_LIMIT:
+            return lambda matrix: self.combine(weights * self.values(matrix))
+        gram = self.gram(weights)
+        return lambda matrix: unvec(gram @ vec(matrix), matrix.shape)
+
+    def _lengths(self) -> Array:
+        """Each arm's Frobenius norm."""
+        raise NotImplementedError
+
+    def _uniform_weights(self) -> "Weights":
+        """Equal weights that sum to one, as a product where the arms are pairs."""
+        return jnp.full(len(self), 1 / len(self), self.dtype)
+
+    def _product_of_marginals(self, weights: Array) -> "Weights":
+        """On pairs, the product weights with the same sums by row and by column. Otherwise `weights`."""
+        return weights
+
+    # A round of a bandit.
+
+    def _values_in_a_round(self, theta: Array) -> Array:
+        """`values`, in the form that is fastest inside the loop over the rounds."""
+        return self.values(theta)
+
+    @precise
+    def _values_of_each(self, thetas: Array) -> Array:
+        """`values` of n matrices, shape (d1, d2, n), as (K, n). It suits arms that were just drawn."""
+        return jax.vmap(self.values, 2, 1)(thetas)
+
+    def _pulled(self, arm: Array) -> Array:
+        """The matrix of one arm of a set that was just drawn. An index out of range is clipped."""
+        return self.take(jnp.clip(arm, 0, len(self) - 1))
+
+    # The space in which Θ lies. Without a subspace it holds all real d1×d2 matrices.
+
+    @property
+    def _unknowns(self) -> Any:
+        """The number of free coordinates of Θ: d1·d2, or for a subspace its dimension, as an array."""
+        return self.dimension
+
+    @property
+    def _matrix_dtype(self) -> np.dtype:
+        """The dtype of Θ, which is complex for Hermitian arms."""
+        return self.dtype
+
+    def _zero_matrix(self) -> Array:
+        return jnp.zeros(self.shape[1:], self._matrix_dtype)
+
+    def _real(self) -> "ArmSet":
+        """Plain real arms with the same Q. Their values under `_to_real(theta)` are the same too."""
+        return self
+
+    def _to_real(self, matrices: Array) -> Array:
+        return matrices
+
+    def _from_real(self, matrices: Array) -> Array:
+        return matrices
+
+    def _projected(self, matrices: Array) -> Array:
+        """The nearest matrices in the space of Θ."""
+        return matrices
+
+    def _in_own_basis(self) -> tuple["ArmSet", Array | None]:
+        """Plain arms in the coordinates of that space, and ones on the coordinates that are only padding."""
+        return self, None
+
+    def _rank_step(self) -> Any:
+        """How many times each singular value is repeated throughout that space: twice for skew matrices."""
+        return 1
+
+
+def operand(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Check the shape of an operand. A transposed matrix has the right size, but would give wrong numbers."""
+    value = value if isinstance(value, Array) else jnp.asarray(_host.array(name, value))
+    check.has_shape(name, value, shape)
+    return check.real(name, value)

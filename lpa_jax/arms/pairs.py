@@ -1,0 +1,215 @@
+"""Arms that are outer products of a row and a column feature. Each product uses that structure."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from lpa_jax import _checks as check
+from lpa_jax._fusion import materialised
+from lpa_jax._jax import precise
+from lpa_jax._nodes import Node, static
+from lpa_jax.arms.dense import DenseArms
+from lpa_jax.arms.interface import DENSE_LIMIT, ArmSet, operand
+from lpa_jax.arms.weights import ProductWeights
+from lpa_jax.linalg.scaling import accurate_product, unit_of
+from lpa_jax.linalg.sums import total
+from lpa_jax.linalg.vec import outers, unvec, vec
+
+_MAX_UNROLLED_FEATURES = 12
+
+
+class PairArms(ArmSet):
+    """Arm `i·len(z) + j` is `outer(x[i], z[j])`."""
+
+    x: Array
+    z: Array
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        """(len(x), len(z))."""
+        raise NotImplementedError
+
+    @property
+    def features(self) -> tuple[Array, Array]:
+        return self.x, self.z
+
+    @precise
+    def values(self, theta: Array) -> Array:
+        theta, columns = operand("theta", theta, self.shape[1:]), self.z.T
+        if len(columns) > _MAX_UNROLLED_FEATURES:
+            return (self.x @ (theta @ columns)).ravel()
+        # Written out, a tiny product fuses into one loop. As a batched matmul it is half of a bandit round.
+        return (self.x @ sum(theta[:, j, None] * column for j, column in enumerate(columns))).ravel()
+
+    @precise
+    def combine(self, coefficients: Array) -> Array:
+        return self.x.T @ self._table("coefficients", coefficients) @ self.z
+
+    def take(self, index: Array) -> Array:
+        row, column = jnp.divmod(index, self.grid[1])
+        return self.x[row][..., :, None] * self.z[column][..., None, :]
+
+    @precise
+    def transform(self, left: Array, right: Array) -> ArmSet:
+        return BilinearArms(self.x @ check.real("left", left), self.z @ check.real("right", right))
+
+    @precise
+    def gram(self, weights: Array, other: Any = None) -> Array:
+        other = self if other is None else other
+        (_, a, b), (_, c, d) = self.shape, other.shape
+        factors = [outers(self.x, other.x).T, self._table("weights", weights), outers(self.z, other.z)]
+        return jnp.linalg.multi_dot(factors).reshape(a, c, b, d).transpose(2, 0, 3, 1).reshape(a * b, c * d)
+
+    @precise
+    def quadratic(self, matrix: Array) -> Array:
+        (_, d1, d2), matrix = self.shape, operand("matrix", matrix, (self.dimension,) * 2)
+        middle = matrix.reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2)
+        return jnp.linalg.multi_dot([outers(self.x, self.x), middle, outers(self.z, self.z).T]).ravel()
+
+    def _table(self, name: str, per_arm: Array) -> Array:
+        """One number for each arm, given flat or as the table itself."""
+        shape = self.grid if np.ndim(per_arm) == 2 else self.shape[:1]
+        return operand(name, per_arm, shape).reshape(self.grid)
+
+    def _sides(self) -> tuple[DenseArms, DenseArms]:
+        """The row and the column features, each as a set of column vectors."""
+        return DenseArms(self.x[:, None, :]), DenseArms(self.z[:, None, :])
+
+    def _as_dense(self) -> DenseArms:
+        return DenseArms(self.dense().mT)
+
+    def _rebased(self, rows: Array, columns: Array) -> ArmSet:
+        return BilinearArms(accurate_product(self.x, rows), accurate_product(self.z, columns))
+
+    @property
+    def _may_span(self) -> bool:
+        return all(count >= size for count, size in zip(self.grid, self.shape[1:], strict=True))
+
+    @property
+    def _row_length(self) -> int:
+        return self.grid[1]
+
+    @property
+    def _gram_scratch(self) -> int:
+        (m, n), (k, d1, d2) = self.grid, self.shape
+        return m * d1 * d1 + n * d2 * d2 + 8 * k
+
+    def _uniform_weights(self) -> ProductWeights:
+        return ProductWeights(*(jnp.full(n, 1 / n, self.dtype) for n in self.grid))
+
+    def _product_of_marginals(self, weights: Array) -> ProductWeights:
+        table = weights.reshape(self.grid)
+        return ProductWeights(table.sum(axis=1), table.sum(axis=0))
+
+
+class BilinearArms(PairArms, Node):
+    """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2).
+
+    `z` is stored transposed, because that is how `values` reads it in every round of a bandit.
+    """
+
+    x: Array
+    z_transposed: Array
+
+    def __init__(self, x: Array, z: Array) -> None:
+        vars(self).update(x=x, z_transposed=z.mT)
+
+    @property
+    def z(self) -> Array:  # type: ignore[override]
+        return self.z_transposed.mT
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.x.shape[-2], self.z_transposed.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.grid[0] * self.grid[1], self.x.shape[-1], self.z_transposed.shape[-2]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
+    def _unit_scaled(self) -> tuple[ArmSet, Array]:
+        row_unit, column_unit = unit_of(self.x), unit_of(self.z)
+        return BilinearArms(self.x / row_unit, self.z / column_unit), row_unit * column_unit
+
+    def _with_lines_scaled(self, rows: Array, columns: Array) -> tuple[ArmSet, Array | float]:
+        return BilinearArms(self.x * rows, self.z * columns), 1.0
+
+    def _stored(self) -> dict[str, Array]:
+        return {"x": self.x, "z": self.z}
+
+    @property
+    def _prefers_product(self) -> bool:
+        return self.dimension > DENSE_LIMIT
+
+    def _lengths(self) -> Array:
+        rows, columns = self._sides()
+        return jnp.outer(rows._lengths(), columns._lengths()).ravel()
+
+    def _values_in_a_round(self, theta: Array) -> Array:
+        if max(self.shape[1:]) > _MAX_UNROLLED_FEATURES:
+            return self.values(theta)
+        # With few features, two short sums beat a matmul.
+        half = materialised(total(theta.T[:, :, None] * self.z_transposed[:, None], axis=0))
+        return materialised(total(self.x[:, :, None] * half, axis=1)).ravel()
+
+
+class EntryArms(PairArms, Node):
+    """The entries of a matrix: bilinear arms whose features are the identity, and need not be stored."""
+
+    rows: int
+    columns: int
+    precision: np.dtype = static()
+    _is_table: ClassVar[bool] = True
+
+    @property
+    def x(self) -> Array:  # type: ignore[override]
+        return jnp.eye(self.rows, dtype=self.dtype)
+
+    @property
+    def z(self) -> Array:  # type: ignore[override]
+        return jnp.eye(self.columns, dtype=self.dtype)
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.rows * self.columns, self.rows, self.columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.precision
+
+    def values(self, theta: Array) -> Array:
+        return self._table("theta", theta).ravel()
+
+    def combine(self, coefficients: Array) -> Array:
+        return self._table("coefficients", coefficients)
+
+    def astype(self, dtype: DTypeLike) -> ArmSet:
+        return EntryArms(self.rows, self.columns, check.real_dtype(dtype))
+
+    def gram(self, weights: Array, other: Any = None) -> Array:
+        return jnp.diag(vec(self.combine(weights))) if other is None else super().gram(weights, other)
+
+    def quadratic(self, matrix: Array) -> Array:
+        return unvec(jnp.diag(operand("matrix", matrix, (self.dimension,) * 2)), self.shape).ravel()
+
+    def _unit_scaled(self) -> tuple[ArmSet, Array]:
+        return self, jnp.ones((), self.dtype)
+
+    def _with_lines_scaled(self, rows: Array, columns: Array) -> tuple[ArmSet, Array | float]:
+        return self, jnp.outer(rows, columns).ravel()
+
+    def _stored(self) -> dict[str, Array]:
+        return {}
+
+    def _lengths(self) -> Array:
+        return jnp.ones(len(self), self.dtype)
