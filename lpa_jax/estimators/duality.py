@@ -8,7 +8,7 @@ from jax import Array
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT, floored_inverse_root
 from lpa_jax.design.inverse import DenseInverse, DiagonalInverse, dense_inverse
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import partial_svd
 from lpa_jax.linalg.spectral import compose
 
@@ -33,7 +33,7 @@ class InverseHessian(NamedTuple):
         )
 
 
-def inverse_hessian_of(data: Tallied) -> InverseHessian:
+def inverse_hessian_of(data: Tally) -> InverseHessian:
     if isinstance(data.arms, EntryArms):
         table = data.arms.combine(data.counts)
         return InverseHessian(DiagonalInverse(jnp.where(table > 0, 1 / table, 0)), jnp.all(table > 0))
@@ -44,7 +44,7 @@ def inverse_hessian_of(data: Tallied) -> InverseHessian:
 
 
 def duality_gap(
-    data: Tallied, inverse_hessian: InverseHessian, penalty: Array, u: Array, s: Array, vt: Array
+    data: Tally, inverse_hessian: InverseHessian, penalty: Array, u: Array, s: Array, vt: Array
 ) -> Array:
     """The gap at `U diag(s) Vᵀ` as a share of the objective, from the better of two dual points."""
     matrix, kept = compose(u, s, vt), s > 0

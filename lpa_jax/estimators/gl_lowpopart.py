@@ -13,7 +13,7 @@ from lpa_jax.arms.whitening import span_error
 from lpa_jax.design.inverse import invert
 from lpa_jax.estimators.catoni import Residuals, as_pilot, catoni_sum
 from lpa_jax.estimators.lowpopart import LowPopArtEstimate, estimate_from, lowpopart, thresholding
-from lpa_jax.estimators.samples import Samples, count, padded, tally
+from lpa_jax.estimators.samples import Samples, check_samples, count, padded, tally
 from lpa_jax.families import GAUSSIAN, refuse_noise
 from lpa_jax.linalg.spectral import top_eigenvalue
 
@@ -58,6 +58,8 @@ def gl_lowpopart(
         >>> round(float(lpa.gl_lowpopart(clicks, pilot, rank=1).matrix[1, 2]), 1)
         1.0
     """
+    check_samples(samples)
+    samples = padded(samples)
     threshold, rank = thresholding(samples, threshold, rank)
     if noise is None and samples.family is GAUSSIAN:
         return lowpopart(samples, pilot=pilot, delta=delta, threshold=threshold, rank=rank)
@@ -66,7 +68,7 @@ def gl_lowpopart(
     if samples.covariance is not None:
         raise ValueError("gl_lowpopart reweights each arm, so samples need weights, not a covariance.")
     pilot = as_pilot(samples, pilot)
-    found = _gl_lowpopart(padded(samples), pilot, noise, check.failure_rate(delta), threshold, rank)
+    found = _gl_lowpopart(samples, pilot, noise, check.failure_rate(delta), threshold, rank)
     if check.has_failed(found.unthresholded):
         weights = _design(samples) * samples.family.slope(samples.arms.values(pilot))
         raise span_error(

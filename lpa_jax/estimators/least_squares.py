@@ -5,8 +5,8 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
 from lpa_jax.estimators.estimate import Estimate, truncate
-from lpa_jax.estimators.samples import Samples, estimate_error, inverse_covariance, padded, tally
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.samples import Samples, estimate_error, inverse_covariance, padded
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.families import require_gaussian
 
 
@@ -22,7 +22,5 @@ def least_squares(samples: Samples, rank: int | None = None) -> Estimate:
 
 @compiled()
 def _unconstrained(samples: Samples) -> Array:
-    data, inverse = Tallied(samples.arms, *tally(samples)), inverse_covariance(samples)
-    first = inverse.solve(data.arms.combine(data.sums)) / data.counts.sum()
-    # One step of iterative refinement removes the rounding error.
-    return first + inverse.solve(data.misfit(first)[1]) / data.counts.sum()
+    data, inverse = Tally.of_samples(samples), inverse_covariance(samples)
+    return data.least_squares(lambda score: inverse.solve(score) / data.counts.sum())

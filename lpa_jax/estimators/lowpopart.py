@@ -104,11 +104,13 @@ def lowpopart(
         >>> int(found.rank), round(float(found.matrix[1, 2]))
         (1, 4)
     """
+    check_samples(samples)
+    samples = padded(samples)
     threshold, rank = thresholding(samples, threshold, rank)
     require_gaussian(samples.family, "lowpopart", "gl_lowpopart or fit")
     constants = _checked_constants(noise, "pilot_error", pilot_error)
     pilot = None if pilot is None else as_pilot(samples, pilot)
-    estimate = _lowpopart(padded(samples), pilot, constants, check.failure_rate(delta), threshold, rank)
+    estimate = _lowpopart(samples, pilot, constants, check.failure_rate(delta), threshold, rank)
     return _verified(samples, estimate)
 
 
@@ -145,12 +147,16 @@ def warm_lowpopart(
         >>> round(float(lpa.warm_lowpopart(samples).matrix[1, 2]))
         4
     """
+    check_samples(samples)
+    samples = padded(samples)
     threshold, rank = thresholding(samples, threshold, rank)
     require_gaussian(samples.family, "warm_lowpopart", "gl_lowpopart or fit")
-    if len(samples.index) < 2:
+    if len(samples.index) < 2 or (
+        samples.size is not None and check.concrete(samples.size) and samples.size < 2
+    ):
         raise ValueError("samples holds one measurement, and warm_lowpopart splits them in two; add more.")
     constants = _checked_constants(noise, "reward_bound", reward_bound)
-    return _verified(samples, _warm(padded(samples), constants, check.failure_rate(delta), threshold, rank))
+    return _verified(samples, _warm(samples, constants, check.failure_rate(delta), threshold, rank))
 
 
 class _Constants(NamedTuple):
@@ -178,7 +184,6 @@ def _checked_constants(noise: Scalar | None, bound_name: str, bound: Scalar | No
 
 
 def thresholding(samples: Samples, threshold: Scalar | None, rank: int | None) -> tuple[Any, int | None]:
-    check_samples(samples)
     if rank is not None:
         rank, threshold = check.rank(rank, samples.arms.shape, 0), 0.0 if threshold is None else threshold
     return None if threshold is None else check.number("threshold", threshold), rank

@@ -16,11 +16,11 @@ from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.duality import InverseHessian, duality_gap, inverse_hessian_of
 from lpa_jax.estimators.estimate import Estimate
-from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.penalty import measured_penalty
-from lpa_jax.estimators.samples import Samples, check_samples, padded, tally
+from lpa_jax.estimators.samples import Samples, check_samples, padded
 from lpa_jax.estimators.span_nuclear import minimise_in_span
-from lpa_jax.estimators.tangent import Tallied, stationary
+from lpa_jax.estimators.tally import Tally
+from lpa_jax.estimators.tangent import stationary
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.linalg.hermitian import any_singular_values
 from lpa_jax.linalg.kernels import partial_svd
@@ -103,10 +103,10 @@ def _measured_penalty(samples: Samples) -> Array:
 
 @compiled(fast_compile=True)
 def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: int) -> NuclearEstimate:
+    data = Tally.of_samples(samples)
     if samples.family is GAUSSIAN:
-        return solve_nuclear(Tallied(samples.arms, *tally(samples)), penalty, tol, max_steps)
-    data = Likelihood(samples.arms, *tally(samples), samples.family)
-    penalty = jnp.asarray(penalty, data.sums.dtype)
+        return solve_nuclear(data, penalty, tol, max_steps)
+    penalty = jnp.asarray(penalty, data.means.dtype)
     found = _by_scoring(*lax.stop_gradient((data, penalty, tol)), max_steps)
     working = data.linearised(data.values(found.matrix))
     # In a subspace, the derivative needs the multiplier from one more solve.
@@ -119,7 +119,7 @@ def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: in
     return found.replace(matrix=stationary(found.matrix, found.rank, working, penalty))
 
 
-def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: int) -> NuclearEstimate:
+def _by_scoring(data: Tally, penalty: Array, tol: float | None, max_steps: int) -> NuclearEstimate:
     """Proximal Newton. It converges quadratically, so after a step of √tol in η, the error is about tol.
 
     While the steps are long, each subproblem is solved only roughly.
@@ -143,7 +143,7 @@ def _by_scoring(data: Likelihood, penalty: Array, tol: float | None, max_steps: 
         return proposal.replace(matrix=matrix, steps=last.steps + proposal.steps), moved, rounds + 1
 
     start = (
-        zeros_in_shape_of(solve_nuclear, data.linearised(data.sums), penalty),
+        zeros_in_shape_of(solve_nuclear, data.linearised(data.means), penalty),
         jnp.full_like(penalty, jnp.inf),
         0,
     )
@@ -159,12 +159,12 @@ def _default_tol(dtype: Any) -> float:
 
 
 def solve_nuclear(
-    data: Tallied, penalty: Scalar, tol: float | None = None, max_steps: Any = MAX_STEPS
+    data: Tally, penalty: Scalar, tol: float | None = None, max_steps: Any = MAX_STEPS
 ) -> NuclearEstimate:
     """Solve in units where arms and sums are near one, so that no square overflows."""
     (arms, arm_unit), unit = unit_scale(data.arms), unit_of(data.sums)
     data, penalty = (
-        Tallied(arms, data.counts, data.sums / unit),
+        Tally(arms, data.counts, data.means / unit),
         (penalty / unit / arm_unit).astype(unit.dtype),
     )
     if tol is None:
@@ -188,7 +188,7 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def _minimise(data: Tallied, penalty: Array, tol: Any, max_steps: int) -> NuclearEstimate:
+def _minimise(data: Tally, penalty: Array, tol: Any, max_steps: int) -> NuclearEstimate:
     """FISTA with gradient restarts, in rounds that each end with the certificate."""
     inverse_hessian, hessian = inverse_hessian_of(data), _fast_hessian(data)
     lipschitz = _top_curvature(data, hessian)
@@ -245,27 +245,25 @@ def _estimate(
     )
 
 
-def _start(data: Tallied, inverse_hessian: InverseHessian, penalty: Array) -> Array:
+def _start(data: Tally, inverse_hessian: InverseHessian, penalty: Array) -> Array:
     """Start from least squares if that beats zero.
 
     It is right in the weak directions, where gradient steps are slow.
     """
-    matrix = jnp.zeros(data.arms.shape[1:], penalty.dtype)
-    at_zero = data.misfit(matrix)[0]
-    matrix = lax.fori_loop(0, 2, lambda _, m: m + inverse_hessian.solve(data.misfit(m)[1]), matrix)
+    matrix, at_zero = data.least_squares(inverse_hessian.solve), data.sums @ data.means
     nuclear_bound = min(matrix.shape) ** 0.5 * jnp.linalg.norm(matrix)
     better = data.misfit(matrix)[0] + 2 * penalty * nuclear_bound < at_zero
     return jnp.where(inverse_hessian.spans & better, matrix, 0)
 
 
-def _fast_hessian(data: Tallied) -> Callable[[Array], Array]:
+def _fast_hessian(data: Tally) -> Callable[[Array], Array]:
     if isinstance(data.arms, EntryArms) or data.arms.dimension > DENSE_LIMIT:
         return data.hessian
     gram = data.arms.gram(data.counts)
     return lambda direction: unvec(gram @ vec(direction), direction.shape)
 
 
-def _top_curvature(data: Tallied, hessian: Callable[[Array], Array]) -> Array:
+def _top_curvature(data: Tally, hessian: Callable[[Array], Array]) -> Array:
     if isinstance(data.arms, EntryArms):
         return data.counts.max()
     tiny = jnp.finfo(data.arms.dtype).tiny

@@ -10,10 +10,9 @@ from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import unit_scale
 from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.estimators.estimate import Estimate
-from lpa_jax.estimators.likelihood import pooled_rate
 from lpa_jax.estimators.samples import Samples, count, counted, tally
 from lpa_jax.estimators.scatter import safe_root, scatter_of_arms
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.linalg.hermitian import embedded
 from lpa_jax.linalg.scaling import unit_of
@@ -33,11 +32,11 @@ def penalty_for_unit_noise(samples: Samples) -> Array:
     return arm_unit * (scatter.rows + scatter.columns)
 
 
-def measured_penalty(samples: Samples, solve: Callable[[Tallied, Array], Estimate]) -> Array:
+def measured_penalty(samples: Samples, solve: Callable[[Tally, Array], Estimate]) -> Array:
     """`penalty_for_unit_noise` times the noise. `solve(data, penalty)` gives a rough solution."""
-    data, family = Tallied(samples.arms, *tally(samples)), samples.family
+    data, family = Tally.of_samples(samples), samples.family
     if family is not GAUSSIAN:
-        variance = family.slope(family.link(pooled_rate(family, data.sums, data.counts)))
+        variance = family.slope(family.link(data.pooled))
         return jnp.sqrt(variance) * penalty_for_unit_noise(samples)
 
     # The search has no derivative. So its result is rounded to a grid below the largest useful penalty, where
@@ -49,14 +48,14 @@ def measured_penalty(samples: Samples, solve: Callable[[Tallied, Array], Estimat
     return largest * 2 ** (jnp.round(_STEPS_PER_OCTAVE * jnp.log2(share)) / _STEPS_PER_OCTAVE)
 
 
-def _least_penalty_for_zero(data: Tallied) -> Array:
+def _least_penalty_for_zero(data: Tally) -> Array:
     gradient = embedded(data.arms.combine(data.sums))
     unit = unit_of(gradient)
     return unit * safe_root(top_eigenvalue(((gradient / unit) @ (gradient / unit).T,)))
 
 
 def _noise_along_path(
-    samples: Samples, data: Tallied, top: Array, solve: Callable[[Tallied, Array], Estimate]
+    samples: Samples, data: Tally, top: Array, solve: Callable[[Tally, Array], Estimate]
 ) -> Array:
     """The least `√(RSS/(n − parameters))` over falling penalties. Shrinkage makes each a little too large."""
     arms, (_, d1, d2), unit = samples.arms, samples.arms.shape, unit_of(samples.response)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from lpa_jax.arms.subspaces import SubspaceArms, from_real, is_complex
 from lpa_jax.arms.whitening import floored_inverse_root
 from lpa_jax.estimators.span_tangent import InSpan, Solved, mean_curvature, stationary_in_span
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import cholesky_inverse_root, partial_svd, singular_values
 from lpa_jax.linalg.spectral import compose
 from lpa_jax.linalg.vec import unvec
@@ -52,13 +52,13 @@ class _Round(NamedTuple):
     steps: Array
 
 
-def minimise_in_span(data: Tallied, penalty: Array, tol: Any, max_steps: Any) -> Minimum:
+def minimise_in_span(data: Tally, penalty: Array, tol: Any, max_steps: Any) -> Minimum:
     arms = data.arms
     assert isinstance(arms, SubspaceArms)
     # Orthonormal directions of an embedding have twice the singular values, each √2 times smaller.
     copies = 1 + is_complex(arms)
     problem = InSpan(
-        Tallied(arms.reduced, data.counts, data.sums), arms.directions / copies**0.5, penalty / copies**0.5
+        Tally(arms.reduced, data.counts, data.means), arms.directions / copies**0.5, penalty / copies**0.5
     )
     absent = lax.stop_gradient(arms.absent)
     end = _alternate(*lax.stop_gradient((problem, absent, tol)), max_steps)

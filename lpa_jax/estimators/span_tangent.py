@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._jax import precise
-from lpa_jax.estimators.tangent import SECOND_ORDER, Tallied
+from lpa_jax.estimators.tally import Tally
+from lpa_jax.estimators.tangent import SECOND_ORDER
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.refusals import refuse_derivative
 from lpa_jax.linalg.spectral import spectral_map
@@ -33,7 +34,7 @@ def mean_curvature(gram: Array, absent: Array) -> Array:
 class InSpan(NamedTuple):
     """`½·Σ counts·(<A, Θ> − mean)² + penalty·‖X‖*`, where X is `Σ coefficients[j]·directions[j]`."""
 
-    data: Tallied
+    data: Tally
     """The samples, on arms of shape m×1 that measure the coefficients."""
     directions: Array
     penalty: Array

@@ -14,38 +14,19 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from lpa_jax._jax import precise
-from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet
+from lpa_jax.estimators.likelihood import Likelihood
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.refusals import refuse_derivative
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
 
 SECOND_ORDER = "fit and nuclear_least_squares have first derivatives only; take differences of the gradient."
-
-
-class Tallied(Node):
-    """Each arm's number of samples and sum of responses."""
-
-    arms: ArmSet
-    counts: Array
-    sums: Array
-
-    def misfit(self, matrix: Array) -> tuple[Array, Array]:
-        """The squared error without the scatter within arms, and minus half its gradient."""
-        excess = self.sums - self.counts * self.arms.values(matrix)
-        return jnp.sum(excess**2 / jnp.where(self.counts > 0, self.counts, 1)), self.arms.combine(excess)
-
-    def after(self, step: Array) -> "Tallied":
-        """The problem for a further step."""
-        return Tallied(self.arms, self.counts, self.sums - self.counts * self.arms.values(step))
-
-    def hessian(self, direction: Array) -> Array:
-        return self.arms.combine(self.counts * self.arms.values(direction))
+Tallied = Likelihood  # The former name, for `parts/`.
 
 
 @jax.custom_jvp
-def stationary(matrix: Array, rank: Array, data: Tallied, penalty: Array) -> Array:
+def stationary(matrix: Array, rank: Array, data: Tally, penalty: Array) -> Array:
     """Return the solution `matrix`, and give it its derivative in `data` and `penalty`."""
     return matrix
 

@@ -14,7 +14,7 @@ from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.arms.whitening import DENSE_LIMIT, squared_norms
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.factors import inverted, is_table
 from lpa_jax.fitting.span_descent import outside_the_tangent
@@ -60,7 +60,7 @@ class JointTangent(Node):
     kept: Array
     """The squared singular values of the cut, with zeros past its rank."""
 
-    def belief(self, residuals: Tallied, noise: Array, dropped: Array) -> JointBelief:
+    def belief(self, residuals: Tally, noise: Array, dropped: Array) -> JointBelief:
         arms, eps = along(self.axes, residuals.arms), jnp.finfo(noise.dtype).eps
         gram = arms.gram(residuals.counts)
         dropped = jnp.maximum(dropped, eps**2 / diagonal(gram).max())
@@ -127,7 +127,7 @@ class LineTangent(Node):
     """The prior variance of each singular direction, summed over its entries."""
     kept: Array
 
-    def belief(self, residuals: Tallied, noise: Array, dropped: Array) -> LineBelief:
+    def belief(self, residuals: Tally, noise: Array, dropped: Array) -> LineBelief:
         axes = _table_axes(residuals)
         arms = along(axes, residuals.arms)
         left, right = (
@@ -205,7 +205,7 @@ def _dropped_precision(span: SpanBalance, outside: Array, dropped: Array) -> Arr
     return precision - (1 - m**-2) * jnp.outer(traces, traces) / jnp.maximum(dropped, 1)
 
 
-def _table_axes(residuals: Tallied) -> Axes:
+def _table_axes(residuals: Tally) -> Axes:
     arms = residuals.arms
     if isinstance(arms, EntryArms):
         return None

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax.arms.span_balance import SpanBalance
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.derivatives import with_perturbation
-from lpa_jax.fitting.evidence import nonzero
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.refusals import with_slope
 

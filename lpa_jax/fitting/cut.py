@@ -44,10 +44,9 @@ class Cut(Node):
 def or_the_level(cut: Cut) -> Cut:
     """A table's common level, unless the cut beats it by Akaike's criterion and one standard deviation."""
     data, (left, right) = cut.data, cut.factors
-    flat = jnp.full_like(data.sums, data.level)
+    flat = jnp.full_like(data.means, data.level)
     step = jnp.where(data.measured, cut.matrix.ravel() - flat, 0)
-    excess = data.sums - data.counts * data.family.mean(flat)
-    gain = 2 * (excess @ step - data.counts @ data.family.divergence(flat, step)) / cut.variance
+    gain = 2 * (data.excess(flat) @ step - data.counts @ data.family.divergence(flat, step)) / cut.variance
     as_good = gain <= 2 * jnp.maximum(cut.parameters - 1, 0) + jnp.sqrt(2 * jnp.abs(gain))
 
     first, root = jnp.zeros_like(right).at[:, 0].set(1), len(right) ** 0.5

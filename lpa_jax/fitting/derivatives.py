@@ -9,9 +9,9 @@ from jax import Array, lax
 from lpa_jax._jax import precise
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally, nonzero
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.linalg.refusals import refuse_derivative
 
 T = TypeVar("T")
@@ -27,10 +27,10 @@ def without_derivative(found: T, samples: Samples, kind: str) -> T:
     return jax.tree.map(lambda leaf: leaf * one if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, found)
 
 
-def working_problem(data: Evidence, matrix: Array) -> Tallied:
+def working_problem(data: Evidence, matrix: Array) -> Tally:
     """The least-squares problem that has the fit's gradient and curvature at `matrix`."""
     if data.family is GAUSSIAN:
-        return Tallied(data.arms, data.counts, data.sums)
+        return Tally(data.arms, data.counts, data.means)
     likelihood = data.likelihood()
     return likelihood.linearised(likelihood.values(matrix))
 

@@ -17,10 +17,10 @@ from jax.scipy.sparse.linalg import cg
 from lpa_jax._jax import only_if
 from lpa_jax.arms.sets import EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally, nonzero
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.coordinates import Metric
-from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.factors import with_jitter
 from lpa_jax.linalg.kernels import solve_definite
 from lpa_jax.linalg.vec import unvec, vec
@@ -60,12 +60,12 @@ class Split(NamedTuple):
     """Its degrees of freedom."""
 
 
-def unconstrained(residuals: Tallied) -> tuple[Array, Array]:
+def unconstrained(residuals: Tally) -> tuple[Array, Array]:
     """The step of least squares over all matrices, and how many directions the samples see."""
     return _ridge_solver(residuals, None)(1.0, 0.0), _dimension_seen(lax.stop_gradient(residuals))
 
 
-def split_misfit(data: Evidence, residuals: Tallied, parameters: Array) -> Split:
+def split_misfit(data: Evidence, residuals: Tally, parameters: Array) -> Split:
     """Split the misfit of a cut with this many `parameters`, which leaves these `residuals`."""
     free_step, dimension = unconstrained(residuals)
     n, within = data.n.astype(free_step.dtype), data.within.sum()
@@ -97,7 +97,7 @@ def split_misfit(data: Evidence, residuals: Tallied, parameters: Array) -> Split
     return Split(free_step, least, gain, dropped, shown, to_leave, variance, freedom)
 
 
-def dropped_part(residuals: Tallied, split: Split, metric: Metric) -> Array:
+def dropped_part(residuals: Tally, split: Split, metric: Metric) -> Array:
     """What to add to the cut."""
     ridge_step = functools.partial(_ridge_step, residuals, metric, split.least, split.to_leave, split.shown)
     return only_if(split.shown, ridge_step, jnp.zeros(residuals.arms.shape[1:], split.least.dtype))
@@ -115,7 +115,7 @@ def with_the_unshown(part: Array, split: Split, parameters: Array, weakness: Arr
     return part + jnp.minimum(for_few + for_weakness, 1) * (split.free_step - part)
 
 
-def _ridge_step(residuals: Tallied, metric: Metric, least: Array, to_leave: Array, shown: Array) -> Array:
+def _ridge_step(residuals: Tally, metric: Metric, least: Array, to_leave: Array, shown: Array) -> Array:
     """The ridge regression whose penalised misfit is `to_leave` above the `least`.
 
     Newton's method finds the prior variance. The reciprocal of that excess is nearly linear in it.
@@ -132,7 +132,7 @@ def _ridge_step(residuals: Tallied, metric: Metric, least: Array, to_leave: Arra
     return lax.scan(improve, jnp.zeros_like(least), length=_NEWTON_STEPS + 1)[1][-1]
 
 
-def _ridge_solver(residuals: Tallied, metric: Metric) -> Callable[..., Array]:
+def _ridge_solver(residuals: Tally, metric: Metric) -> Callable[..., Array]:
     """The function of a and b that gives `(a·H + b·metric)⁻¹ score`, for the residuals' curvature H."""
     arms = residuals.arms
     score = arms.combine(residuals.sums)
@@ -162,14 +162,14 @@ def _in_metric(metric: Metric, matrix: Array) -> Array:
     return matrix if metric is None else metric[0] @ matrix @ metric[1]
 
 
-def _has_a_gram_matrix(residuals: Tallied) -> bool:
+def _has_a_gram_matrix(residuals: Tally) -> bool:
     arms = residuals.arms
     return not isinstance(arms, EntryArms) and not (
         isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT
     )
 
 
-def _dimension_seen(residuals: Tallied) -> Array:
+def _dimension_seen(residuals: Tally) -> Array:
     """The rank of the measured arms. For structured ones it is taken to be the highest possible."""
     arms, weights = residuals.arms, residuals.counts
     most = jnp.minimum(jnp.sum(weights > 0), arms.dimension).astype(weights.dtype)

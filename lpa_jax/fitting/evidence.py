@@ -1,4 +1,4 @@
-"""The samples as sums for each arm, which is all that a fit and its intervals read."""
+"""The samples as a tally with their scatter, which is all that a fit and its intervals read."""
 
 import functools
 
@@ -6,11 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._indexing import look_up
-from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet
-from lpa_jax.estimators.likelihood import Likelihood, pooled_rate
 from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally, nonzero
 from lpa_jax.families import BERNOULLI, GAUSSIAN, Family
 from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.scaling import unit_of
@@ -23,55 +20,45 @@ _MAX_ETA_STEP = 3.0
 """One event where next to none were expected asks for at most this change in its arm's η."""
 
 
-class Evidence(Node):
-    """For each arm, its samples' sums. Gaussian responses are divided by `unit`, to a mean square of one."""
+class Evidence(Tally):
+    """A tally with each arm's scatter. Gaussian responses are divided by `unit`, to a mean square of one.
 
-    arms: ArmSet
-    counts: Array
-    """The number of samples, or their total trials or importance."""
-    sums: Array
+    Its counts are the numbers of samples, or their total trials or importance.
+    """
+
     within: Array
     """The squared scatter about the arm's own mean. For clicks and counts it is Pearson's statistic."""
     repeats: Array
     """The degrees of freedom of `within`."""
     n: Array
     unit: Array
-    family: Family
     prior_events: Array
     """For clicks and counts, the events at the pooled rate that the measured arms share."""
-
-    @property
-    def measured(self) -> Array:
-        return self.counts > 0
-
-    @property
-    def means(self) -> Array:
-        return self.sums / nonzero(self.counts)
 
     @property
     def level(self) -> Array:
         """The one η that fits all arms best."""
         if self.family is GAUSSIAN:
             return self.sums.sum() / self.counts.sum()
-        return self.family.link(pooled_rate(self.family, self.sums, self.counts))
+        return self.family.link(self.pooled)
 
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> Tally:
         """The likelihood that a fit maximises, which includes the prior events."""
-        data = Likelihood(self.arms, self.counts, self.sums, self.family)
         if self.family is GAUSSIAN:
-            return data
-        return with_events(data, self.prior_events / self.measured.sum().astype(self.sums.dtype))
+            return self
+        return self.with_events(self.prior_events / self.measured.sum().astype(self.means.dtype))
 
-    def residuals(self, matrix: Array) -> Tallied:
+    def residuals(self, matrix: Array) -> Tally:
         """The least-squares problem for a step from `matrix`, with the loss's gradient and curvature."""
+        if self.family is GAUSSIAN:
+            return self.after(matrix)
         data = self.likelihood()
         eta = data.values(matrix)
         information, excess = data.information(eta), data.excess(eta)
-        if self.family is not GAUSSIAN:
-            information = jnp.maximum(information, jnp.abs(excess) / _MAX_ETA_STEP)
-        return Tallied(self.arms, information, excess)
+        information = jnp.maximum(information, jnp.abs(excess) / _MAX_ETA_STEP)
+        return Tally.of_sums(self.arms, information, excess)
 
-    def scatter(self, residuals: Tallied, step: Array, leverage: Array) -> tuple[Array, Array]:
+    def scatter(self, residuals: Tally, step: Array, leverage: Array) -> tuple[Array, Array]:
         """Each arm's squared scatter about a fit, and its degrees of freedom.
 
         The fit is a `step` from the one that left the `residuals`, and has this `leverage` on each arm.
@@ -87,16 +74,15 @@ class Evidence(Node):
 
     def with_variances(self, variances: Array) -> "Evidence":
         """The evidence that is left if each arm's noise has this many times its variance."""
-        counts, sums, within = (x / variances for x in (self.counts, self.sums, self.within))
-        return self.replace(counts=counts, sums=sums, within=within)
+        return self.replace(counts=self.counts / variances, within=self.within / variances)
 
     def divided_by(self, units: Array) -> "Evidence":
         """Gaussian evidence with each arm's responses divided by its unit, and a mean square of one again."""
-        sums, within = self.sums / units, self.within / units**2
-        square = (jnp.sum(sums**2 / nonzero(self.counts)) + within.sum()) / self.counts.sum()
+        means, within = self.means / units, self.within / units**2
+        square = (jnp.sum(self.counts * means**2) + within.sum()) / self.counts.sum()
         size = lax.stop_gradient(jnp.sqrt(square))
         return self.replace(
-            sums=sums / nonzero(size), within=within / nonzero(size) ** 2, unit=self.unit * size
+            means=means / nonzero(size), within=within / nonzero(size) ** 2, unit=self.unit * size
         )
 
 
@@ -104,16 +90,16 @@ def evidence_of(samples: Samples, weights: Array | None, prior_events: float) ->
     """Sum the samples by arm. `weights` are their trials or, for Gaussian responses, their importance."""
     family, dtype = samples.family, samples.response.dtype
     # One seed's samples stay in a CPU's cache for all of the passes.
-    peak, counts, sums, within, repeats = one_by_one(_sums_by_arm, samples, weights)
+    peak, counts, means, within, repeats = one_by_one(_sums_by_arm, samples, weights)
     if family is not GAUSSIAN:
-        within, repeats = _pearson(family, counts, sums / nonzero(counts), within, repeats)
+        within, repeats = _pearson(family, counts, means, within, repeats)
     events = jnp.asarray(prior_events, dtype)
-    data = Evidence(samples.arms, counts, sums, within, repeats, count(samples), peak, family, events)
+    data = Evidence(samples.arms, counts, means, within, repeats, count(samples), peak, events, family=family)
     return data.divided_by(jnp.ones((), dtype)) if family is GAUSSIAN else data
 
 
 def _sums_by_arm(samples: Samples, weights: Array | None) -> tuple[Array, ...]:
-    """A unit for the responses; and each arm's weight, sum, scatter about its mean, and the freedom of that.
+    """A unit for the responses; and each arm's weight, mean, scatter about it, and the freedom of that.
 
     The second pass sums deviations from the means of the first, so that a large offset costs no digits.
     """
@@ -132,7 +118,7 @@ def _sums_by_arm(samples: Samples, weights: Array | None) -> tuple[Array, ...]:
 
     excess, squares = by_arm(deviations, [weight, response]).T
     within = jnp.where(rows > 1, jnp.maximum(squares - excess**2 / nonzero(counts), 0), 0)
-    return peak, counts, counts * means + excess, within, jnp.maximum(rows - 1, 0)
+    return peak, counts, means + excess / nonzero(counts), within, jnp.maximum(rows - 1, 0)
 
 
 def _pearson(
@@ -143,14 +129,3 @@ def _pearson(
     if family is BERNOULLI:  # Repeats of single clicks always scatter just as their total implies.
         variance = means * (1 - means) * trials / nonzero(trials - 1) * (trials > repeats + 1)
     return jnp.where(variance > 0, within / nonzero(variance), 0), jnp.where(variance > 0, repeats, 0)
-
-
-def with_events(data: Likelihood, events: Array) -> Likelihood:
-    """Add this many events at the pooled rate to each measured arm, with the trials that they take."""
-    trials = (data.counts > 0) * events / data.family.slope(data.family.link(data.pooled))
-    return data.replace(counts=data.counts + trials, sums=data.sums + trials * data.pooled)
-
-
-def nonzero(divisor: Array) -> Array:
-    """One in place of a divisor that is not positive, where the dividend is zero or the result is unused."""
-    return jnp.where(divisor > 0, divisor, 1)

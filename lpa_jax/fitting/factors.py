@@ -8,7 +8,7 @@ from jax import Array
 
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
 from lpa_jax.arms.whitening import DENSE_LIMIT
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import cholesky_inverse_root, qr, solve_definite, svd
 from lpa_jax.linalg.vec import outers
 
@@ -20,7 +20,7 @@ def is_table(arms: ArmSet) -> bool:
     return isinstance(arms, EntryArms) and arms.dimension > _SMALL_TABLE
 
 
-class LeastSquares(Tallied):
+class LeastSquares(Tally):
     """The squared error of a matrix on the samples, and its curvature in either factor.
 
     The rows of a factor fall into groups that the samples do not couple: one for each row of a table, and
@@ -52,8 +52,9 @@ class LeastSquares(Tallied):
         return pairs.reshape(-1, m, m, rank, rank).swapaxes(2, 3).reshape(-1, m * rank, m * rank)
 
 
-def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
-    """The problem for each arm's number of samples and sum of responses."""
+def factored(data: Tally) -> LeastSquares:
+    """The tally's least-squares problem, with its Gram matrix arranged for the factors."""
+    arms, counts = data.arms, data.counts
     _, d1, d2 = arms.shape
     gram_factors: tuple[Array, ...]
     if is_table(arms):
@@ -64,7 +65,12 @@ def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
         gram_factors = (
             arms.gram(counts).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),
         )
-    return LeastSquares(arms, counts, sums, gram_factors)
+    return LeastSquares(arms, counts, data.means, gram_factors)
+
+
+def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
+    """The former name, for `parts/`."""
+    return factored(Tally.of_sums(arms, counts, sums))
 
 
 def with_jitter(normal: Array) -> Array:

@@ -63,9 +63,10 @@ def fit(
         (1, 0.1)
     """
     check_samples(samples)
+    samples = padded(samples)
     if robust:
         require_gaussian(samples.family, "A robust fit", "the plain one")
-    return fit_trials(padded(samples), None, rank, robust, max_rank)
+    return fit_trials(samples, None, rank, robust, max_rank)
 
 
 def fit_trials(

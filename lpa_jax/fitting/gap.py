@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._jax import only_if
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.fitting.dropped import unconstrained
-from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.linalg.kernels import svd
 
 _PRICE, _MARGIN = 2.5, 8.0
@@ -19,7 +19,7 @@ _PRICE, _MARGIN = 2.5, 8.0
 
 def variance_below_a_gap(data: Evidence) -> Array:
     """The most that σ² can be, given what lies below the last gap. It is infinite if there is no gap."""
-    no_bound = jnp.full((), jnp.inf, data.sums.dtype)
+    no_bound = jnp.full((), jnp.inf, data.means.dtype)
     if len(data.arms) < data.arms.dimension:
         return no_bound
     return only_if(data.measured.sum() >= data.arms.dimension, lambda: _bound(data), no_bound)
@@ -31,8 +31,8 @@ def most_variance(squares: Array, freedom: Array) -> Array:
 
 
 def _bound(data: Evidence) -> Array:
-    problem, (_, d1, d2) = Tallied(data.arms, data.counts, data.sums), data.arms.shape
-    matrix, seen = unconstrained(problem)
+    _, d1, d2 = data.arms.shape
+    matrix, seen = unconstrained(data)
     u, s, vt = svd(matrix)
     ranks = jnp.arange(len(s), dtype=s.dtype)
     left_over = (d1 - ranks) * (d2 - ranks)
@@ -41,6 +41,6 @@ def _bound(data: Evidence) -> Array:
     fall = left_over[1:] * jnp.log(mean_squares[:-1] / nonzero(mean_squares[1:]))
     is_gap = fall > _PRICE * (left_over[:-1] - left_over[1:]) + _MARGIN
     rank = jnp.max(ranks[1:] * is_gap, initial=0)
-    misfit = problem.misfit((u * s * (ranks < rank)) @ vt)[0]
+    misfit = data.misfit((u * s * (ranks < rank)) @ vt)[0]
     bound = most_variance(data.within.sum() + misfit, data.n.astype(s.dtype) - rank * (d1 + d2 - rank))
     return jnp.where((rank > 0) & (seen >= matrix.size), bound, jnp.inf)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax.arms.span_balance import SpanBalance
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally, nonzero
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.beliefs import entrywise_squares
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import Split
-from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.noise import student_factor
 from lpa_jax.fitting.weak import THRESHOLD
 
@@ -30,7 +30,7 @@ _MOST_IN_THE_NOISE = 0.3
 
 
 def dropped_and_noise(
-    cut: Cut, span: SpanBalance | None, kept: Array, residuals: Tallied, split: Split, exposure: Array
+    cut: Cut, span: SpanBalance | None, kept: Array, residuals: Tally, split: Split, exposure: Array
 ) -> tuple[Array, Array]:
     """The variance of each entry of the dropped part, in units of σ²; and σ².
 
@@ -77,7 +77,7 @@ def _unknowns_left(cut: Cut, span: SpanBalance | None) -> tuple[Array, Array]:
     return nonzero(share * (d1 - rank) * (d2 - rank)), nonzero(share * (d1 + d2 - 2 * rank - 1))
 
 
-def _spikiness(residuals: Tallied, rank: Array) -> Array:
+def _spikiness(residuals: Tally, rank: Array) -> Array:
     """John's statistic of sphericity for the standardised residuals, less its mean under noise alone.
 
     It estimates the sum of the squared shares that hidden directions have of the misfit.

@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from lpa_jax._jax import compiled
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.fitting.evidence import Evidence, evidence_of, nonzero
+from lpa_jax.estimators.tally import nonzero
+from lpa_jax.fitting.evidence import Evidence, evidence_of
 
 _SIZE_RATIO = 30.0
 """A line may be on another scale if its values are this many times larger or smaller than the typical."""

@@ -14,7 +14,8 @@ from jax.nn import one_hot
 from jax.scipy.special import digamma
 
 from lpa_jax.arms.sets import ArmSet, PairArms
-from lpa_jax.fitting.evidence import ENOUGH_REPEATS, nonzero
+from lpa_jax.estimators.tally import nonzero
+from lpa_jax.fitting.evidence import ENOUGH_REPEATS
 
 _Z_UNEVEN = 1.0
 """Variances count as equal until their spread is this many standard deviations above that of chance."""

@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from lpa_jax._jax import only_if, zeros_in_shape_of
 from lpa_jax.arms.sets import EntryArms
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import unconstrained
-from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.line_units import in_steps, line_units
 
 _Z_DISPERSED = 1.5
@@ -44,7 +45,7 @@ class Scales(NamedTuple):
 
 def with_scales(solve: Callable[[Scales], Cut], data: Evidence) -> tuple[Cut, Scales]:
     """The result of `solve` at the scales that suit the data, and those scales."""
-    one = jnp.ones((), data.sums.dtype)
+    one = jnp.ones((), data.means.dtype)
     rows, columns = (jnp.ones(d, one.dtype) for d in data.arms.shape[1:])
     plain = Scales(rows, columns, one)
     if data.family is GAUSSIAN and not isinstance(data.arms, EntryArms):

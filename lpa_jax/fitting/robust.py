@@ -9,8 +9,9 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, zeros_in_shape_of
 from lpa_jax.estimators.samples import Samples, counted, sum_by_arm
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.fitting.cut import Cut
-from lpa_jax.fitting.evidence import Evidence, evidence_of, nonzero
+from lpa_jax.fitting.evidence import Evidence, evidence_of
 from lpa_jax.fitting.noise import groups_of, spread_beyond_chance
 
 _PASSES = 8

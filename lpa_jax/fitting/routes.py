@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lpa_jax._jax import either, where
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
@@ -14,7 +14,7 @@ from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.design.inverse import DenseInverse, Inverse, KroneckerInverse, invert
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.evidence import Evidence
-from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, singular_triplets
+from lpa_jax.fitting.factors import Solution, factored, singular_triplets
 from lpa_jax.fitting.gap import most_variance, variance_below_a_gap
 from lpa_jax.fitting.refine import SquaredError, refine
 from lpa_jax.fitting.shrink import shrink
@@ -80,7 +80,7 @@ def coverage(arms: ArmSet, counts: Array, n: Array, spare: int) -> Coverage:
 
 
 def squared_error(data: Evidence) -> SquaredError:
-    return SquaredError(least_squares(data.arms, data.counts, data.sums), data.within.sum(), data.n)
+    return SquaredError(factored(data), data.within.sum(), data.n)
 
 
 def gaussian_cut(data: Evidence, covered: Coverage | None, settings: Settings) -> Cut:
@@ -95,7 +95,8 @@ def gaussian_cut(data: Evidence, covered: Coverage | None, settings: Settings) -
         assert covered is not None
         # The weights of a robust fit are not those that the inverse is for.
         exact = not settings.robust and not isinstance(covered.inverse, KroneckerInverse)
-        start = _unconstrained(loss.problem, covered.inverse, loss.n, _REFINEMENTS if exact else 1)
+        inverse, n = covered.inverse, data.n.astype(data.means.dtype)
+        start = data.least_squares(lambda score: inverse.solve(score) / n, _REFINEMENTS if exact else 1)
         return refine(_with_noise_bounded(loss, start), start, search.width, search.rank_known, exact)
 
     solution = by_coverage(covered, search, refined, shrunk)
@@ -130,12 +131,3 @@ def cut_of(data: Evidence, solution: Solution, covered: Coverage | None) -> Cut:
         status=Status.MAX_STEPS.unless(solution.converged),
         is_level=jnp.bool_(False),
     )
-
-
-def _unconstrained(problem: LeastSquares, inverse: Inverse, n: Array, steps: int) -> Array:
-    """Least squares over all matrices. Each step after the first takes out the rounding error of the last."""
-
-    def step(_: Array, matrix: Array) -> Array:
-        return matrix + inverse.solve(problem.misfit(matrix)[1]) / n.astype(matrix.dtype)
-
-    return lax.fori_loop(0, steps, step, jnp.zeros(problem.arms.shape[1:], problem.sums.dtype))

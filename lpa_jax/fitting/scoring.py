@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import zeros_in_shape_of
-from lpa_jax.estimators.likelihood import Likelihood
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting.cut import Cut
-from lpa_jax.fitting.evidence import Evidence, nonzero, with_events
-from lpa_jax.fitting.factors import LeastSquares, Solution, least_squares, solve_factor
+from lpa_jax.fitting.evidence import Evidence
+from lpa_jax.fitting.factors import LeastSquares, Solution, factored, solve_factor
 from lpa_jax.fitting.refine import refine
 from lpa_jax.fitting.routes import Coverage, Search, Settings, by_coverage, cut_of
 from lpa_jax.fitting.shrink import shrink
@@ -30,7 +30,7 @@ more.
 
 
 class Deviance(NamedTuple):
-    data: Likelihood
+    data: Tally
     saturated: Array
     """The η of each arm's own mean."""
 
@@ -65,8 +65,7 @@ class Deviance(NamedTuple):
         return jnp.ones_like(misfit)
 
     def near(self, matrix: Array) -> LeastSquares:
-        working = self.data.linearised(self.data.values(matrix))
-        return least_squares(working.arms, working.counts, working.sums)
+        return factored(self.data.linearised(self.data.values(matrix)))
 
     def price(self) -> float:
         return PARAMETER_PENALTY
@@ -93,16 +92,15 @@ def deviance(data: Evidence) -> Deviance:
     return Deviance(likelihood, _saturated(likelihood))
 
 
-def _saturated(data: Likelihood) -> Array:
+def _saturated(data: Tally) -> Array:
     """The η of each arm's own mean."""
-    means = data.sums / nonzero(data.counts) * (1 - 2 * jnp.finfo(data.sums.dtype).eps)
+    means = data.means * (1 - 2 * jnp.finfo(data.means.dtype).eps)
     return jnp.where(data.counts > 0, data.family.link(means), 0)
 
 
 def _first_guess(data: Evidence) -> Array:
     """Each arm's η, with one prior event of its own."""
-    likelihood = Likelihood(data.arms, data.counts, data.sums, data.family)
-    return _saturated(with_events(likelihood, jnp.ones((), data.sums.dtype)))
+    return _saturated(data.with_events(jnp.ones((), data.means.dtype)))
 
 
 def _refined(data: Evidence, search: Search) -> Solution:
@@ -120,8 +118,8 @@ def _shrunk(evidence: Evidence, width: int) -> Solution:
     def solve(eta: Array) -> Solution:
         working = data.linearised(eta)
         weight = working.counts.sum() / n
-        unit = jnp.sqrt(working.misfit(jnp.zeros(data.arms.shape[1:], eta.dtype))[0] / (weight * n) + 0.01)
-        problem = least_squares(data.arms, working.counts / weight, working.sums / (weight * unit))
+        unit = jnp.sqrt(working.sums @ working.means / (weight * n) + 0.01)
+        problem = factored(Tally(data.arms, working.counts / weight, working.means / unit))
         solution = shrink(problem, 0 * unit, n, width, 1 / (weight * unit**2))
         return solution._replace(left=unit * solution.left, variance=jnp.ones_like(unit))
 

@@ -7,13 +7,14 @@ from jax import Array
 
 from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples, counted
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import responses_resolved
 from lpa_jax.fitting.coordinates import Coordinates
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import dropped_part, split_misfit, with_the_unshown
-from lpa_jax.fitting.evidence import Evidence, nonzero
+from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.rescaling import Scales, with_scales
 from lpa_jax.fitting.routes import Settings
 from lpa_jax.fitting.weak import overstated

@@ -15,7 +15,7 @@ from lpa_jax._jax import only_if, zeros_in_shape_of
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.span_balance import SpanBalance
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.beliefs import Belief, Tangent, tangent_at
 from lpa_jax.fitting.cut import Cut
@@ -97,5 +97,5 @@ class Uncertainty(Node):
             cut, self.span, tangent.kept, left, split, jnp.maximum(exposure, 0)
         )
         freedom = split.freedom if is_gaussian else jnp.full_like(variance, jnp.inf)
-        widened = Tallied(data.arms, residuals.counts / noise.widening, residuals.sums / noise.widening)
+        widened = Tally(data.arms, residuals.counts / noise.widening, residuals.means)
         return _Account(tangent.belief(widened, variance, dropped), variance, freedom)

@@ -7,9 +7,9 @@ than least squares over all matrices does. A clear direction is not touched.
 import jax.numpy as jnp
 from jax import Array
 
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.fitting.coordinates import Coordinates
 from lpa_jax.fitting.cut import Cut
-from lpa_jax.fitting.evidence import nonzero
 
 # A gain is a fall in the misfit, in units of σ². These are gains for each parameter of one direction.
 THRESHOLD = 2.5

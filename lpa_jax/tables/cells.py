@@ -9,7 +9,7 @@ from jax import Array
 from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.fitting.evidence import nonzero
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.fitting.noise import arm_noise, no_quieter_than_seen
 from lpa_jax.tables.measured import Measured, below_one, measured
 from lpa_jax.tables.scales import Scales, in_scales, line_scales

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from lpa_jax import _random
 from lpa_jax._jax import compiled, zeros_in_shape_of
-from lpa_jax.fitting.evidence import nonzero
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.linalg.refusals import refuse_derivative
 from lpa_jax.status import Status, worst
 from lpa_jax.tables import gibbs, kernel, rates

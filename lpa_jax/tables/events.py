@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpa_jax.estimators.likelihood import pooled_rate
 from lpa_jax.estimators.samples import Samples
+from lpa_jax.estimators.tally import pooled_rate
 from lpa_jax.families import POISSON, Family
 from lpa_jax.tables.dispersion import overdispersion
 from lpa_jax.tables.measured import measured

@@ -10,7 +10,7 @@ from sampled_cases import CASES, literal
 
 import lpa_jax as lpa
 from lpa_jax.estimators import duality, nuclear
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 
 
 @pytest.mark.parametrize(("case", "n"), [("per arm", 401), ("diagonal", 401), ("bilinear", 9)])
@@ -38,7 +38,7 @@ MEANS = np.array([[3.0, -1, 2], [1, 4, -2]])
 
 
 def test_the_solver_starts_from_least_squares_only_if_that_surely_beats_zero():
-    data = Tallied(TABLE, COUNTS, COUNTS * MEANS.ravel())
+    data = Tally.of_sums(TABLE, COUNTS, COUNTS * MEANS.ravel())
     penalties = AROUND * (COUNTS @ MEANS.ravel() ** 2) / (2 * 2**0.5 * np.linalg.norm(MEANS))
     found = each(lambda penalty: nuclear._start(data, duality.inverse_hessian_of(data), penalty), penalties)
     assert_allclose(found, [MEANS, 0 * MEANS])
@@ -49,7 +49,10 @@ def test_the_gap_leaves_out_what_rounding_explains_unless_the_matrix_is_a_percen
 ):
     """With no penalty the optimum is the table of means, so the gap is the whole objective."""
     monkeypatch.setattr(duality, "_ROUNDING", 0.005 / coarse_eps)
-    data, shares = Tallied(TABLE, COUNTS, COUNTS * MEANS.ravel()), np.array([0.004, 0.006, 0.009, 0.011])
+    data, shares = (
+        Tally.of_sums(TABLE, COUNTS, COUNTS * MEANS.ravel()),
+        np.array([0.004, 0.006, 0.009, 0.011]),
+    )
     u, s, vt = np.linalg.svd(MEANS, full_matrices=False)
     found = each(
         lambda s: duality.duality_gap(data, duality.inverse_hessian_of(data), 0.0, u, s, vt),

@@ -14,7 +14,7 @@ from span_cases import EVEN, drawn
 
 import lpa_jax as lpa
 from lpa_jax.estimators.nuclear import solve_nuclear
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "skew", "hermitian", "hankel"])
@@ -85,7 +85,7 @@ def test_with_coarse_rounding_the_gap_on_a_subspace_still_bounds_the_objective(c
 
     @jax.jit
     def solved(seen, penalty, steps):
-        data = Tallied(lpa.arms.subspace(arms), 9.0 * seen, 9 * seen * means)
+        data = Tally.of_sums(lpa.arms.subspace(arms), 9.0 * seen, 9 * seen * means)
         return solve_nuclear(data, penalty, 1e-12, steps)
 
     def objective(matrix, seen, penalty):

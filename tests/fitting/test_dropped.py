@@ -8,7 +8,7 @@ from calls import once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
-from lpa_jax.estimators.tangent import Tallied
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting.beliefs import JointTangent
 from lpa_jax.fitting.dropped import dropped_part, split_misfit
 from lpa_jax.fitting.evidence import evidence_of
@@ -44,7 +44,7 @@ def test_a_belief_is_the_posterior_under_a_flat_prior_on_the_tangent_space(rng):
     tangent = JointTangent((u, v), np.kron([0, 1.0, 1, 1], [0, 1, 1]), np.full(12, np.inf), np.ones(1))
 
     def found(arms):
-        belief = tangent.belief(Tallied(arms, counts, sums), np.float64(1), np.float64(0.02))
+        belief = tangent.belief(Tally.of_sums(arms, counts, sums), np.float64(1), np.float64(0.02))
         return arms.values(belief.step), belief.variance(arms)
 
     rows, outside = oracles.vectors(arms), np.kron(v[:, 1:] @ v[:, 1:].T, u[:, 1:] @ u[:, 1:].T)

@@ -5,6 +5,7 @@ from calls import once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting import factors
 
 
@@ -25,7 +26,7 @@ def test_large_bilinear_arms_have_the_curvature_of_their_dense_form(rng, monkeyp
     )
 
     def curvature(arms):
-        problem = factors.least_squares(arms, counts, counts)
+        problem = factors.factored(Tally.of_sums(arms, counts, counts))
         return problem.curvature(0, problem.square(right), 2)[0]
 
     rows = np.kron(x, z @ right)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import lpa_jax as lpa
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting import factors, refine
 
 KEY = jax.random.key(0)
@@ -204,7 +205,7 @@ def test_ending_the_search_early_gives_the_rank_and_the_matrix_of_trying_every_r
     def both(key):
         theta = lpa.arms.random_theta(key, 3, 5, 3, singular_values=jax.random.uniform(key, (3,)) ** 4)
         samples = lpa.sample(key, arms, np.ones(40), theta, 600, 0.15)
-        data = factors.least_squares(arms, *samples.tally())
+        data = factors.factored(Tally.of_sums(arms, *samples.tally()))
         within = samples.response @ samples.response - data.misfit(0 * theta)[0]
         normal = arms.gram(data.counts)
         best = jax.numpy.linalg.solve(normal, arms.combine(data.sums).T.ravel()).reshape(5, 3).T

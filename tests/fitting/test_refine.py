@@ -7,12 +7,13 @@ import numpy as np
 from calls import EPS, each, once
 
 import lpa_jax as lpa
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting import refine
-from lpa_jax.fitting.factors import least_squares
+from lpa_jax.fitting.factors import factored
 
 
 def on_a_table(means, within):
-    problem = least_squares(lpa.arms.entries(*means.shape), jnp.full(means.size, 5.0), 5 * means.ravel())
+    problem = factored(Tally(lpa.arms.entries(*means.shape), jnp.full(means.size, 5.0), means.ravel()))
     return refine.SquaredError(problem, jnp.asarray(within), jnp.int32(5 * means.size))
 
 

@@ -6,8 +6,9 @@ import pytest
 from calls import AROUND, each
 
 import lpa_jax as lpa
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting import shrink
-from lpa_jax.fitting.factors import least_squares
+from lpa_jax.fitting.factors import factored
 from lpa_jax.fitting.shrink import Factor
 
 
@@ -37,7 +38,7 @@ def test_with_coarse_rounding_a_table_is_completed_with_and_without_noise(
     monkeypatch.setattr(shrink, "_supported_rank", lambda left, right, floor: floor)
 
     def solved(responses):
-        problem = least_squares(lpa.arms.entries(8, 10), counts, counts * responses)
+        problem = factored(Tally(lpa.arms.entries(8, 10), counts, responses))
         return shrink.shrink(problem, jnp.zeros(()), jnp.int32(counts.sum()), 3)
 
     found = each(solved, (truths + np.outer([0.1, 0, 0.1, 0], errors)) / units)

@@ -4,7 +4,7 @@ import numpy as np
 from calls import EPS, each
 from numpy.testing import assert_array_equal
 
-from lpa_jax.estimators.likelihood import Likelihood, pooled_rate
+from lpa_jax.estimators.tally import Tally, pooled_rate
 from lpa_jax.families import BERNOULLI, POISSON
 
 
@@ -18,7 +18,10 @@ def test_a_long_step_is_cut_to_the_best_share_under_its_penalty(rng):
     steps = np.outer(np.geomspace(0.4, 300, 40), [1, -1.2, 0.1])
     linear, square = rng.uniform(0, 4, (2, 40)) * [steps[:, 0], steps[:, 0] ** 2]
     found = each(
-        lambda *given: Likelihood(None, counts, sums, POISSON).step_length(eta, *given), steps, linear, square
+        lambda *given: Tally.of_sums(None, counts, sums, POISSON).step_length(eta, *given),
+        steps,
+        linear,
+        square,
     )
     shares = 0.5 ** np.r_[np.arange(8), 8, 11, 14][:, None]
     moved = eta + shares[..., None] * steps
