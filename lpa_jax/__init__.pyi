@@ -11,9 +11,10 @@ from .bandits.bandit import Bandit as Bandit
 from .bandits.bandit import ContextualBandit as ContextualBandit
 from .bandits.environment import Environment as Environment
 from .bandits.offer import Offer as Offer
-from .bandits.protocol import Policy as Policy
+from .bandits.policy import Policy as Policy
 from .bandits.simulation import simulate as simulate
 from .bandits.trace import Trace as Trace
+from .configuration import configure as configure
 from .design.criteria import covariance as covariance
 from .design.criteria import hardness as hardness
 from .design.criteria import inverse_covariance as inverse_covariance

@@ -3,9 +3,8 @@
 import contextlib
 import contextvars
 import functools
-import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -84,40 +83,3 @@ def _known(name: str, value: Any) -> bool:
 def is_untraced() -> bool:
     """Whether the caller is outside every JAX transformation."""
     return get_opaque_trace_state() == _UNTRACED
-
-
-def jit_with_fast_compile(
-    function: Callable[..., Any], static: tuple[str, ...], unoptimised_below: int
-) -> Callable[..., Any]:
-    """`jax.jit`, with `FAST_COMPILE` when it is called directly.
-
-    JAX allows no options inside another program.
-
-    If the arguments hold fewer than `unoptimised_below` numbers in all, code optimisation is turned off too.
-    """
-    nested = jax.jit(function, static_argnames=static)
-
-    @functools.cache
-    def direct(optimised: bool) -> Callable[..., Any]:
-        level = {"xla_backend_optimization_level": int(optimised)} if on_cpu() else {}
-        return jax.jit(function, static_argnames=static, compiler_options=supported(FAST_COMPILE | level))
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if not is_untraced():
-            return nested(*args, **kwargs)
-        large = (
-            not unoptimised_below or sum(map(_size, jax.tree.leaves(args, _has_shape))) >= unoptimised_below
-        )
-        return direct(large)(*args, **kwargs)
-
-    return call
-
-
-def _has_shape(value: Any) -> bool:
-    """True for arrays, and for arm sets, which are counted at their dense size."""
-    return hasattr(value, "shape")
-
-
-def _size(value: Any) -> int:
-    return math.prod(getattr(value, "shape", ()))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.tree_util import Partial
 
-from lpa_jax._compiler import jit_with_fast_compile
+from lpa_jax._stages import as_stage
 
 Scalar: TypeAlias = float | Array
 T = TypeVar("T")
@@ -36,17 +36,18 @@ class _Decorator(Protocol):
     def __call__(self, function: F, /) -> F: ...
 
 
-def compiled(*static: str, fast_compile: bool = False, unoptimised_below: int = 0) -> _Decorator:
-    """`jax.jit` with full-precision products and the named static arguments.
+def compiled(
+    *static: str, fast_compile: bool = False, unoptimised_below: int = 0, in_parts: bool = False
+) -> _Decorator:
+    """`jax.jit` with full-precision products and the named static arguments, marked as a stage of a trial.
 
-    `fast_compile` suits a program of many small operations, whose first call is mostly compiling. See
-    `jit_with_fast_compile`.
+    `_stages.as_stage` explains the options.
     """
-    if fast_compile:
-        return cast(
-            _Decorator, lambda function: jit_with_fast_compile(precise(function), static, unoptimised_below)
-        )
-    return cast(_Decorator, lambda function: jax.jit(precise(function), static_argnames=static))
+
+    def decorate(function: F) -> F:
+        return cast(F, as_stage(precise(function), static, fast_compile, unoptimised_below, in_parts))
+
+    return decorate
 
 
 def as_pytree(function: Callable[..., T]) -> Partial:

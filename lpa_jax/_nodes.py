@@ -38,7 +38,7 @@ class Node:
             return name in marked or isinstance(value, str) or is_plain_function(value)
 
         def flatten(node: Node) -> tuple[list[Any], Any]:
-            items = sorted(vars(node).items())
+            items = sorted(node._fields().items())
             static = tuple(item for item in items if is_static(*item))
             data = [
                 (jax.tree_util.GetAttrKey(name), value) for name, value in items if not is_static(name, value)
@@ -54,8 +54,11 @@ class Node:
 
     def replace(self, **fields: Any) -> Self:
         """A copy with other values in these fields."""
-        if unknown := fields.keys() - vars(self).keys():
+        if unknown := fields.keys() - self._fields().keys():
             raise ValueError(f"{type(self).__name__} has no field {min(unknown)!r}; declare it in the class.")
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **fields)
+        vars(copy).update(self._fields(), **fields)
         return copy
+
+    def _fields(self) -> dict[str, Any]:
+        return vars(self)

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 8, "An argument or a result is not finite; check the input, and that the arms span."
     RANK_TOO_LOW = 9, "Θ* is traced, so its rank could not be read, and it is above the guess; pass rank."
     STARTS_DISAGREE = 10, "Matrices far apart fit the samples equally well; measure more distinct arms."
+    BAD_ESTIMATE = 11, "The policy's estimator returned NaN or an infinity; check it, or explore for longer."
 
     def unless(self, condition: Any) -> Array:
         """This code where `condition` is false, and `CONVERGED` where it is true."""

@@ -11,7 +11,6 @@ from jax import Array, lax
 from lpa_jax._jax import repeat
 from lpa_jax.arms.changing import by_rows
 from lpa_jax.arms.sets import ArmSet, DenseArms
-from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.game import Game, RoundData
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase, Pulls, chosen, is_sequential
@@ -51,7 +50,7 @@ class BlockResult(NamedTuple):
 
 def width_for(game: Game, phase: Phase, max_width: int) -> int:
     """The number of rounds in each block of this phase."""
-    if game.is_plain_bandit or not _draws_ahead(game, phase):
+    if game.has_fixed_means or not _draws_ahead(game, phase):
         return min(phase.block, max_width)
     arms = game.shapes()
     numbers = len(arms) + (0 if game.arms is not None else sum(leaf.size for leaf in jax.tree.leaves(arms)))
@@ -72,7 +71,7 @@ def _draws_ahead(game: Game, phase: Phase) -> bool:
 def play_block(game: Game, phase: Phase, state: Any, span: RoundRange, means: Array | None) -> BlockResult:
     """Play up to `span.width` rounds.
 
-    `means` has the arms' means for a plain bandit, and is otherwise `None`.
+    `means` has the arms' means if they are fixed, and is otherwise `None`.
     """
     offsets = jnp.arange(span.width, dtype=jnp.int32)
     # A sequential phase gets the same random numbers in a given round, wherever its epochs end.
@@ -88,17 +87,14 @@ def play_block(game: Game, phase: Phase, state: Any, span: RoundRange, means: Ar
     if means is None:
         phase, state, block = _on_any_environment(game, phase, state, span, (keys, draws), rounds)
         return BlockResult(phase, state, block, rounds)
-    bandit = game.environment
-    assert isinstance(bandit, Bandit)
     if is_sequential(phase):
-        phase, arms = _on_a_plain_bandit(bandit, phase, means, span.played, (keys, draws), rounds)
+        phase, arms = _on_fixed_means(game, phase, means, span.played, (keys, draws), rounds)
     else:
-        arms = _checked_block(
-            phase.choose_block(choice_key, span.played + offsets, Offer(bandit.arms)), span.width
-        )
-    pulls = Pulls(arms, bandit._respond(draws, None, arms, means[arms]), offsets < rounds)
-    gaps = jnp.where(jnp.isnan(bandit.noise).any(), jnp.nan, means.max() - means)
-    return BlockResult(phase, state, Block(pulls, _look_up_or_nan(gaps, arms), None), rounds)
+        arms = phase.choose_block(choice_key, span.played + offsets, game.completed(Offer()))
+        arms = _checked_block(arms, span.width)
+    rewards = jax.vmap(game.environment._respond, (0, None, 0, 0))(draws, state, arms, means[arms])
+    regrets = jnp.where(jnp.isnan(rewards), jnp.nan, _look_up_or_nan(means.max() - means, arms))
+    return BlockResult(phase, state, Block(Pulls(arms, rewards, offsets < rounds), regrets, None), rounds)
 
 
 def _checked_block(arms: Array, width: int) -> Array:
@@ -122,16 +118,16 @@ def _set_by_select(i: Array, values: Array, value: Array) -> Array:
     return jnp.where(jnp.arange(len(values)) == i, value, values)
 
 
-def _on_a_plain_bandit(
-    bandit: Bandit, phase: Phase, means: Array, played: Array, random: tuple[Array, Array], rounds: Array
+def _on_fixed_means(
+    game: Game, phase: Phase, means: Array, played: Array, random: tuple[Array, Array], rounds: Array
 ) -> tuple[Phase, Array]:
     """Play the rounds one after another. Only the arms are recorded, since the rewards follow from them."""
-    keys, draws = random
+    (keys, draws), no_state = random, game.first_state()
 
     def one_round(i: Array, carry: tuple[Phase, Array]) -> tuple[Phase, Array]:
         phase, arms = carry
-        arm = chosen(phase, keys[i], played + i, Offer(bandit.arms))
-        reward = bandit._respond(draws[i], None, arm, means.at[arm].get(mode="clip"))
+        arm = chosen(phase, keys[i], played + i, game.completed(Offer()))
+        reward = game.environment._respond(draws[i], no_state, arm, means.at[arm].get(mode="clip"))
         arms = lax.platform_dependent(i, arms, arm, cpu=_set_row, default=_set_by_select)
         return phase.react(Pulls(arm, reward, jnp.bool_(True))), arms
 

@@ -1,11 +1,11 @@
 """The constants that a policy's analysis takes as known, and how one that was left out gets its value."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 
+from lpa_jax._nodes import Node
 from lpa_jax.families import GAUSSIAN
 
 SCALES = "noise", "norm_bound", "singular_bound", "reward_bound", "link_bound"
@@ -17,9 +17,7 @@ UNIT_SIZED: dict[str, Any] = dict.fromkeys(SCALES, 1.0) | UNTOLD
 """The constants of a problem of unit size. They let a policy be looked at before it meets its own problem."""
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class LeftOut:
+class LeftOut(Node):
     """Stands for a constant that was not given, among a policy's arguments or inside one of them.
 
     Examples:

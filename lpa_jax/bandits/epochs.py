@@ -1,20 +1,34 @@
 """Play one phase: its epochs, and in them its blocks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import largest_lane, only_if, where
+from lpa_jax._jax import compiled, largest_lane, only_if, where
+from lpa_jax._nodes import Node
 from lpa_jax.bandits.blocks import RoundRange, empty_block, play_block, width_for
 from lpa_jax.bandits.game import Game
 from lpa_jax.bandits.phase import Phase, Pulls, epoch_end, has_stopped, is_sequential, length_of
+from lpa_jax.bandits.progress import Progress, with_phase
 from lpa_jax.bandits.trace import Tape
 
-Measure: TypeAlias = Callable[[Phase, Array], Any]
-"""`(phase, round of the run) -> the user's measures`."""
+
+class Measure(Node):
+    """The user's `record`, as a function of the phase that is being played and of the round of the run."""
+
+    record: Callable[[Any], Any]
+    own_state: Callable[[Progress], Any]
+    """The state as the policy's own functions know it."""
+    state: Progress
+    place: int
+    """Which of the state's phases is being played."""
+
+    def __call__(self, phase: Phase, t: Array) -> Any:
+        state = with_phase(self.state, self.place, phase).replace(played=t)
+        return jax.tree.map(jnp.asarray, self.record(self.own_state(state)))
 
 
 class Run(NamedTuple):
@@ -26,7 +40,7 @@ class Run(NamedTuple):
     """The rounds played so far in this phase."""
 
 
-class PlayOptions(NamedTuple):
+class PlayOptions(Node):
     """How a phase is to be played."""
 
     max_width: int
@@ -39,10 +53,11 @@ class PlayOptions(NamedTuple):
     measure: Measure | None = None
 
 
+@compiled()
 def play_phase(game: Game, run: Run, start: Array, options: PlayOptions) -> Run:
     """Play from round `start` until the horizon or, for a first phase, until its length if that is sooner."""
     width, room = width_for(game, run.phase, options.max_width), game.horizon - start
-    means = game.round_data(None, start).means if game.is_plain_bandit else None
+    means = game.round_data(None, start).means if game.has_fixed_means else None
     # Under vmap, seeds begin their last phase at different rounds. If that phase is sequential, every seed
     # plays as many rounds as the one with the most left, so no round needs a mask. Rounds past the horizon
     # are padding.

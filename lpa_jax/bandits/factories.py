@@ -9,13 +9,11 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.bandits import progress
 from lpa_jax.bandits.arguments import KINDS, checked
 from lpa_jax.bandits.constants import NAMES, TOLD
 from lpa_jax.bandits.phase import Phase
-from lpa_jax.bandits.protocol import Policy
-from lpa_jax.bandits.recipe import Recipe, Stages, Start, recipe_of
-from lpa_jax.families import Family, as_family
+from lpa_jax.bandits.policy import Phased, Policy
+from lpa_jax.bandits.recipe import Arguments, Phases, Recipe
 
 P = ParamSpec("P")
 
@@ -45,12 +43,8 @@ def phased(
         >>> int(lpa.simulate(key, lpa.parts.phased(start), bandit, 5000).recommended)
         5
     """
-    stages = Stages(start, then, changing_arms, needs_values=False, keeps_rounds=keeps_rounds)
-    return policy_from(Recipe.of(Stages, stages._asdict()))
-
-
-def policy_from(recipe: Recipe) -> Policy:
-    return Policy(Start(progress.init, recipe), progress.select, progress.update, progress.estimate)
+    functions = {"start": start, "then": then, "changing_arms": changing_arms, "keeps_rounds": keeps_rounds}
+    return Phased(Recipe(Phases, Arguments.of(functions)))
 
 
 @overload
@@ -103,27 +97,9 @@ def algorithm(factory: Any = None, /, **kinds: str) -> Any:
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
         arguments = checked(bound.arguments, defaults, kinds)
-        recipe = Recipe.of(factory, arguments)
+        recipe = Recipe(factory, Arguments.of(arguments))
         if recipe.outline()[1].needs_values and check.concrete(arguments.get("exploration")):
-            recipe = Recipe.of(factory, arguments, static=("exploration",))
-        return policy_from(recipe)
+            recipe = Recipe(factory, Arguments.of(arguments, also_fixed=("exploration",)))
+        return Phased(recipe)
 
     return make
-
-
-def plays_phases(policy: Policy) -> bool:
-    """Whether the policy still has the `select` and `update` of `phased`, and so can play in blocks."""
-    return policy.select is progress.select and policy.update is progress.update
-
-
-def intact_recipe(policy: Policy) -> Recipe | None:
-    """The recipe of a policy, if no part of the policy has been replaced."""
-    return recipe_of(policy) if plays_phases(policy) else None
-
-
-def family_of(policy: Policy) -> Family:
-    """The family of the rewards that a policy expects."""
-    recipe = intact_recipe(policy)
-    if recipe is None:
-        return as_family("gaussian")
-    return as_family(recipe.outline()[0].get("family", "gaussian"))

@@ -11,7 +11,6 @@ from lpa_jax._jax import compiled, where
 from lpa_jax._nodes import Node
 from lpa_jax.arms.changing import as_round, pooled
 from lpa_jax.arms.sets import ArmSet, as_arms
-from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import Offer
 
@@ -47,9 +46,9 @@ class Game(Node):
     stateful: bool
 
     @property
-    def is_plain_bandit(self) -> bool:
+    def has_fixed_means(self) -> bool:
         """Whether nothing but the noise differs from round to round."""
-        return type(self.environment) is Bandit and not self.masked
+        return self.arms is not None and not self.masked and not self.stateful
 
     def first_state(self) -> Any:
         return jax.tree.map(jnp.asarray, self.environment.init(self._stream(_INIT)))
@@ -98,9 +97,8 @@ def new_game(key: Array, environment: Environment, horizon: Any) -> Game:
             f"bandit is a {type(environment).__name__}; build it with lpa.Bandit(arms, theta), or subclass "
             "lpa.Environment."
         )
-    if type(environment) is Bandit and environment.available is None:
-        return Game(key, environment, environment.arms, horizon, masked=False, stateful=False)
-    state, offer = jax.eval_shape(_first_round, key, environment)
+    # A new function is traced anew, so the shapes follow an edit to the environment's code.
+    state, offer = jax.eval_shape(lambda: _first_round(key, environment))
     return Game(
         key,
         environment,

@@ -66,16 +66,16 @@ class _OnlyArm(Phase):
 
 def begin(recipe: Recipe, key: Array, arms: Arms, horizon: Any) -> Progress:
     """The first state, which holds only the first phase. `with_both_phases` adds room for the second."""
-    arms, stages = as_arms(arms), recipe.stages()
+    arms, phases = as_arms(arms), recipe.phases()
     if isinstance(rank := recipe.arguments.get("rank"), int):
         check.rank(rank, arms.shape)
-    if arms.changing and not stages.changing_arms:
+    if arms.changing and not phases.changing_arms:
         raise ValueError(
             "This policy cannot run on arms that change from round to round; use oful, g_estt, a Thompson "
             "policy or a frame, or build yours with changing_arms=True."
         )
     horizon = check.whole("horizon", horizon) if check.concrete(horizon) else horizon
-    sizes_arrays = stages.needs_values or (arms.changing and stages.keeps_rounds)
+    sizes_arrays = phases.needs_values or (arms.changing and phases.keeps_rounds)
     state = (_begin if sizes_arrays else _compiled_begin)(recipe, key, arms, horizon)
     state.phases[0]._verify()
     return state
@@ -84,9 +84,9 @@ def begin(recipe: Recipe, key: Array, arms: Arms, horizon: Any) -> Progress:
 @precise
 def _begin(recipe: Recipe, key: Array, arms: ArmSet, horizon: Any) -> Progress:
     zero, recipe = jnp.int32(0), recipe.astype(arms.dtype)
-    stages, valid = recipe.stages(), recipe.valid() & (horizon >= 1)
-    first = _as_phase("start", _OnlyArm() if len(arms) == 1 else stages.start(key, arms, horizon), arms.dtype)
-    due, two = epoch_end(first, zero), stages.then is not None and len(arms) > 1
+    phases, valid = recipe.phases(), recipe.valid() & (horizon >= 1)
+    first = _as_phase("start", _OnlyArm() if len(arms) == 1 else phases.start(key, arms, horizon), arms.dtype)
+    due, two = epoch_end(first, zero), phases.then is not None and len(arms) > 1
     if two:
         if (length := getattr(first, "length", None)) is None:
             raise ValueError(f"{type(first).__name__} is the first of two phases, so it needs a length.")
@@ -102,7 +102,20 @@ def _begin(recipe: Recipe, key: Array, arms: ArmSet, horizon: Any) -> Progress:
     )
 
 
-_compiled_begin = compiled(fast_compile=True)(_begin)
+_compiled_begin = compiled(fast_compile=True, in_parts=True)(_begin)
+
+
+def of_one_phase(phase: Phase, arms: ArmSet) -> Progress:
+    """The first state of a run that has only this phase, and only one epoch."""
+    return Progress(
+        phases=(_as_phase("init", phase, arms.dtype),),
+        played=jnp.int32(0),
+        _arms=arms,
+        _valid=jnp.bool_(True),
+        _due=jnp.int32(NEVER),
+        _switched_at=None,
+        _recipe=None,
+    )
 
 
 def _as_phase(source: str, phase: Any, dtype: Any) -> Phase:
@@ -119,10 +132,10 @@ def _as_phase(source: str, phase: Any, dtype: Any) -> Phase:
     return jax.tree.map(typed, phase)
 
 
-@compiled()
+@compiled(fast_compile=True, in_parts=True)
 def second_phase(recipe: Recipe, first: Phase, arms: ArmSet) -> tuple[Phase, Phase]:
     """Build the second phase. Also returns the first, which a frame may update as it hands over."""
-    then = recipe.stages().then
+    then = recipe.phases().then
     assert then is not None
     made = then(first)
     first, second = made if isinstance(made, Handover) else (first, made)

@@ -1,24 +1,24 @@
 """Play a policy against an environment, in memory that does not grow with the horizon."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled, precise
+from lpa_jax._jax import compiled
 from lpa_jax.bandits import progress
 from lpa_jax.bandits.bandit import LowRankRewards
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.epochs import Measure, PlayOptions, Run, play_phase
-from lpa_jax.bandits.factories import family_of, intact_recipe, plays_phases
 from lpa_jax.bandits.game import Game, new_game
-from lpa_jax.bandits.offer import Offer, first_best
-from lpa_jax.bandits.phase import NEVER, Phase, Pulls, estimate_of, has_stopped
+from lpa_jax.bandits.offer import first_best
+from lpa_jax.bandits.phase import NEVER, Phase, estimate_of, has_stopped
+from lpa_jax.bandits.policy import Policy, as_policy
 from lpa_jax.bandits.progress import Progress
-from lpa_jax.bandits.protocol import Policy, as_policy
 from lpa_jax.bandits.telling import told
 from lpa_jax.bandits.trace import Tape, Trace, checkpoint_steps
 from lpa_jax.estimators.discrete import NO_DERIVATIVE_OF_A_RUN, call_refusing_derivatives
@@ -70,24 +70,43 @@ def simulate(
     if record is not None and not callable(record):
         raise ValueError("record must be a function of the policy's state.")
     max_width = _LONG_BLOCK
-    if check.concrete(horizon) or history or intact_recipe(policy) is None:
+    if check.concrete(horizon) or history:
         horizon = checked_horizon(check.whole("horizon", horizon))
         checkpoints = min(checkpoints, horizon)
         max_width = horizon if history else _SHORT_BLOCK if horizon <= _SHORT_BLOCK else _LONG_BLOCK
 
     def play() -> Trace:
         game, state, status = set_up(key, policy, bandit, horizon)
-        steps = checkpoint_steps(horizon, checkpoints)
-        return _simulate(game, state, status, steps, max_width, history, record)
+        measure = None
+        if record is not None:
+            measure = Measure(record, policy._own_state, progress.with_both_phases(state), place=0)
+        run = _start(
+            game, state.phases[0], checkpoint_steps(horizon, checkpoints), history and max_width, measure
+        )
+        opened, first = _play_first_phase(game, state, run, PlayOptions(max_width, False, measure=measure))
+
+        if measure is not None and first is not None:
+            switched = progress.with_phase(measure.state, 0, first).replace(_switched_at=opened.start)
+            measure = measure.replace(state=switched, place=1)
+        # Seeds have unequal rounds left only after a first phase, or if their horizons differ.
+        rewinds = first is not None or not check.concrete(horizon)
+        run = play_phase(game, opened.run, opened.start, PlayOptions(max_width, True, rewinds, measure))
+        return _trace(game, opened._replace(run=run), first, status, measure)
 
     trace = call_refusing_derivatives(play, NO_DERIVATIVE_OF_A_RUN)
     if check.has_failed(trace.regret):
-        raise ValueError(
-            f"policy chose an arm outside 0 to {len(trace.counts) - 1} or one that was not available, or its "
-            "estimate or a reward became NaN; check what your functions return and that each mask allows an "
-            "arm, or centre the features, or use float64."
-        )
+        raise ValueError(_cause_of_failure(trace))
     return trace
+
+
+def _cause_of_failure(trace: Trace) -> str:
+    if trace.status == Status.BAD_ESTIMATE:
+        return Status.BAD_ESTIMATE.message
+    return (
+        f"policy chose an arm outside 0 to {len(trace.counts) - 1} or one that was not available, or its "
+        "estimate or a reward became NaN; check what your functions return and that each mask allows an "
+        "arm, or centre the features, or use float64."
+    )
 
 
 def checked_horizon(horizon: int) -> int:
@@ -98,29 +117,9 @@ def checked_horizon(horizon: int) -> int:
 
 def check_family(policy: Policy, environment: Environment) -> None:
     """A Gaussian policy takes any rewards as numbers. The others need their own family, if one is stated."""
-    family = family_of(policy)
+    family = policy._family
     if family not in ("gaussian", stated := getattr(environment, "family", family)):
         raise ValueError(f"policy expects the {family} family, and bandit has the {stated}; make them agree.")
-
-
-class _RoundByRound(Phase):
-    """An adapter that plays a policy with only `select` and `update` as a phase."""
-
-    state: Any
-    select: Callable[..., Array]
-    update: Callable[..., Any]
-    estimator: Callable[[Any], Array | None] | None
-
-    def choose(self, key: Array, t: Array, offer: Offer) -> Array:
-        available = jnp.ones(len(offer.arms), bool) if offer.available is None else offer.available
-        return self.select(key, self.state, available)
-
-    def react(self, pull: Pulls) -> Self:
-        return self.replace(state=self.update(self.state, pull.arm, pull.reward))
-
-    @property
-    def estimate(self) -> Array | None:
-        return None if self.estimator is None else self.estimator(self.state)
 
 
 def new_game_and_key(key: Array, environment: Environment, horizon: Any) -> tuple[Array, Game]:
@@ -129,27 +128,14 @@ def new_game_and_key(key: Array, environment: Environment, horizon: Any) -> tupl
     return first, new_game(rest, environment, jnp.asarray(horizon, jnp.int32))
 
 
-def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -> tuple[Game, Any, Any]:
-    """The game, the policy's first state, and the status of what the policy was told.
-
-    The state is a `Progress`, or else a phase that stands for the policy.
-    """
+def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -> tuple[Game, Progress, Any]:
+    """The game, the policy's first state, and the status of what the policy was told."""
     key, game = new_game_and_key(key, environment, horizon)
-    if game.arms is None and not plays_phases(policy):
-        raise ValueError(
-            "policy cannot run on arms that change from round to round, since its select does not see them; "
-            "build it with lpa.parts.phased(..., changing_arms=True)."
-        )
     arms = game.arms_to_start_from()
     policy, status = told(policy, environment, arms)
     check_family(policy, environment)
-    recipe = intact_recipe(policy)
-    state = policy.init(key, arms, horizon) if recipe is None else progress.begin(recipe, key, arms, horizon)
-    if game.masked and isinstance(state, Progress):
-        state = progress.leave_design(state, logged=False)
-    if plays_phases(policy):
-        return game, state, status
-    return game, _RoundByRound(state, policy.select, policy.update, policy.estimate), status
+    state = policy._begin(key, arms, horizon)
+    return game, progress.leave_design(state, logged=False) if game.masked else state, status
 
 
 class BeforeLastPhase(NamedTuple):
@@ -161,92 +147,58 @@ class BeforeLastPhase(NamedTuple):
     valid: Array
 
 
-@compiled("max_width", "history", "record")
-def _simulate(
-    game: Game, state: Any, status: Array, steps: Any, max_width: int, history: bool, record: Any
-) -> Trace:
-    tape = Tape.start(game, steps, max_width if history else None)
-    if record is not None and isinstance(state, Progress):
-        state = progress.with_both_phases(state)
-    if (measure := _measure(record, state)) is not None:
-        shapes = jax.eval_shape(measure, _first_phase(state), jnp.int32(0))
-        tape = tape.replace(
-            records=jax.tree.map(lambda x: jnp.zeros((len(steps), *x.shape), x.dtype), shapes)
-        )
-    opened, first = _play_first_phase(
-        game, state, tape, PlayOptions(max_width, is_last=False, measure=measure)
-    )
-    opened = opened._replace(status=worst(opened.status, status), valid=opened.valid & (status == 0))
-
-    if first is not None:
-        state = progress.with_phase(state, 0, first).replace(_switched_at=opened.start)
-    measure = _measure(record, state, phase=0 if first is None else 1)
-    # A policy that is not made of phases has a concrete horizon, so no seed runs past it and none is rewound.
-    options = PlayOptions(max_width, is_last=True, rewinds=isinstance(state, Progress), measure=measure)
-    run = play_phase(game, opened.run, opened.start, options)
-
+@compiled("history", fast_compile=True)
+def _start(game: Game, phase: Phase, steps: Any, history: int, measure: Measure | None) -> Run:
+    """A run before its first round. `history` is the number of rounds whose arm and reward are kept."""
+    tape, zero = Tape.start(game, steps, history or None), jnp.int32(0)
     if measure is not None:
-        run = run._replace(tape=run.tape.with_record(-1, measure(run.phase, game.horizon)))
-    estimate = estimate_of(run.phase)
-    return _trace(
-        game, opened, run, estimate_of(first) if estimate is None and first is not None else estimate
-    )
-
-
-def _first_phase(state: Any) -> Phase:
-    return state.phases[0] if isinstance(state, Progress) else state
-
-
-def _measure(record: Any, state: Any, phase: int = 0) -> Measure | None:
-    """`record` as a function of the phase that is being played."""
-    if record is None:
-        return None
-
-    def measure(current: Any, t: Array) -> Any:
-        if isinstance(state, Progress):
-            return jax.tree.map(
-                jnp.asarray, record(progress.with_phase(state, phase, current).replace(played=t))
-            )
-        return jax.tree.map(jnp.asarray, record(current.state))
-
-    return measure
+        shapes = jax.eval_shape(lambda: measure(phase, zero))
+        records = jax.tree.map(lambda x: jnp.zeros((len(steps), *x.shape), x.dtype), shapes)
+        tape = tape.replace(records=records)
+    return Run(phase, game.first_state(), tape, zero)
 
 
 def _play_first_phase(
-    game: Game, state: Any, tape: Tape, options: PlayOptions
+    game: Game, state: Progress, run: Run, options: PlayOptions
 ) -> tuple[BeforeLastPhase, Phase | None]:
     """Play the first of two phases, if there are two. Gives that phase as it ended, too."""
-    zero, valid = jnp.int32(0), state._valid if isinstance(state, Progress) else jnp.bool_(True)
-    run = Run(_first_phase(state), game.first_state(), tape, zero)
-    if not isinstance(state, Progress) or state._recipe is None:
-        return BeforeLastPhase(run, zero, zero, valid), None
+    zero = run.played
+    if state._recipe is None:
+        return BeforeLastPhase(run, zero, zero, state._valid), None
     run = play_phase(game, run, zero, options)
     first, second = progress.second_phase(state._recipe, run.phase, state._arms)
-    return BeforeLastPhase(
-        run._replace(phase=second, played=zero), run.played, status_of(first), valid
-    ), first
+    resumed = run._replace(phase=second, played=zero)
+    return BeforeLastPhase(resumed, run.played, status_of(first), state._valid), first
 
 
-@precise
 def play_until_last_phase(
     key: Array, policy: Policy, environment: Environment, horizon: Any, checkpoints: int
 ) -> BeforeLastPhase:
     """The first half of `simulate`, for a caller that wants only the regret, and has told the rank."""
     game, state, _ = set_up(key, policy, environment, horizon)
-    tape = Tape.start(game, checkpoint_steps(horizon, checkpoints), None)
-    return _play_first_phase(game, state, tape, PlayOptions(_LONG_BLOCK, is_last=False))[0]
+    run = _start(game, state.phases[0], checkpoint_steps(horizon, checkpoints), 0, None)
+    return _play_first_phase(game, state, run, PlayOptions(_LONG_BLOCK, is_last=False))[0]
 
 
-@precise
 def finish_run(key: Array, opened: BeforeLastPhase, environment: Environment) -> Trace:
     """The second half, with the same key."""
     game = new_game_and_key(key, environment, opened.run.tape.step[-1])[1]
-    return _trace(
-        game, opened, play_phase(game, opened.run, opened.start, PlayOptions(_LONG_BLOCK, is_last=True)), None
-    )
+    run = play_phase(game, opened.run, opened.start, PlayOptions(_LONG_BLOCK, is_last=True))
+    return _trace(game, opened._replace(run=run), None, np.int32(Status.CONVERGED), None)
 
 
-def _trace(game: Game, opened: BeforeLastPhase, run: Run, estimate: Array | None) -> Trace:
+@compiled(fast_compile=True, in_parts=True)
+def _trace(
+    game: Game, ended: BeforeLastPhase, first: Phase | None, told_status: Array, measure: Measure | None
+) -> Trace:
+    """The result of a run whose last phase has been played."""
+    run, estimate = ended.run, estimate_of(ended.run.phase)
+    if estimate is None and first is not None:
+        estimate = estimate_of(first)
+    if measure is not None:
+        run = run._replace(tape=run.tape.with_record(-1, measure(run.phase, game.horizon)))
+    started_well = ended.valid & (told_status == Status.CONVERGED)
+
     tape, (offer, means) = run.tape, game.round_data(run.state, game.horizon - 1)
     arms = game.completed(offer).arms
     candidates = offer.available if game.arms is None else tape.offered
@@ -258,16 +210,16 @@ def _trace(game: Game, opened: BeforeLastPhase, run: Run, estimate: Array | None
     best = means.max() if candidates is None else jnp.where(candidates, means, -jnp.inf).max()
     simple_regret = best - means.at[recommended].get(mode="fill", fill_value=float("nan"))
 
-    valid = opened.valid & ~jnp.isnan(tape.total)
+    valid = started_well & ~jnp.isnan(tape.total)
     resolved = Status.UNRESOLVED.unless(_rewards_resolved(game.environment, arms))
-    status = worst(opened.status, status_of(run.phase), resolved, Status.NOT_FINITE.unless(valid))
+    status = worst(told_status, ended.status, status_of(run.phase), resolved, Status.NOT_FINITE.unless(valid))
     arm, reward = tape.history or (None, None)
     stopping_time = None
     if (stopped := has_stopped(run.phase)) is not None:
-        stopping_time = jnp.where(stopped, opened.start + run.phase.stopping_time, game.horizon)  # type: ignore[attr-defined]
+        stopping_time = jnp.where(stopped, ended.start + run.phase.stopping_time, game.horizon)  # type: ignore[attr-defined]
     return Trace(
         step=tape.step,
-        regret=jnp.where(opened.valid, tape.regret, jnp.nan),
+        regret=jnp.where(started_well, tape.regret, jnp.nan),
         counts=tape.counts,
         converged=status == Status.CONVERGED,
         arm=arm,

@@ -1,6 +1,5 @@
 """Tell a policy the constants of a bandit. `simulate` and the studies share this one rule."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -15,8 +14,7 @@ from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.arms.units import Units
 from lpa_jax.bandits.bandit import Bandit, ContextualBandit, LowRankRewards
 from lpa_jax.bandits.environment import Environment
-from lpa_jax.bandits.protocol import Policy
-from lpa_jax.bandits.recipe import recipe_of
+from lpa_jax.bandits.policy import Policy, recipe_in, with_recipe
 from lpa_jax.families import GAUSSIAN, Family
 from lpa_jax.linalg.hermitian import any_singular_values
 from lpa_jax.status import Status
@@ -31,10 +29,7 @@ _FINE = np.int32(Status.CONVERGED)
 
 def with_constants(policy: Policy, known: dict[str, Any]) -> Policy:
     """The policy, with these values for the constants that it was not given."""
-    if (recipe := recipe_of(policy)) is None:
-        return policy
-    start = dataclasses.replace(policy.init, recipe=recipe.told(known))  # type: ignore[type-var]
-    return dataclasses.replace(policy, init=start)
+    return with_recipe(policy, lambda recipe: recipe.told(known))
 
 
 def constants_of(bandit: LowRankRewards, arms: ArmSet, rank: int) -> dict[str, Any]:
@@ -45,7 +40,7 @@ def constants_of(bandit: LowRankRewards, arms: ArmSet, rank: int) -> dict[str, A
 
 def told(policy: Policy, environment: Environment, arms: ArmSet) -> tuple[Policy, Any]:
     """The policy, told what it was not given, if the environment knows it; and whether its rank will do."""
-    recipe = recipe_of(policy)
+    recipe = recipe_in(policy)
     wanted = set() if recipe is None else recipe.left_out()
     if recipe is None or not wanted or not _has_known_rewards(environment):
         return policy, _FINE

@@ -12,7 +12,7 @@ from lpa_jax.cli.output import note, print_table
 
 def check(as_json: Annotated[bool, Option("--json", help="Print the findings as JSON.")] = False) -> None:
     """Compare the devices' results with float64 on the host, and time them."""
-    runtime.start_jax(runtime.default_devices())
+    runtime.start_jax()
     import jax
 
     from lpa_jax.device_check.run import findings, keep_the_host

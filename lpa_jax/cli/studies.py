@@ -57,7 +57,7 @@ def run(
         raise ValueError(
             "--trials does not apply, since studies take a table's values as they are; give the rates."
         )
-    runtime.start_jax(devices or runtime.default_devices(), own_code, alone=not (distributed or coordinator))
+    runtime.start_jax(devices, own_code, alone=not (distributed or coordinator))
     cluster.join_job(distributed, coordinator, processes, process_id)
 
     from lpa_jax.io.dialect import Dialect

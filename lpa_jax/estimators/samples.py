@@ -110,6 +110,10 @@ class Samples(Node):
             raise estimate_error(self)
         return inverse
 
+    def _with_padding(self) -> "Samples":
+        """The samples for code that honours `size`. See `Unsized`."""
+        return self
+
 
 def arm_indices(index: Any, n: int, count: int) -> tuple[Array, Any]:
     """n checked indices into `count` arms, and whether they are in range."""
@@ -147,6 +151,7 @@ def check_samples(samples: Samples) -> None:
 
 def count(samples: Samples) -> Array:
     """The number of samples that count."""
+    samples = samples._with_padding()
     return jnp.asarray(len(samples.index) if samples.size is None else samples.size)
 
 
@@ -168,6 +173,7 @@ def head(samples: Samples, n: int) -> Samples:
 
 def padded(samples: Samples) -> Samples:
     """Pad concrete samples to one of a few lengths, so that a growing log seldom compiles again."""
+    samples = samples._with_padding()
     n = len(samples.index)
     if n == len(samples.arms) or not check.concrete(samples.index, samples.response, samples.size):
         return samples  # With an arm for each sample the arms grow too, so padding would save nothing.

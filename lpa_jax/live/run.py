@@ -12,8 +12,7 @@ from lpa_jax._jax import typed_key
 from lpa_jax.arms.growing import with_arms, with_lines
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms, same_arms
 from lpa_jax.arms.subspaces import is_complex, real_arms
-from lpa_jax.bandits.factories import family_of
-from lpa_jax.bandits.protocol import Policy, as_policy
+from lpa_jax.bandits.policy import Policy, as_policy
 from lpa_jax.estimators.samples import Samples, check_samples, count
 from lpa_jax.fitting.fit import fit
 from lpa_jax.live import storage
@@ -57,7 +56,7 @@ class Live:
             random_ties=bool(random_ties),
         )
         self._stepper, self._log = Stepper(self._setting), Log()
-        self._family, self._warned = family_of(self._setting.policy), False
+        self._family, self._warned = self._setting.policy._family, False
 
     @property
     def converged(self) -> bool:

@@ -4,7 +4,6 @@ A call into compiled code costs more than a round, and each argument adds to it.
 numbers travel in one array, and the state stays on the device as a flat list that is updated in place.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +15,9 @@ from jax import Array, lax
 
 from lpa_jax._jax import precise
 from lpa_jax.bandits import progress
-from lpa_jax.bandits.factories import plays_phases
+from lpa_jax.bandits.policy import Phased
 from lpa_jax.live.log import Log
 from lpa_jax.live.storage import Setting
-from lpa_jax.status import Status
 
 _BATCH = 32
 """The most rewards in one step."""
@@ -28,29 +26,6 @@ _ARMS, _DECIDED, _REWARDS = 3, 3 + _BATCH, 4 + 2 * _BATCH
 
 It starts with the ask's number, and the counts of told and pending rewards.
 """
-
-
-@dataclasses.dataclass(frozen=True)
-class _ProtocolAdapter:
-    """Gives a policy that has only `select` and `update` the same functions as the module `progress`."""
-
-    choose: Callable[..., Array]
-    observe: Callable[..., Any]
-
-    def select(self, key: Array, state: Any, available: Array, ahead: Array) -> Array:
-        return self.choose(key, state, available)
-
-    def settle(self, state: Any) -> Any:
-        return state
-
-    def leave_design(self, state: Any) -> Any:
-        return state
-
-    def status(self, state: Any) -> Array:
-        return jnp.int32(Status.CONVERGED)
-
-    def answer(self, state: Any) -> None:
-        return None
 
 
 class Stepper:
@@ -62,8 +37,7 @@ class Stepper:
 
     def __init__(self, setting: Setting) -> None:
         (first, rest), policy = jax.random.split(setting.key), setting.policy
-        self._kind: Any = progress if plays_phases(policy) else _ProtocolAdapter(policy.select, policy.update)
-        if setting.random_ties and isinstance(self._kind, _ProtocolAdapter):
+        if setting.random_ties and not isinstance(policy, Phased):
             raise ValueError(
                 "random_ties needs a policy made of phases; yours can break ties with the key that it gets."
             )
@@ -71,7 +45,8 @@ class Stepper:
         self._dtype, self._everything = setting.arms.dtype, jnp.ones(len(setting.arms), bool)
         self._generator = jax.random.key_impl(rest)
         self._learnt, self._on_design = 0, True
-        self._hold(jax.random.key_data(rest), policy.init(first, setting.arms, setting.horizon))
+        state = progress.with_both_phases(policy._begin(first, setting.arms, setting.horizon))
+        self._hold(jax.random.key_data(rest), state)
 
     def advance(self, log: Log, number: int = 0, available: np.ndarray | None = None) -> tuple[int, int]:
         """Learn the rest of the log.
@@ -81,12 +56,12 @@ class Stepper:
         if self._on_design and log.left_design is not None:
             self._learn_until(log.left_design, log, number, None)
             key, state = self._structure.unflatten(self._leaves)
-            self._hold(key, self._kind.leave_design(state))
+            self._hold(key, progress.leave_design(state))
             self._on_design = False
         return self._learn_until(len(log), log, number, available)
 
     def answer(self) -> int | None:
-        return self._kind.answer(self._structure.unflatten(self._leaves)[1])
+        return progress.answer(self._structure.unflatten(self._leaves)[1])
 
     def _learn_until(self, end: int, log: Log, number: int, available: np.ndarray | None) -> tuple[int, int]:
         mask = self._everything if available is None else available
@@ -112,29 +87,27 @@ class Stepper:
         leaves, self._structure = jax.tree.flatten((key, state))
         # Each step donates these buffers, so they must be copies.
         self._leaves = [jnp.copy(leaf) for leaf in leaves]
-        self._step = _compiled_step(
-            self._kind, self._structure, self._dtype, self._generator, self._random_ties
-        )
+        self._step = _compiled_step(self._structure, self._dtype, self._generator, self._random_ties)
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled_step(kind: Any, structure: Any, dtype: np.dtype, generator: Any, random_ties: bool) -> Any:
+def _compiled_step(structure: Any, dtype: np.dtype, generator: Any, random_ties: bool) -> Any:
     @precise
     def step(leaves: list[Array], message: Array, available: Array) -> tuple[list[Array], Array]:
         (number, told, ahead), rewards = message[:_ARMS], message[_REWARDS:].view(dtype)
         key_data, state = structure.unflatten(leaves)
 
         def advance(i: Array, state: Any) -> Any:
-            state = lax.cond(message[_DECIDED + i] > 0, kind.settle, lambda s: s, state)
+            state = lax.cond(message[_DECIDED + i] > 0, progress.settle, lambda s: s, state)
             return lax.cond(
-                i < told, lambda s: kind.observe(s, message[_ARMS + i], rewards[i]), lambda s: s, state
+                i < told, lambda s: progress.observe(s, message[_ARMS + i], rewards[i]), lambda s: s, state
             )
 
         state = lax.fori_loop(0, told + 1, advance, state)
         key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), number)
         if random_ties:
             available *= jax.random.randint(jax.random.fold_in(key, 0), available.shape, 1, 2**30, jnp.int32)
-        arm = jnp.reshape(kind.select(key, state, available, ahead), ())
-        return jax.tree.leaves((key_data, state)), jnp.stack([arm, kind.status(state)])
+        arm = progress.select(key, state, available, ahead)
+        return jax.tree.leaves((key_data, state)), jnp.stack([arm, progress.status(state)])
 
     return jax.jit(step, donate_argnums=0)

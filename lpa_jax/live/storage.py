@@ -19,9 +19,7 @@ from lpa_jax._files import PathLike, check_format, read_archive, write_archive
 from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms, as_arms, bilinear, entries
 from lpa_jax.arms.subspaces import HermitianArms, SubspaceArms, is_complex
 from lpa_jax.bandits.constants import NAMES, TOLD, UNIT_SIZED, LeftOut
-from lpa_jax.bandits.factories import intact_recipe
-from lpa_jax.bandits.protocol import Policy, as_policy
-from lpa_jax.bandits.recipe import recipe_of
+from lpa_jax.bandits.policy import Phased, Policy, as_policy, recipe_in
 from lpa_jax.bandits.telling import with_constants
 from lpa_jax.live.log import Log
 
@@ -40,13 +38,13 @@ class Setting(NamedTuple):
 
 
 def write(path: PathLike, setting: Setting, log: Log) -> None:
-    recipe = recipe_of(setting.policy)
+    recipe = recipe_in(setting.policy)
     header = {
         "kind": "live",
         "format": FORMAT,
         "policy": _origin(setting.policy),
         # Only a run that was first saved in formats 1 to 3 has a policy that was told anything.
-        "assumes_unit_size": recipe is not None and recipe.known is not None,
+        "assumes_unit_size": recipe is not None and bool(recipe.known.by_name()),
         "shape": setting.arms.shape,
         "dtype": str(setting.arms.dtype),
         "generator": str(jax.random.key_impl(setting.key)),
@@ -133,8 +131,9 @@ def _with_old_defaults(origin: dict[str, Any]) -> dict[str, Any]:
 
 def _origin(policy: Policy) -> dict[str, Any] | None:
     """The name and the arguments of a built-in policy, unless it was changed, or JSON cannot hold them."""
-    if (recipe := intact_recipe(policy)) is None:
+    if not isinstance(policy, Phased):
         return None
+    recipe = policy._recipe
     name = recipe.factory.__name__
     arguments = {k: np.asarray(None if isinstance(v, LeftOut) else v) for k, v in recipe.arguments.items()}
     if name not in policies.__all__ or inspect.unwrap(getattr(policies, name)) is not recipe.factory:

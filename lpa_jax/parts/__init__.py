@@ -9,7 +9,8 @@ from lpa_jax.bandits.progress import Progress
 from lpa_jax.parts.belief import Belief
 from lpa_jax.parts.elimination import Elimination
 from lpa_jax.parts.exploration import Exploration, RoundRobin
-from lpa_jax.parts.frames import Explored, explore_first
+from lpa_jax.parts.frame import Explored
+from lpa_jax.parts.frames import explore_first
 from lpa_jax.parts.generalised import generalised_optimism
 from lpa_jax.parts.link import Link
 from lpa_jax.parts.memory import require_memory

@@ -23,7 +23,7 @@ class Found(NamedTuple):
 def found_in(result: Any, arms: ArmSet) -> Found:
     """The matrix and the status in the result of any estimator."""
     matrix = jnp.asarray(matrix_of(result, arms), matrix_dtype(arms))
-    return Found(matrix, worst(status_of(result), Status.NOT_FINITE.unless(jnp.isfinite(matrix).all())))
+    return Found(matrix, worst(status_of(result), Status.BAD_ESTIMATE.unless(jnp.isfinite(matrix).all())))
 
 
 class Lengths(NamedTuple):
@@ -31,6 +31,8 @@ class Lengths(NamedTuple):
 
     horizon: int | None
     exploration: int | None
+    stand_in: int | None = None
+    """The default n₀ for an estimator that needs it as a Python integer, if n₀ was left to the default."""
 
 
 class Summary(Node):
@@ -55,10 +57,12 @@ class Estimator(Node):
 
     reads_rounds: ClassVar[bool] = False
     """Whether, on changing arms, it needs a tally that keeps its rounds."""
+    keeps_samples: ClassVar[bool] = False
+    """Whether it has arrays whose length follows from the horizon or from n₀."""
 
-    def usable_length(self, length: Array, arms: ArmSet, horizon: int | None) -> Array:
-        """The n₀ to take where a rule asks for `length`."""
-        return length
+    def needs_a_length(self, plan: Exploration, lengths: Lengths) -> bool:
+        """Whether it cannot work with a traced n₀."""
+        return False
 
     def begin(self, plan: Exploration, lengths: Lengths) -> Summary:
         return Summary()

@@ -1,8 +1,9 @@
 """The first phase of both frames: explore without feedback, and end with an estimate."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from lpa_jax._jax import Scalar
 from lpa_jax._nodes import Node
 from lpa_jax.arms.changing import ChangingArms
 from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.units import Units
 from lpa_jax.arms.weights import ProductWeights, Weights, flat, normalised
 from lpa_jax.arms.whitening import span_error
 from lpa_jax.bandits.offer import Offer
@@ -30,6 +32,24 @@ _MIN_LOG_WORTH = 0.05
 """Logged pulls end the exploration only if they are as informative as this share of its planned draws."""
 
 NumberOrRule: TypeAlias = Scalar | Callable[[Exploration], Scalar]
+
+
+class DefaultLength(NamedTuple):
+    """A frame's default n₀, as a function of B in the arms' unit, of the horizon and of the arms.
+
+    It takes the noise to be as large as the signal.
+    """
+
+    formula: Callable[[Scalar, Scalar, ArmSet], Array]
+
+    def __call__(self, plan: Exploration) -> Array:
+        return self.formula(plan.hardness * Units.of(plan.arms).arm ** 2, plan.horizon, plan.arms)
+
+    def for_the_best_arms(self, arms: ArmSet, horizon: int) -> int:
+        """The n₀ at the least B that arms of this shape can have. It is known before any arm is."""
+        with jax.ensure_compile_time_eval():
+            wanted = self.formula(float(arms.dimension * max(arms.shape[1:])), horizon, arms)
+        return min(math.ceil(wanted), horizon)
 
 
 def evaluated(value: NumberOrRule, plan: Exploration) -> Array:
@@ -153,28 +173,36 @@ def begin_exploring(
     exploration: NumberOrRule,
     keeps_rounds: bool,
 ) -> Exploring:
-    solved, known_horizon = (
-        solve_design(design, key, arms, tol),
-        int(horizon) if check.concrete(horizon) else None,
-    )
-    plan = Exploration(arms, jnp.asarray(horizon, jnp.int32), None, on_design=True, _design=solved)  # type: ignore[arg-type]
-
-    wanted: Any = exploration
-    if callable(exploration):
-        wanted = evaluated(exploration, plan)
-        wanted = estimator.usable_length(jnp.where(wanted > 0, wanted, jnp.nan), arms, known_horizon)
+    solved = solve_design(design, key, arms, tol)
+    with jax.ensure_compile_time_eval():
+        plan = Exploration(arms, jnp.asarray(horizon, jnp.int32), None, on_design=True, _design=solved)  # type: ignore[arg-type]
+    wanted, lengths = _wanted_length(exploration, estimator, plan)
     length = jnp.minimum(jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), 1, NEVER).astype(jnp.int32), plan.horizon)
-    known_length = None
-    if known_horizon is not None and check.concrete(wanted) and not math.isnan(wanted):
-        known_length = math.ceil(min(wanted, known_horizon))
 
     plan = plan.replace(length=length)
     is_finite = jnp.isfinite(flat(solved.weights)).all() & ~jnp.isnan(wanted)
     return Exploring(
         plan=plan,
         tally=Tally.start(arms, keep=horizon if keeps_rounds or estimator.reads_rounds else None),
-        summary=estimator.begin(plan, Lengths(known_horizon, known_length)),
+        summary=estimator.begin(plan, lengths),
         status=worst(solved.status, Status.NOT_FINITE.unless(is_finite)),
         prolonged=None,
         each_round=_EachRound(design, tol) if arms.changing and design != "uniform" else None,
     )
+
+
+def _wanted_length(exploration: NumberOrRule, estimator: Estimator, plan: Exploration) -> tuple[Any, Lengths]:
+    """n₀ before it is rounded, or NaN if a rule gave no positive number; and what is known of it now."""
+    horizon = int(plan.horizon) if check.concrete(plan.horizon) else None
+    lengths, wanted = Lengths(horizon, None), exploration
+    if isinstance(exploration, DefaultLength) and estimator.keeps_samples and horizon is not None:
+        lengths = lengths._replace(stand_in=exploration.for_the_best_arms(plan.arms, horizon))
+        wanted = lengths.stand_in if estimator.needs_a_length(plan, lengths) else exploration
+    if callable(wanted):
+        # A rule that reads only the horizon and the shapes then gives a plain number, even under tracing.
+        with jax.ensure_compile_time_eval() if estimator.keeps_samples else contextlib.nullcontext():
+            wanted = evaluated(wanted, plan)
+            wanted = jnp.where(wanted > 0, wanted, jnp.nan)
+    if horizon is not None and check.concrete(wanted) and not math.isnan(wanted):
+        lengths = lengths._replace(exploration=math.ceil(min(float(wanted), horizon)))
+    return wanted, lengths

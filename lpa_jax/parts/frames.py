@@ -4,7 +4,7 @@ Each explores from a design, estimates Θ*, and then exploits.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,22 +17,17 @@ from lpa_jax.bandits.constants import TOLD
 from lpa_jax.bandits.factories import algorithm
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase
-from lpa_jax.bandits.recipe import Handover, Stages
-from lpa_jax.fitting.fit import fit
 from lpa_jax.parts.estimators import Estimator
-from lpa_jax.parts.exploration import DesignOfArms, Exploration, check_design
-from lpa_jax.parts.exploring import BLOCK, Exploring, NumberOrRule, begin_exploring, evaluated
-from lpa_jax.parts.kept import FromSamples
+from lpa_jax.parts.exploration import DesignOfArms, Exploration
+from lpa_jax.parts.exploring import BLOCK, DefaultLength, NumberOrRule, evaluated
+from lpa_jax.parts.frame import Explored, Frame, frame
 from lpa_jax.parts.optimism import Optimism
 from lpa_jax.parts.ridge import Ridge
 from lpa_jax.parts.subspaces import Subspaces
-from lpa_jax.parts.tally import Tally
-from lpa_jax.status import worst
 
 
 class _Committed(Phase):
     estimate: Array
-    status: Array
     block: ClassVar[int] = BLOCK
 
     def choose(self, key: Array, t: Array, offer: Offer) -> Array:
@@ -50,17 +45,16 @@ def explore_then_commit(
     *,
     family: str = TOLD,
     tol: float | None = None,
-) -> Stages:
+) -> Frame:
     """Pull n₀ arms from a design, estimate Θ*, and from then on pull the best arm under that estimate.
 
-    Your estimator never gets padding. If n₀ is a plain number, its `Samples` are the n₀ rounds. But an
-    array's length cannot be traced, or differ by seed. For such an n₀ the estimator is compiled for a ladder
-    of lengths: T, T/√2, T/2 and so on to T/256, and then by halves to d1·d2. A rule's n₀ is rounded to the
-    nearest of them. With a traced n₀, the estimator gets the longest of them that the samples fill; below
-    d1·d2 the result is NaN.
+    Your estimator is traced once, and never gets padding. If it reads the samples only through the package's
+    estimators, `tally` or `inverse_covariance`, any n₀ will do. If it reads their arrays itself, these have
+    the length n₀, which must then not be traced. So its default n₀ takes B to be d1·d2·max(d1, d2), as for
+    the best of arms.
 
-    To use any n₀ whole, and compile once, let the estimator honour `Samples.size`, and say so by a parameter
-    `size` with no default. `fit`, `lowpopart`, `warm_lowpopart` and `nuclear_least_squares` need none.
+    To read the arrays under a traced n₀, give the estimator a parameter `size` with no default. It then gets
+    padded arrays, of which only the first `size` entries count.
 
     Args:
         design: "B", "E", "A", "D", "G", "XY" or "uniform", or a function from arms to weights, a `Design`
@@ -83,17 +77,12 @@ def explore_then_commit(
         >>> int(lpa.simulate(key, policy, bandit, 5000).recommended)
         5
     """
-    estimator = _as_estimator(estimator, family)
 
-    def default_length(plan: Exploration) -> Array:
-        return theory.lpa_etc_exploration(_unit_hardness(plan), plan.horizon, noise=1.0, reward_bound=1.0)
+    def default_length(hardness: Scalar, horizon: Scalar, arms: ArmSet) -> Array:
+        return theory.lpa_etc_exploration(hardness, horizon, noise=1.0, reward_bound=1.0)
 
-    def commit(explored: Exploring) -> Phase:
-        return _Committed(*explored.conclude(estimator))
-
-    return _frame(
-        design, estimator, default_length if exploration is None else exploration, tol=tol, then=commit
-    )
+    length = DefaultLength(default_length) if exploration is None else exploration
+    return frame(design, estimator, length, lambda explored: _Committed(explored.estimate), tol, family)
 
 
 @algorithm
@@ -113,7 +102,7 @@ def explore_then_refine(
     multiplier: Scalar = 1.0,
     replay: bool = True,
     tol: float | None = None,
-) -> Stages:
+) -> Frame:
     """Pull n₀ arms from a design, estimate Θ*, and then run LowOFUL on the subspaces of that estimate.
 
     Args:
@@ -140,14 +129,12 @@ def explore_then_refine(
         >>> int(lpa.simulate(key, policy, bandit, 5000).counts.argmax())
         5
     """
-    estimator = _as_estimator(estimator, "gaussian")
     if excess is not None and (offset is not None or not callable(excess)):
         raise ValueError("excess must be a function, and adds to the default offset; pass one of the two.")
 
-    def default_length(plan: Exploration) -> Array:
-        d = max(plan.arms.shape[1:])
-        length = theory.lpa_estr_exploration(_unit_hardness(plan), plan.horizon, d, singular_bound=1.0)
-        return jnp.maximum(length, plan.arms.dimension)
+    def default_length(hardness: Scalar, horizon: Scalar, arms: ArmSet) -> Array:
+        length = theory.lpa_estr_exploration(hardness, horizon, max(arms.shape[1:]), singular_bound=1.0)
+        return jnp.maximum(length, arms.dimension)
 
     def inner_ridge(plan: Exploration) -> Array:
         return Units.of(plan.arms).arm ** 2 if ridge is None else evaluated(ridge, plan)
@@ -156,46 +143,27 @@ def explore_then_refine(
         rest = jnp.maximum(plan.horizon - plan.length, 1) * Units.of(plan.arms).arm ** 2
         return rest / (max(plan.arms.shape[1:]) * rank * jnp.log1p(rest / inner_ridge(plan)))
 
-    def refine(explored: Exploring) -> Phase:
-        plan, found = explored.plan, explored.conclude(estimator)
+    def refine(explored: Explored) -> Phase:
+        plan = explored.plan
         outside = evaluated(default_complement_ridge if complement_ridge is None else complement_ridge, plan)
         inside = inner_ridge(plan)
         default_offset = inside**0.5 * norm_bound + (0 if excess is None else excess(plan, outside))
 
-        subspaces = Subspaces.of(found.matrix, rank)
+        subspaces = Subspaces.of(explored.estimate, rank)
         ridges = subspaces.by_block(inner=inside, cross=inside, complement=outside)
         regression = Ridge.start(
             plan.arms, ridges, subspaces=subspaces, tally=explored.tally if replay else None
         )
         return Optimism(
-            regression.replace(status=worst(regression.status, found.status)),
+            regression,
             noise=evaluated(noise, plan),
             delta=evaluated(delta, plan),
             offset=evaluated(default_offset if offset is None else offset, plan),
             multiplier=evaluated(multiplier, plan),
         )
 
-    return _frame(
-        design, estimator, default_length if exploration is None else exploration, tol=tol, then=refine
-    )
-
-
-class Explored(NamedTuple):
-    """What `explore_first` hands to its second phase.
-
-    Attributes:
-        plan: The `Exploration`, with the arms, the horizon and n₀.
-        estimate: The estimator's matrix.
-        tally: The tally of the n₀ pulls. On changing arms it keeps its rounds, and has room for the rest.
-
-    Examples:
-        >>> lpa.parts.Explored._fields
-        ('plan', 'estimate', 'tally')
-    """
-
-    plan: Exploration
-    estimate: Array
-    tally: Tally
+    length = DefaultLength(default_length) if exploration is None else exploration
+    return frame(design, estimator, length, refine, tol)
 
 
 @algorithm
@@ -206,7 +174,7 @@ def explore_first(
     then: Callable[[Explored], Phase],
     *,
     tol: float | None = None,
-) -> Stages:
+) -> Frame:
     """Pull n₀ arms from a design, estimate Θ*, and then play the phase that `then(explored)` gives.
 
     The other arguments are those of `explore_then_commit`. The estimator takes any rewards as numbers. On
@@ -221,53 +189,4 @@ def explore_first(
         >>> int(lpa.simulate(key, policy, bandit, 5000).recommended)
         5
     """
-    estimator = _as_estimator(estimator, "gaussian")
-
-    def hand_over(explored: Exploring) -> Handover:
-        found = explored.conclude(estimator)
-        second = then(Explored(explored.plan, found.matrix, explored.tally))
-        return Handover(explored.replace(status=worst(explored.status, found.status)), second)
-
-    return _frame(design, estimator, exploration, tol=tol, then=hand_over, keeps_rounds=True)
-
-
-def _unit_hardness(plan: Exploration) -> Array:
-    """B(Q) in the arms' unit. The frames' default lengths take the noise to be as large as the signal."""
-    return plan.hardness * Units.of(plan.arms).arm ** 2
-
-
-def _as_estimator(estimator: Any, family: str) -> Estimator:
-    if estimator is None or callable(estimator):
-        return FromSamples(estimator or fit, family)
-    if not isinstance(estimator, Estimator):
-        raise ValueError(f"estimator must be a function of Samples, such as lpa.fit, not {estimator!r}.")
-    if family != "gaussian":
-        raise ValueError("The estimators of lpa.parts take any rewards as numbers; leave out family.")
-    return estimator
-
-
-def _frame(
-    design: Any,
-    estimator: Estimator,
-    exploration: NumberOrRule,
-    *,
-    tol: Any,
-    then: Callable[[Exploring], Phase | Handover],
-    keeps_rounds: bool = False,
-) -> Stages:
-    check_design(design, tol)
-
-    def start(key: Array, arms: ArmSet, horizon: Any) -> Phase:
-        return begin_exploring(
-            key,
-            arms,
-            horizon,
-            design=design,
-            tol=tol,
-            estimator=estimator,
-            exploration=exploration,
-            keeps_rounds=keeps_rounds,
-        )
-
-    # On changing arms, an estimator that otherwise keeps only sums may keep its samples.
-    return Stages(start, then, True, needs_values=isinstance(estimator, FromSamples), keeps_rounds=True)
+    return frame(design, estimator, exploration, then, tol, tally_keeps_rounds=True)

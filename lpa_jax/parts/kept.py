@@ -1,43 +1,27 @@
 """Keep the exploration's samples, for an estimator that is a function of `Samples`.
 
-An array's length is fixed when it is traced, and n₀ may not be known then. An estimator that honours
-`Samples.size` gets padded arrays. Any other is compiled for a ladder of lengths, so it never sees padding.
+An array's length is fixed when it is traced, and n₀ may not be known then. The samples are then padded to
+the horizon, and the estimator gets them as `Unsized`, which hides the padding.
 """
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import only_if
-from lpa_jax.arms.sets import ArmSet, DenseArms
-from lpa_jax.arms.subspaces import matrix_dtype
+from lpa_jax._jax import compiled
+from lpa_jax._nodes import Node, static
+from lpa_jax.arms.sets import DenseArms
 from lpa_jax.bandits.phase import Pulls
-from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
-from lpa_jax.estimators.nuclear import nuclear_least_squares
-from lpa_jax.estimators.samples import Samples, takes_size
-from lpa_jax.fitting.fit import fit
+from lpa_jax.estimators.samples import Samples, count, takes_size
+from lpa_jax.estimators.unsized import Unsized
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary, found_in
 from lpa_jax.parts.exploration import Exploration
 from lpa_jax.parts.tally import Tally
-from lpa_jax.status import Status
-
-_FINE_RUNGS = 16
-"""This many of the longest lengths are a factor of √2 apart. Below them the factor is 2."""
-
-
-def ladder(horizon: int, least: int) -> list[int]:
-    """The lengths from `least` to the horizon, in increasing order."""
-    rungs = {horizon, min(least, horizon)}
-    for halvings in [*(k / 2 for k in range(_FINE_RUNGS)), *range(_FINE_RUNGS // 2, 31)]:
-        if (rung := math.ceil(horizon / 2**halvings)) > least:
-            rungs.add(rung)
-    return sorted(rungs)
 
 
 class Kept(Summary):
@@ -45,8 +29,7 @@ class Kept(Summary):
     """The arms' numbers or, if the arms change, their transposes."""
     rewards: Array
     seen: Array
-    exact: bool
-    """Whether the arrays are n₀ long, and so full at the end."""
+    lengths: Lengths = static()
 
     def add(self, pulls: Pulls, plan: Exploration) -> Self:
         capacity, place = len(self.rewards), self.seen + jnp.arange(len(pulls.live))
@@ -65,63 +48,64 @@ class Kept(Summary):
             seen=self.seen + pulls.live.sum(dtype=jnp.int32),
         )
 
-    def samples(self, n: int, plan: Exploration, family: str) -> Samples:
-        """The first n samples."""
+    def samples(self, plan: Exploration, family: str) -> Samples:
+        """The samples, which are padded to the horizon unless n₀ was given as a plain number."""
+        pulled, rewards, size = self.pulled, self.rewards, None
+        if self.lengths.exploration is None or self.lengths.stand_in is not None:
+            size, padding = jnp.minimum(self.seen, len(rewards)), _known(self.lengths.horizon) - len(rewards)
+            pulled, rewards = (
+                jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1)) for x in (pulled, rewards)
+            )
         if plan.arms.changing:
-            return Samples(DenseArms(self.pulled[:n]), None, self.rewards[:n], family=family)
+            return Samples(DenseArms(pulled), None, rewards, family=family).replace(size=size)
         weights = plan.weights if plan.on_design else None
-        return Samples(plan.arms, self.pulled[:n], self.rewards[:n], weights, family=family)
+        return Samples(plan.arms, pulled, rewards, weights, family=family).replace(size=size)
 
 
 class FromSamples(Estimator):
     function: Callable[..., Any]
     family: str = "gaussian"
+    keeps_samples: ClassVar[bool] = True
 
-    def usable_length(self, length: Array, arms: ArmSet, horizon: int | None) -> Array:
-        if _honours_size(self.function):
-            return length
-        rungs = jnp.array(ladder(_known(horizon), arms.dimension), arms.dtype)
-        nearest = rungs[jnp.argmin(jnp.abs(jnp.log(rungs / jnp.clip(length, 1, rungs[-1]))))]
-        return jnp.where(jnp.isnan(length), length, nearest)
+    def needs_a_length(self, plan: Exploration, lengths: Lengths) -> bool:
+        """Trace the estimator, and see whether it reads the arrays. `conclude` reuses that trace."""
+        return jax.eval_shape(lambda: self._on_kept(self.begin(plan, lengths), plan)).read_the_arrays
 
-    def begin(self, plan: Exploration, lengths: Lengths) -> Summary:
+    def begin(self, plan: Exploration, lengths: Lengths) -> Kept:
         arms, n = plan.arms, lengths.exploration or _known(lengths.horizon)
         shape, dtype = ((n, *arms.shape[:0:-1]), arms.dtype) if arms.changing else ((n,), jnp.int32)
         check.fits_in_memory(
             f"Keeping {n:,} samples", 2 * math.prod(shape), dtype, "explore for fewer rounds"
         )
-        rewards = jnp.zeros(n, arms.dtype)
-        return Kept(jnp.zeros(shape, dtype), rewards, jnp.int32(0), exact=lengths.exploration is not None)
+        return Kept(jnp.zeros(shape, dtype), jnp.zeros(n, arms.dtype), jnp.int32(0), lengths)
 
     def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
         assert isinstance(summary, Kept)
-        capacity = len(summary.rewards)
-        if summary.exact or _honours_size(self.function):
-            samples, size = summary.samples(capacity, plan, self.family), jnp.minimum(summary.seen, capacity)
-            samples = samples if summary.exact else samples.replace(size=size)
-            return found_in(
-                self.function(samples, **({"size": size} if takes_size(self.function) else {})), plan.arms
-            )
+        return self._on_kept(summary, plan).found
 
-        def on_first(n: int) -> Found:
-            return found_in(self.function(summary.samples(n, plan, self.family)), plan.arms)
+    def _on_kept(self, kept: Kept, plan: Exploration) -> "_Estimated":
+        return _estimator(self, kept.samples(plan, self.family), kept.lengths.stand_in, plan.arms.changing)
 
-        rungs = ladder(capacity, plan.arms.dimension)
-        reached = jnp.sum(jnp.array(rungs) <= summary.seen) - 1
-        found = Found(
-            jnp.full(plan.arms.shape[1:], jnp.nan, matrix_dtype(plan.arms)), jnp.int32(Status.TOO_FEW_SAMPLES)
-        )
-        for rung, n in enumerate(rungs):
-            found = only_if(reached == rung, functools.partial(on_first, n), found)
-        return found
+
+class _Estimated(Node):
+    found: Found
+    read_the_arrays: bool
+
+
+@compiled("length", "arm_for_each", in_parts=True)
+def _estimator(
+    estimator: FromSamples, samples: Samples, length: int | None, arm_for_each: bool
+) -> _Estimated:
+    """Call the user's function. `length` is the number of samples, if it reads the arrays of padded ones."""
+    if takes_size(estimator.function):
+        return _Estimated(found_in(estimator.function(samples, size=count(samples)), samples.arms), False)
+    if samples.size is None:
+        return _Estimated(found_in(estimator.function(samples), samples.arms), False)
+    unsized = Unsized.of(samples, length, arm_for_each)
+    return _Estimated(found_in(estimator.function(unsized), samples.arms), unsized.was_read)
 
 
 def _known(horizon: int | None) -> int:
     if horizon is None:
         raise ValueError("horizon sets how many samples this estimator may keep, so it cannot be traced.")
     return horizon
-
-
-def _honours_size(function: Callable[..., Any]) -> bool:
-    inner = function.func if isinstance(function, functools.partial) else function
-    return inner in (fit, lowpopart, warm_lowpopart, nuclear_least_squares) or takes_size(function)

@@ -10,12 +10,10 @@ from lpa_jax import policies
 from lpa_jax.automatic.named import ESTIMATORS, Known, built_in, call
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.constants import TOLD
-from lpa_jax.bandits.factories import policy_from
-from lpa_jax.bandits.protocol import Policy, as_policy
-from lpa_jax.bandits.recipe import recipe_of
+from lpa_jax.bandits.policy import Policy, as_policy, with_recipe
 from lpa_jax.bandits.telling import constants_of, with_constants
 from lpa_jax.families import GAUSSIAN
-from lpa_jax.parts.exploration import TOL
+from lpa_jax.parts.frame import Frame
 from lpa_jax.studies import own_code
 
 POLICIES = {name: getattr(policies, name) for name in policies.__all__}
@@ -60,19 +58,13 @@ def _told_by_name(factory: Any, options: dict[str, Any], known: dict[str, Any]) 
 
 
 def with_parts(policy: Policy, **parts: Any) -> Policy:
-    recipe = recipe_of(policy)
-    return policy_from(recipe.with_parts(**parts)) if parts and recipe is not None else policy
+    return with_recipe(policy, lambda recipe: recipe.with_parts(**parts))
 
 
-def frame_arguments(factory: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that a built-in policy passes to its frame, if it has one.
-
-    This also checks its options.
-    """
-    recipe = recipe_of(call(factory, {k: v for k, v in options.items() if not is_rule(k, v)}))
-    assert recipe is not None
-    arguments = recipe.outline()[0]
-    return {**arguments, "tol": arguments["tol"] or TOL} if "design" in arguments else {}
+def frame_of(factory: Any, options: dict[str, Any]) -> Frame | None:
+    """The frame that a built-in policy is made from, if it has one. This also checks its options."""
+    phases = call(factory, {k: v for k, v in options.items() if not is_rule(k, v)})._recipe.outline()[1]
+    return phases if isinstance(phases, Frame) else None
 
 
 def known_of(bandit: Bandit) -> Known:

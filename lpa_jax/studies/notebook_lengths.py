@@ -13,7 +13,7 @@ from jax import Array
 
 from lpa_jax import parts, policies
 from lpa_jax.bandits.bandit import Bandit
-from lpa_jax.bandits.protocol import Policy
+from lpa_jax.bandits.policy import Policy
 from lpa_jax.parts import Exploration
 
 _RULES = ("notebook", "notebook-slip")

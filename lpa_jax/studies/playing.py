@@ -11,7 +11,7 @@ from jax import Array
 from lpa_jax.automatic.named import ESTIMATORS, call, run_estimator
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
-from lpa_jax.bandits.protocol import Policy
+from lpa_jax.bandits.policy import Policy
 from lpa_jax.bandits.simulation import BeforeLastPhase, finish_run, play_until_last_phase, simulate
 from lpa_jax.bandits.trace import Trace
 from lpa_jax.design.names import CRITERIA

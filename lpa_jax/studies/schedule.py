@@ -14,6 +14,7 @@ import numpy as np
 
 from lpa_jax.bandits.simulation import checked_horizon
 from lpa_jax.bandits.trace import checkpoint_steps
+from lpa_jax.parts.exploration import TOL
 from lpa_jax.studies import data, layout, methods, playing, trials
 from lpa_jax.studies.description import Method, Problem, Study
 from lpa_jax.studies.instances import NUMBERS, Origin
@@ -175,7 +176,7 @@ class Schedule:
         checkpoints = problem.checkpoints if self._study.grid else min(problem.checkpoints, problem.horizon)
         shaping: dict[str, Any] = {"rank": problem.rank, "checkpoints": checkpoints}
         factory, options = self._load(method.policy, "policy"), {**method.options, **varied}
-        frame = {} if method.own_policy else methods.frame_arguments(factory, options)
+        frame = None if method.own_policy else methods.frame_of(factory, options)
         parts = playing.Parts(
             design=self._design(method),
             estimator=self._load(method.estimator, "estimator"),
@@ -184,7 +185,7 @@ class Schedule:
             offered=problem.offered and (str(problem.arms), problem.offered),
             measures=self._measures(),
         )
-        keeps_samples = parts.estimator or (frame and frame["estimator"] is None)
+        keeps_samples = parts.estimator or (frame and frame.needs_values)
         if method.own_code or parts.environment or parts.offered or parts.measures or keeps_samples:
             methods.check_options(parts.estimator, parts.estimator_options)
             for name in problem.options.keys() & (
@@ -206,8 +207,8 @@ class Schedule:
             return _launch_users_function(self._launcher(stage, factory, (instance,), {}), options, varying)
 
         earlier: tuple[Launch, ...] = (instance,)
-        if isinstance(design := parts.design or frame.get("design"), str):
-            earlier += (self._launch(playing.PolicyDesign(design), (instance,), {"tol": frame["tol"]}),)
+        if frame is not None and isinstance(design := parts.design or frame.design, str):
+            earlier += (self._launch(playing.PolicyDesign(design), (instance,), {"tol": frame.tol or TOL}),)
         numbers = {"horizon": np.int32(checked_horizon(problem.horizon))}
         launch = self._launcher(functools.partial(playing.Opening, **shaping), factory, earlier, numbers)
         return self._launch(playing.Finish(), (instance, launch(*_split(options, methods.is_number))), {})

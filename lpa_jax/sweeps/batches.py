@@ -1,21 +1,25 @@
-"""One function of a key, compiled for batches of a fixed size on every device of every host."""
+"""One function of a key, run as stages on batches of a fixed size, on every device of every host."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax import Array
+from jax.extend import core
 
 from lpa_jax import _checks as check
-from lpa_jax._compiler import lowering_with, on_cpu
-from lpa_jax._jax import typed_key, zeros_in_shape_of
+from lpa_jax._compiler import on_cpu
+from lpa_jax._jax import typed_key
 from lpa_jax._random import THREEFRY
+from lpa_jax._stages import tracing_afresh
 from lpa_jax.linalg.routes import THREAD_POOL_THRESHOLD
 from lpa_jax.sweeps import devices
-from lpa_jax.sweeps.footprint import decomposition_work, lane_bytes, peak_bytes
+from lpa_jax.sweeps.cutting import Piece, copying, cut
+from lpa_jax.sweeps.effort import Options
+from lpa_jax.sweeps.footprint import decomposition_work, lane_bytes, peak_bytes, size_of
+from lpa_jax.sweeps.stage import Layout, Stage, stage_of
 
 
 def key_words(key: Array) -> np.ndarray:
@@ -31,11 +35,6 @@ def key_words(key: Array) -> np.ndarray:
     return np.asarray(jax.random.key_data(folded))
 
 
-def hashable(trial: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, in a form by which its compiled program can be looked up."""
-    return trial if isinstance(trial, Hashable) else functools.partial(trial)
-
-
 class Memory(NamedTuple):
     """The compiler's count for one batch on one device, in bytes."""
 
@@ -43,27 +42,47 @@ class Memory(NamedTuple):
     results: int
 
 
+class _Step(NamedTuple):
+    """A stage, with the variables of this trial that it reads and writes."""
+
+    stage: Stage
+    inputs: list[core.Var]
+    outputs: list[core.Var]
+
+
+class _Plan(NamedTuple):
+    """How a batch of one width is computed."""
+
+    steps: list[_Step]
+    results: list[core.Var]
+
+
 class Program:
-    """`trial(fold_in(key, seed), own, shared)`, compiled for a batch of seeds.
+    """`trial(fold_in(key, seed), own, shared)`, as stages that are compiled for a batch of seeds.
 
     A lane is one row of the batch, and the width is the number of lanes on each device. `own` differs from
     lane to lane, and `shared` does not.
 
-    The constructor takes one lane's arguments, or their shapes, and traces the trial once. Results stay on
-    their devices, where they can be another program's `own`.
+    The constructor takes one lane's arguments, or their shapes, and traces the trial as it is now. Results
+    stay on their devices, where they can be another program's `own`.
     """
 
     def __init__(self, trial: Callable[..., Any], own: Any, shared: Any) -> None:
-        lane, self._batch = _stages(hashable(trial), devices.mesh())
-        self._arguments = np.zeros(2, np.uint32), np.uint32(0), own, shared
-        traced = lane.trace(*_abstract(self._arguments))
-        self.result, jaxpr = traced.out_info, traced.jaxpr.jaxpr
-        varies = [False, True] + [True] * len(jax.tree.leaves(own)) + [False] * len(jax.tree.leaves(shared))
-        self.lane_bytes = max(64, lane_bytes(jaxpr, varies))
+        def lane(words: Array, seed: Array, own: Any, shared: Any) -> Any:
+            return trial(seed_key(words, seed), own, shared)
+
+        shapes = jax.tree.map(_shape, (np.zeros(2, np.uint32), np.uint32(0), own, shared))
+        with tracing_afresh():
+            self.traced, self.result = jax.make_jaxpr(lane, return_shape=True)(*shapes)
+        self._trial = cut(self.traced)
+        self._seeds, *self._own = self._trial.arguments[1 : 2 + len(jax.tree.leaves(own))]
+
+        whole, by_lane = self._trial.whole(), {self._seeds, *self._own}
+        self.lane_bytes = max(64, lane_bytes(whole, [var in by_lane for var in whole.invars]))
         """The bytes that each further lane adds, estimated from the jaxpr."""
-        self._bytes_alone = peak_bytes(jaxpr)
-        self._lane_work = decomposition_work(jaxpr)
-        self._compiled: dict[int, Any] = {}
+        self._bytes_alone = peak_bytes(whole)
+        self._lane_work = decomposition_work(whole)
+        self._plans: dict[int, _Plan] = {}
 
     def widest(self, memory: int) -> int:
         """An estimate of the most lanes that fit in `memory` bytes on one device; at least one."""
@@ -78,70 +97,74 @@ class Program:
             return min(width, max(1, (THREAD_POOL_THRESHOLD - 1) // self._lane_work))
         return width
 
-    def lowered(self, width: int) -> jax.stages.Lowered:
-        words, seed, own, shared = self._arguments
-        seeds, own = _abstract((seed, own), width * devices.mesh().size)
-        return self._batch.lower(_abstract(words), seeds, own, _abstract(shared))
+    def stages(self, width: int, options: Options) -> Iterator[Stage]:
+        """Lower the stages for this width, one by one. They must be compiled before a launch."""
+        rows = dict.fromkeys([*self._trial.arguments, *self._trial.constants], 1)
+        rows |= dict.fromkeys([self._seeds, *self._own], width)
+        seeded, steps = {self._seeds, *self._own}, []
 
-    def prepare(self, width: int, options: dict[str, Any]) -> Callable[[], None]:
-        """Lower the program for this width. Calling the result compiles it, in any thread."""
-        if width in self._compiled:
-            return lambda: None
-        with lowering_with(options):
-            lowered = self.lowered(width)
-        return lambda: self._compiled.update({width: lowered.compile(options or None)})
+        def step(piece: Piece, least_rows: int = 1) -> Stage:
+            inputs, outputs = list(piece.jaxpr.invars), list(piece.jaxpr.outvars)
+            is_seeded = not seeded.isdisjoint(inputs)
+            # A study's width is planned for two cores, so on many cores some devices are left without seeds.
+            skips_idle = is_seeded and on_cpu() and devices.mesh().size > 2
+            inputs += [self._seeds] * skips_idle
+            layout = Layout(tuple(rows[var] for var in inputs), least_rows, skips_idle)
+            stage = stage_of(piece, layout, options(piece))
+            rows.update(zip(outputs, stage.rows, strict=True))
+            seeded.update(outputs if is_seeded else ())
+            steps.append(_Step(stage, inputs, outputs))
+            return stage
+
+        yield from map(step, self._trial.pieces)
+        # Every result gets a row for each lane.
+        results = self._trial.results
+        if narrow := [var for var in dict.fromkeys(results) if rows[var] < width]:
+            yield step(copying(narrow), least_rows=width)
+        self._plans[width] = _Plan(steps, results)
 
     def memory(self, width: int) -> Memory:
         """The memory that a compiled width needs. If the backend does not count it, this is the estimate."""
-        counted = self._compiled[width].memory_analysis()
-        if counted is None:
-            return Memory(width * self.lane_bytes, 0)
-        return Memory(counted.temp_size_in_bytes, counted.output_size_in_bytes)
+        plan, sizes, peak = self._plans[width], {}, 0
+        for step, finished in _with_finished(plan):
+            if (counted := step.stage.compiled.memory_analysis()) is None:
+                return Memory(width * self.lane_bytes, 0)
+            for var, rows in zip(step.outputs, step.stage.rows, strict=True):
+                sizes[var] = rows * size_of(var.aval)
+            peak = max(peak, sum(sizes.values()) + counted.temp_size_in_bytes)
+            sizes = {var: size for var, size in sizes.items() if var not in finished}
+        results = sum(sizes.values())
+        return Memory(peak - results, results)
 
     def launch(self, words: Array, seeds: Array, own: Any, shared: Any) -> Any:
         """Start a batch of a compiled width. Its arguments come from `devices`, or from another program."""
-        return self._compiled[len(seeds) // devices.mesh().size](words, seeds, own, shared)
+        plan = self._plans[len(seeds) // devices.mesh().size]
+        arguments = jax.tree.leaves((words, seeds, own, shared))
+        values = dict(zip(self._trial.arguments, arguments, strict=True)) | self._constants
+        for step, finished in _with_finished(plan):
+            made = step.stage.compiled(*(values[var] for var in step.inputs))
+            values.update(zip(step.outputs, made, strict=True))
+            for var in finished:
+                del values[var]
+        return jax.tree.unflatten(jax.tree.structure(self.result), [values[var] for var in plan.results])
+
+    @functools.cached_property
+    def _constants(self) -> dict[core.Var, Array]:
+        return {var: devices.constant(value, var.aval.dtype) for var, value in self._trial.constants.items()}
 
 
-def _abstract(values: Any, lanes: int | None = None) -> Any:
-    """The shapes of shared values or, given their number, of values with a row for each lane."""
-    rows, sharding = ((), devices.whole()) if lanes is None else ((lanes,), devices.split())
-
-    def shape(value: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(
-            (*rows, *value.shape), jax.dtypes.canonicalize_dtype(value.dtype), sharding=sharding
-        )
-
-    return jax.tree.map(shape, values)
+def seed_key(words: Array, seed: Array) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(words, impl=THREEFRY), seed)
 
 
-@functools.lru_cache(maxsize=16)
-def _stages(trial: Callable[..., Any], mesh: Mesh) -> tuple[Any, Any]:
-    """One lane and the whole batch, jitted. They are kept so that a second sweep compiles nothing."""
-
-    @jax.jit
-    def lane(words: Array, seed: Array, own: Any, shared: Any) -> Any:
-        return trial(jax.random.fold_in(jax.random.wrap_key_data(words, impl=THREEFRY), seed), own, shared)
-
-    lanes: Callable[..., Any] = jax.vmap(lane, (None, 0, 0, None))
-    if mesh.devices[0].platform == "cpu" and mesh.size > 2:
-        lanes = _unless_idle(lanes)
-    split, whole = PartitionSpec("lanes"), PartitionSpec()
-    sharded = functools.partial(jax.shard_map, mesh=mesh, check_vma=False)
-    one = sharded(lane, in_specs=whole, out_specs=whole)  # traced in the same setting, so only once
-    batch = sharded(lanes, in_specs=(whole, split, split, whole), out_specs=split)
-    return jax.jit(one), jax.jit(batch, out_shardings=jax.NamedSharding(mesh, split))
+def _shape(value: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(value.shape, jax.dtypes.canonicalize_dtype(value.dtype, True))
 
 
-def _unless_idle(lanes: Callable[..., Any]) -> Callable[..., Any]:
-    """Let a device skip a batch in which it has only padding.
-
-    A study's width is planned for two cores, so on many cores some devices are left without seeds.
-    """
-
-    @functools.wraps(lanes)
-    def guarded(words: Array, seeds: Array, own: Any, shared: Any) -> Any:
-        busy = jax.jit(lambda: lanes(words, seeds, own, shared))
-        return lax.cond(seeds[0] == devices.IDLE, lambda: zeros_in_shape_of(busy), busy)
-
-    return guarded
+def _with_finished(plan: _Plan) -> list[tuple[_Step, set[core.Var]]]:
+    """Each step, with the variables that nothing needs after it."""
+    needed, steps = set(plan.results), []
+    for step in reversed(plan.steps):
+        steps.append((step, {*step.inputs, *step.outputs} - needed))
+        needed.update(step.inputs)
+    return steps[::-1]

@@ -18,7 +18,7 @@ def mesh() -> Mesh:
 
 
 def split() -> NamedSharding:
-    """The sharding of an array that has a row for each lane."""
+    """The sharding of an array that has a row for each lane, or one for each device."""
     return NamedSharding(mesh(), PartitionSpec("lanes"))
 
 
@@ -44,8 +44,19 @@ def _padded(array: np.ndarray, width: int) -> np.ndarray:
 
 
 def to_all(values: Any) -> Any:
-    """Put a copy of each host array on every device."""
-    return jax.tree.map(lambda value: _place(np.asarray(value), whole()), values)
+    """Give every device one row, which is a copy of the host's array. All of its lanes share that row."""
+
+    def copies(value: Any) -> Array:
+        return _place(np.broadcast_to(value, (mesh().size, *np.shape(value))), split())
+
+    return jax.tree.map(copies, values)
+
+
+def constant(value: Any, dtype: Any) -> Array:
+    """`to_all` for a value that a trial closes over, which may be a Python number or random keys."""
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(to_all(jax.random.key_data(value)), impl=jax.random.key_impl(value))
+    return to_all(np.asarray(value, dtype))
 
 
 def _place(array: np.ndarray, sharding: NamedSharding) -> Array:

@@ -12,7 +12,6 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._compiler import is_untraced
-from lpa_jax.sweeps.batches import hashable
 from lpa_jax.sweeps.sweep import run_grid
 
 
@@ -78,7 +77,7 @@ def finite_difference(
         raise ValueError("at holds no numbers; pass the parameters to differentiate in.")
 
     axes = {"moved": np.arange(sum(sizes)), "is_up": np.array([False, True])}
-    values = run_grid(_AtOnePoint(hashable(trial), structure), key, seeds, axes, stencils).astype(float)
+    values = run_grid(_AtOnePoint(trial, structure), key, seeds, axes, stencils).astype(float)
 
     slopes = []
     for path, stencil, own in zip(paths, stencils, np.split(values, np.cumsum(sizes)[:-1], 1), strict=True):
@@ -131,7 +130,7 @@ def _stencil(path: str, value: Any, step: Any) -> _Stencil:
 
 @dataclasses.dataclass(frozen=True)
 class _AtOnePoint:
-    """A trial with one number of its parameters moved. Equal trials compare equal, and share a program."""
+    """A trial with one number of its parameters moved."""
 
     trial: Callable[[Array, Any], Any]
     structure: Any

@@ -44,14 +44,14 @@ def _walk(jaxpr: core.Jaxpr, varies: Sequence[bool] | None) -> tuple[int, list[b
             inside, outputs = one_of(map(peak_bytes, inner), default=0), [True] * len(equation.outvars)
         for var in itertools.compress(equation.outvars, outputs):
             varying.add(id(var))
-            alive += _size(var.aval)
-            freed[last_use.get(id(var), i)] += _size(var.aval)
+            alive += size_of(var.aval)
+            freed[last_use.get(id(var), i)] += size_of(var.aval)
         peak = max(peak, alive + inside)
         alive -= freed[i]
     return peak, [id(var) in varying for var in jaxpr.outvars]
 
 
-def _size(aval: Any) -> int:
+def size_of(aval: Any) -> int:
     return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 

@@ -1,6 +1,5 @@
 """Run any pure function of a key over many seeds."""
 
-import dataclasses
 import functools
 import math
 import warnings
@@ -8,27 +7,17 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax.sweeps import devices, sizing
-from lpa_jax.sweeps.batches import Program, hashable, key_words
+from lpa_jax.sweeps import devices, effort, sizing
+from lpa_jax.sweeps.batches import Program, key_words
 from lpa_jax.sweeps.labelled import grid_axes, named_leaves
-
-
-@dataclasses.dataclass(frozen=True)
-class _WithGrid:
-    """A trial that takes its grid point as keywords.
-
-    It compares equal for equal trials, so a second sweep finds the program of the first.
-    """
-
-    trial: Callable[..., Any]
-
-    def __call__(self, key: Array, point: dict[str, Array], shared: None) -> Any:
-        return self.trial(key, **point)
+from lpa_jax.sweeps.nans import first_nan
+from lpa_jax.sweeps.stage import compile_together
 
 
 def sweep(
@@ -41,12 +30,16 @@ def sweep(
 ) -> Any:
     """`trial(fold_in(key, i))` for each seed i, stacked. It runs in batches on every device.
 
+    Each call traces the trial as it is now, and compiles only the stages that no earlier sweep has had. So
+    after an edit to an estimator, the design and the rounds are not compiled again.
+
     The batches are sized by the compiler's count of their memory. If a device runs out all the same, they are
     halved and the sweep goes on.
 
     Results do not depend on the batch size or the number of devices and hosts, beyond rounding. In a
     `jax.distributed` job every process must make the same call, and each gets all results. Seeds that give a
-    NaN, or a false field named `converged`, stay in the results and are named in a `RuntimeWarning`.
+    NaN, or a false field named `converged`, stay in the results and are named in a `RuntimeWarning`. With
+    `jax_debug_nans`, the first NaN raises a `FloatingPointError` that names its seed and your line.
 
     Args:
         trial: A pure function from a key to any pytree of arrays.
@@ -66,7 +59,7 @@ def sweep(
     """
     seeds, axes = check.whole("seeds", seeds), grid_axes(grid)
     memory = None if memory is None else check.whole("memory", memory)
-    results = run_grid(_WithGrid(hashable(trial)), key, seeds, axes, memory=memory)
+    results = run_grid(lambda key, point, shared: trial(key, **point), key, seeds, axes, memory=memory)
     _warn_of_failures(results, seeds)
     return results
 
@@ -86,17 +79,21 @@ def run_grid(
     shape = (seeds, *map(len, axes.values()))
     lanes = math.prod(shape)
     program = Program(trial, {name: axis[0] for name, axis in axes.items()}, shared)
-    (words, shared), allowed = devices.to_all((key_words(key), shared)), sizing.budget(memory)
+    (words, everywhere), allowed = devices.to_all((key_words(key), shared)), sizing.budget(memory)
+
+    def seeds_and_points(chosen: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        seed, *at = np.unravel_index(chosen, shape)
+        return seed.astype(np.uint32), {name: axes[name][i] for name, i in zip(axes, at, strict=True)}
 
     def launch(start: int, width: int) -> Any:
-        seed, *at = np.unravel_index(np.arange(start, min(start + width * jax.device_count(), lanes)), shape)
-        point = {name: axes[name][i] for name, i in zip(axes, at, strict=True)}
-        return program.launch(
-            words, devices.seeds_by_lane(seed, width), devices.by_lane(point, width), shared
-        )
+        seed, point = seeds_and_points(np.arange(start, min(start + width * jax.device_count(), lanes)))
+        with jax.debug_nans(False):  # A stage may return NaN on purpose, so only the results are searched.
+            return program.launch(
+                words, devices.seeds_by_lane(seed, width), devices.by_lane(point, width), everywhere
+            )
 
     results = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result)
-    compile_for, estimate = functools.partial(_compile, program), program.widest(allowed.aim)
+    compile_for, estimate = functools.partial(_compile, program, lanes), program.widest(allowed.aim)
     width = sizing.even_width(lanes, sizing.least_of_hosts(estimate), jax.device_count())
     done, width = 0, sizing.compiled_width(lanes, width, program.safe(lanes), compile_for, allowed)
     while done < lanes:
@@ -104,15 +101,17 @@ def run_grid(
             for end, batch in _batches(launch, done, lanes, width):
                 for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
                     whole[done:end] = part[: end - done]
+                if jax.debug_nans.value and (failed := np.flatnonzero(_has_nan(batch))).size:
+                    raise _nan_error(program, key, *seeds_and_points(done + failed[0]), shared)
                 done = end
         except sizing.OutOfMemory as error:
             width, _ = sizing.within_budget(sizing.halved(width, error), compile_for, allowed)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
 
 
-def _compile(program: Program, width: int) -> int:
+def _compile(program: Program, lanes: int, width: int) -> int:
     """Compile the program for this width, and give the bytes that a batch then holds on a device."""
-    program.prepare(width, {})()
+    compile_together(program.stages(width, effort.suited_to(lanes)))
     scratch, results = program.memory(width)
     return scratch + 2 * results  # one batch's results wait while the next one runs
 
@@ -132,13 +131,26 @@ def _batches(
         yield min(start + step, lanes), devices.to_host(finished)
 
 
+def _has_nan(results: Any) -> np.ndarray:
+    """For each row of the results, whether it holds a NaN."""
+    leaves = [leaf for leaf in jax.tree.leaves(results) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return np.any([np.isnan(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in leaves], axis=0)
+
+
+def _nan_error(program: Program, key: Array, seed: Any, point: dict[str, Any], shared: Any) -> Exception:
+    with jax.debug_nans(False):
+        arguments = jax.tree.leaves((key_words(key), seed, point, shared))
+        line = first_nan(program.traced, list(map(jnp.asarray, arguments)))
+    at = "".join(f", {name}={value}" for name, value in point.items())
+    origin = "It gives none when it runs alone, so rounding decides." if line is None else f"It arose at\n  {line}"
+    return FloatingPointError(f"Seed {seed}{at} gave NaN. Its key is jax.random.fold_in(key, {seed}). {origin}")
+
+
 def _warn_of_failures(results: Any, seeds: int) -> None:
-    failed = np.zeros(seeds, bool)
+    failed = np.zeros(seeds, bool) | _has_nan(results)
     for name, leaf in named_leaves(results).items():
         if leaf.dtype == bool and name.split(".")[-1] == "converged":
             failed |= ~leaf.reshape(seeds, -1).all(axis=1)
-        elif leaf.dtype.kind == "f":
-            failed |= np.isnan(leaf.reshape(seeds, -1)).any(axis=1)
     if failed.any():
         which = np.flatnonzero(failed)
         listed = ", ".join(map(str, which[:20])) + (", …" if len(which) > 20 else "")

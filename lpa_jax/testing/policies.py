@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax.bandits.bandit import Bandit
-from lpa_jax.bandits.factories import family_of, plays_phases
-from lpa_jax.bandits.protocol import Policy, as_policy
-from lpa_jax.bandits.recipe import recipe_of
+from lpa_jax.bandits.policy import Phased, Policy, as_policy, recipe_in
 from lpa_jax.bandits.simulation import simulate
 from lpa_jax.bandits.telling import told, with_constants
 from lpa_jax.bandits.trace import Trace
@@ -39,10 +37,10 @@ def check_policy(policy: Policy, *, shape: tuple[int, int] | None = None, horizo
     """
     policy = as_policy(policy)
     if shape is None:
-        recipe = recipe_of(policy)
+        recipe = recipe_in(policy)
         shape = getattr(recipe and recipe.arguments.get("estimate"), "shape", (3, 4))
     policy = with_constants(policy, {"rank": min(2, *shape)})  # It cannot be read from a traced Θ*.
-    family, keys = family_of(policy), jax.random.split(jax.random.key(0), 2)
+    family, keys = policy._family, jax.random.split(jax.random.key(0), 2)
 
     def play(key: Array, bandit: Bandit) -> Trace:
         return simulate(
@@ -64,7 +62,7 @@ def check_policy(policy: Policy, *, shape: tuple[int, int] | None = None, horizo
         trace = _checked_trace(jitted(keys[0], masked), masks)
         promoted = trace.estimate is not None and trace.estimate.dtype != "float32"
         require(not promoted, "its estimate is in float64; make new arrays in arms.dtype")
-    if plays_phases(policy):
+    if isinstance(policy, Phased):
         with trying("With padding at the end of a block"):
             _check_blocks(policy, keys[0], bandit, alone[0])
 

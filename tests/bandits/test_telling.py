@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
 from lpa_jax import parts, policies
-from lpa_jax.bandits.recipe import recipe_of
+from lpa_jax.bandits.policy import recipe_in
 from lpa_jax.bandits.telling import told
 
 KEY, ARMS = jax.random.key(0), lpa.arms.entries(3, 4)
@@ -17,7 +17,7 @@ LEARNING = "linear_thompson", "lowrank_thompson"
 
 
 def arguments_of(policy, bandit):
-    return recipe_of(told(policy, bandit, bandit.arms)[0]).resolved()[0]
+    return recipe_in(told(policy, bandit, bandit.arms)[0]).resolved()[0]
 
 
 def test_a_bandit_tells_what_was_left_out_and_nothing_else():

@@ -1,6 +1,7 @@
 """A plugin with the settings of XLA, JAX and Python that make tracing and compiling cheaper."""
 
 import functools
+import gc
 import os
 import tempfile
 from unittest import mock
@@ -8,8 +9,6 @@ from unittest import mock
 import jax
 import pytest
 from jax.extend import source_info_util
-
-from lpa_jax.cli.runtime import trace_quickly
 
 # The tests are small and many, so compiling is most of their time. Subprocesses inherit these settings.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
@@ -50,7 +49,8 @@ if os.environ.get("PYTEST_XDIST_WORKER_COUNT") == str(len(_CORES)):
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 with mock.patch.dict(os.environ, PJRT_NPROC="1"):
     jax.devices()
-trace_quickly()
+gc.set_threshold(50_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def _with_a_large_frame(function):
