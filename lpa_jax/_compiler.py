@@ -17,6 +17,8 @@ JAX 0.12 has neither this option nor one that does as much, so there `supported`
 """
 REPEATABLE_SUMS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 """Keeps a GPU from adding by atomics, whose order, and so whose rounding, differs from run to run."""
+repeatable_sweeps = False
+"""Whether `sweep` asks for those too, as a study always does. `configure` sets it."""
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -56,19 +58,6 @@ def supported(options: Mapping[str, Any]) -> dict[str, Any]:
         if not name.startswith(other_platform) and name not in user_flags
     }
     return {name: value for name, value in applicable.items() if _known(name, value)}
-
-
-def study_options(optimised: bool, tight_loop: bool) -> dict[str, Any]:
-    """The options for a program of `lpa run` or `lpa check`.
-
-    A CPU gets those that compile quickly, unless the program is a `tight_loop` over a bandit's rounds.
-    """
-    if not on_cpu():
-        return supported(REPEATABLE_SUMS)
-    # The programs are compiled side by side, so nothing is gained by splitting each.
-    options = {"xla_backend_optimization_level": int(optimised), "xla_cpu_parallel_codegen_split_count": 1}
-    # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle.
-    return supported(options | ({"xla_cpu_prefer_vector_width": 512} if tight_loop else FAST_COMPILE))
 
 
 @functools.cache

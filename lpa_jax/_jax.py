@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.tree_util import Partial
 
-from lpa_jax._stages import as_stage
+from lpa_jax._stages import as_round, as_stage
 
 Scalar: TypeAlias = float | Array
 T = TypeVar("T")
@@ -144,7 +144,7 @@ def repeat(step: Callable[[Array, T], T], times: Array, start: T, unroll: int = 
     the steps go in strides of fixed lengths: long ones while they fit, and then shorter ones. In the long
     ones, `unroll` steps are compiled together, which lets the end of one fuse with the start of the next.
     """
-    step = jax.jit(step)  # Several loops use it, and jit traces it only once.
+    step = as_round(step)  # Several loops use it, and jit traces it only once.
     return lax.platform_dependent(
         cpu=lambda: lax.fori_loop(jnp.int32(0), times, step, start),
         default=lambda: in_strides(step, times, start, unroll),

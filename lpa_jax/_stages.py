@@ -21,7 +21,7 @@ from lpa_jax import _disk_cache
 from lpa_jax._compiler import FAST_COMPILE, is_untraced, on_cpu, supported
 from lpa_jax._nodes import Node
 
-_SEALED, _OPEN = "lpa_jax.sealed.", "lpa_jax.open."
+_SEALED, _OPEN, _ROUND = "lpa_jax.sealed.", "lpa_jax.open.", "lpa_jax.round"
 _DATA = (
     jax.Array,
     jax.ShapeDtypeStruct,
@@ -44,6 +44,20 @@ def is_sealed(equation: core.JaxprEqn) -> bool:
 
 def is_open(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"].startswith(_OPEN)
+
+
+def is_round(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == _ROUND
+
+
+def as_round(step: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, with a name that marks one short step of a long loop. Such a loop is worth optimising."""
+
+    def renamed(*args: Any) -> Any:
+        return step(*args)
+
+    renamed.__name__ = _ROUND
+    return jax.jit(renamed)
 
 
 def name_of(equation: core.JaxprEqn) -> str:

@@ -47,7 +47,7 @@ def start(devices: int | None, *, cache: bool, own_code: bool) -> bool:
     """Make the settings. The result is false if JAX has started with another number of CPU devices."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads would only compete with XLA's.
     gc.set_threshold(_GC_THRESHOLD)
-    _compiler.ask_for_repeatable_sums()
+    _compiler.repeatable_sweeps = True
     if cache:
         _disk_cache.turn_on()
     if own_code:
@@ -69,5 +69,7 @@ def default_devices() -> int | None:
 
     It is `None` if the user has chosen a number already.
     """
-    is_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    is_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
     return None if is_chosen else cores()

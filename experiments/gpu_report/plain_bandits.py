@@ -77,7 +77,16 @@ def _unit(vector):
     return vector / jnp.linalg.norm(vector)
 
 
-def lpa_estr(key, x, z, theta, horizon):
+def lowpopart(arms, weights, hardness, arm, reward, live):
+    """With one SVD for each arm."""
+    d, dense = arms.side, jnp.einsum("ri,cj->rcij", arms.x, arms.z).reshape(arms.count, -1)
+    u, s, vt = jnp.linalg.svd((dense @ solve(arms.gram(weights), jnp.eye(d * d))).reshape(-1, d, d))
+    nu = jnp.sqrt(2 * math.log(2 * d / _DELTA) / (hardness * live.sum())) / 2
+    totals = jax.ops.segment_sum(psi(nu * reward[:, None] * s[arm]), arm, arms.count)
+    return jnp.einsum("kir,kr,krj->ij", u, totals, vt)
+
+
+def lpa_estr(key, x, z, theta, horizon, estimator=lowpopart):
     arms, (for_arms, for_noise, for_play) = Pairs(x, z), jax.random.split(key, 3)
     truth, d, eye = arms.values(theta), arms.side, jnp.eye(theta.size)
     weights, hardness = b_design(arms.gram, arms.quadratic, arms.count, d, _DESIGN_GAP)
@@ -87,13 +96,8 @@ def lpa_estr(key, x, z, theta, horizon):
     arm = jax.random.choice(for_arms, arms.count, (horizon,), p=weights)
     live = jnp.arange(horizon) < explored
     reward = live * (truth[arm] + jax.random.normal(for_noise, (horizon,)))
-
-    # LowPopArt, with one SVD for each arm.
-    dense = jnp.einsum("ri,cj->rcij", x, z).reshape(arms.count, -1)
-    u, s, vt = jnp.linalg.svd((dense @ solve(arms.gram(weights), eye)).reshape(-1, d, d))
-    nu = jnp.sqrt(2 * math.log(2 * d / _DELTA) / (hardness * explored)) / 2
-    totals = jax.ops.segment_sum(jnp.c_[live, reward, psi(nu * reward[:, None] * s[arm])], arm, arms.count)
-    counts, sums, estimate = totals[:, 0], totals[:, 1], jnp.einsum("kir,kr,krj->ij", u, totals[:, 2:], vt)
+    counts, sums = jax.ops.segment_sum(jnp.c_[live, reward], arm, arms.count).T
+    estimate = estimator(arms, weights, hardness, arm, reward, live)
 
     # LowOFUL, from the exploration's samples.
     right, rest = top_direction(estimate), jnp.maximum(horizon - explored, 1)

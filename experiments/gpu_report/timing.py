@@ -7,6 +7,8 @@ import numpy as np
 
 from lpa_jax.sweeps import devices
 from lpa_jax.sweeps.batches import Program, key_words
+from lpa_jax.sweeps.effort import Effort
+from lpa_jax.sweeps.stage import compile_together
 
 _ENOUGH_SECONDS, _MOST_LAPS, _LONG_LAP = 0.1, 100, 2.0
 
@@ -34,7 +36,8 @@ def over_seeds(trial, inputs, options=None):
     """Compile `trial(key, *row)` for the rows of `inputs`, as `sweep` would. The result times that batch."""
     width = len(inputs[0])
     program = Program(lambda key, row, shared: trial(key, *row), tuple(rows[0] for rows in inputs), ())
-    program.prepare(width, options or {})()
+    suited = Effort(width, repeatable=False).options
+    compile_together(program.stages(width, lambda stage: suited(stage) | (options or {})))
 
     def measure():
         words = devices.to_all(key_words(jax.random.key(1)))
@@ -52,7 +55,7 @@ def on_arrays(function, arrays, options=None):
         program = jax.jit(function).lower(*shapes).compile(options or None)
 
     def measure():
-        placed = devices.to_all(arrays)
+        placed = jax.device_put(arrays, devices.whole())
         return {"seconds": timed(lambda: program(*placed))[1]}
 
     return measure

@@ -25,7 +25,6 @@ class Case(NamedTuple):
     """The batch size on each CPU device."""
     units: tuple[int, str]
     """The amount and the unit of one seed's work, as in (2000, "samples")."""
-    plays_rounds: bool = False
 
 
 def cases() -> list[Case]:
@@ -155,4 +154,4 @@ def _oful(arms: np.ndarray, theta: np.ndarray, keys: np.ndarray) -> Case:
         shortfalls = [shortfall(chosen[lane], rewards[lane]) for lane in courses[:8]]
         return np.max([*shortfalls, _relative(regret, gaps[chosen].sum(axis=1))])
 
-    return Case("oful", work, (keys,), error, 1e-3, 16, (_ROUNDS, "rounds"), plays_rounds=True)
+    return Case("oful", work, (keys,), error, 1e-3, 16, (_ROUNDS, "rounds"))

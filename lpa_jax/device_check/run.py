@@ -12,9 +12,12 @@ from lpa_jax import _compiler, _machine
 from lpa_jax.device_check.cases import Case, cases
 from lpa_jax.sweeps import devices
 from lpa_jax.sweeps.batches import Program
+from lpa_jax.sweeps.effort import Effort
 
 _ACCELERATOR_BATCH_RATIO = 32
 """An accelerator's batch, as a multiple of a CPU's."""
+_LANES_OF_A_LARGE_STUDY = 10_000
+"""The cases are optimised as they would be for this many seeds."""
 _MIN_SECONDS = 0.3
 """Each case is timed for at least this long."""
 
@@ -62,12 +65,14 @@ def width_of(case: Case) -> int:
 def compiler_of(case: Case, program: Program) -> Callable[[], float]:
     """Lower the program. The result compiles it, in any thread, and gives the seconds that took."""
     with jax.enable_x64(False):
-        options = _compiler.study_options(optimised=True, tight_loop=case.plays_rounds)
-        compile_now = program.prepare(width_of(case), options)
+        stages = list(
+            program.stages(width_of(case), Effort(_LANES_OF_A_LARGE_STUDY, repeatable=True).options)
+        )
 
     def timed() -> float:
         start = time.perf_counter()
-        compile_now()
+        for stage in stages:
+            stage.compile()
         return time.perf_counter() - start
 
     return timed

@@ -1,7 +1,6 @@
 """Run a study's launches on batches of seeds, whose width suits the device's memory."""
 
 import collections
-import concurrent.futures
 import contextlib
 import functools
 import time
@@ -11,14 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpa_jax import _compiler, _machine
-from lpa_jax.bandits.phase import is_sequential
+from lpa_jax import _compiler
 from lpa_jax.studies import layout, playing, reuse, trials
 from lpa_jax.studies.description import MEASURES, Study
 from lpa_jax.studies.schedule import Launch, Schedule
 from lpa_jax.studies.store import Chunk
 from lpa_jax.sweeps import devices, sizing
 from lpa_jax.sweeps.batches import key_words
+from lpa_jax.sweeps.effort import Effort
+from lpa_jax.sweeps.stage import compile_together
 
 _CPU_LANES = {"bandit": 16, "recovery": 256, "design": 32, "search": 1}
 """The widest useful batch on a CPU core: beyond it, the seeds' states fall out of the cache."""
@@ -29,14 +29,10 @@ _ACCELERATOR_WORK, _FILLING_LANES = 3 * 10**10, 4096
 
 It never narrows a batch below `_FILLING_LANES`: fewer lanes would leave the device idle, and take as long.
 """
-_LITTLE_WORK, _SAMPLE_BYTES = 2**31, 1000
-"""A program that touches fewer bytes in all is not optimised. Each sample counts as `_SAMPLE_BYTES`."""
 _TUNING_BATCHES = 4
 """A run with up to this many times its tuning's seeds keeps the tuning's batch width, which is compiled
 already.
 """
-_MAX_COMPILER_THREADS = 16
-"""The most programs that are compiled at once. Each may take some hundred megabytes."""
 
 
 def widest(schedule: Schedule) -> int:
@@ -117,15 +113,13 @@ def compile_first_batch(study: Study, schedule: Schedule) -> None:
 
 def _compile(study: Study, schedule: Schedule, width: int) -> int:
     """Compile every program for this width, and give the most bytes that a batch then holds on a device."""
-    by_program = collections.defaultdict(list)
-    for launch in schedule.launches:
-        by_program[launch.program].append(launch)
-    # XLA releases the GIL, so the host's cores compile while this thread lowers the next program.
-    with concurrent.futures.ThreadPoolExecutor(min(_machine.cores(), _MAX_COMPILER_THREADS)) as pool:
-        jobs = [pool.submit(each.prepare(width, _options(study, uses))) for each, uses in by_program.items()]
-        for job in jobs:
-            job.result()
-    memory, held, peak = {each: each.memory(width) for each in by_program}, 0, 0
+    launches = collections.Counter(launch.program for launch in schedule.launches)
+    compile_together(
+        stage
+        for program, count in launches.items()
+        for stage in program.stages(width, Effort(study.seeds, True, count, study.optimize).options)
+    )
+    memory, held, peak = {each: each.memory(width) for each in launches}, 0, 0
     for launch, finished in _with_finished(schedule.launches):
         held += memory[launch.program].results
         peak = max(peak, held + memory[launch.program].scratch)
@@ -139,29 +133,6 @@ def _with_finished(launches: list[Launch]) -> Iterator[tuple[Launch, set[Launch]
     for launch in launches:
         uses.subtract(launch.earlier)
         yield launch, {each for each in launch.earlier if not uses[each]}
-
-
-def _options(study: Study, launches: list[Launch]) -> dict[str, Any]:
-    """The compiler options for these launches' program: quick to compile, unless it will run for long."""
-    first = launches[0]
-    runs = study.seeds * sum(max(1, len(launch.cells)) for launch in launches)
-    plays = isinstance(first.stage, playing.Play | playing.Finish)
-    samples = 0 if isinstance(first.stage, playing.Opening) else _work(first)
-    is_short_lived = (
-        not plays
-        and study.task != "search"
-        and runs * (first.program.lane_bytes + _SAMPLE_BYTES * samples) < _LITTLE_WORK
-    )
-    return _compiler.study_options(
-        optimised=study.optimize > 0 and not is_short_lived,
-        tight_loop=study.optimize == 2 and plays and _is_sequential(first),
-    )
-
-
-def _is_sequential(launch: Launch) -> bool:
-    return isinstance(launch.stage, playing.Play) or is_sequential(
-        launch.earlier[-1].program.result.run.phase
-    )
 
 
 def _one_batch(

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.automatic.named import ESTIMATORS, call, run_estimator
+from lpa_jax.automatic.named import call, run_estimator
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.policy import Policy
 from lpa_jax.bandits.simulation import BeforeLastPhase, finish_run, play_until_last_phase, simulate
 from lpa_jax.bandits.trace import Trace
 from lpa_jax.design.names import CRITERIA
-from lpa_jax.estimators.samples import Samples, takes_size
+from lpa_jax.estimators.samples import Samples
 from lpa_jax.parts.exploration import SolvedDesign, solve_design
 from lpa_jax.studies import instances, measures, methods, notebook_lengths
 from lpa_jax.studies.trials import Numbers, OfMethod, Scores, play_key
@@ -91,13 +91,10 @@ class Play(OfMethod):
         """
         function, options = self.parts.estimator, self.parts.estimator_options
 
-        def unpadded(samples: Samples) -> Any:
+        def estimator(samples: Samples) -> Any:
             return run_estimator(key, function, options, samples, methods.known_of(bandit), rank=self.rank)
 
-        def of_any_size(samples: Samples, size: Array) -> Any:
-            return unpadded(samples)
-
-        return of_any_size if function in ESTIMATORS.values() or takes_size(function) else unpadded
+        return estimator
 
     def _measured(self, policy: Policy, bandit: Bandit, environment: Environment, state: Any) -> Array:
         """The recorded measures of a state. A policy with no estimate is measured on a matrix of NaN."""

@@ -17,7 +17,6 @@ from lpa_jax._stages import tracing_afresh
 from lpa_jax.linalg.routes import THREAD_POOL_THRESHOLD
 from lpa_jax.sweeps import devices
 from lpa_jax.sweeps.cutting import Piece, copying, cut
-from lpa_jax.sweeps.effort import Options
 from lpa_jax.sweeps.footprint import decomposition_work, lane_bytes, peak_bytes, size_of
 from lpa_jax.sweeps.stage import Layout, Stage, stage_of
 
@@ -97,8 +96,11 @@ class Program:
             return min(width, max(1, (THREAD_POOL_THRESHOLD - 1) // self._lane_work))
         return width
 
-    def stages(self, width: int, options: Options) -> Iterator[Stage]:
-        """Lower the stages for this width, one by one. They must be compiled before a launch."""
+    def stages(self, width: int, options: Callable[[core.Jaxpr], dict[str, Any]]) -> Iterator[Stage]:
+        """Lower the stages for this width, one by one. They must be compiled before a launch.
+
+        `options` gives the compiler's options for a stage's jaxpr, as `Effort.options` does.
+        """
         rows = dict.fromkeys([*self._trial.arguments, *self._trial.constants], 1)
         rows |= dict.fromkeys([self._seeds, *self._own], width)
         seeded, steps = {self._seeds, *self._own}, []
@@ -110,7 +112,7 @@ class Program:
             skips_idle = is_seeded and on_cpu() and devices.mesh().size > 2
             inputs += [self._seeds] * skips_idle
             layout = Layout(tuple(rows[var] for var in inputs), least_rows, skips_idle)
-            stage = stage_of(piece, layout, options(piece))
+            stage = stage_of(piece, layout, options(piece.jaxpr))
             rows.update(zip(outputs, stage.rows, strict=True))
             seeded.update(outputs if is_seeded else ())
             steps.append(_Step(stage, inputs, outputs))

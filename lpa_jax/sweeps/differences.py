@@ -1,6 +1,5 @@
 """The slope of a trial's mean, by central differences on shared seeds."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,7 +40,7 @@ def finite_difference(
     run as in `sweep`. The result is the slope of the chord: a larger step has less noise, and a bias that
     grows as its square and is not part of the error.
 
-    Call it outside `jit`. It compiles `trial` itself, and again only for another function or other shapes.
+    Call it outside `jit`. It compiles `trial` itself, and other values of `at` and `step` compile nothing.
     If any trial gives NaN or an infinity, it raises a `ValueError` that names the point and the seeds.
 
     Args:
@@ -76,8 +75,11 @@ def finite_difference(
     if not sum(sizes):
         raise ValueError("at holds no numbers; pass the parameters to differentiate in.")
 
+    def at_one_point(key: Array, point: dict[str, Array], stencils: list[_Stencil]) -> Array:
+        return _one_number(trial(key, jax.tree.unflatten(structure, _moved(stencils, point))))
+
     axes = {"moved": np.arange(sum(sizes)), "is_up": np.array([False, True])}
-    values = run_grid(_AtOnePoint(trial, structure), key, seeds, axes, stencils).astype(float)
+    values = run_grid(at_one_point, key, seeds, axes, stencils).astype(float)
 
     slopes = []
     for path, stencil, own in zip(paths, stencils, np.split(values, np.cumsum(sizes)[:-1], 1), strict=True):
@@ -128,22 +130,14 @@ def _stencil(path: str, value: Any, step: Any) -> _Stencil:
     return stencil
 
 
-@dataclasses.dataclass(frozen=True)
-class _AtOnePoint:
-    """A trial with one number of its parameters moved."""
-
-    trial: Callable[[Array, Any], Any]
-    structure: Any
-
-    def __call__(self, key: Array, point: dict[str, Array], stencils: list[_Stencil]) -> Array:
-        leaves, first = [], 0
-        for centre, lower, upper in stencils:
-            numbers = first + jnp.arange(centre.size).reshape(centre.shape)
-            leaves.append(
-                jnp.where(numbers == point["moved"], jnp.where(point["is_up"], upper, lower), centre)
-            )
-            first += centre.size
-        return _one_number(self.trial(key, jax.tree.unflatten(self.structure, leaves)))
+def _moved(stencils: list[_Stencil], point: dict[str, Array]) -> list[Array]:
+    """The parameters' leaves, with one of their numbers a step up or down."""
+    leaves, first = [], 0
+    for centre, lower, upper in stencils:
+        numbers = first + jnp.arange(centre.size).reshape(centre.shape)
+        leaves.append(jnp.where(numbers == point["moved"], jnp.where(point["is_up"], upper, lower), centre))
+        first += centre.size
+    return leaves
 
 
 def _one_number(result: Any) -> Array:

@@ -1,17 +1,84 @@
-import os
-from typing import Any
+"""How hard XLA works on each stage: no harder than the stage's running time repays.
 
-Options = Any
+On a CPU, a stage compiles about 8 times as fast without optimisation, and twice as fast without XLA's fusion
+emitters. Only a loop of many short steps gains from those. The choice depends on the stage and on the number
+of seeds alone, so a sweep that is run again rounds in the same way.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS, on_cpu, supported
+from lpa_jax._stages import is_round, is_sealed
+
+_FEW_LANES, _LITTLE_WORK = 256, 2**28
+"""Up to both, a stage is not optimised. That many array elements take a few hundredths of a second.
+
+The lanes limit the loss where a loop runs for much longer than was guessed.
+"""
+_MUCH_WORK = 2**34
+"""From here on, the user's own code gets all of XLA's optimisation."""
+_GUESSED_STEPS = {"ours": 8, "theirs": 1000}
+"""The steps of a loop whose length depends on the data, by whose code it is. Most of ours converge fast."""
+
+# Stages are compiled side by side, so nothing is gained by splitting each.
+_WHOLE = {"xla_cpu_parallel_codegen_split_count": 1}
+_UNOPTIMISED = _WHOLE | FAST_COMPILE | {"xla_backend_optimization_level": 0}
+_QUICK = _WHOLE | FAST_COMPILE | {"xla_backend_optimization_level": 1}
+# XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle.
+_FOR_ROUNDS = _WHOLE | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
 
 
-def suited_to(lanes):
-    m = os.environ.get("EFFORT", "d")
-    o = {}
-    if m[0] in "01":
-        o["xla_backend_optimization_level"] = int(m[0])
-        o["xla_cpu_parallel_codegen_split_count"] = 1
-    if "f" in m:
-        o["xla_cpu_use_fusion_emitters"] = False
-    if "w" in m:
-        o["xla_cpu_prefer_vector_width"] = 512
-    return lambda piece: o
+class Effort(NamedTuple):
+    """What decides the compiler's options for the stages of one program."""
+
+    lanes: int
+    """The lanes of all batches together."""
+    repeatable: bool
+    """Whether a GPU must add in a fixed order."""
+    launches: int = 1
+    """How often each lane runs the program."""
+    most: int = 2
+    """A study's `optimize`: 1 leaves out the fusion emitters everywhere, and 0 all optimisation."""
+
+    def options(self, stage: core.Jaxpr) -> dict[str, Any]:
+        if not on_cpu():
+            return supported(REPEATABLE_SUMS if self.repeatable else {})
+        work = self.lanes * self.launches * _elements_made(stage, "theirs")
+        is_brief = self.lanes <= _FEW_LANES and work < _LITTLE_WORK and not _plays_rounds(stage)
+        if self.most == 0 or is_brief:
+            return supported(_UNOPTIMISED)
+        if self.most == 2 and _plays_rounds(stage):
+            return supported(_FOR_ROUNDS)
+        if self.most == 2 and work >= _MUCH_WORK and not any(map(is_sealed, stage.eqns)):
+            return {}
+        return supported(_QUICK)
+
+
+@functools.lru_cache(maxsize=4096)
+def _plays_rounds(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        is_round(equation) or any(map(_plays_rounds, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _elements_made(jaxpr: core.Jaxpr, whose: str) -> int:
+    """An estimate of the array elements that one lane computes, over all steps of its loops."""
+    return sum(
+        _elements_made_by(equation, "ours" if is_sealed(equation) else whose) for equation in jaxpr.eqns
+    )
+
+
+def _elements_made_by(equation: core.JaxprEqn, whose: str) -> int:
+    arrays = (*equation.invars, *equation.outvars)
+    largest = max((math.prod(getattr(var.aval, "shape", ())) for var in arrays), default=0)
+    inner = [_elements_made(jaxpr, whose) for jaxpr in core.jaxprs_in_params(equation.params)]
+    if equation.primitive.name == "while":
+        return _GUESSED_STEPS[whose] * sum(inner)
+    one_of = min if equation.params.get("branches_platforms") else max
+    return max(largest, equation.params.get("length", 1) * one_of(inner, default=0))

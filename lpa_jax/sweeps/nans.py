@@ -99,8 +99,14 @@ def _steps_of_scan(equation: core.JaxprEqn, inputs: list[Any]) -> Iterator[_Call
     # The body lacks the leading axis of what is scanned over, and of what is stacked.
     body, steps = equation.params["jaxpr"], range(equation.params["length"])
     unscanned = sum(jnp.ndim(x) == aval.ndim for x, aval in zip(inputs, body.in_avals, strict=True))
-    carried = sum(var.aval.ndim == aval.ndim for var, aval in zip(equation.outvars, body.out_avals, strict=True))
-    fixed, state, scanned = inputs[: unscanned - carried], inputs[unscanned - carried : unscanned], inputs[unscanned:]
+    carried = sum(
+        var.aval.ndim == aval.ndim for var, aval in zip(equation.outvars, body.out_avals, strict=True)
+    )
+    fixed, state, scanned = (
+        inputs[: unscanned - carried],
+        inputs[unscanned - carried : unscanned],
+        inputs[unscanned:],
+    )
     for step in reversed(steps) if equation.params["reverse"] else steps:
         given = [*fixed, *state, *(x[step] for x in scanned)]
         outputs = _compiled(body)(*given)
@@ -124,5 +130,7 @@ def _origin_of(equation: core.JaxprEqn) -> _Origin | None:
             is_own = False
         elif not frame.file_name.startswith((_JAX, contextlib.__file__)):
             place = f'File "{frame.file_name}", line {frame.line_num}, in {frame.function_name}'
-            return _Origin(f"{place}\n    {linecache.getline(frame.file_name, frame.line_num).strip()}", is_own)
+            return _Origin(
+                f"{place}\n    {linecache.getline(frame.file_name, frame.line_num).strip()}", is_own
+            )
     return None

@@ -13,8 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax.sweeps import devices, effort, sizing
+from lpa_jax import _compiler
+from lpa_jax.sweeps import devices, sizing
 from lpa_jax.sweeps.batches import Program, key_words
+from lpa_jax.sweeps.effort import Effort
 from lpa_jax.sweeps.labelled import grid_axes, named_leaves
 from lpa_jax.sweeps.nans import first_nan
 from lpa_jax.sweeps.stage import compile_together
@@ -111,7 +113,7 @@ def run_grid(
 
 def _compile(program: Program, lanes: int, width: int) -> int:
     """Compile the program for this width, and give the bytes that a batch then holds on a device."""
-    compile_together(program.stages(width, effort.suited_to(lanes)))
+    compile_together(program.stages(width, Effort(lanes, _compiler.repeatable_sweeps).options))
     scratch, results = program.memory(width)
     return scratch + 2 * results  # one batch's results wait while the next one runs
 
@@ -142,8 +144,12 @@ def _nan_error(program: Program, key: Array, seed: Any, point: dict[str, Any], s
         arguments = jax.tree.leaves((key_words(key), seed, point, shared))
         line = first_nan(program.traced, list(map(jnp.asarray, arguments)))
     at = "".join(f", {name}={value}" for name, value in point.items())
-    origin = "It gives none when it runs alone, so rounding decides." if line is None else f"It arose at\n  {line}"
-    return FloatingPointError(f"Seed {seed}{at} gave NaN. Its key is jax.random.fold_in(key, {seed}). {origin}")
+    origin = (
+        "It gives none when it runs alone, so rounding decides." if line is None else f"It arose at\n  {line}"
+    )
+    return FloatingPointError(
+        f"Seed {seed}{at} gave NaN. Its key is jax.random.fold_in(key, {seed}). {origin}"
+    )
 
 
 def _warn_of_failures(results: Any, seeds: int) -> None:
