@@ -96,13 +96,13 @@ class Phased(Policy):
     _recipe: Recipe = dataclasses.field(kw_only=True)
     select = staticmethod(progress.select)
     update = staticmethod(progress.update)
-    estimate = staticmethod(progress.estimate)
+    estimate = staticmethod(progress.estimate)  # type: ignore[assignment]
 
     def __init__(self, recipe: Recipe) -> None:
         vars(self).update(_recipe=recipe)
 
-    @property
-    def init(self) -> Partial:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def init(self) -> Partial:
         return Partial(progress.init, self._recipe)
 
     def _begin(self, key: Array, arms: ArmSet, horizon: Any) -> Progress:

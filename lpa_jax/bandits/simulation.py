@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from lpa_jax import _checks as check
@@ -184,7 +183,7 @@ def finish_run(key: Array, opened: BeforeLastPhase, environment: Environment) ->
     """The second half, with the same key."""
     game = new_game_and_key(key, environment, opened.run.tape.step[-1])[1]
     run = play_phase(game, opened.run, opened.start, PlayOptions(_LONG_BLOCK, is_last=True))
-    return _trace(game, opened._replace(run=run), None, np.int32(Status.CONVERGED), None)
+    return _trace(game, opened._replace(run=run), None, jnp.int32(Status.CONVERGED), None)
 
 
 @compiled(fast_compile=True, in_parts=True)

@@ -170,7 +170,7 @@ def begin_exploring(
     design: Any,
     tol: Any,
     estimator: Estimator,
-    exploration: NumberOrRule,
+    exploration: NumberOrRule | DefaultLength,
     keeps_rounds: bool,
 ) -> Exploring:
     solved = solve_design(design, key, arms, tol)
@@ -191,10 +191,13 @@ def begin_exploring(
     )
 
 
-def _wanted_length(exploration: NumberOrRule, estimator: Estimator, plan: Exploration) -> tuple[Any, Lengths]:
+def _wanted_length(
+    exploration: NumberOrRule | DefaultLength, estimator: Estimator, plan: Exploration
+) -> tuple[Any, Lengths]:
     """n₀ before it is rounded, or NaN if a rule gave no positive number; and what is known of it now."""
     horizon = int(plan.horizon) if check.concrete(plan.horizon) else None
-    lengths, wanted = Lengths(horizon, None), exploration
+    lengths = Lengths(horizon, None)
+    wanted: Any = exploration
     if isinstance(exploration, DefaultLength) and estimator.keeps_samples and horizon is not None:
         lengths = lengths._replace(stand_in=exploration.for_the_best_arms(plan.arms, horizon))
         wanted = lengths.stand_in if estimator.needs_a_length(plan, lengths) else exploration

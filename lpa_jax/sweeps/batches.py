@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -106,7 +106,7 @@ class Program:
         seeded, steps = {self._seeds, *self._own}, []
 
         def step(piece: Piece, least_rows: int = 1) -> Stage:
-            inputs, outputs = list(piece.jaxpr.invars), list(piece.jaxpr.outvars)
+            inputs, outputs = list(piece.jaxpr.invars), cast(list[core.Var], piece.jaxpr.outvars)
             is_seeded = not seeded.isdisjoint(inputs)
             # A study's width is planned for two cores, so on many cores some devices are left without seeds.
             skips_idle = is_seeded and on_cpu() and devices.mesh().size > 2
@@ -152,7 +152,7 @@ class Program:
 
     @functools.cached_property
     def _constants(self) -> dict[core.Var, Array]:
-        return {var: devices.constant(value, var.aval.dtype) for var, value in self._trial.constants.items()}
+        return {var: devices.constant(value, var.aval) for var, value in self._trial.constants.items()}
 
 
 def seed_key(words: Array, seed: Array) -> Array:

@@ -55,7 +55,7 @@ def _parameters(equation: core.JaxprEqn) -> Hashable:
 
 def _value(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr: Any = getattr(value, "jaxpr", value)
         if jaxpr not in _CONTENTS:
             _CONTENTS[jaxpr] = Content(jaxpr)
         return _CONTENTS[jaxpr], tuple(map(_array, getattr(value, "consts", ())))

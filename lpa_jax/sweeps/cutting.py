@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from lpa_jax._stages import is_open, is_sealed, name_of
@@ -93,7 +94,7 @@ class _Flattener:
         def read(atom: Any) -> Any:
             if not isinstance(atom, core.Literal):
                 return renamed[atom]
-            return self.as_variable(atom) if atom.aval.shape else atom
+            return self.as_variable(atom) if np.ndim(atom.val) else atom
 
         for equation in jaxpr.eqns:
             inputs = list(map(read, equation.invars))

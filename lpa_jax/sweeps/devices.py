@@ -52,11 +52,11 @@ def to_all(values: Any) -> Any:
     return jax.tree.map(copies, values)
 
 
-def constant(value: Any, dtype: Any) -> Array:
+def constant(value: Any, aval: Any) -> Array:
     """`to_all` for a value that a trial closes over, which may be a Python number or random keys."""
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(to_all(jax.random.key_data(value)), impl=jax.random.key_impl(value))
-    return to_all(np.asarray(value, dtype))
+    return to_all(np.asarray(value, aval.dtype))
 
 
 def _place(array: np.ndarray, sharding: NamedSharding) -> Array:

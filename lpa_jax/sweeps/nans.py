@@ -99,9 +99,8 @@ def _steps_of_scan(equation: core.JaxprEqn, inputs: list[Any]) -> Iterator[_Call
     # The body lacks the leading axis of what is scanned over, and of what is stacked.
     body, steps = equation.params["jaxpr"], range(equation.params["length"])
     unscanned = sum(jnp.ndim(x) == aval.ndim for x, aval in zip(inputs, body.in_avals, strict=True))
-    carried = sum(
-        var.aval.ndim == aval.ndim for var, aval in zip(equation.outvars, body.out_avals, strict=True)
-    )
+    results: list[Any] = [var.aval for var in equation.outvars]
+    carried = sum(result.ndim == aval.ndim for result, aval in zip(results, body.out_avals, strict=True))
     fixed, state, scanned = (
         inputs[: unscanned - carried],
         inputs[unscanned - carried : unscanned],
@@ -125,7 +124,8 @@ def _has_nan(arrays: Sequence[Any]) -> bool:
 
 def _origin_of(equation: core.JaxprEqn) -> _Origin | None:
     traceback, is_own = equation.source_info.traceback, True
-    for frame in traceback.frames if traceback else ():
+    frames: list[Any] = traceback.frames if traceback else []
+    for frame in frames:
         if frame.file_name.startswith(_OURS):
             is_own = False
         elif not frame.file_name.startswith((_JAX, contextlib.__file__)):

@@ -11,7 +11,7 @@ import lpa_jax as lpa
 from lpa_jax import parts
 from lpa_jax.parts import exploring
 from lpa_jax.parts.exploring import begin_exploring
-from lpa_jax.parts.kept import FromSamples, ladder
+from lpa_jax.parts.kept import FromSamples
 
 KEY, TABLE = jax.random.key(0), lpa.arms.entries(2, 3)
 
@@ -59,11 +59,6 @@ def test_a_round_robin_replaces_a_missing_arm_by_the_least_pulled_of_its_own():
         return phase.choose_block(KEY, jnp.arange(4), lpa.Offer(TABLE, jnp.arange(6) != 5))
 
     assert once(chosen).tolist() == [2, 1, 2, 3]
-
-
-def test_the_ladder_of_lengths_falls_by_the_root_of_two_and_then_by_halves():
-    fine = np.ceil(2 ** np.arange(6, 14.1, 0.5)).astype(int).tolist()
-    assert ladder(2**14, 6) == [6, 8, 16, 32, *fine]
 
 
 def test_every_pull_of_a_long_log_is_equally_likely_to_be_kept():
