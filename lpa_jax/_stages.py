@@ -21,7 +21,8 @@ from lpa_jax import _disk_cache
 from lpa_jax._compiler import FAST_COMPILE, is_untraced, on_cpu, supported
 from lpa_jax._nodes import Node
 
-_SEALED, _OPEN, _ROUND = "lpa_jax.sealed.", "lpa_jax.open.", "lpa_jax.round"
+_SEALED, _OPEN = "lpa_jax.sealed.", "lpa_jax.open."
+_ROUND, _REPORT = "lpa_jax.round", "lpa_jax.report"
 _DATA = (
     jax.Array,
     jax.ShapeDtypeStruct,
@@ -39,30 +40,48 @@ _FRESH_JITS: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.Context
 
 
 def is_sealed(equation: core.JaxprEqn) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"].startswith(_SEALED)
+    return _mark_of(equation).startswith(_SEALED)
 
 
 def is_open(equation: core.JaxprEqn) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"].startswith(_OPEN)
+    return _mark_of(equation).startswith(_OPEN)
 
 
 def is_round(equation: core.JaxprEqn) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == _ROUND
+    return _mark_of(equation) == _ROUND
 
 
-def as_round(step: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, with a name that marks one short step of a long loop. Such a loop is worth optimising."""
-
-    def renamed(*args: Any) -> Any:
-        return step(*args)
-
-    renamed.__name__ = _ROUND
-    return jax.jit(renamed)
+def is_report(equation: core.JaxprEqn) -> bool:
+    return _mark_of(equation) == _REPORT
 
 
 def name_of(equation: core.JaxprEqn) -> str:
     """The name of the function that a sealed or an open equation calls."""
-    return equation.params["name"].rpartition(".")[2]
+    return _mark_of(equation).rpartition(".")[2]
+
+
+def _mark_of(equation: core.JaxprEqn) -> str:
+    return equation.params["name"] if equation.primitive.name == "jit" else ""
+
+
+def _marked_jit(function: Callable[..., Any], mark: str, **options: Any) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def renamed(*args: Any, **kwargs: Any) -> Any:
+        return function(*args, **kwargs)
+
+    renamed.__name__ = mark
+    return jax.jit(renamed, **options)
+
+
+def as_round(step: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, for one short step of a long loop. Such a loop is worth optimising."""
+    return _marked_jit(step, _ROUND)
+
+
+def report(status: jax.Array) -> None:
+    """Let `sweep` say why a seed failed, even if the trial does not return this status."""
+    if not is_untraced():
+        _marked_jit(jax.numpy.max, _REPORT)(status)
 
 
 @contextlib.contextmanager
@@ -96,12 +115,8 @@ def as_stage(
     """
 
     def jitted(mark: str, options: dict[str, Any] | None = None) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def renamed(*args: Any, **kwargs: Any) -> Any:
-            return function(*args, **kwargs)
-
-        renamed.__name__ = mark + function.__name__.lstrip("_")
-        return jax.jit(renamed, static_argnames=static, compiler_options=options or None)
+        name = mark + function.__name__.lstrip("_")
+        return _marked_jit(function, name, static_argnames=static, compiler_options=options or None)
 
     sealed, opened = jitted(_OPEN if in_parts else _SEALED), jitted(_OPEN)
 

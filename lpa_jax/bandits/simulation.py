@@ -9,6 +9,7 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
+from lpa_jax._stages import report
 from lpa_jax.bandits import progress
 from lpa_jax.bandits.bandit import LowRankRewards
 from lpa_jax.bandits.environment import Environment
@@ -93,6 +94,7 @@ def simulate(
         return _trace(game, opened._replace(run=run), first, status, measure)
 
     trace = call_refusing_derivatives(play, NO_DERIVATIVE_OF_A_RUN)
+    report(trace.status)
     if check.has_failed(trace.regret):
         raise ValueError(_cause_of_failure(trace))
     return trace

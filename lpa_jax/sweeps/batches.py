@@ -63,17 +63,21 @@ class Program:
     lane to lane, and `shared` does not.
 
     The constructor takes one lane's arguments, or their shapes, and traces the trial as it is now. Results
-    stay on their devices, where they can be another program's `own`.
+    stay on their devices, where they can be another program's `own`. With `with_reports` they are a pair,
+    whose second part lists the statuses that the trial's calls have reported.
     """
 
-    def __init__(self, trial: Callable[..., Any], own: Any, shared: Any) -> None:
+    def __init__(self, trial: Callable[..., Any], own: Any, shared: Any, with_reports: bool = False) -> None:
         def lane(words: Array, seed: Array, own: Any, shared: Any) -> Any:
             return trial(seed_key(words, seed), own, shared)
 
         shapes = jax.tree.map(_shape, (np.zeros(2, np.uint32), np.uint32(0), own, shared))
         with tracing_afresh():
             self.traced, self.result = jax.make_jaxpr(lane, return_shape=True)(*shapes)
-        self._trial = cut(self.traced)
+        self._trial = cut(self.traced, with_reports)
+        if with_reports:
+            reports = self._trial.results[len(self.traced.out_avals) :]
+            self.result = self.result, [_shape(var.aval) for var in reports]
         self._seeds, *self._own = self._trial.arguments[1 : 2 + len(jax.tree.leaves(own))]
 
         whole, by_lane = self._trial.whole(), {self._seeds, *self._own}
@@ -129,11 +133,11 @@ class Program:
         """The memory that a compiled width needs. If the backend does not count it, this is the estimate."""
         plan, sizes, peak = self._plans[width], {}, 0
         for step, finished in _with_finished(plan):
-            if (counted := step.stage.compiled.memory_analysis()) is None:
+            if step.stage.scratch_bytes is None:
                 return Memory(width * self.lane_bytes, 0)
             for var, rows in zip(step.outputs, step.stage.rows, strict=True):
                 sizes[var] = rows * size_of(var.aval)
-            peak = max(peak, sum(sizes.values()) + counted.temp_size_in_bytes)
+            peak = max(peak, sum(sizes.values()) + step.stage.scratch_bytes)
             sizes = {var: size for var, size in sizes.items() if var not in finished}
         results = sum(sizes.values())
         return Memory(peak - results, results)

@@ -1,6 +1,5 @@
 """What a jaxpr computes, as a key. Names, comments and line numbers are no part of it."""
 
-import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from lpa_jax._stages import is_sealed
+from lpa_jax.sweeps.remembered import remembered
 
 _WITH_DERIVATIVE_RULES = {"custom_jvp_call", "custom_vjp_call"}
 """Each trace wraps these primitives' rules anew. A stage is never differentiated, so they do not count."""
@@ -43,8 +43,9 @@ class Content:
         return isinstance(other, Content) and self._hash == other._hash and self._key == other._key
 
 
-_CONTENTS: weakref.WeakKeyDictionary[core.Jaxpr, Content] = weakref.WeakKeyDictionary()
-"""JAX gives the same jaxpr for each call of a jitted function, so most contents are worked out only once."""
+@remembered
+def _content_of(jaxpr: core.Jaxpr) -> Content:
+    return Content(jaxpr)
 
 
 def _parameters(equation: core.JaxprEqn) -> Hashable:
@@ -55,10 +56,7 @@ def _parameters(equation: core.JaxprEqn) -> Hashable:
 
 def _value(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        jaxpr: Any = getattr(value, "jaxpr", value)
-        if jaxpr not in _CONTENTS:
-            _CONTENTS[jaxpr] = Content(jaxpr)
-        return _CONTENTS[jaxpr], tuple(map(_array, getattr(value, "consts", ())))
+        return _content_of(getattr(value, "jaxpr", value)), tuple(map(_array, getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return type(value), *map(_value, value)
     if isinstance(value, float):

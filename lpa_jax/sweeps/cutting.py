@@ -3,7 +3,6 @@
 The arrays that the trial closes over, and the numbers that it passes to a sealed call, become data.
 """
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +11,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from lpa_jax._stages import is_open, is_sealed, name_of
+from lpa_jax._stages import is_open, is_report, is_sealed, name_of
+from lpa_jax.sweeps.remembered import remembered
 
 _LEAST_EQUATIONS = 40
 """A smaller call compiles about as fast as an empty program does, so it stays with its neighbours."""
@@ -45,11 +45,15 @@ class _Marked(NamedTuple):
     """The name and the number of the stage that it belongs to."""
 
 
-def cut(traced: core.ClosedJaxpr) -> Pieces:
-    """The stages in the order in which they run. Equations that no result needs are dropped."""
+def cut(traced: core.ClosedJaxpr, with_reports: bool) -> Pieces:
+    """The stages in the order in which they run. Equations that no result needs are dropped.
+
+    With `with_reports`, each status that the trial has passed to `_stages.report` is a further result.
+    """
     flat = _Flattener()
     arguments = [core.Var(var.aval) for var in traced.jaxpr.invars]
     results = [flat.as_variable(atom) for atom in flat.inline(traced, arguments, BETWEEN_CALLS)]
+    results += flat.reports if with_reports else []
     marked = _needed(flat.marked, results)
 
     groups = [(stage[0], [each.equation for each in run]) for stage, run in _by_stage(marked)]
@@ -82,6 +86,7 @@ class _Flattener:
     def __init__(self) -> None:
         self.marked: list[_Marked] = []
         self.constants: dict[core.Var, Any] = {}
+        self.reports: list[core.Var] = []
         self._cuts = 0
 
     def inline(self, closed: core.ClosedJaxpr, arguments: Sequence[Any], name: str) -> list[Any]:
@@ -114,6 +119,7 @@ class _Flattener:
         inputs = list(map(self.as_variable, inputs)) if alone else inputs
         stage = name_of(equation) if alone else name, self._cuts + alone
         self.marked.append(_Marked(equation.replace(invars=inputs, outvars=outputs), stage))
+        self.reports += outputs if is_report(equation) else []
         self._cuts += 2 * alone
         return outputs
 
@@ -137,11 +143,14 @@ def _holds_stages_or_arrays(equation: core.JaxprEqn) -> bool:
     return (
         is_open(equation)
         or bool(inner.consts)
-        or any(_stands_alone(each) or _holds_stages_or_arrays(each) for each in inner.jaxpr.eqns)
+        or any(
+            _stands_alone(each) or is_report(each) or _holds_stages_or_arrays(each)
+            for each in inner.jaxpr.eqns
+        )
     )
 
 
-@functools.lru_cache(maxsize=4096)
+@remembered
 def equations_in(jaxpr: core.Jaxpr) -> int:
     """The number of equations, with those of a call counted again at each use, as XLA compiles them."""
     return sum(1 + sum(map(equations_in, core.jaxprs_in_params(each.params))) for each in jaxpr.eqns)

@@ -79,7 +79,7 @@ def finite_difference(
         return _one_number(trial(key, jax.tree.unflatten(structure, _moved(stencils, point))))
 
     axes = {"moved": np.arange(sum(sizes)), "is_up": np.array([False, True])}
-    values = run_grid(at_one_point, key, seeds, axes, stencils).astype(float)
+    values = run_grid(at_one_point, key, seeds, axes, stencils)[0].astype(float)
 
     slopes = []
     for path, stencil, own in zip(paths, stencils, np.split(values, np.cumsum(sizes)[:-1], 1), strict=True):

@@ -5,7 +5,6 @@ emitters. Only a loop of many short steps gains from those. The choice depends o
 of seeds alone, so a sweep that is run again rounds in the same way.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jax.extend import core
 
 from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS, on_cpu, supported
 from lpa_jax._stages import is_round, is_sealed
+from lpa_jax.sweeps.remembered import remembered
 
 _FEW_LANES, _LITTLE_WORK = 256, 2**28
 """Up to both, a stage is not optimised. That many array elements take a few hundredths of a second.
@@ -58,7 +58,7 @@ class Effort(NamedTuple):
         return supported(_QUICK)
 
 
-@functools.lru_cache(maxsize=4096)
+@remembered
 def _plays_rounds(jaxpr: core.Jaxpr) -> bool:
     return any(
         is_round(equation) or any(map(_plays_rounds, core.jaxprs_in_params(equation.params)))
@@ -66,7 +66,7 @@ def _plays_rounds(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-@functools.lru_cache(maxsize=4096)
+@remembered
 def _elements_made(jaxpr: core.Jaxpr, whose: str) -> int:
     """An estimate of the array elements that one lane computes, over all steps of its loops."""
     return sum(

@@ -8,6 +8,7 @@ from typing import Any
 from jax.extend import core
 
 from lpa_jax.linalg.grouping import grouped_p
+from lpa_jax.sweeps.remembered import remembered
 
 _CALLS = {"jit", "shard_map", "custom_jvp_call", grouped_p.name}
 """The primitives that hand their inputs, one for one, to a single inner jaxpr."""
@@ -20,10 +21,11 @@ def peak_bytes(jaxpr: core.Jaxpr) -> int:
 
 def lane_bytes(jaxpr: core.Jaxpr, varies: Sequence[bool]) -> int:
     """`peak_bytes` of the values that depend on the inputs marked in `varies`. Lanes share the rest."""
-    return _walk(jaxpr, varies)[0]
+    return _walk(jaxpr, tuple(varies))[0]
 
 
-def _walk(jaxpr: core.Jaxpr, varies: Sequence[bool] | None) -> tuple[int, list[bool]]:
+@remembered
+def _walk(jaxpr: core.Jaxpr, varies: tuple[bool, ...] | None) -> tuple[int, list[bool]]:
     """The peak in bytes, and which results vary between lanes. Without `varies`, every value does."""
     last_use = {id(var): i for i, equation in enumerate(jaxpr.eqns) for var in equation.invars}
     last_use.update({id(var): len(jaxpr.eqns) for var in jaxpr.outvars})
@@ -31,7 +33,7 @@ def _walk(jaxpr: core.Jaxpr, varies: Sequence[bool] | None) -> tuple[int, list[b
     freed = [0] * (len(jaxpr.eqns) + 1)
     alive = peak = 0
     for i, equation in enumerate(jaxpr.eqns):
-        inputs = [id(var) in varying for var in equation.invars]
+        inputs = tuple(id(var) in varying for var in equation.invars)
         if varies is not None and not any(inputs):
             continue
         inner = list(core.jaxprs_in_params(equation.params))
@@ -58,6 +60,7 @@ def size_of(aval: Any) -> int:
 _DECOMPOSITIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
+@remembered
 def decomposition_work(jaxpr: core.Jaxpr) -> int:
     """A bound on the work in the largest LAPACK call that does not go through `linalg.kernels`."""
     work = [0]

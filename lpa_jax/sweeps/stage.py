@@ -3,8 +3,8 @@
 On a device, an array has a row for each lane, or else one row that all lanes share.
 """
 
-import collections
 import concurrent.futures
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.backend import register_backend_cache
 from jax.sharding import PartitionSpec
 
 from lpa_jax import _disk_cache, _machine
@@ -23,8 +24,8 @@ from lpa_jax.sweeps import devices
 from lpa_jax.sweeps.content import Content, may_hold_data
 from lpa_jax.sweeps.cutting import Piece
 
-_MAX_KEPT = 512
-"""The most programs that stay in memory."""
+_MAX_KEPT = 256
+"""The most programs that stay in memory. Each takes up to 200 of the 65,530 maps that Linux allows."""
 _MAX_COMPILER_THREADS = 16
 """The most programs that are compiled at once. Each may take some hundred megabytes."""
 
@@ -68,17 +69,36 @@ class Stage:
                 with _disk_cache.storing(self.may_be_stored):
                     self.compiled = self.lowered.compile(self._options or None)
 
+    @functools.cached_property
+    def scratch_bytes(self) -> int | None:
+        """The compiled program's temporary memory on a device, if the backend counts it."""
+        counted = self.compiled.memory_analysis()
+        return None if counted is None else counted.temp_size_in_bytes
 
-_KEPT: collections.OrderedDict[Hashable, Stage] = collections.OrderedDict()
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """Two requests are equal if they give the same program."""
+
+    content: Content
+    layout: Layout
+    options: tuple[tuple[str, Any], ...]
+    setting: Hashable
+    piece: Piece = dataclasses.field(compare=False)
 
 
 def stage_of(piece: Piece, layout: Layout, options: dict[str, Any]) -> Stage:
     """The stage that any trial has made of an equal piece, or else a new one."""
-    key = Content(piece.jaxpr), layout, tuple(options.items()), devices.mesh(), jax.enable_x64.value
-    _KEPT[key] = stage = _KEPT.pop(key, None) or Stage(piece, layout, options)
-    if len(_KEPT) > _MAX_KEPT:
-        _KEPT.popitem(last=False)
-    return stage
+    setting = devices.mesh(), jax.enable_x64.value
+    return _kept_stage(_Request(Content(piece.jaxpr), layout, tuple(options.items()), setting, piece))
+
+
+@functools.lru_cache(maxsize=_MAX_KEPT)
+def _kept_stage(request: _Request) -> Stage:
+    return Stage(request.piece, request.layout, dict(request.options))
+
+
+register_backend_cache(_kept_stage, "the stages of lpa_jax")  # `jax.clear_caches` then empties it.
 
 
 def compile_together(stages: Iterable[Stage]) -> None:

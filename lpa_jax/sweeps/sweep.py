@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _compiler
+from lpa_jax.status import Status
 from lpa_jax.sweeps import devices, sizing
 from lpa_jax.sweeps.batches import Program, key_words
 from lpa_jax.sweeps.effort import Effort
@@ -40,8 +41,9 @@ def sweep(
 
     Results do not depend on the batch size or the number of devices and hosts, beyond rounding. In a
     `jax.distributed` job every process must make the same call, and each gets all results. Seeds that give a
-    NaN, or a false field named `converged`, stay in the results and are named in a `RuntimeWarning`. With
-    `jax_debug_nans`, the first NaN raises a `FloatingPointError` that names its seed and your line.
+    NaN, or a false field named `converged`, stay in the results and are named in a `RuntimeWarning`, with the
+    causes that `simulate` knows. With `jax_debug_nans`, the first NaN in the results raises
+    a `FloatingPointError` that names its seed and your line.
 
     Args:
         trial: A pure function from a key to any pytree of arrays.
@@ -61,8 +63,10 @@ def sweep(
     """
     seeds, axes = check.whole("seeds", seeds), grid_axes(grid)
     memory = None if memory is None else check.whole("memory", memory)
-    results = run_grid(lambda key, point, shared: trial(key, **point), key, seeds, axes, memory=memory)
-    _warn_of_failures(results, seeds)
+    results, statuses = run_grid(
+        lambda key, point, shared: trial(key, **point), key, seeds, axes, memory=memory
+    )
+    _warn_of_failures(results, statuses, seeds)
     return results
 
 
@@ -73,14 +77,14 @@ def run_grid(
     axes: dict[str, np.ndarray],
     shared: Any = (),
     memory: int | None = None,
-) -> Any:
-    """`trial(fold_in(key, i), point, shared)` for each seed i and each point of the grid.
+) -> tuple[Any, list[np.ndarray]]:
+    """`trial(fold_in(key, i), point, shared)` for each seed i and point of the grid, and its runs' statuses.
 
     `shared` is a pytree of NumPy arrays. It is data, so other values of it compile nothing.
     """
     shape = (seeds, *map(len, axes.values()))
     lanes = math.prod(shape)
-    program = Program(trial, {name: axis[0] for name, axis in axes.items()}, shared)
+    program = Program(trial, {name: axis[0] for name, axis in axes.items()}, shared, with_reports=True)
     (words, everywhere), allowed = devices.to_all((key_words(key), shared)), sizing.budget(memory)
 
     def seeds_and_points(chosen: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -152,7 +156,7 @@ def _nan_error(program: Program, key: Array, seed: Any, point: dict[str, Any], s
     )
 
 
-def _warn_of_failures(results: Any, seeds: int) -> None:
+def _warn_of_failures(results: Any, statuses: list[np.ndarray], seeds: int) -> None:
     failed = np.zeros(seeds, bool) | _has_nan(results)
     for name, leaf in named_leaves(results).items():
         if leaf.dtype == bool and name.split(".")[-1] == "converged":
@@ -161,4 +165,8 @@ def _warn_of_failures(results: Any, seeds: int) -> None:
         which = np.flatnonzero(failed)
         listed = ", ".join(map(str, which[:20])) + (", …" if len(which) > 20 else "")
         message = f"{len(which)} of {seeds} seeds gave NaN or did not converge: {listed}"
+        causes = {int(code) for status in statuses for code in np.unique(status[which])} - {Status.CONVERGED}
+        message += "".join(
+            f"\n  {Status(code).message}" for code in sorted(causes & set(Status), reverse=True)
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=3)

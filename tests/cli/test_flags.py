@@ -188,7 +188,7 @@ def effect(files, command, monkeypatch, capsys):
     stand_in("lpa_jax.cli.runtime.start_jax")
     stand_in("lpa_jax.cli.cluster.join_job")
     stand_in("lpa_jax.studies.runner.Schedule", stop)
-    monkeypatch.setattr("lpa_jax.cli.runtime.default_devices", lambda: 2)
+    monkeypatch.setattr("lpa_jax.configuration.default_devices", lambda: 2)
     monkeypatch.setattr("lpa_jax.design.posing.uniform_value", lambda *given: 1.0)
     monkeypatch.setattr("lpa_jax.plots.save", lambda figure, path: calls.append(path))
     monkeypatch.setattr(runner, "run", study)

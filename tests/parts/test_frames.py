@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lpa_jax as lpa
 from lpa_jax import parts
 from lpa_jax.policies import explore_then_commit, explore_then_refine
+from lpa_jax.sweeps.content import Content
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 X, Z = RNG.normal(size=(3, 2)), RNG.normal(size=(4, 3))
@@ -54,22 +55,66 @@ def test_a_policy_that_is_an_argument_of_jit_keeps_its_exact_length():
     assert_saw(jax.jit(lambda policy: lpa.simulate(KEY, policy, BANDIT, T, history=True))(policy), 50)
 
 
-@pytest.mark.parametrize(("estimator", "seen"), [(tell_tale, [46, 91, T]), (sized, [50, 100, T])])
-def test_a_traced_length_never_shows_padding(estimator, seen):
+def by_tally(samples):
+    counts, sums = samples.tally()
+    return jnp.zeros((2, 3)).at[0, :2].set(jnp.array([counts.sum(), sums.sum()]))
+
+
+@pytest.mark.parametrize("estimator", [by_tally, sized])
+def test_a_traced_length_gives_all_of_its_samples_and_no_padding(estimator):
     traces = once(jax.vmap(lambda n: run(estimator, n)), np.array([50, 100, 1000, 3]))
-    for lane, (n, explored) in enumerate(zip(seen, [50, 100, T], strict=True)):
+    for lane, n in enumerate([50, 100, T, 3]):
         trace = jax.tree.map(lambda x, lane=lane: x[lane], traces)
         assert_saw(trace, n)
-        assert len(set(trace.arm[explored:].tolist())) <= 1 < len(set(trace.arm[explored - 4 :].tolist()))
-    assert np.isnan(traces.regret[3, -1]) == (estimator is tell_tale)
+        assert len(set(trace.arm[n:].tolist())) <= 1 < len(set(trace.arm[max(0, n - 4) :].tolist()))
 
 
-def test_a_rule_is_rounded_alike_with_and_without_jit():
+READERS = {
+    "an array": tell_tale,
+    "a copy": lambda samples: tell_tale(samples.replace(weights=None)),
+    "the leaves": lambda samples: jax.jit(tell_tale)(samples),
+}
+
+
+@pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
+def test_an_estimator_that_reads_the_arrays_is_refused_a_traced_length(reader):
+    with pytest.raises(ValueError, match=r"exploration as a plain number, or .* a parameter size"):
+        jax.eval_shape(lambda n: run(reader, n), 50)
+    with pytest.raises(ValueError, match="exploration as a plain number"):
+        jax.eval_shape(lambda: run(reader, lambda plan: plan.hardness))
+
+
+def test_an_estimator_that_reads_the_arrays_gets_the_default_length_of_the_best_arms():
+    """Those have B = d1·d2·max(d1, d2), so n₀ = (18·128²)^(1/3)."""
+    trace = run(tell_tale, None)
+    assert_saw(trace, 67)
+    assert len(set(trace.arm[67:].tolist())) == 1
+
+
+def test_a_rule_of_the_horizon_gives_a_plain_length_with_and_without_jit():
     def rule(plan):
         return plan.horizon / 3
 
-    assert_saw(run(tell_tale, rule), 46)
-    assert_saw(jax.jit(lambda: run(tell_tale, rule))(), 46)
+    assert_saw(run(tell_tale, rule), 43)
+    assert_saw(jax.jit(lambda: run(tell_tale, rule))(), 43)
+
+
+@pytest.mark.parametrize("estimator", [tell_tale, by_tally])
+@pytest.mark.parametrize("exploration", [None, 50])
+def test_an_estimator_is_traced_once(estimator, exploration):
+    calls = []
+    jax.eval_shape(lambda: run(lambda samples: calls.append(1) or estimator(samples), exploration))
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("name", ["fit", "lowpopart", "warm_lowpopart", "nuclear_least_squares"])
+def test_a_built_in_estimator_runs_alike_inside_a_lambda(name):
+    estimator = getattr(lpa, name)
+    bare, wrapped = (
+        Content(jax.make_jaxpr(lambda n, each=each: run(each, n))(50).jaxpr)
+        for each in (estimator, lambda samples: estimator(samples))
+    )
+    assert bare == wrapped
 
 
 def test_refining_runs_low_oful_on_the_subspaces_of_a_users_estimate():

@@ -6,6 +6,7 @@ import shutil
 import threading
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -107,7 +108,8 @@ def test_paired_differences_are_those_of_a_paired_t_test(results, command):
 
 def test_a_grid_of_numbers_is_one_program_for_each_stage_and_each_cell_is_its_own_run(command, compilations):
     Path("s.toml").write_text(OFUL)
-    assert compilations(lambda: command("run", "s.toml", "--out", "out")).count("jit(lane)") == 3
+    jax.clear_caches()
+    assert compilations(lambda: command("run", "s.toml", "--out", "out")).count("jit(play_phase)") == 1
     for_instance, for_play = jax.random.split(jax.random.fold_in(jax.random.key(0), 1))
     cell = {"horizon": 500, "noise": 0.1, "singular_values": 2.0, "delta": 0.01, "ridge": 10}
     with jax.enable_x64(False):
@@ -199,7 +201,8 @@ def test_a_host_compiles_on_all_its_cores_however_few_devices_it_has(monkeypatch
     )
     both_running = threading.Barrier(2, timeout=30)
     monkeypatch.setattr(_machine, "cores", lambda: 2)
-    monkeypatch.setattr(Program, "prepare", lambda *_: both_running.wait)
+    stage = SimpleNamespace(compiled=None, may_be_stored=True, compile=both_running.wait)
+    monkeypatch.setattr(Program, "stages", lambda *_: [stage])
     monkeypatch.setattr(Program, "memory", lambda *_: Memory(scratch=5, results=1))
     assert jax.device_count() == 1
     assert execution._compile(study, Schedule(study, Path(), None, ""), 1) == 7

@@ -71,7 +71,7 @@ def launched(monkeypatch):
     seen, launch = [], Program.launch
 
     def watched(program, words, seeds, *rest):
-        seen.append((len(seeds), program._compiled[len(seeds)].memory_analysis().temp_size_in_bytes))
+        seen.append((len(seeds), program.memory(len(seeds)).scratch))
         return launch(program, words, seeds, *rest)
 
     monkeypatch.setattr(Program, "launch", watched)
