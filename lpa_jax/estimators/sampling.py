@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host, _random
-from lpa_jax._fusion import materialised
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import Scalar, as_pytree, compiled
 from lpa_jax.arms.alias import alias_tables, draw_from_table
@@ -121,7 +120,7 @@ def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
     eta, tables = arms.values(theta), alias_tables(weights)
     valid = jnp.all(jnp.array([w.sum() > 0 for w in jax.tree.leaves(weights)]))
     valid &= value_rounding(arms, theta) <= 0.01 * jnp.maximum(jnp.abs(eta).max(), noise)
-    means = materialised(jnp.where(valid, family.signed_mean(eta), jnp.nan))
+    means = jnp.where(valid, family.signed_mean(eta), jnp.nan)
     arm_key, noise_key = jax.random.split(key)
 
     # Plain normal noise comes from the same pass as the arms. Any other randomness is added afterwards.
@@ -157,12 +156,12 @@ def _measure(
     words = _random.words(key, len(tables) + for_noise, n)
     if tables:
         picks = list(map(draw_from_table, tables, words))
-        index = materialised(picks[0] if len(picks) == 1 else picks[0] * columns + picks[1])
-    expected = materialised(look_up(means, index))
+        index = picks[0] if len(picks) == 1 else picks[0] * columns + picks[1]
+    expected = look_up(means, index)
     if noise is None:
         return index, expected
     errors = noise * _random.normal(words[len(tables) :], means.dtype)
-    return index, materialised(expected + errors.astype(means.dtype))
+    return index, expected + errors.astype(means.dtype)
 
 
 def value_rounding(arms: ArmSet, theta: Array) -> Array:

@@ -15,14 +15,12 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from lpa_jax._jax import only_if
-from lpa_jax.arms.sets import EntryArms, PairArms
-from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.tally import Tally, nonzero
 from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.coordinates import Metric
 from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.factors import with_jitter
-from lpa_jax.linalg.kernels import solve_definite
+from lpa_jax.linalg.kernels import cholesky_inverse_root, solve_definite
 from lpa_jax.linalg.vec import unvec, vec
 
 _F_SHOWN = 1.7
@@ -61,8 +59,18 @@ class Split(NamedTuple):
 
 
 def unconstrained(residuals: Tally) -> tuple[Array, Array]:
-    """The step of least squares over all matrices, and how many directions the samples see."""
-    return _ridge_solver(residuals, None)(1.0, 0.0), _dimension_seen(lax.stop_gradient(residuals))
+    """The step of least squares over all matrices, and how many directions the samples see.
+
+    Structured arms are taken to see as many as they could.
+    """
+    arms = residuals.arms
+    most = jnp.minimum(residuals.measured.sum(), arms.dimension).astype(residuals.means.dtype)
+    if not arms._has_dense_gram:
+        return _ridge_solver(residuals, None)(1.0, 0.0), most
+    gram, score = arms.gram(residuals.counts), arms.combine(residuals.sums)
+    root = cholesky_inverse_root(with_jitter(gram))
+    seen = jnp.round(lax.stop_gradient(jnp.sum(root * (gram @ root))))
+    return unvec(root @ (vec(score) @ root), score.shape), jnp.minimum(seen, most)
 
 
 def split_misfit(data: Evidence, residuals: Tally, parameters: Array) -> Split:
@@ -122,24 +130,26 @@ def _ridge_step(residuals: Tally, metric: Metric, least: Array, to_leave: Array,
     """
     solve = _ridge_solver(residuals, metric)
 
-    def improve(prior: Array, _: None) -> tuple[Array, Array]:
+    def improve(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        prior = last[0]
         direction = solve(prior, 1.0)
         size = jnp.vdot(direction, _in_metric(metric, direction))
         excess = residuals.misfit(prior * direction)[0] + prior * size - least
         change = excess * (excess / to_leave - 1) / nonzero(size)
         return jnp.where(shown, jnp.maximum(prior + change, 0), 0), prior * direction
 
-    return lax.scan(improve, jnp.zeros_like(least), length=_NEWTON_STEPS + 1)[1][-1]
+    start = jnp.zeros_like(least), jnp.zeros(residuals.arms.shape[1:], least.dtype)
+    return lax.fori_loop(0, _NEWTON_STEPS + 1, improve, start)[1]
 
 
 def _ridge_solver(residuals: Tally, metric: Metric) -> Callable[..., Array]:
     """The function of a and b that gives `(a·H + b·metric)⁻¹ score`, for the residuals' curvature H."""
     arms = residuals.arms
     score = arms.combine(residuals.sums)
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         return lambda a, b: score / nonzero(a * arms.combine(residuals.counts) + b)
 
-    if not _has_a_gram_matrix(residuals):
+    if not arms._has_dense_gram:
 
         def by_conjugate_gradients(a: Array, b: Array) -> Array:
             def normal(matrix: Array) -> Array:
@@ -160,20 +170,3 @@ def _ridge_solver(residuals: Tally, metric: Metric) -> Callable[..., Array]:
 
 def _in_metric(metric: Metric, matrix: Array) -> Array:
     return matrix if metric is None else metric[0] @ matrix @ metric[1]
-
-
-def _has_a_gram_matrix(residuals: Tally) -> bool:
-    arms = residuals.arms
-    return not isinstance(arms, EntryArms) and not (
-        isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT
-    )
-
-
-def _dimension_seen(residuals: Tally) -> Array:
-    """The rank of the measured arms. For structured ones it is taken to be the highest possible."""
-    arms, weights = residuals.arms, residuals.counts
-    most = jnp.minimum(jnp.sum(weights > 0), arms.dimension).astype(weights.dtype)
-    if not _has_a_gram_matrix(residuals):
-        return most
-    gram = arms.gram(weights)
-    return jnp.minimum(jnp.round(jnp.trace(solve_definite(with_jitter(gram), gram))), most)

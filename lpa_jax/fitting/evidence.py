@@ -9,7 +9,6 @@ from lpa_jax._indexing import look_up
 from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
 from lpa_jax.estimators.tally import Tally, nonzero
 from lpa_jax.families import BERNOULLI, GAUSSIAN, Family
-from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.scaling import unit_of
 
 _SOFTENING = 0.5
@@ -79,7 +78,7 @@ class Evidence(Tally):
     def divided_by(self, units: Array) -> "Evidence":
         """Gaussian evidence with each arm's responses divided by its unit, and a mean square of one again."""
         means, within = self.means / units, self.within / units**2
-        square = (jnp.sum(self.counts * means**2) + within.sum()) / self.counts.sum()
+        square = jnp.sum(self.counts * means**2 + within) / self.counts.sum()
         size = lax.stop_gradient(jnp.sqrt(square))
         return self.replace(
             means=means / nonzero(size), within=within / nonzero(size) ** 2, unit=self.unit * size
@@ -89,8 +88,7 @@ class Evidence(Tally):
 def evidence_of(samples: Samples, weights: Array | None, prior_events: float) -> Evidence:
     """Sum the samples by arm. `weights` are their trials or, for Gaussian responses, their importance."""
     family, dtype = samples.family, samples.response.dtype
-    # One seed's samples stay in a CPU's cache for all of the passes.
-    peak, counts, means, within, repeats = one_by_one(_sums_by_arm, samples, weights)
+    peak, counts, means, within, repeats = _sums_by_arm(samples, weights)
     if family is not GAUSSIAN:
         within, repeats = _pearson(family, counts, means, within, repeats)
     events = jnp.asarray(prior_events, dtype)

@@ -78,9 +78,9 @@ def with_jitter(normal: Array) -> Array:
 
     A zero row gets a unit pivot.
     """
-    diagonal = jnp.diagonal(normal, axis1=-2, axis2=-1)
-    jitter = jnp.where(diagonal > 0, 4 * normal.shape[-1] * jnp.finfo(normal.dtype).eps * diagonal, 1)
-    return normal + jitter[..., None] * jnp.eye(normal.shape[-1], dtype=normal.dtype)
+    size = normal.shape[-1]
+    jitter = jnp.where(normal > 0, 4 * size * jnp.finfo(normal.dtype).eps * normal, 1)
+    return normal + jnp.where(jnp.eye(size, dtype=bool), jitter, 0)
 
 
 def sweep_factors(

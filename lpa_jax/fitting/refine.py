@@ -1,14 +1,15 @@
 """`fit` where the samples span: the best fit at each rank, and the rank with the best penalised misfit."""
 
-import functools
+import math
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import Scalar
+from lpa_jax._jax import Scalar, only_if
 from lpa_jax.fitting.factors import LeastSquares, Solution, sweep_factors
+from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.kernels import svd
 
 _NEGLIGIBLE = 1e-4
@@ -17,6 +18,12 @@ POLISHED = 1e-12
 """The same threshold for the chosen rank.
 
 It is tight enough to make the fit a smooth function of the samples.
+"""
+_RISING, _POLISHING, _DONE = range(3)
+_LEAST_GAINS = (_NEGLIGIBLE, _NEGLIGIBLE), (math.inf, POLISHED), (math.inf, math.inf)
+"""The threshold for each start in each of those stages. An infinite one gives that start no sweep.
+
+So under `vmap` the other lanes do not wait for one that is done.
 """
 _MAX_SWEEPS = 500
 ALWAYS_TRIED = 8
@@ -100,9 +107,15 @@ class _Fitted(NamedTuple):
 
 
 class _Ranks(NamedTuple):
+    """The state of the search over ranks."""
+
     fits: _Fitted
-    last: Array
-    unfinished: Array
+    """The best fit at each rank, stacked from rank 0."""
+    tried: Array
+    """The highest rank so far."""
+    chosen: Array
+    """The best rank so far."""
+    stage: Array
 
 
 def refine(data: Loss, start: Array, width: int, known: bool, start_is_best: bool = False) -> Solution:
@@ -113,40 +126,51 @@ def refine(data: Loss, start: Array, width: int, known: bool, start_is_best: boo
     """
     tries_all = not known and width == min(start.shape) <= ALWAYS_TRIED
     floor = data.misfit(start)[0] if start_is_best and tries_all else None
-    fits, tried = _fit_each_rank(data, start, width, known, floor)
-    rank = (tried if known else jnp.argmin(_scores(data, fits, tried, floor)[0])).astype(jnp.int32)
-    best = _descend(data, fits.left[rank], fits.right[rank], jnp.arange(width) < rank, POLISHED)
-    parameters = _parameters(fits, rank)
+    fits, _, rank, _ = _fit_each_rank(data, start, width, known, floor)
+    best, parameters = _at(fits, rank), _parameters(fits, rank)
     variance = data.variance(best.misfit, parameters)
     settled = (rank == 0) | (best.gain <= _NEGLIGIBLE)
     return Solution(best.left, best.right, rank, variance, parameters.astype(variance.dtype), settled)
+
+
+def _at(fits: _Fitted, index: Array) -> _Fitted:
+    return jax.tree.map(lambda stack: lax.dynamic_index_in_dim(stack, index, keepdims=False), fits)
 
 
 def _parameters(fits: _Fitted, rank: Array) -> Array:
     return rank * (fits.left.shape[1] + fits.right.shape[1] - rank)
 
 
-def _fit_each_rank(
-    data: Loss, start: Array, width: int, known: bool, floor: Array | None
-) -> tuple[_Fitted, Array]:
-    """The fits stacked by rank from 0, and the last rank tried."""
+def _fit_each_rank(data: Loss, start: Array, width: int, known: bool, floor: Array | None) -> _Ranks:
+    """Raise the rank while that may improve the score, and then polish the chosen fit.
+
+    Both stages share one loop, so that the descent is compiled once.
+    """
     (d1, d2), (u, s, vt) = start.shape, svd(start)
     leading = (u * s)[:, :width], vt[:width].T
 
-    def unfinished(fits: _Fitted, last: Array) -> Array:
+    def reviewed(fits: _Fitted, tried: Array) -> tuple[Array, Array]:
+        """The best rank, and whether a higher one could be better."""
         if known:
-            return last < width
-        scores, unit = _scores(data, fits, last, floor)
+            return tried, tried < width
+        scores, unit = _scores(data, fits, tried, floor)
+        chosen = jnp.argmin(scores).astype(tried.dtype)
         if floor is None:
-            return (last < width) & ((last < ALWAYS_TRIED) | (last < jnp.argmin(scores) + 2))
-        cannot_improve = floor / unit + data.price() * _parameters(fits, last + 1) >= scores.min()
-        return (last < width) & ~cannot_improve
+            return chosen, (tried < width) & ((tried < ALWAYS_TRIED) | (tried < chosen + 2))
+        cannot_improve = floor / unit + data.price() * _parameters(fits, tried + 1) >= scores.min()
+        return chosen, (tried < width) & ~cannot_improve
 
-    def try_next(search: _Ranks) -> _Ranks:
-        # Under `vmap`, a lane that has finished takes no sweeps, so that the others do not wait for it.
-        negligible = jnp.where(search.unfinished, _NEGLIGIBLE, jnp.inf)
-        fits, last = _next_rank(data, leading, search.fits, search.last, negligible), search.last + 1
-        return _Ranks(fits, last, unfinished(fits, last))
+    def advance(search: _Ranks) -> _Ranks:
+        rising = search.stage == _RISING
+        rank = jnp.where(rising, search.tried + 1, search.chosen)
+        fitted = _best_of_two_starts(data, leading, _at(search.fits, rank - rising), rank, search.stage)
+        fits = jax.tree.map(
+            lambda stack, new: lax.dynamic_update_index_in_dim(stack, new, rank, 0), search.fits, fitted
+        )
+        tried = search.tried + rising
+        chosen, may_improve = reviewed(fits, tried)
+        stage = search.stage + ~(rising & may_improve)
+        return _Ranks(fits, tried, jnp.where(rising, chosen, search.chosen), stage)
 
     empty = _Fitted(
         jnp.zeros((width + 1, d1, width), start.dtype),
@@ -154,25 +178,32 @@ def _fit_each_rank(
         jnp.full(width + 1, data.misfit(jnp.zeros_like(start))[0]),
         jnp.zeros(width + 1, start.dtype),
     )
-    first = _Ranks(empty, jnp.int32(0), jnp.bool_(True))
-    end = lax.while_loop(lambda search: search.unfinished, try_next, first)
-    return end.fits, end.last
+    first = _Ranks(empty, jnp.int32(0), jnp.int32(0), jnp.int32(_RISING))
+    return lax.while_loop(lambda search: search.stage < _DONE, advance, first)
 
 
-def _next_rank(
-    data: Loss, leading: tuple[Array, Array], fits: _Fitted, last: Array, negligible: Array
+def _best_of_two_starts(
+    data: Loss, leading: tuple[Array, Array], last: _Fitted, rank: Array, stage: Array
 ) -> _Fitted:
-    """Fit the next rank from two starts, against local minima.
+    """Fit a rank from two starts, against local minima.
 
-    They are the truncated `start`, and the last fit with the steepest direction added.
+    They are the `leading` directions of the search's start, and the `last` fit with the steepest direction
+    added. The polish goes on from the `last` fit alone.
     """
-    left, right = fits.left[last], fits.right[last]
-    steepest = svd(data.misfit(left @ right.T)[1])[2][0]
-    starts = jnp.stack([leading[0], left]), jnp.stack([leading[1], right.at[:, last].set(steepest)])
-    active = jnp.arange(left.shape[1]) <= last
-    both = jax.vmap(functools.partial(_descend, data, active=active, negligible=negligible))(*starts)
-    winner = jnp.argmin(both.misfit)
-    return jax.tree.map(lambda stack, pair: stack.at[last + 1].set(pair[winner]), fits, both)
+    columns = jnp.arange(last.left.shape[1])
+
+    def with_the_steepest() -> Array:
+        steepest = svd(data.misfit(last.left @ last.right.T)[1])[2][0]
+        return jnp.where(columns == rank - 1, steepest[:, None], last.right)
+
+    right = only_if(stage == _RISING, with_the_steepest, last.right)
+    starts = jnp.stack([leading[0], last.left]), jnp.stack([leading[1], right])
+
+    def descended(left: Array, right: Array, negligible: Array) -> _Fitted:
+        return one_by_one(_descend, data, left, right, columns < rank, negligible)
+
+    both = jax.vmap(descended)(*starts, jnp.asarray(_LEAST_GAINS, right.dtype)[stage])
+    return _at(both, jnp.argmin(both.misfit))
 
 
 def _descend(data: Loss, left: Array, right: Array, active: Array, negligible: Scalar) -> _Fitted:

@@ -18,6 +18,7 @@ from lpa_jax.fitting.factors import Solution, factored, singular_triplets
 from lpa_jax.fitting.gap import most_variance, variance_below_a_gap
 from lpa_jax.fitting.refine import SquaredError, refine
 from lpa_jax.fitting.shrink import shrink
+from lpa_jax.linalg.vec import diagonal, vec
 from lpa_jax.status import Status
 
 T = TypeVar("T")
@@ -71,10 +72,10 @@ def coverage(arms: ArmSet, counts: Array, n: Array, spare: int) -> Coverage:
     else:
         inverse = invert(arms, normalised(counts), resolution=8)
     if isinstance(inverse, DenseInverse):
-        curvature = jnp.diag(arms.gram(counts / counts.sum()))
+        curvature = vec(arms._squared().combine(counts)) / counts.sum()
         rounding = curvature * jnp.finfo(arms.dtype).eps
         enough &= rounding @ jnp.sum(inverse.root**2, axis=1) < 0.1
-        resolved = ~(len(rounding) * jnp.median(rounding * jnp.diag(inverse.root) ** 2) >= 0.1)
+        resolved = ~(len(rounding) * jnp.median(rounding * diagonal(inverse.root) ** 2) >= 0.1)
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(inverse)]).all()
     return Coverage(inverse, enough & finite, resolved)
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import Scalar
-from lpa_jax.arms.sets import EntryArms
+from lpa_jax._jax import Scalar, where
 from lpa_jax.fitting.factors import LeastSquares, Solution, inverted, sweep_factors
 from lpa_jax.linalg.kernels import qr, svd
 
@@ -49,9 +48,17 @@ class _Data(NamedTuple):
     def mean_square(self, matrix: Array) -> Array:
         return ((self.within + self.problem.misfit(matrix)[0]) / self.n).astype(matrix.dtype)
 
-    def improved(self, matrix: Array) -> Array:
-        """One gradient step, of the length that is exact for isotropic samples."""
-        return matrix + self.problem.misfit(matrix)[1] * (matrix.size / self.problem.counts.sum())
+    def guess(self, matrix: Array) -> "_Guess":
+        """The gradient step has the length that is exact for isotropic samples."""
+        step = self.problem.misfit(matrix)[1] * (matrix.size / self.problem.counts.sum())
+        return _Guess(self.mean_square(matrix), matrix + step)
+
+
+class _Guess(NamedTuple):
+    """What a first guess at the matrix leaves, and where one gradient step takes it."""
+
+    mean_square: Array
+    improved: Array
 
 
 class _State(NamedTuple):
@@ -76,14 +83,14 @@ def shrink(
 ) -> Solution:
     """Fit a matrix of rank at most `width`. Responses and arms have unit mean square."""
     data, (_, d1, d2) = _Data(problem, within, n, variance, most_variance), problem.arms.shape
-    base = _base(data)
-    residual_variance, eps = data.mean_square(base), jnp.finfo(base.dtype).eps
+    residual_variance, improved = _base(data)
+    eps = jnp.finfo(improved.dtype).eps
     least_variance = (64 * eps) ** 2
     exact = jnp.maximum(1e2 * eps**1.5 * residual_variance, 2 * least_variance)
     end = lax.while_loop(
         lambda state: ~state.settled & (state.sweeps < _MAX_SWEEPS) & jnp.isfinite(state.variance),
         lambda state: _sweep(data, state, least_variance, exact),
-        _start(data, base, 0.05 * residual_variance + least_variance, width),
+        _start(data, improved, 0.05 * residual_variance + least_variance, width),
     )
     # The priors' means are treated as known, so their own error is in neither covariance. This floor stands
     # for it.
@@ -92,30 +99,30 @@ def shrink(
     return Solution(end.left.mean, end.right.mean, rank, end.variance, end.parameters, end.settled)
 
 
-def _base(data: _Data) -> Array:
+def _base(data: _Data) -> _Guess:
     """The common level of the responses or, if it dwarfs the rest, their leading direction."""
     problem, arms = data.problem, data.problem.arms
     # On balanced arms, this matrix gives the most nearly constant responses.
     constant = arms.combine(jnp.ones(len(arms), arms.dtype))
     values = arms.values(constant)
     weight = problem.counts @ values**2
-    level = constant * jnp.where(weight > 0, problem.sums @ values / weight, 0)
-    u, s, vt = svd(data.improved(level))
+    level = data.guess(constant * jnp.where(weight > 0, problem.sums @ values / weight, 0))
+    u, s, vt = svd(level.improved)
     one = jnp.ones(1, bool)
     left, right = lax.fori_loop(
         0, 20, lambda _, f: sweep_factors(problem, f[0], f[1], one), (u[:, :1] * s[0], vt[:1].T)
     )
-    leading = left @ right.T
-    return jnp.where(data.mean_square(leading) < _DOMINANT * data.mean_square(level), leading, level)
+    leading = data.guess(left @ right.T)
+    return where(leading.mean_square < _DOMINANT * level.mean_square, leading, level)
 
 
-def _start(data: _Data, base: Array, variance: Array, width: int) -> _State:
-    d2, dtype = base.shape[1], base.dtype
+def _start(data: _Data, guess: Array, variance: Array, width: int) -> _State:
+    d2, dtype = guess.shape[1], guess.dtype
 
     def certain(mean: Array) -> Factor:
         return Factor(mean, jnp.zeros_like(data.problem.square(mean)), jnp.eye(width, dtype=dtype))
 
-    u, s, vt = svd(data.improved(base))
+    u, s, vt = svd(guess)
     s = s[:width] + jnp.finfo(dtype).eps
     lengths = jnp.sqrt(d2 * s / s[0])
     # In exact arithmetic, the first update forgets where `left` starts. But with next to no noise, the prior
@@ -168,7 +175,7 @@ def _update(
     step = jnp.einsum("gab,gb->ga", inverse, descent_direction)
     mean, covariance = own.mean + step.reshape(own.mean.shape), variance * inverse
     # The rows of a table are alike, so an unseen one is best guessed by their mean. Features are not.
-    centre = mean.mean(axis=0) if isinstance(problem.arms, EntryArms) else centre
+    centre = mean.mean(axis=0) if problem.arms._is_table else centre
     scatter = (mean - centre).T @ (mean - centre) + _row_covariance(covariance, width)
     eps = jnp.finfo(dtype).eps
     floor = 1e-2 * eps**0.5 * jnp.mean((mean - centre) ** 2) + (16 * eps) ** 2 * jnp.mean(mean**2)

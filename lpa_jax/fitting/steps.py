@@ -18,7 +18,6 @@ from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.rescaling import Scales, with_scales
 from lpa_jax.fitting.routes import Settings
 from lpa_jax.fitting.weak import overstated
-from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.status import Status, worst
 
 
@@ -59,8 +58,7 @@ def completed(
     residuals = data.residuals(matrix)
     split = split_misfit(data, residuals, cut.parameters)
     if not settings.search.rank_known:
-        # Most seeds show no dropped part, and a CPU that takes them one by one skips those.
-        change = one_by_one(dropped_part, residuals, split, coordinates.metric)
+        change = dropped_part(residuals, split, coordinates.metric)
         if settings.search.spans is not False:
             variance = split.variance if data.family is GAUSSIAN else jnp.ones_like(split.variance)
             gain = residuals.counts @ data.arms.values(matrix) ** 2 / nonzero(variance)
