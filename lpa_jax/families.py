@@ -38,8 +38,16 @@ class Family(str):
     """The inverse of m."""
     divergence: Callable[[Array, Array], Array]
     """`(η, step)`: the expected log-likelihood that one response loses, if its η is taken for `η + step`."""
+    noise_known: bool
+    """Whether the mean sets the variance, as for clicks and counts. Otherwise σ² is unknown."""
+    bounded: bool
+    """Whether each trial is either an event or a miss, so that a rate is at most one."""
 
     # Only clicks and counts have the rest. A Gaussian response is any number, and its noise is the user's.
+    variance: Callable[[Any], Any]
+    """The variance of one trial, from its mean. Like the next, it also takes NumPy arrays."""
+    sample_variance: Callable[[Any, Any], Any]
+    """`(mean, trials)`: an unbiased estimate of that variance, from the mean of so many trials."""
     draws: Callable[[Array, tuple[int, ...], Any], Array]
     """`(key, shape, dtype)`: random draws for so many responses, made before their means are known."""
     respond: Callable[[Array, Array], Array]
@@ -121,6 +129,8 @@ GAUSSIAN = _family(
     signed_mean=lambda eta: eta,
     link=lambda mean: mean,
     divergence=lambda eta, step: step**2 / 2,
+    noise_known=False,
+    bounded=False,
 )
 BERNOULLI = _family(
     "bernoulli",
@@ -129,6 +139,10 @@ BERNOULLI = _family(
     signed_mean=_signed_rate,
     link=jax.scipy.special.logit,
     divergence=_logistic_divergence,
+    noise_known=True,
+    bounded=True,
+    variance=lambda rate: rate * (1 - rate),
+    sample_variance=lambda rate, trials: rate * (1 - rate) * trials / (trials - 1).clip(min=1),
     draws=signed_uniform,
     respond=_clicks,
     residual=lambda y, eta: y * jax.nn.sigmoid(-eta) - (1 - y) * jax.nn.sigmoid(eta),
@@ -142,6 +156,10 @@ POISSON = _family(
     signed_mean=jnp.exp,
     link=jnp.log,
     divergence=lambda eta, step: jnp.exp(eta) * (jnp.expm1(step) - step),
+    noise_known=True,
+    bounded=False,
+    variance=lambda rate: rate,
+    sample_variance=lambda rate, trials: rate,
     draws=_count_keys,
     respond=_counts,
     residual=lambda y, eta: y - jnp.exp(eta),
@@ -177,7 +195,7 @@ def possible_responses(family: Family, name: str, values: Any) -> Any:
 
 
 def refuse_noise(family: Family, noise: Any, distribution: Any = jax.random.normal) -> None:
-    if family is not GAUSSIAN and (
+    if family.noise_known and (
         (np.ndim(noise) or (check.concrete(noise) and noise != 1)) or distribution is not jax.random.normal
     ):
         raise ValueError(f"The mean sets the noise of the {family} family; leave out noise and distribution.")

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax.arms.sets import EntryArms
 from lpa_jax.automatic import named
 from lpa_jax.automatic.remarks import SCALED
 from lpa_jax.automatic.result import Estimation, summarised
@@ -29,7 +28,7 @@ def by_function(
 ) -> Estimation:
     """Such an estimator assumes even noise. So a table's lines are put in one unit, which keeps its rank."""
     samples = as_single_trials(_name_of(function), samples, trials)
-    is_table = isinstance(samples.arms, EntryArms) and samples.family is GAUSSIAN
+    is_table = samples.arms._is_table and samples.family is GAUSSIAN
     if noise is not None or not is_table or not np.ptp(units := np.asarray(cell_units(padded(samples)))):
         return _run(key, function, samples, options, noise)
     response = np.asarray(samples.response) / units.ravel()[np.asarray(samples.index)]

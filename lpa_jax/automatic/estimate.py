@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import typed_key
-from lpa_jax.arms.sets import EntryArms
 from lpa_jax.automatic import named, tails
 from lpa_jax.automatic.by_function import by_function
 from lpa_jax.automatic.exposure import fit_with_trials
@@ -100,7 +99,7 @@ def estimate(
         if not is_plain:
             raise ValueError("rank, robust and noise do not apply to posterior; leave them out.")
         found = _by_posterior(key, samples, each, features)
-    elif function is None and is_plain and isinstance(samples.arms, EntryArms):
+    elif function is None and is_plain and samples.arms._is_table:
         found = _for_a_table(key, samples, each, features)
     elif any(side is not None for side in features):
         raise ValueError("row_features and column_features are for posterior; use lpa.arms.bilinear(x, z).")
@@ -157,7 +156,7 @@ def _by_fit(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimatio
     if samples.family is not GAUSSIAN:
         return fit_with_trials(samples, trials, options.get("rank"))
     found = summarised("fit", fit(samples, **options), samples)
-    if not isinstance(samples.arms, EntryArms) or np.ptp(np.asarray(samples.response)):
+    if not samples.arms._is_table or np.ptp(np.asarray(samples.response)):
         return found
     # All values are equal, so any difference in the fit is rounding error.
     values = np.full_like(found.values, samples.response[0])

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
-from lpa_jax.arms.subspaces import from_real, projected, real_arms
+from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.families import GAUSSIAN
 
@@ -24,7 +23,7 @@ def constant_in(arms: ArmSet) -> np.ndarray | None:
     matrix, values = _nearest_constant(arms)
     if not _is_one(values):
         return None
-    return np.asarray(projected(arms, from_real(arms, jnp.asarray(matrix, arms.dtype))))
+    return np.asarray(arms._projected(arms._from_real(jnp.asarray(matrix, arms.dtype))))
 
 
 def check_level(
@@ -92,12 +91,12 @@ def _lacking(arms: ArmSet) -> str:
 
 def _nearest_constant(arms: ArmSet) -> tuple[np.ndarray, np.ndarray]:
     """The real matrix whose values on the arms are nearest to one, and those values."""
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         return np.ones(arms.shape[1:]), np.ones(len(arms))
     if isinstance(arms, PairArms):
         (left, on_rows), (right, on_columns) = map(_regressed_ones, arms.features)
         return np.outer(left, right), np.outer(on_rows, on_columns).ravel()
-    coefficients, values = _regressed_ones(np.asarray(real_arms(arms)).reshape(len(arms), -1))
+    coefficients, values = _regressed_ones(np.asarray(arms._real()).reshape(len(arms), -1))
     return coefficients.reshape(arms.shape[1:]), values
 
 

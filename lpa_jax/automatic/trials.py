@@ -3,7 +3,6 @@
 import numpy as np
 
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import POISSON
 
 _MAX_SINGLE_TRIALS = 2 * 10**7
 _CLEAR_PATTERN_RATIO = 10.0
@@ -16,7 +15,7 @@ def has_clear_pattern(samples: Samples, trials: np.ndarray | None) -> bool:
     each = np.ones(len(index)) if trials is None else trials
     exposure, events = np.bincount(index, each, k), np.bincount(index, each * np.asarray(samples.response), k)
     pooled = events.sum() / exposure.sum()
-    variance = pooled if samples.family is POISSON else pooled * (1 - pooled)
+    variance = samples.family.variance(pooled)
     return bool(
         np.sum((events - pooled * exposure) ** 2 / exposure) > _CLEAR_PATTERN_RATIO * (k + 3) * variance
     )

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.arms.sets import EntryArms, PairArms
-from lpa_jax.arms.whitening import DENSE_LIMIT, floored_inverse_root
+from lpa_jax.arms.whitening import floored_inverse_root
 from lpa_jax.design.inverse import DenseInverse, DiagonalInverse, dense_inverse
 from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import partial_svd
@@ -34,10 +33,10 @@ class InverseHessian(NamedTuple):
 
 
 def inverse_hessian_of(data: Tally) -> InverseHessian:
-    if isinstance(data.arms, EntryArms):
+    if data.arms._is_table:
         table = data.arms.combine(data.counts)
         return InverseHessian(DiagonalInverse(jnp.where(table > 0, 1 / table, 0)), jnp.all(table > 0))
-    if isinstance(data.arms, PairArms) and data.arms.dimension > DENSE_LIMIT:
+    if data.arms._prefers_product:
         return InverseHessian(None, jnp.bool_(False))
     root, floor_matters = floored_inverse_root(data.arms, data.counts)
     return InverseHessian(dense_inverse(root, data.arms), ~floor_matters)

@@ -14,7 +14,7 @@ from lpa_jax.design.inverse import invert
 from lpa_jax.estimators.catoni import Residuals, as_pilot, catoni_sum
 from lpa_jax.estimators.lowpopart import LowPopArtEstimate, estimate_from, lowpopart, thresholding
 from lpa_jax.estimators.samples import Samples, check_samples, count, padded, tally
-from lpa_jax.families import GAUSSIAN, refuse_noise
+from lpa_jax.families import refuse_noise
 from lpa_jax.linalg.spectral import top_eigenvalue
 
 _VARIANCE_FACTOR = 5
@@ -61,7 +61,7 @@ def gl_lowpopart(
     check_samples(samples)
     samples = padded(samples)
     threshold, rank = thresholding(samples, threshold, rank)
-    if noise is None and samples.family is GAUSSIAN:
+    if noise is None and not samples.family.noise_known:
         return lowpopart(samples, pilot=pilot, delta=delta, threshold=threshold, rank=rank)
     noise = 1.0 if noise is None else check.number("noise", noise, positive=True)
     refuse_noise(samples.family, noise)

@@ -11,9 +11,6 @@ from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, zeros_in_shape_of
-from lpa_jax.arms.sets import EntryArms, unit_scale
-from lpa_jax.arms.subspaces import SubspaceArms
-from lpa_jax.arms.whitening import DENSE_LIMIT
 from lpa_jax.estimators.duality import InverseHessian, duality_gap, inverse_hessian_of
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.estimators.penalty import measured_penalty
@@ -27,7 +24,6 @@ from lpa_jax.linalg.kernels import partial_svd
 from lpa_jax.linalg.refusals import with_slope
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
-from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.status import Status, worst
 
 MAX_STEPS = 20_000
@@ -110,7 +106,7 @@ def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: in
     found = _by_scoring(*lax.stop_gradient((data, penalty, tol)), max_steps)
     working = data.linearised(data.values(found.matrix))
     # In a subspace, the derivative needs the multiplier from one more solve.
-    if isinstance(samples.arms, SubspaceArms):
+    if samples.arms._has_subspace:
         return found.replace(
             matrix=with_slope(
                 found.matrix, solve_nuclear(working, penalty, tol, max_steps).matrix, jnp.ones_like(penalty)
@@ -162,14 +158,14 @@ def solve_nuclear(
     data: Tally, penalty: Scalar, tol: float | None = None, max_steps: Any = MAX_STEPS
 ) -> NuclearEstimate:
     """Solve in units where arms and sums are near one, so that no square overflows."""
-    (arms, arm_unit), unit = unit_scale(data.arms), unit_of(data.sums)
+    (arms, arm_unit), unit = data.arms._unit_scaled(), unit_of(data.sums)
     data, penalty = (
         Tally(arms, data.counts, data.means / unit),
         (penalty / unit / arm_unit).astype(unit.dtype),
     )
     if tol is None:
         tol = _default_tol(arms.dtype)
-    if isinstance(arms, SubspaceArms):
+    if arms._has_subspace:
         matrix, rank, residual, gap, steps = minimise_in_span(data, penalty, tol, max_steps)
         return _estimate(matrix * (unit / arm_unit), rank, residual=residual, gap=gap, steps=steps, tol=tol)
     found = _minimise(*lax.stop_gradient((data, penalty, tol)), max_steps)
@@ -190,7 +186,7 @@ class _Iterate(NamedTuple):
 
 def _minimise(data: Tally, penalty: Array, tol: Any, max_steps: int) -> NuclearEstimate:
     """FISTA with gradient restarts, in rounds that each end with the certificate."""
-    inverse_hessian, hessian = inverse_hessian_of(data), _fast_hessian(data)
+    inverse_hessian, hessian = inverse_hessian_of(data), data.arms._gram_times(data.counts)
     lipschitz = _top_curvature(data, hessian)
     size = jnp.maximum(jnp.linalg.norm(data.arms.combine(data.sums)), jnp.finfo(penalty.dtype).tiny)
 
@@ -256,15 +252,8 @@ def _start(data: Tally, inverse_hessian: InverseHessian, penalty: Array) -> Arra
     return jnp.where(inverse_hessian.spans & better, matrix, 0)
 
 
-def _fast_hessian(data: Tally) -> Callable[[Array], Array]:
-    if isinstance(data.arms, EntryArms) or data.arms.dimension > DENSE_LIMIT:
-        return data.hessian
-    gram = data.arms.gram(data.counts)
-    return lambda direction: unvec(gram @ vec(direction), direction.shape)
-
-
 def _top_curvature(data: Tally, hessian: Callable[[Array], Array]) -> Array:
-    if isinstance(data.arms, EntryArms):
+    if data.arms._is_table:
         return data.counts.max()
     tiny = jnp.finfo(data.arms.dtype).tiny
 

@@ -7,13 +7,10 @@ from jax import Array, lax
 
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import compiled
-from lpa_jax.arms.sets import unit_scale
-from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.estimators.estimate import Estimate
 from lpa_jax.estimators.samples import Samples, count, counted, tally
 from lpa_jax.estimators.scatter import safe_root, scatter_of_arms
 from lpa_jax.estimators.tally import Tally
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.linalg.hermitian import embedded
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import top_eigenvalue
@@ -27,7 +24,7 @@ _STEPS_PER_OCTAVE = 4
 @compiled()
 def penalty_for_unit_noise(samples: Samples) -> Array:
     """About the operator norm of `Σ ε_i·A_i` for noise of variance one, which is the gradient at Θ*."""
-    arms, arm_unit = unit_scale(samples.arms)
+    arms, arm_unit = samples.arms._unit_scaled()
     scatter = scatter_of_arms(arms, tally(samples)[0])
     return arm_unit * (scatter.rows + scatter.columns)
 
@@ -35,8 +32,8 @@ def penalty_for_unit_noise(samples: Samples) -> Array:
 def measured_penalty(samples: Samples, solve: Callable[[Tally, Array], Estimate]) -> Array:
     """`penalty_for_unit_noise` times the noise. `solve(data, penalty)` gives a rough solution."""
     data, family = Tally.of_samples(samples), samples.family
-    if family is not GAUSSIAN:
-        variance = family.slope(family.link(data.pooled))
+    if family.noise_known:
+        variance = family.variance(data.pooled)
         return jnp.sqrt(variance) * penalty_for_unit_noise(samples)
 
     # The search has no derivative. So its result is rounded to a grid below the largest useful penalty, where
@@ -64,7 +61,7 @@ def _noise_along_path(
     def variance_at(penalty: Array) -> Array:
         found = solve(data, penalty)
         residuals = (samples.response - look_up(arms.values(found.matrix), samples.index)) / unit
-        free = n - found.rank * (d1 + d2 - found.rank) * (unknowns(arms) / arms.dimension)
+        free = n - found.rank * (d1 + d2 - found.rank) * (arms._unknowns / arms.dimension)
         squares = jnp.sum(residuals**2, where=counted(samples))
         return jnp.where(free >= _LEAST_FREE_SHARE * n, squares / free, jnp.inf).astype(unit.dtype)
 

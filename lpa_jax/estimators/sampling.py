@@ -15,8 +15,8 @@ from lpa_jax import _host, _random
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import Scalar, as_pytree, compiled
 from lpa_jax.arms.alias import alias_tables, draw_from_table
-from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
-from lpa_jax.arms.subspaces import as_matrix, real_arms, to_real
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, rescaled
 from lpa_jax.estimators.discrete import USE_EXPECTED, call_refusing_jumps, refusing_derivatives
 from lpa_jax.estimators.samples import Samples
@@ -104,11 +104,10 @@ def checked_experiment(
 
 def verified(samples: Samples) -> Samples:
     if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
+        too_many = " Or a mean count exceeds 2^30." if samples.family == "poisson" else ""
         raise ValueError(
             f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
-            "resolve; centre the features, or use float64."
-            + " Or a mean count exceeds 2^30."
-            * (samples.family == "poisson")
+            f"resolve; centre the features, or use float64.{too_many}"
         )
     return samples
 
@@ -124,9 +123,8 @@ def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
     arm_key, noise_key = jax.random.split(key)
 
     # Plain normal noise comes from the same pass as the arms. Any other randomness is added afterwards.
-    columns = arms.grid[1] if isinstance(arms, PairArms) else 1
     index, response = one_by_one(
-        functools.partial(_measure, n=n, columns=columns),
+        functools.partial(_measure, n=n, columns=arms._row_length),
         _random.stream_key(key),
         tables,
         None if tables else draw(arm_key, weights, n),
@@ -134,7 +132,7 @@ def drawn(key: Array, experiment: Experiment, n: int) -> Samples:
         noise if experiment.has_normal_noise else None,
         lanes=max(1, _SAMPLES_IN_CACHE // n),
     )
-    if family is not GAUSSIAN:
+    if family.noise_known:
         response = family.respond(family.draws(noise_key, (n,), eta.dtype), response)
         response = jnp.where(valid & jnp.all(family.possible(response)), response, jnp.nan)
     elif not experiment.has_normal_noise:
@@ -166,5 +164,5 @@ def _measure(
 
 def value_rounding(arms: ArmSet, theta: Array) -> Array:
     """The largest rounding error to expect in `arms.values(theta)`."""
-    arms, theta = real_arms(arms), to_real(arms, theta)
+    arms, theta = arms._real(), arms._to_real(theta)
     return jnp.finfo(arms.dtype).eps * jax.tree.map(jnp.abs, arms).values(jnp.abs(theta)).max()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import chunked_sum
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
+from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.catoni import residuals
 from lpa_jax.estimators.samples import Samples, sum_by_arm
@@ -30,7 +30,7 @@ class Scatter(NamedTuple):
 
 def scatter_of_arms(arms: ArmSet, weights: Array) -> Scatter:
     """The scatter of the arms themselves, with a weight for each."""
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         return _of_cells(arms.combine(weights))
     if isinstance(arms, PairArms):
         return _of_pairs(arms.x, arms.z, weights)

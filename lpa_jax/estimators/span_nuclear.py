@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax.arms.subspaces import SubspaceArms, from_real, is_complex
+from lpa_jax.arms.subspaces import SubspaceArms, is_complex
 from lpa_jax.arms.whitening import floored_inverse_root
 from lpa_jax.estimators.span_tangent import InSpan, Solved, mean_curvature, stationary_in_span
 from lpa_jax.estimators.tally import Tally
@@ -66,7 +66,7 @@ def minimise_in_span(data: Tally, penalty: Array, tol: Any, max_steps: Any) -> M
         Solved(end.at.coefficients, end.at.rank, end.at.subgradient, absent), problem
     )
     coefficients *= jnp.where(jnp.isnan(end.residual + tol), jnp.nan, end.at.rank > 0).astype(arms.dtype)
-    matrix = from_real(arms, unvec(arms.basis @ coefficients[:, 0], arms.shape))
+    matrix = arms._from_real(unvec(arms.basis @ coefficients[:, 0], arms.shape))
     return Minimum(matrix, end.at.rank // copies, end.residual, end.gap, end.steps)
 
 

@@ -11,7 +11,7 @@ from lpa_jax._jax import only_if
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.samples import Samples, tally
-from lpa_jax.families import BERNOULLI, GAUSSIAN, Family
+from lpa_jax.families import GAUSSIAN, Family
 
 SMALL_STEP = 0.5
 """If no η moves further than this, the variances barely change, and Newton's step needs no line search."""
@@ -132,7 +132,7 @@ class Tally(Node):
 
 def pooled_rate(family: Family, events: Array, trials: Array) -> Array:
     """The pooled rate of all arms. A prior half event, and for clicks half a miss, keep its η finite."""
-    pooled = (events.sum() + 0.5) / (trials.sum() + (family is BERNOULLI))
+    pooled = (events.sum() + 0.5) / (trials.sum() + family.bounded)
     inside = pooled * (1 - 4 * jnp.finfo(pooled.dtype).eps)
     return jnp.where(jnp.isfinite(family.link(pooled)), pooled, inside)
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import BERNOULLI, GAUSSIAN, POISSON, as_family
+from lpa_jax.families import GAUSSIAN, POISSON, as_family
 
 
 def with_trials(samples: Samples, family: str | None, trials: ArrayLike | None) -> tuple[Samples, Any]:
@@ -34,7 +34,7 @@ def with_trials(samples: Samples, family: str | None, trials: ArrayLike | None) 
     each = xp.ones_like(means) if trials is None else trials
     events, slack = means * each, 8 * np.finfo(samples.response.dtype).eps
     possible = (each > 0) & (means >= 0) & (xp.abs(events - xp.rint(events)) <= slack * events)
-    if chosen is BERNOULLI:
+    if chosen.bounded:
         possible &= (means <= 1) & (each % 1 == 0)
     if samples.size is not None:
         possible |= xp.arange(len(means)) >= xp.asarray(samples.size)

@@ -6,17 +6,16 @@ entries of one variance. All variances here are in units of σ², and so the sam
 
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet, DenseArms, EntryArms, PairArms
+from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.arms.span_balance import SpanBalance
-from lpa_jax.arms.whitening import DENSE_LIMIT, squared_norms
+from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting.cut import Cut
-from lpa_jax.fitting.factors import inverted, is_table
+from lpa_jax.fitting.factors import inverted, is_large_table
 from lpa_jax.fitting.span_descent import outside_the_tangent
 from lpa_jax.linalg.kernels import cholesky_inverse_root, eigh, full_svd
 from lpa_jax.linalg.vec import diagonal, outers, unvec, vec
@@ -103,8 +102,8 @@ class LineBelief(Node):
 
     def variance(self, arms: ArmSet) -> Array:
         arms, rows, columns = along(self.axes, arms), self.rows, self.columns
-        own = entrywise_squares(arms).values(self.own)
-        if isinstance(arms, EntryArms):
+        own = arms._squared().values(self.own)
+        if arms._is_table:
             return own + (self.share**2 * (rows.on_cells() + columns.on_cells().T)).ravel()
         if isinstance(arms, PairArms):
             by_row = rows.on(jnp.einsum("nj,ij,js->nis", arms.z, self.share, rows.vectors))
@@ -133,7 +132,7 @@ class LineTangent(Node):
         left, right = (
             (self.left, self.right) if axes is None else (axes[0].T @ self.left, axes[1].T @ self.right)
         )
-        information, score = entrywise_squares(arms).combine(residuals.counts), arms.combine(residuals.sums)
+        information, score = arms._squared().combine(residuals.counts), arms.combine(residuals.sums)
         share = 1 / (1 + dropped * information)
         weights, pull = share * information, share * score
 
@@ -161,7 +160,7 @@ Belief: TypeAlias = JointBelief | LineBelief
 
 
 def is_large(arms: ArmSet) -> bool:
-    return is_table(arms) or (isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT)
+    return is_large_table(arms) or arms._prefers_product
 
 
 def tangent_at(cut: Cut, span: SpanBalance | None = None) -> Tangent:
@@ -207,7 +206,7 @@ def _dropped_precision(span: SpanBalance, outside: Array, dropped: Array) -> Arr
 
 def _table_axes(residuals: Tally) -> Axes:
     arms = residuals.arms
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         return None
     assert isinstance(arms, PairArms)
     table = residuals.counts.reshape(arms.grid)
@@ -220,7 +219,3 @@ def along(axes: Axes, arms: ArmSet) -> ArmSet:
 
 def _restored(axes: Axes, matrix: Array) -> Array:
     return matrix if axes is None else axes[0] @ matrix @ axes[1].T
-
-
-def entrywise_squares(arms: ArmSet) -> ArmSet:
-    return DenseArms(arms.vectors**2) if isinstance(arms, DenseArms) else jax.tree.map(jnp.square, arms)

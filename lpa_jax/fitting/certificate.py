@@ -5,7 +5,7 @@ from jax import Array
 
 from lpa_jax.fitting.beliefs import tangent_at
 from lpa_jax.fitting.cut import Cut
-from lpa_jax.fitting.factors import is_table
+from lpa_jax.fitting.factors import is_large_table
 from lpa_jax.linalg.scaling import unit_of
 
 _MAX_REMAINING_GAIN = 0.01
@@ -18,7 +18,7 @@ def at_a_minimum(cut: Cut) -> Array:
     A small gain from the last sweep does not show that, since sweeps are slow on ill-conditioned arms. In a
     large table they are not, so the check passes.
     """
-    if is_table(cut.data.arms):
+    if is_large_table(cut.data.arms):
         return jnp.bool_(True)
     residuals, zero = cut.data.residuals(cut.matrix), jnp.zeros_like(cut.variance)
     step = tangent_at(cut).belief(residuals, 1 + zero, zero).step

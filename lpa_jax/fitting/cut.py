@@ -41,6 +41,17 @@ class Cut(Node):
         return jnp.where(self.is_level, 0, self.rank)
 
 
+def void_if_shrunk(cut: Cut) -> Cut:
+    """NaN in place of a cut that was to be least squares, if its samples turned out not to span."""
+    left, right = cut.factors
+    void = cut.replace(
+        factors=(jnp.full_like(left, jnp.nan), right),
+        rank=jnp.zeros_like(cut.rank),
+        status=jnp.full_like(cut.status, Status.NOT_FINITE),
+    )
+    return where(cut.shrunk, void, cut)
+
+
 def or_the_level(cut: Cut) -> Cut:
     """A table's common level, unless the cut beats it by Akaike's criterion and one standard deviation."""
     data, (left, right) = cut.data, cut.factors

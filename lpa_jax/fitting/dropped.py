@@ -16,7 +16,6 @@ from jax.scipy.sparse.linalg import cg
 
 from lpa_jax._jax import only_if
 from lpa_jax.estimators.tally import Tally, nonzero
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.coordinates import Metric
 from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.factors import with_jitter
@@ -81,13 +80,13 @@ def split_misfit(data: Evidence, residuals: Tally, parameters: Array) -> Split:
     gain = residuals.misfit(jnp.zeros_like(free_step))[0] - least
     dropped, spare = jnp.maximum(dimension - parameters, 0), n - dimension
 
-    # The gain is set against the noise that no matrix explains. Clicks and counts have a known noise.
-    if data.family is GAUSSIAN:
+    # The gain is set against the noise that no matrix explains.
+    if data.family.noise_known:
+        noise, doubt, testable = jnp.ones_like(gain), jnp.zeros_like(gain), dropped > 0.5
+    else:
         rounding = n * (8 * jnp.finfo(n.dtype).eps) ** 2
         noise, doubt = (within + least) / nonzero(spare) + rounding, 1 / nonzero(spare)
         testable = (dropped > 0.5) & (spare > 0)
-    else:
-        noise, doubt, testable = jnp.ones_like(gain), jnp.zeros_like(gain), dropped > 0.5
     by_chance = nonzero(dropped) * noise
     deviation = jnp.sqrt(2 * doubt + 2 / nonzero(dropped))
     log_f = doubt + jnp.clip(math.log(_F_SHOWN), _LEAST_Z * deviation, _MOST_Z * deviation)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from lpa_jax._indexing import look_up
 from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
 from lpa_jax.estimators.tally import Tally, nonzero
-from lpa_jax.families import BERNOULLI, GAUSSIAN, Family
+from lpa_jax.families import GAUSSIAN, Family
 from lpa_jax.linalg.scaling import unit_of
 
 _SOFTENING = 0.5
@@ -63,9 +63,9 @@ class Evidence(Tally):
         The fit is a `step` from the one that left the `residuals`, and has this `leverage` on each arm.
         """
         excess = residuals.after(step).sums
-        variance = nonzero(residuals.counts + _SOFTENING * (self.family is not GAUSSIAN))
+        variance = nonzero(residuals.counts + _SOFTENING * self.family.noise_known)
         # The variance of a single click follows from its mean, so it shows nothing of the dispersion.
-        telling = self.measured if self.family is not BERNOULLI else self.counts > 1
+        telling = self.counts > 1 if self.family.bounded else self.measured
         # Enough repeats measure the noise alone, whereas a residual also holds what the fit missed.
         telling &= self.repeats < ENOUGH_REPEATS
         freedom = jnp.maximum(1 - leverage, 0) * residuals.counts / variance
@@ -89,11 +89,11 @@ def evidence_of(samples: Samples, weights: Array | None, prior_events: float) ->
     """Sum the samples by arm. `weights` are their trials or, for Gaussian responses, their importance."""
     family, dtype = samples.family, samples.response.dtype
     peak, counts, means, within, repeats = _sums_by_arm(samples, weights)
-    if family is not GAUSSIAN:
+    if family.noise_known:
         within, repeats = _pearson(family, counts, means, within, repeats)
     events = jnp.asarray(prior_events, dtype)
     data = Evidence(samples.arms, counts, means, within, repeats, count(samples), peak, events, family=family)
-    return data.divided_by(jnp.ones((), dtype)) if family is GAUSSIAN else data
+    return data if family.noise_known else data.divided_by(jnp.ones((), dtype))
 
 
 def _sums_by_arm(samples: Samples, weights: Array | None) -> tuple[Array, ...]:
@@ -103,7 +103,7 @@ def _sums_by_arm(samples: Samples, weights: Array | None) -> tuple[Array, ...]:
     """
     by_arm = functools.partial(sum_by_arm, arms=len(samples.arms), index=samples.index)
     dtype, response = samples.response.dtype, jnp.where(counted(samples), samples.response, 0)
-    peak = unit_of(lax.stop_gradient(response)) if samples.family is GAUSSIAN else jnp.ones((), dtype)
+    peak = jnp.ones((), dtype) if samples.family.noise_known else unit_of(response)
     live, response = counted(samples).astype(dtype), response / peak
     weight = live if weights is None else live * weights
     counts, sums = by_arm(lambda _, w, y: jnp.stack([w, w * y], axis=1), [weight, response]).T
@@ -123,7 +123,7 @@ def _pearson(
     family: Family, trials: Array, means: Array, within: Array, repeats: Array
 ) -> tuple[Array, Array]:
     """The scatter of each arm's repeats over the variance that their total implies, and its freedom."""
-    variance = means
-    if family is BERNOULLI:  # Repeats of single clicks always scatter just as their total implies.
-        variance = means * (1 - means) * trials / nonzero(trials - 1) * (trials > repeats + 1)
+    variance = family.sample_variance(means, trials)
+    if family.bounded:  # Repeats of single clicks always scatter just as their total implies.
+        variance *= trials > repeats + 1
     return jnp.where(variance > 0, within / nonzero(variance), 0), jnp.where(variance > 0, repeats, 0)

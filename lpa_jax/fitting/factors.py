@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
-from lpa_jax.arms.whitening import DENSE_LIMIT
+from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import cholesky_inverse_root, qr, solve_definite, svd
 from lpa_jax.linalg.vec import outers
@@ -15,9 +14,9 @@ from lpa_jax.linalg.vec import outers
 _SMALL_TABLE = 256
 
 
-def is_table(arms: ArmSet) -> bool:
+def is_large_table(arms: ArmSet) -> bool:
     """Whether these are the cells of a large table, where each row of a factor is solved separately."""
-    return isinstance(arms, EntryArms) and arms.dimension > _SMALL_TABLE
+    return arms._is_table and arms.dimension > _SMALL_TABLE
 
 
 class LeastSquares(Tally):
@@ -35,7 +34,7 @@ class LeastSquares(Tally):
 
     def grouped(self, factor: Array) -> Array:
         """Reshape a factor from (d, r) to (groups, m·r)."""
-        return factor if is_table(self.arms) else factor.reshape(1, -1)
+        return factor if is_large_table(self.arms) else factor.reshape(1, -1)
 
     def square(self, factor: Array) -> Array:
         """The second moments of a factor that is known exactly."""
@@ -48,7 +47,7 @@ class LeastSquares(Tally):
         pairs = moments.reshape(-1, m, rank, m, rank).swapaxes(2, 3).reshape(-1, rank * rank)
         gram_factors = [factor.T for factor in self.gram_factors] if side else reversed(self.gram_factors)
         pairs = functools.reduce(lambda product, factor: factor @ product, gram_factors, pairs)
-        m = 1 if is_table(self.arms) else self.arms.shape[1 + side]
+        m = 1 if is_large_table(self.arms) else self.arms.shape[1 + side]
         return pairs.reshape(-1, m, m, rank, rank).swapaxes(2, 3).reshape(-1, m * rank, m * rank)
 
 
@@ -57,9 +56,10 @@ def factored(data: Tally) -> LeastSquares:
     arms, counts = data.arms, data.counts
     _, d1, d2 = arms.shape
     gram_factors: tuple[Array, ...]
-    if is_table(arms):
+    if is_large_table(arms):
         gram_factors = (counts.reshape(d1, d2),)
-    elif isinstance(arms, PairArms) and arms.dimension > DENSE_LIMIT:
+    elif arms._prefers_product:
+        assert isinstance(arms, PairArms)
         gram_factors = (outers(arms.x, arms.x).T, counts.reshape(arms.grid), outers(arms.z, arms.z))
     else:
         gram_factors = (
@@ -115,7 +115,8 @@ def solve_factor(
         descent_direction -= own_ridge.T @ (own_ridge @ own @ other_ridge.T) @ other_ridge
         rows = own_ridge.T @ own_ridge  # in a table it is diagonal, and each row is a group
         normal += jnp.kron(
-            jnp.diag(rows)[:, None, None] if is_table(problem.arms) else rows, other_ridge.T @ other_ridge
+            jnp.diag(rows)[:, None, None] if is_large_table(problem.arms) else rows,
+            other_ridge.T @ other_ridge,
         )
     return own + solve_definite(with_jitter(normal), problem.grouped(descent_direction)[..., None]).reshape(
         own.shape

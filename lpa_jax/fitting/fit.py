@@ -6,10 +6,8 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import PairArms
-from lpa_jax.arms.subspaces import SubspaceArms
-from lpa_jax.arms.whitening import check_dense_fits
 from lpa_jax.estimators.samples import Samples, check_samples, count, padded, tally
-from lpa_jax.families import GAUSSIAN, require_gaussian
+from lpa_jax.families import require_gaussian
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.matrix_fit import OPTIMISED_FROM, fit_any_matrix
 from lpa_jax.fitting.result import Fit
@@ -18,10 +16,17 @@ from lpa_jax.fitting.span_fit import fit_in_span
 
 _FIRST_CAP, _LAST_CAP = 16, 128
 """The default limit on the rank starts at the first of these, and doubles while the rank reaches it."""
+_ROUTES = {None: None, "least_squares": True, "shrinkage": False}
+"""Whether each route takes the samples to span."""
 
 
 def fit(
-    samples: Samples, rank: int | None = None, *, robust: bool = False, max_rank: int | None = None
+    samples: Samples,
+    rank: int | None = None,
+    *,
+    robust: bool = False,
+    max_rank: int | None = None,
+    route: str | None = None,
 ) -> Fit:
     """Estimate the matrix, its rank and the noise level from the samples alone.
 
@@ -54,6 +59,11 @@ def fit(
             fits.
         max_rank: The highest rank to consider. By default it starts at 16 and doubles while the rank
             reaches it, up to 128. Under `jit` it stays at 16.
+        route: "least_squares" or "shrinkage". By default the samples decide, so traced ones compile both
+            unless their shapes rule out least squares. A chosen route is the only one compiled. Shrinkage
+            serves any samples. Least squares raises on samples that do not span, and if that shows only at
+            run time, it gives NaN and the status `NOT_FINITE`. Unless the rank or the family's noise is
+            known, it also needs ten samples more than d1·d2.
 
     Examples:
         >>> arms, theta = lpa.arms.entries(2, 3), np.outer([1, 2], [1, 0, 2])
@@ -66,11 +76,16 @@ def fit(
     samples = padded(samples)
     if robust:
         require_gaussian(samples.family, "A robust fit", "the plain one")
-    return fit_trials(samples, None, rank, robust, max_rank)
+    return fit_trials(samples, None, rank, robust, max_rank, route)
 
 
 def fit_trials(
-    samples: Samples, trials: Array | None, rank: int | None, robust: bool, max_rank: int | None
+    samples: Samples,
+    trials: Array | None,
+    rank: int | None,
+    robust: bool,
+    max_rank: int | None,
+    route: str | None = None,
 ) -> Fit:
     """`fit`, where each response of a family may be the mean of several `trials`."""
     arms, full = samples.arms, min(samples.arms.shape[1:])
@@ -81,17 +96,16 @@ def fit_trials(
     _check_memory(samples)
     if robust:
         reweighting.check_suitable(samples)
-    search = Search(
-        width, rank_known=rank is not None, spans=None, noise_known=samples.family is not GAUSSIAN
-    )
-    if not isinstance(arms, SubspaceArms):
-        search = search._replace(spans=_spans(samples, trials, search))
+    search = Search(width, rank_known=rank is not None, spans=None, noise_known=samples.family.noise_known)
+    search = search._replace(spans=_spans_on(route, samples, trials, search))
+    solve = fit_in_span if arms._has_subspace else fit_any_matrix
 
     while True:
         capped = rank is None and max_rank is None and search.width < full
-        solve = fit_in_span if isinstance(arms, SubspaceArms) else fit_any_matrix
         found = solve(samples, trials, Settings(search, robust, capped))
         if check.has_failed(found.matrix):
+            if search.spans and found.shrunk:
+                raise _too_few(samples, search)
             raise ValueError(
                 f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64."
             )
@@ -109,7 +123,29 @@ def _check_memory(samples: Samples) -> None:
             f"Fitting {k:,} arms of shape {d1}×{d2}", 12 * k, arms.dtype, "drop rarely measured arms"
         )
     else:
-        check_dense_fits(arms)
+        arms._check_gram_fits()
+
+
+def _spans_on(route: str | None, samples: Samples, trials: Array | None, search: Search) -> bool | None:
+    """Whether the fit takes the samples to span, or `None` if it is to find that out at run time."""
+    if not isinstance(route, str | None) or route not in _ROUTES:
+        raise ValueError(f'route must be "least_squares", "shrinkage" or None, not {route!r}.')
+    chosen = _ROUTES[route]
+    if chosen is False or samples.arms._has_subspace:
+        return chosen
+    spans = _spans(samples, trials, search)
+    if chosen and spans is False:
+        raise _too_few(samples, search)
+    return chosen or spans
+
+
+def _too_few(samples: Samples, search: Search) -> ValueError:
+    arms = samples.arms
+    number = "" if arms._has_subspace else f"at least {arms.dimension + search.spare} "
+    return ValueError(
+        f'route="least_squares" needs {number}samples that span the space of Θ in {arms.dtype}, and these do '
+        "not; measure more kinds of arm, or leave out route."
+    )
 
 
 def _spans(samples: Samples, trials: Array | None, search: Search) -> bool | None:

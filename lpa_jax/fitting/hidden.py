@@ -10,8 +10,6 @@ from jax import Array
 
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.tally import Tally, nonzero
-from lpa_jax.families import GAUSSIAN
-from lpa_jax.fitting.beliefs import entrywise_squares
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import Split
 from lpa_jax.fitting.evidence import Evidence
@@ -38,7 +36,7 @@ def dropped_and_noise(
     """
     outside, direction = _unknowns_left(cut, span)
     noise, in_the_noise = jnp.ones_like(exposure), jnp.zeros_like(exposure)
-    if cut.data.family is GAUSSIAN:
+    if not cut.data.family.noise_known:
         # Without repeats a dropped part passes for noise, and only the residuals' spectrum tells.
         noise = jnp.maximum(split.variance, jnp.finfo(noise.dtype).eps ** 2)
         spike = _spikiness(residuals, cut.directions) * (outside / direction) ** 2
@@ -89,7 +87,7 @@ def _spikiness(residuals: Tally, rank: Array) -> Array:
     fourth_moment = jnp.sum((matrix.T @ matrix if d2 < d1 else matrix @ matrix.T) ** 2)
 
     rows, columns = (jnp.asarray(d - rank, matrix.dtype) for d in (d1, d2))
-    shares = entrywise_squares(arms).combine((residuals.counts > 0).astype(matrix.dtype))
+    shares = arms._squared().combine(residuals.measured.astype(matrix.dtype))
     shares /= shares.sum()
     uneven = sum(jnp.sum(x**2) - 1 / x.size for x in (shares.sum(axis=0), shares.sum(axis=1), shares))
     by_chance = (rows + columns + 1) / (rows * columns + 2) + uneven

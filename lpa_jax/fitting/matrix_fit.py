@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from lpa_jax._jax import compiled, only_if
 from lpa_jax.arms.balance import balance
-from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.estimators.tangent import stationary
 from lpa_jax.fitting.certificate import at_a_minimum
@@ -42,11 +41,10 @@ def fit_any_matrix(samples: Samples, trials: Array | None, settings: Settings) -
     data = evidence_of(samples, trials, prior_events(samples.arms.shape))
     # Seeds differ widely in the ranks and the sweeps that they need, so a CPU fits them one by one.
     cut, scales = one_by_one(functools.partial(_cut, settings=settings), *lax.stop_gradient((samples, data)))
-    has_derivative = not settings.robust and settings.search.spans is not False
-    data = scales.applied_to(data) if has_derivative else cut.data
-    at_the_rank = _with_derivative(cut, data) if has_derivative else cut.matrix
+    data = scales.applied_to(data) if settings.has_derivative else cut.data
+    at_the_rank = _with_derivative(cut, data) if settings.has_derivative else cut.matrix
 
-    is_table = isinstance(samples.arms, EntryArms)
+    is_table = samples.arms._is_table
     coordinates = AllMatrices(None if is_table else balancing_metric(data.arms))
     estimate, noise = completed(at_the_rank, cut, data, scales, samples, coordinates, settings)
     bases = (scales.rows, scales.columns) if is_table else (balanced.rows.basis, balanced.columns.basis)
@@ -64,7 +62,7 @@ def fit_any_matrix(samples: Samples, trials: Array | None, settings: Settings) -
     status = worst(cut.status, Status.UNRESOLVED.unless(balanced.resolved))
     found = assembled(in_user_units(estimate), triplets, noise, predictor, status)
     kind = "robust" if settings.robust else "shrunk"
-    return found if has_derivative else without_derivative(found, samples, kind)
+    return found if settings.has_derivative else without_derivative(found, samples, kind)
 
 
 def _cut(samples: Samples, data: Evidence, settings: Settings) -> tuple[Cut, Scales]:
@@ -74,7 +72,7 @@ def _cut(samples: Samples, data: Evidence, settings: Settings) -> tuple[Cut, Sca
         scored_cut if search.noise_known else gaussian_cut, covered=covered, settings=settings
     )
     cut, scales = cut_at_its_scales(solve, samples, data, settings)
-    if isinstance(data.arms, EntryArms) and not search.rank_known:
+    if data.arms._is_table and not search.rank_known:
         cut = or_the_level(cut)
     if covered is None:
         return cut, scales

@@ -14,9 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import only_if, zeros_in_shape_of
-from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.tally import nonzero
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import unconstrained
 from lpa_jax.fitting.evidence import Evidence
@@ -38,9 +36,9 @@ class Scales(NamedTuple):
         return jnp.outer(self.rows, self.columns)
 
     def applied_to(self, data: Evidence) -> Evidence:
-        if data.family is not GAUSSIAN:
+        if data.family.noise_known:
             return data.with_variances(self.dispersion)
-        return data.divided_by(self.cells.ravel()) if isinstance(data.arms, EntryArms) else data
+        return data.divided_by(self.cells.ravel()) if data.arms._is_table else data
 
 
 def with_scales(solve: Callable[[Scales], Cut], data: Evidence) -> tuple[Cut, Scales]:
@@ -48,13 +46,13 @@ def with_scales(solve: Callable[[Scales], Cut], data: Evidence) -> tuple[Cut, Sc
     one = jnp.ones((), data.means.dtype)
     rows, columns = (jnp.ones(d, one.dtype) for d in data.arms.shape[1:])
     plain = Scales(rows, columns, one)
-    if data.family is GAUSSIAN and not isinstance(data.arms, EntryArms):
+    if not (data.family.noise_known or data.arms._is_table):
         return solve(plain), plain
     solve = jax.jit(solve)  # It is used twice, and jit traces it only once.
 
     def suited_to(cut: Cut, is_first: Array) -> Scales:
         """The first pass has no fit to go by, and its `cut` holds zeros."""
-        if data.family is not GAUSSIAN:
+        if data.family.noise_known:
             return plain._replace(dispersion=only_if(~is_first, lambda: _dispersion(data, cut.matrix), one))
         noise = jnp.sqrt(cut.variance) * cut.data.unit / nonzero(data.unit)
         return Scales(*line_units(data, noise), one)

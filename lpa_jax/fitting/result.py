@@ -7,8 +7,7 @@ from jax.scipy.special import ndtri
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled
 from lpa_jax._nodes import Node
-from lpa_jax.arms.balance import rebased
-from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, DenseArms, EntryArms, PairArms
+from lpa_jax.arms.sets import Arms, ArmSet
 from lpa_jax.arms.span_balance import in_coefficients
 from lpa_jax.arms.structured import arms_for
 from lpa_jax.estimators.estimate import Estimate
@@ -38,19 +37,15 @@ class Predictor(Node):
 
     def balanced(self, arms: ArmSet) -> tuple[ArmSet, Array]:
         """The arms in the fit's coordinates, and the unit of their values there."""
-        return rebased(arms, *self.bases), self.uncertainty.cut.data.unit
+        return arms._rebased(*self.bases), self.uncertainty.cut.data.unit
 
 
 class TablePredictor(Predictor):
     """The predictor for a table. Its bases are diagonal, and hold the units of the rows and the columns."""
 
     def balanced(self, arms: ArmSet) -> tuple[ArmSet, Array]:
-        (rows, columns), unit = self.bases, self.uncertainty.cut.data.unit
-        if isinstance(arms, EntryArms):
-            return arms, unit * jnp.outer(rows, columns).ravel()
-        if isinstance(arms, PairArms):
-            return BilinearArms(arms.x * rows, arms.z * columns), unit
-        return DenseArms((arms.dense() * jnp.outer(rows, columns)).mT), unit
+        arms, factors = arms._with_lines_scaled(*self.bases)
+        return arms, self.uncertainty.cut.data.unit * factors
 
 
 class SpanPredictor(Predictor):
@@ -74,7 +69,7 @@ class Fit(Estimate):
         noise: The estimated standard deviation of the noise. For a robust fit, that of the Gaussian noise
             under which least squares would be as accurate. For clicks and counts, that which the fitted means
             and the dispersion imply. If some lines of a table have their own units, that of the smallest.
-        shrunk: Whether the samples were too few for least squares, so that the factors were shrunk.
+        shrunk: Whether the samples were too few for least squares, or shrinkage was the chosen route.
         converged: False if the search stopped short of a minimum, if its starts disagree, if the rank reached
             a default `max_rank` below min(d1, d2), or if the dtype cannot resolve the features or the
             responses. Then centre them, or use float64.

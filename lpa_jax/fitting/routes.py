@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._jax import either, where
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
-from lpa_jax.arms.weights import ProductWeights, normalised
-from lpa_jax.arms.whitening import DENSE_LIMIT
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.weights import normalised
 from lpa_jax.design.inverse import DenseInverse, Inverse, KroneckerInverse, invert
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.evidence import Evidence
@@ -34,7 +33,7 @@ class Search(NamedTuple):
     """The highest rank."""
     rank_known: bool
     spans: bool | None
-    """Whether the samples span, or `None` if that is known only at run time."""
+    """Whether the samples are taken to span, or `None` if that is decided at run time."""
     noise_known: bool
 
     @property
@@ -48,6 +47,10 @@ class Settings(NamedTuple):
     robust: bool
     capped: bool
     """Whether a default limit on the rank may be hiding a higher one."""
+
+    @property
+    def has_derivative(self) -> bool:
+        return not self.robust and self.search.spans is not False
 
 
 class Coverage(NamedTuple):
@@ -64,10 +67,9 @@ class Coverage(NamedTuple):
 def coverage(arms: ArmSet, counts: Array, n: Array, spare: int) -> Coverage:
     """For n samples, of which each arm has these `counts` or this many trials."""
     enough, resolved = n >= arms.dimension + spare, jnp.bool_(True)
-    if isinstance(arms, PairArms) and not isinstance(arms, EntryArms) and arms.dimension > DENSE_LIMIT:
+    if arms._prefers_product:
         # Approximate Q by a Kronecker product. Only the starting point depends on it.
-        table = counts.reshape(arms.grid)
-        inverse = invert(arms, normalised(ProductWeights(table.sum(axis=1), table.sum(axis=0))))
+        inverse = invert(arms, normalised(arms._product_of_marginals(counts)))
         enough &= jnp.sum(counts > 0) >= min(2 * arms.dimension, len(arms))
     else:
         inverse = invert(arms, normalised(counts), resolution=8)

@@ -9,7 +9,7 @@ from lpa_jax._jax import compiled
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
-from lpa_jax.arms.subspaces import SubspaceArms, from_real
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.estimators.span_tangent import InSpan, Solved, stationary_in_span, top_stiffness
@@ -48,20 +48,21 @@ def fit_in_span(samples: Samples, trials: Array | None, settings: Settings) -> F
     data = evidence_of(samples, trials, prior_events(span.directions.shape) / span.copies())
     fixed = lax.stop_gradient((samples, data, span))
     cut, scales = one_by_one(functools.partial(_cut, settings=settings), *fixed)
-    data = cut.data if settings.robust else scales.applied_to(data)
-    at_the_rank = cut.matrix if settings.robust else _with_derivative(cut, data, span)
+    data = scales.applied_to(data) if settings.has_derivative else cut.data
+    at_the_rank = _with_derivative(cut, data, span) if settings.has_derivative else cut.matrix
     coordinates = Coefficients(span, balancing_metric(balance(DenseArms(embedded(arms.dense()).mT)).arms))
     estimate, noise = completed(at_the_rank, cut, data, scales, samples, coordinates, settings)
 
     def in_user_units(coefficients: Array) -> Array:
-        return from_real(arms, unvec(data.unit * (span.change @ coefficients)[:, 0], arms.shape))
+        return arms._from_real(unvec(data.unit * (span.change @ coefficients)[:, 0], arms.shape))
 
     matrix, of_its_rank = in_user_units(estimate), in_user_units(at_the_rank)
     triplets = _triplets(lax.stop_gradient(of_its_rank), cut.rank)
     triplets = with_perturbation(triplets, of_its_rank, cut.rank)
     predictor = SpanPredictor((span.change,), estimate, Uncertainty(cut, scales.dispersion, span))
     found = assembled(matrix, triplets, noise, predictor, cut.status)
-    return without_derivative(found, samples, "robust") if settings.robust else found
+    kind = "robust" if settings.robust else "shrunk"
+    return found if settings.has_derivative else without_derivative(found, samples, kind)
 
 
 def _cut(samples: Samples, data: Evidence, span: SpanBalance, settings: Settings) -> tuple[Cut, Scales]:
@@ -71,7 +72,7 @@ def _cut(samples: Samples, data: Evidence, span: SpanBalance, settings: Settings
     # Shrinkage makes up for a few directions that it cannot hold, but not for most.
     curvature = jnp.mean(jnp.diag(span.arms.gram(weights)))
     rounding = curvature * top_stiffness(root.dtype) * jnp.finfo(root.dtype).eps
-    shrunk = ~(rounding * jnp.sum(root**2, axis=1).max() < 0.1)
+    shrunk = ~(rounding * jnp.sum(root**2, axis=1).max() < 0.1) | (settings.search.spans is False)
     mostly_lost = jnp.mean(rounding * jnp.diag(root) ** 2 >= 0.1, where=span.absent == 0) > 0.5
     solve = functools.partial(_best_cut, span=span, search=settings.search, shrunk=shrunk)
     cut, scales = cut_at_its_scales(solve, samples, data, settings)

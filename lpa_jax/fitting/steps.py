@@ -5,14 +5,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples, counted
 from lpa_jax.estimators.tally import nonzero
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting import robust as reweighting
 from lpa_jax.fitting.certificate import responses_resolved
 from lpa_jax.fitting.coordinates import Coordinates
-from lpa_jax.fitting.cut import Cut
+from lpa_jax.fitting.cut import Cut, void_if_shrunk
 from lpa_jax.fitting.dropped import dropped_part, split_misfit, with_the_unshown
 from lpa_jax.fitting.evidence import Evidence
 from lpa_jax.fitting.rescaling import Scales, with_scales
@@ -29,16 +27,15 @@ def cut_at_its_scales(
     def at(scales: Scales) -> Cut:
         if not settings.robust:
             return solve(scales.applied_to(data))
-        units = scales.cells.ravel()[samples.index] if isinstance(data.arms, EntryArms) else 1
+        units = scales.cells.ravel()[samples.index] if data.arms._is_table else 1
         return reweighting.iterate(solve, samples.replace(response=samples.response / units))
 
     cut, scales = with_scales(at, data)
-    resolved = data.family is not GAUSSIAN or responses_resolved(
-        samples.response, counted(samples), cut.shrunk
-    )
+    resolved = data.family.noise_known or responses_resolved(samples.response, counted(samples), cut.shrunk)
     below_the_cap = not settings.capped or cut.rank < settings.search.width
     status = worst(cut.status, Status.MAX_RANK.unless(below_the_cap), Status.UNRESOLVED.unless(resolved))
-    return cut.replace(status=status), scales
+    cut = cut.replace(status=status)
+    return void_if_shrunk(cut) if settings.search.spans else cut, scales
 
 
 def completed(
@@ -60,13 +57,13 @@ def completed(
     if not settings.search.rank_known:
         change = dropped_part(residuals, split, coordinates.metric)
         if settings.search.spans is not False:
-            variance = split.variance if data.family is GAUSSIAN else jnp.ones_like(split.variance)
+            variance = jnp.ones_like(split.variance) if data.family.noise_known else split.variance
             gain = residuals.counts @ data.arms.values(matrix) ** 2 / nonzero(variance)
             excess, weakness = overstated(matrix, gain, cut, coordinates)
             hedged = with_the_unshown(change, split, cut.parameters, weakness) - excess
             change = jnp.where(~cut.shrunk & (variance > 0), hedged, change)
         matrix += change
-    if data.family is GAUSSIAN:
+    if not data.family.noise_known:
         is_exact = split.variance <= 0
         noise = jnp.where(is_exact, 0, jnp.sqrt(jnp.where(is_exact, 1, split.variance)))
         return matrix, noise * data.unit * scales.rows.min() * scales.columns.min()

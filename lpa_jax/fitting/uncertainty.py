@@ -16,7 +16,6 @@ from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.estimators.tally import Tally
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.beliefs import Belief, Tangent, tangent_at
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.fitting.dropped import split_misfit
@@ -61,12 +60,12 @@ class Uncertainty(Node):
             leverage = residuals.counts * belief.variance(data.arms)
             scatter = data.scatter(residuals, belief.step, leverage)
             noise = arm_noise(data.arms, data.arms.values(self.cut.matrix), *scatter)
-            if data.family is GAUSSIAN:
+            if not data.family.noise_known:
                 return no_quieter_than_seen(noise, *scatter)
             return noise._replace(variances=jnp.maximum(noise.variances, 1 / self.dispersion))
 
         # Small counts scatter unevenly even under their family, so only overdispersed ones are weighted.
-        may_be_uneven = data.family is GAUSSIAN or self.dispersion > 1
+        may_be_uneven = not data.family.noise_known or self.dispersion > 1
 
         def one_pass(state: tuple[_Account, ArmNoise, Array]) -> tuple[_Account, ArmNoise, Array]:
             _, noise, passes = state
@@ -77,7 +76,7 @@ class Uncertainty(Node):
         def unfinished(state: tuple[_Account, ArmNoise, Array]) -> Array:
             _, noise, passes = state
             is_even = (
-                jnp.ptp(noise.variances) == 0 if data.family is GAUSSIAN else jnp.all(noise.variances == 1)
+                jnp.all(noise.variances == 1) if data.family.noise_known else jnp.ptp(noise.variances) == 0
             )
             return (passes == 0) | ((passes == 1) & ~is_even)
 
@@ -85,8 +84,8 @@ class Uncertainty(Node):
 
     def _given(self, tangent: Tangent, noise: ArmNoise) -> _Account:
         """The account for this `noise`. For Gaussian responses only its ratios count, and σ² is estimated."""
-        cut, is_gaussian = self.cut, self.cut.data.family is GAUSSIAN
-        common = noise.variances.mean(where=cut.data.measured) if is_gaussian else 1
+        cut, noise_known = self.cut, self.cut.data.family.noise_known
+        common = 1 if noise_known else noise.variances.mean(where=cut.data.measured)
         data = cut.data.with_variances(noise.variances / common)
         residuals, tiny = data.residuals(cut.matrix), jnp.finfo(cut.variance.dtype).eps ** 2
 
@@ -96,6 +95,6 @@ class Uncertainty(Node):
         dropped, variance = dropped_and_noise(
             cut, self.span, tangent.kept, left, split, jnp.maximum(exposure, 0)
         )
-        freedom = split.freedom if is_gaussian else jnp.full_like(variance, jnp.inf)
+        freedom = jnp.full_like(variance, jnp.inf) if noise_known else split.freedom
         widened = Tally(data.arms, residuals.counts / noise.widening, residuals.means)
         return _Account(tangent.belief(widened, variance, dropped), variance, freedom)

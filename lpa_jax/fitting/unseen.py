@@ -7,9 +7,9 @@ cannot fill in one that keeps the rank, such as a row with no measurement.
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms
+from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.arms.whitening import squared_norms
-from lpa_jax.fitting.beliefs import JointTangent, Tangent, along, entrywise_squares
+from lpa_jax.fitting.beliefs import JointTangent, Tangent, along
 from lpa_jax.fitting.cut import Cut
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.vec import diagonal
@@ -19,10 +19,10 @@ from lpa_jax.status import Status
 def depends_on_the_unseen(cut: Cut, tangent: Tangent, targets: ArmSet) -> Array:
     arms = cut.data.arms
     measured, tolerance = cut.data.measured.astype(arms.dtype), 4 * jnp.finfo(arms.dtype).eps ** 0.5
-    if isinstance(arms, EntryArms):
+    if arms._is_table:
         cells = arms.combine(measured)
         in_an_empty_line = 1 - jnp.outer(cells.max(axis=1), cells.max(axis=0))
-        return entrywise_squares(targets).values(in_an_empty_line) > 0
+        return targets._squared().values(in_an_empty_line) > 0
     if isinstance(tangent, JointTangent):
         unseen = squared_norms(along(tangent.axes, targets), _onto_the_unseen(cut, tangent, measured))
     else:
@@ -56,4 +56,4 @@ def _onto_null_space(gram: Array) -> Array:
 
 
 def _sizes(arms: ArmSet) -> Array:
-    return entrywise_squares(arms).values(jnp.ones(arms.shape[1:], arms.dtype))
+    return arms._squared().values(jnp.ones(arms.shape[1:], arms.dtype))

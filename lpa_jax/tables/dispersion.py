@@ -28,7 +28,7 @@ def overdispersion(data: Measured, family: Family, trials: Any) -> tuple[Any, An
     exposure, events = data.table(trials), data.table(xp.rint(data.values * trials))
     exposure = xp.where(exposure > 0, exposure, 1)
     rate, concentration = events / exposure, data.table(trials**2) / exposure**2
-    variance = rate if family is POISSON else rate * (1 - rate) * exposure / xp.maximum(exposure - 1, 1)
+    variance = family.sample_variance(rate, exposure)
     repeats = xp.where(variance > 0, counts - 1, 0)
     scatter = data.table(trials * (data.values - rate.ravel()[data.cell]) ** 2)
     # Pearson's statistic exceeds its degrees of freedom by about α times the loading.

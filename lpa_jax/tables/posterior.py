@@ -5,7 +5,6 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import typed_key
-from lpa_jax.arms.sets import EntryArms
 from lpa_jax.estimators.samples import Samples, check_samples
 from lpa_jax.estimators.trials import with_trials
 from lpa_jax.families import GAUSSIAN
@@ -66,7 +65,7 @@ def posterior_of_trials(
     key: Array, samples: Samples, trials: ArrayLike | None, features: tuple[ArrayLike | None, ...]
 ) -> Posterior:
     """`posterior`, for what `with_trials` returned."""
-    if not isinstance(samples.arms, EntryArms):
+    if not samples.arms._is_table:
         raise ValueError(
             "samples must be on lpa.arms.entries(d1, d2), the cells of a table; pass any features as "
             "row_features and column_features."

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpa_jax.families import POISSON
 from lpa_jax.tables import gibbs
 from lpa_jax.tables.cells import Cells
 from lpa_jax.tables.events import Events
@@ -81,7 +80,7 @@ def pilot(data: Events) -> tuple[Cells, Callable[[gibbs.State], State]]:
 
 
 def _below_certainty(data: Events, rates: Array) -> Array:
-    return rates if data.family is POISSON else jnp.minimum(rates, 1 - jnp.finfo(rates.dtype).eps)
+    return jnp.minimum(rates, 1 - jnp.finfo(rates.dtype).eps) if data.family.bounded else rates
 
 
 def _sites_at(data: Events, eta: Array) -> Sites:

@@ -5,6 +5,7 @@ from calls import once
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax.arms import pairs
 from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting import factors
 
@@ -17,7 +18,7 @@ def test_jitter_is_a_few_rounding_errors_of_the_diagonal_and_one_on_a_zero_row(c
 
 
 def test_large_bilinear_arms_have_the_curvature_of_their_dense_form(rng, monkeypatch):
-    monkeypatch.setattr(factors, "DENSE_LIMIT", 5)
+    monkeypatch.setattr(pairs, "DENSE_LIMIT", 5)
     x, z, right, counts = (
         rng.normal(size=(4, 2)),
         rng.normal(size=(5, 3)),

@@ -6,6 +6,7 @@ from calls import AROUND, EPS, each
 from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
+from lpa_jax.arms import pairs
 from lpa_jax.arms.sets import DenseArms
 from lpa_jax.estimators.samples import count
 from lpa_jax.fitting import routes
@@ -55,7 +56,7 @@ def test_one_weak_direction_is_left_to_shrinkage_and_a_dominant_one_is_unresolve
 def test_large_bilinear_arms_need_twice_as_many_pairs_as_unknowns_and_get_a_product_covariance(
     rng, monkeypatch
 ):
-    monkeypatch.setattr(routes, "DENSE_LIMIT", 5)
+    monkeypatch.setattr(pairs, "DENSE_LIMIT", 5)
     x, z, index = rng.normal(size=(4, 2)), rng.normal(size=(5, 3)), 3 * np.arange(20) % 20
 
     def coverage(size):
