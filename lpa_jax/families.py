@@ -40,8 +40,12 @@ class Family(str):
     """`(η, step)`: the expected log-likelihood that one response loses, if its η is taken for `η + step`."""
     noise_known: bool
     """Whether the mean sets the variance, as for clicks and counts. Otherwise σ² is unknown."""
+    discrete: bool
+    """Whether a response moves only in jumps, so that a draw has no derivative in its mean."""
     bounded: bool
     """Whether each trial is either an event or a miss, so that a rate is at most one."""
+    has_exposure: bool
+    """Whether the trials are an exposure in any unit, which shifts every η alike."""
 
     # Only clicks and counts have the rest. A Gaussian response is any number, and its noise is the user's.
     variance: Callable[[Any], Any]
@@ -130,7 +134,9 @@ GAUSSIAN = _family(
     link=lambda mean: mean,
     divergence=lambda eta, step: step**2 / 2,
     noise_known=False,
+    discrete=False,
     bounded=False,
+    has_exposure=False,
 )
 BERNOULLI = _family(
     "bernoulli",
@@ -140,7 +146,9 @@ BERNOULLI = _family(
     link=jax.scipy.special.logit,
     divergence=_logistic_divergence,
     noise_known=True,
+    discrete=True,
     bounded=True,
+    has_exposure=False,
     variance=lambda rate: rate * (1 - rate),
     sample_variance=lambda rate, trials: rate * (1 - rate) * trials / (trials - 1).clip(min=1),
     draws=signed_uniform,
@@ -157,7 +165,9 @@ POISSON = _family(
     link=jnp.log,
     divergence=lambda eta, step: jnp.exp(eta) * (jnp.expm1(step) - step),
     noise_known=True,
+    discrete=True,
     bounded=False,
+    has_exposure=True,
     variance=lambda rate: rate,
     sample_variance=lambda rate, trials: rate,
     draws=_count_keys,
@@ -180,7 +190,7 @@ def possible_responses(family: Family, name: str, values: Any) -> Any:
 
     Concrete ones that it cannot produce raise an error.
     """
-    if family is GAUSSIAN:
+    if not family.discrete:
         return True
     if not check.concrete(values):
         return jnp.all(family.possible(jnp.asarray(values)))
@@ -213,5 +223,5 @@ def unit_noise(distribution: Callable[..., Array], key: Array, shape: tuple[int,
 
 
 def require_gaussian(family: Family, method: str, alternative: str) -> None:
-    if family is not GAUSSIAN:
+    if family.noise_known:
         raise ValueError(f"{method} does not support the {family} family; use {alternative}.")

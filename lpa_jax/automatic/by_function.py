@@ -18,7 +18,6 @@ from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.penalty import penalty_for_unit_noise
 from lpa_jax.estimators.samples import Samples, padded
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit
 from lpa_jax.fitting.line_units import cell_units
 
@@ -28,7 +27,7 @@ def by_function(
 ) -> Estimation:
     """Such an estimator assumes even noise. So a table's lines are put in one unit, which keeps its rank."""
     samples = as_single_trials(_name_of(function), samples, trials)
-    is_table = samples.arms._is_table and samples.family is GAUSSIAN
+    is_table = samples.arms._is_table and not samples.family.noise_known
     if noise is not None or not is_table or not np.ptp(units := np.asarray(cell_units(padded(samples)))):
         return _run(key, function, samples, options, noise)
     response = np.asarray(samples.response) / units.ravel()[np.asarray(samples.index)]

@@ -20,7 +20,6 @@ from lpa_jax.automatic.result import SMALL_TABLE, Estimation, summarised
 from lpa_jax.automatic.trials import has_clear_pattern
 from lpa_jax.estimators.samples import Samples, check_samples, count, head
 from lpa_jax.estimators.trials import with_trials
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit
 from lpa_jax.status import require_converged
 from lpa_jax.tables.posterior import posterior, posterior_of_trials
@@ -91,7 +90,7 @@ def estimate(
         name: value for name, value in (("rank", rank), ("robust", robust or None)) if value is not None
     }
     features, key = (row_features, column_features), jax.random.key(0) if key is None else typed_key(key)
-    if samples.family is not GAUSSIAN and (robust or noise is not None):
+    if samples.family.noise_known and (robust or noise is not None):
         raise ValueError(f"robust and noise do not apply to the {samples.family} family; leave them out.")
 
     is_plain = not options and noise is None
@@ -110,7 +109,7 @@ def estimate(
     else:
         found = _by_fit(samples, each, options)
 
-    if function is None and samples.family is GAUSSIAN and not robust:
+    if function is None and not samples.family.noise_known and not robust:
         found, robust = _or_robust(found, samples, options)
 
     # The level is always judged by `fit`, since another estimator's own bias would pass for a missed level.
@@ -133,7 +132,7 @@ def _or_robust(plain: Estimation, samples: Samples, options: dict[str, Any]) -> 
 
 def _for_a_table(key: Array, samples: Samples, trials: Any, features: tuple[Any, Any]) -> Estimation:
     """Choose between `fit` and `posterior` for the cells of a table."""
-    k, is_gaussian = len(samples.arms), samples.family is GAUSSIAN
+    k, is_gaussian = len(samples.arms), not samples.family.noise_known
     is_complete = all(side is None for side in features) and len(np.unique(np.asarray(samples.index))) == k
     if is_complete and (is_gaussian or has_clear_pattern(samples, trials)):
         return _by_fit(samples, trials, {})
@@ -153,7 +152,7 @@ def _by_posterior(key: Array, samples: Samples, trials: Any, features: tuple[Any
 
 
 def _by_fit(samples: Samples, trials: Any, options: dict[str, Any]) -> Estimation:
-    if samples.family is not GAUSSIAN:
+    if samples.family.noise_known:
         return fit_with_trials(samples, trials, options.get("rank"))
     found = summarised("fit", fit(samples, **options), samples)
     if not samples.arms._is_table or np.ptp(np.asarray(samples.response)):

@@ -11,7 +11,6 @@ from lpa_jax.arms.sets import ArmSet
 from lpa_jax.automatic.level import constant_in
 from lpa_jax.automatic.result import Estimation, summarised
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import POISSON
 from lpa_jax.fitting.fit import fit_trials
 from lpa_jax.fitting.result import Fit
 from lpa_jax.fitting.scoring import PARAMETER_PENALTY, prior_events
@@ -23,7 +22,7 @@ _MAX_FITS, _SETTLED_Z_SCORE = 16, 0.05
 
 
 def fit_with_trials(samples: Samples, trials: np.ndarray | None, rank: int | None) -> Estimation:
-    if trials is not None and samples.family is POISSON:
+    if trials is not None and samples.family.has_exposure:
         return _with_a_free_level(samples, trials, rank)
     trials = np.ones(len(samples.index)) if trials is None else trials
     return summarised("fit", _fitted(samples, trials, rank), samples)

@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import GAUSSIAN
 
 _Z_SCORE = 4
 """The residuals show a missed level if their part along it lies this many standard errors from zero."""
@@ -62,7 +61,7 @@ def _without_outliers(residuals: np.ndarray) -> np.ndarray:
 
 def _least_variances(samples: Samples, trials: np.ndarray | None, means: np.ndarray) -> np.ndarray:
     """The variance of rounding, or that of the family, which residuals hide if events are mostly absent."""
-    if samples.family is GAUSSIAN:
+    if not samples.family.noise_known:
         return np.full(len(means), len(means) * np.finfo(samples.response.dtype).eps * np.mean(means**2))
     return np.asarray(samples.family.slope(samples.family.link(jnp.asarray(means)))) / (
         1 if trials is None else trials

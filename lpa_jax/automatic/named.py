@@ -18,7 +18,6 @@ from lpa_jax.estimators.least_squares import least_squares
 from lpa_jax.estimators.lowpopart import lowpopart, warm_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count, takes_size
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.fit import fit
 from lpa_jax.linalg.kernels import eigvalsh
 from lpa_jax.tables.posterior import posterior
@@ -71,7 +70,7 @@ def default_penalty(samples: Samples, known: Known) -> Array:
     has none.
     """
     (_, d1, d2), n = samples.arms.shape, count(samples)
-    if samples.family is GAUSSIAN:
+    if not samples.family.noise_known:
         return theory.nuclear_penalty(n, d1, d2, **known._asdict())
     return known.noise / 2 * jnp.sqrt(n * math.log(d1 + d2))
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.fitting.result import Fit, TablePredictor
 from lpa_jax.tables.belief import Posterior
 
@@ -17,7 +16,7 @@ def remarks_on(means: np.ndarray, samples: Samples) -> tuple[str, ...]:
     """Notes for the user on an estimate with these `means` for the arms."""
     if not np.ptp(np.asarray(samples.response)):
         return ("Nothing varies: all the measured values are equal.",)
-    if samples.family is not GAUSSIAN and not np.ptp(means):
+    if samples.family.noise_known and not np.ptp(means):
         return ("The rates differ by no more than chance, so every arm has the pooled rate.",)
     return ()
 

@@ -10,7 +10,6 @@ import numpy as np
 from lpa_jax.automatic.remarks import remarks_on_units
 from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import POISSON
 from lpa_jax.fitting.result import Fit
 from lpa_jax.status import Status, status_of
 from lpa_jax.tables.belief import Posterior, link_draws
@@ -68,7 +67,7 @@ def summarised(name: str, result: Any, samples: Samples) -> Estimation:
     if isinstance(result, Posterior):
         ends = tuple(np.asarray(end).ravel() for end in result.interval())
         # The common level of log rates depends on the unit of exposure, so it adds no rank.
-        rank = _visible_rank(result, free_level=samples.family is POISSON)
+        rank = _visible_rank(result, free_level=samples.family.has_exposure)
         common |= {"rank": rank, "values": np.asarray(result.predict()).ravel()}
         return Estimation(**common, interval=ends, noise=float(result.noise), shrunk=True)
     common["rank"] = int(result.rank if hasattr(result, "rank") else np.linalg.matrix_rank(matrix))

@@ -25,7 +25,6 @@ from lpa_jax.arms.weights import ProductWeights, Weights, flat, normalised, resc
 from lpa_jax.estimators.discrete import call_refusing_derivatives, call_refusing_jumps, refusing_derivatives
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.estimators.sampling import Experiment, checked_experiment, drawn, verified
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.linalg.refusals import with_slope
 
 _MIN_NOISE_IN_ROUNDING_ERRORS = 32
@@ -86,10 +85,10 @@ def expected(
         raise ValueError("loss must be a function of Samples.")
     experiment = checked_experiment(arms, weights, theta, n, noise, distribution=distribution, family=family)
     n, keys = check.whole("n", n), jax.random.split(typed_key(key), check.whole("seeds", seeds))
-    by_score = experiment.family is not GAUSSIAN or not continuous
+    by_score = experiment.family.discrete or not continuous
     if by_score and not _has_density(experiment):
         experiment, by_score = _refusing_to_move_responses(experiment), False
-    if experiment.family is GAUSSIAN and not continuous and not is_untraced():
+    if not experiment.family.discrete and not continuous and not is_untraced():
         loss = functools.partial(_loss_refusing_jumps, loss)
     if check.concrete(experiment, key):
         verified(drawn(keys[0], experiment, n))
@@ -118,7 +117,7 @@ def _loss_refusing_jumps(loss: Callable[[Samples], Any], samples: Samples) -> An
 def _has_density(experiment: Experiment) -> bool:
     """Whether the responses have a known density, or known chances."""
     is_exact = check.concrete(experiment.noise) and experiment.noise == 0
-    return experiment.family is not GAUSSIAN or (experiment.has_normal_noise and not is_exact)
+    return experiment.family.discrete or (experiment.has_normal_noise and not is_exact)
 
 
 def _refusing_to_move_responses(experiment: Experiment) -> Experiment:
@@ -163,7 +162,7 @@ def _defined_where(value: Array, is_defined: Array) -> Array:
 def _log_ratio_of_responses(experiment: Experiment, samples: Samples) -> Array:
     """The log likelihood ratio of the responses, with the value zero and the score as its derivative."""
     eta, family = look_up(experiment.arms.values(experiment.theta), samples.index), experiment.family
-    if family is GAUSSIAN:
+    if not family.discrete:
         return _log_ratio_of_normals(samples.response, eta, jnp.asarray(experiment.noise, eta.dtype))
     fixed = lax.stop_gradient(eta)
     step = eta - fixed

@@ -18,7 +18,6 @@ from lpa_jax.estimators.samples import Samples, check_samples, padded
 from lpa_jax.estimators.span_nuclear import minimise_in_span
 from lpa_jax.estimators.tally import Tally
 from lpa_jax.estimators.tangent import stationary
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.linalg.hermitian import any_singular_values
 from lpa_jax.linalg.kernels import partial_svd
 from lpa_jax.linalg.refusals import with_slope
@@ -100,7 +99,7 @@ def _measured_penalty(samples: Samples) -> Array:
 @compiled(fast_compile=True)
 def _nuclear(samples: Samples, penalty: Scalar, tol: float | None, max_steps: int) -> NuclearEstimate:
     data = Tally.of_samples(samples)
-    if samples.family is GAUSSIAN:
+    if not samples.family.noise_known:
         return solve_nuclear(data, penalty, tol, max_steps)
     penalty = jnp.asarray(penalty, data.means.dtype)
     found = _by_scoring(*lax.stop_gradient((data, penalty, tol)), max_steps)

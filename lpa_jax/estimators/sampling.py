@@ -20,7 +20,7 @@ from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, draw, rescaled
 from lpa_jax.estimators.discrete import USE_EXPECTED, call_refusing_jumps, refusing_derivatives
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise, unit_noise
+from lpa_jax.families import Family, as_family, refuse_noise, unit_noise
 from lpa_jax.linalg.grouping import one_by_one
 
 _SAMPLES_IN_CACHE = 8192
@@ -67,7 +67,7 @@ def sample(
         f"sample has no derivative in weights, since the arms that it draws are discrete. {USE_EXPECTED}"
     )
     given = given._replace(weights=refusing_derivatives(given.weights, refusal))
-    if given.family is not GAUSSIAN:
+    if given.family.discrete:
         refusal = f"sample has no derivative in arms or theta, since {given.family} responses are discrete."
         given = refusing_derivatives(given, f"{refusal} {USE_EXPECTED}")
     return verified(drawn(key, given, check.whole("n", n)))
@@ -86,7 +86,7 @@ class Experiment(NamedTuple):
     @property
     def has_normal_noise(self) -> bool:
         is_normal = self.distribution.func is jax.random.normal and not self.distribution.keywords
-        return self.family is GAUSSIAN and is_normal
+        return is_normal and not self.family.noise_known
 
 
 def checked_experiment(
@@ -104,7 +104,7 @@ def checked_experiment(
 
 def verified(samples: Samples) -> Samples:
     if check.concrete(samples.response) and np.isnan(np.asarray(samples.response)[0]):
-        too_many = " Or a mean count exceeds 2^30." if samples.family == "poisson" else ""
+        too_many = " Or a mean count exceeds 2^30." if samples.family.has_exposure else ""
         raise ValueError(
             f"<A, theta> is a small difference of large terms, which {samples.response.dtype} cannot "
             f"resolve; centre the features, or use float64.{too_many}"

@@ -9,20 +9,20 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.families import GAUSSIAN, POISSON, as_family
+from lpa_jax.families import as_family
 
 
 def with_trials(samples: Samples, family: str | None, trials: ArrayLike | None) -> tuple[Samples, Any]:
     """The samples in `family`, and their checked trials. An impossible traced response becomes NaN."""
     chosen = as_family(family or samples.family)
-    if chosen is GAUSSIAN and trials is not None:
+    if not chosen.discrete and trials is not None:
         raise ValueError('trials are for clicks and counts; pass family="bernoulli" or "poisson".')
-    if samples.family is POISSON and trials is not None:
+    if samples.family.has_exposure and trials is not None:
         raise ValueError(
             "These samples hold counts, but with trials each response is a rate. Pass Samples(arms, index, "
             'counts / trials), and family="poisson" beside the trials.'
         )
-    if chosen is GAUSSIAN or (chosen is samples.family and trials is None):
+    if not chosen.discrete or (chosen is samples.family and trials is None):
         return samples.replace(family=chosen), None
 
     on_host = check.concrete(samples.response, samples.size, trials)

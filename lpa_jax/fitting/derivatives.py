@@ -9,9 +9,7 @@ from jax import Array, lax
 from lpa_jax._jax import precise
 from lpa_jax.arms.sets import ArmSet, PairArms
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.estimators.tally import Tally, nonzero
-from lpa_jax.families import GAUSSIAN
-from lpa_jax.fitting.evidence import Evidence
+from lpa_jax.estimators.tally import nonzero
 from lpa_jax.linalg.refusals import refuse_derivative
 
 T = TypeVar("T")
@@ -25,14 +23,6 @@ def without_derivative(found: T, samples: Samples, kind: str) -> T:
     message = _NOT_OFFERED.format(kind, "lowpopart" if kind == "robust" else "nuclear_least_squares")
     one = refuse_derivative((samples.response, samples.arms), message)
     return jax.tree.map(lambda leaf: leaf * one if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, found)
-
-
-def working_problem(data: Evidence, matrix: Array) -> Tally:
-    """The least-squares problem that has the fit's gradient and curvature at `matrix`."""
-    if data.family is GAUSSIAN:
-        return Tally(data.arms, data.counts, data.means)
-    likelihood = data.likelihood()
-    return likelihood.linearised(likelihood.values(matrix))
 
 
 @jax.custom_jvp

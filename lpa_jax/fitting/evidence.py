@@ -8,7 +8,7 @@ from jax import Array, lax
 from lpa_jax._indexing import look_up
 from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
 from lpa_jax.estimators.tally import Tally, nonzero
-from lpa_jax.families import GAUSSIAN, Family
+from lpa_jax.families import Family
 from lpa_jax.linalg.scaling import unit_of
 
 _SOFTENING = 0.5
@@ -31,31 +31,23 @@ class Evidence(Tally):
     """The degrees of freedom of `within`."""
     n: Array
     unit: Array
-    prior_events: Array
-    """For clicks and counts, the events at the pooled rate that the measured arms share."""
 
     @property
     def level(self) -> Array:
         """The one η that fits all arms best."""
-        if self.family is GAUSSIAN:
-            return self.sums.sum() / self.counts.sum()
-        return self.family.link(self.pooled)
+        return self.sums.sum() / self.counts.sum()
 
     def likelihood(self) -> Tally:
-        """The likelihood that a fit maximises, which includes the prior events."""
-        if self.family is GAUSSIAN:
-            return self
-        return self.with_events(self.prior_events / self.measured.sum().astype(self.means.dtype))
+        """The likelihood that a fit maximises."""
+        return self
 
     def residuals(self, matrix: Array) -> Tally:
         """The least-squares problem for a step from `matrix`, with the loss's gradient and curvature."""
-        if self.family is GAUSSIAN:
-            return self.after(matrix)
-        data = self.likelihood()
-        eta = data.values(matrix)
-        information, excess = data.information(eta), data.excess(eta)
-        information = jnp.maximum(information, jnp.abs(excess) / _MAX_ETA_STEP)
-        return Tally.of_sums(self.arms, information, excess)
+        return self.after(matrix)
+
+    def working_problem(self, matrix: Array) -> Tally:
+        """The least-squares problem for the whole matrix, with the same gradient and curvature there."""
+        return Tally(self.arms, self.counts, self.means)
 
     def scatter(self, residuals: Tally, step: Array, leverage: Array) -> tuple[Array, Array]:
         """Each arm's squared scatter about a fit, and its degrees of freedom.
@@ -85,15 +77,40 @@ class Evidence(Tally):
         )
 
 
+class RateEvidence(Evidence):
+    """The evidence of clicks or counts. Its likelihood includes some prior events."""
+
+    prior_events: Array
+    """The events at the pooled rate that the measured arms share."""
+
+    @property
+    def level(self) -> Array:
+        return self.family.link(self.pooled)
+
+    def likelihood(self) -> Tally:
+        return self.with_events(self.prior_events / self.measured.sum().astype(self.means.dtype))
+
+    def residuals(self, matrix: Array) -> Tally:
+        data = self.likelihood()
+        eta = data.values(matrix)
+        information, excess = data.information(eta), data.excess(eta)
+        information = jnp.maximum(information, jnp.abs(excess) / _MAX_ETA_STEP)
+        return Tally.of_sums(self.arms, information, excess)
+
+    def working_problem(self, matrix: Array) -> Tally:
+        data = self.likelihood()
+        return data.linearised(data.values(matrix))
+
+
 def evidence_of(samples: Samples, weights: Array | None, prior_events: float) -> Evidence:
     """Sum the samples by arm. `weights` are their trials or, for Gaussian responses, their importance."""
     family, dtype = samples.family, samples.response.dtype
     peak, counts, means, within, repeats = _sums_by_arm(samples, weights)
-    if family.noise_known:
-        within, repeats = _pearson(family, counts, means, within, repeats)
-    events = jnp.asarray(prior_events, dtype)
-    data = Evidence(samples.arms, counts, means, within, repeats, count(samples), peak, events, family=family)
-    return data if family.noise_known else data.divided_by(jnp.ones((), dtype))
+    if not family.noise_known:
+        data = Evidence(samples.arms, counts, means, within, repeats, count(samples), peak)
+        return data.divided_by(jnp.ones((), dtype))
+    scatter, events = _pearson(family, counts, means, within, repeats), jnp.asarray(prior_events, dtype)
+    return RateEvidence(samples.arms, counts, means, *scatter, count(samples), peak, events, family=family)
 
 
 def _sums_by_arm(samples: Samples, weights: Array | None) -> tuple[Array, ...]:

@@ -16,7 +16,6 @@ from lpa_jax.fitting.derivatives import (
     balancing_metric,
     with_perturbation,
     without_derivative,
-    working_problem,
 )
 from lpa_jax.fitting.evidence import Evidence, evidence_of
 from lpa_jax.fitting.factors import singular_triplets
@@ -84,5 +83,5 @@ def _cut(samples: Samples, data: Evidence, settings: Settings) -> tuple[Cut, Sca
 def _with_derivative(cut: Cut, data: Evidence) -> Array:
     """The cut's matrix, with its derivative in the `data`. That of a shrunk fit is NaN."""
     slope = jnp.where(cut.shrunk, jnp.nan, 1).astype(data.unit.dtype)
-    tied = stationary(cut.matrix, cut.directions, working_problem(data, cut.matrix), 0 * slope)
+    tied = stationary(cut.matrix, cut.directions, data.working_problem(cut.matrix), 0 * slope)
     return with_slope(cut.matrix, jnp.where(cut.is_level, data.level, tied), slope)

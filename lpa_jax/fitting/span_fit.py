@@ -19,7 +19,6 @@ from lpa_jax.fitting.derivatives import (
     balancing_metric,
     with_perturbation,
     without_derivative,
-    working_problem,
 )
 from lpa_jax.fitting.evidence import Evidence, evidence_of
 from lpa_jax.fitting.refine import Loss
@@ -107,7 +106,7 @@ def _with_derivative(cut: Cut, data: Evidence, span: SpanBalance) -> Array:
     rank = jnp.maximum(cut.rank, span.rank_step) * span.copies()
     solved, problem = (
         Solved(at, rank, 0 * lax.stop_gradient(span.directions[0]), span.absent),
-        working_problem(data, at),
+        data.working_problem(at),
     )
     moving = stationary_in_span(solved, InSpan(problem, span.directions, 0 * unit))
     return with_slope(cut.matrix, moving, jnp.where(cut.shrunk, jnp.nan, cut.rank > 0).astype(unit.dtype))

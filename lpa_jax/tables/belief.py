@@ -60,7 +60,7 @@ class Posterior(Node):
         They are the quantiles of a Gaussian with the posterior's mean and variance, on the link scale. For
         clicks and counts only the rates have intervals, since a measurement depends on its number of trials.
         """
-        if measurement is not False and self._family is not GAUSSIAN:
+        if measurement is not False and self._family.noise_known:
             raise ValueError("measurement does not apply to clicks and counts; leave it out, for the rates.")
         return _interval(self, check.number("level", level, positive=True, below=1), measurement)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lpa_jax.families import POISSON, Family
+from lpa_jax.families import Family
 from lpa_jax.tables.measured import Measured
 
 _LARGEST_FOR_COUNTS = 100.0
@@ -33,16 +33,16 @@ def overdispersion(data: Measured, family: Family, trials: Any) -> tuple[Any, An
     scatter = data.table(trials * (data.values - rate.ravel()[data.cell]) ** 2)
     # Pearson's statistic exceeds its degrees of freedom by about α times the loading.
     excess = scatter / xp.where(variance > 0, variance, 1) - repeats
-    if family is POISSON:
+    if family.has_exposure:
         loading = (events - 1) * (1 - concentration)
     else:
         loading = exposure * (1 - concentration) - repeats
     loading, repeats = xp.where(repeats > 0, xp.maximum(loading, 0), 0), xp.maximum(repeats, 1)
 
-    alpha, largest = 0.0, _LARGEST_FOR_COUNTS if family is POISSON else 1.0
+    alpha, largest = 0.0, _LARGEST_FOR_COUNTS if family.has_exposure else 1.0
     for _ in range(_STEPS):
         # The cell's own rate takes up a part of the scatter.
-        slope = loading / (1 + alpha * concentration) if family is POISSON else loading
+        slope = loading / (1 + alpha * concentration) if family.has_exposure else loading
         weights = slope / (2 * repeats * (1 + alpha * slope / repeats) ** 2)
         information = xp.sum(weights * slope)
         alpha = xp.clip(xp.sum(weights * excess) / xp.where(information > 0, information, 1), 0, largest)

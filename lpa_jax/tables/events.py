@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.estimators.tally import pooled_rate
-from lpa_jax.families import POISSON, Family
+from lpa_jax.families import Family
 from lpa_jax.tables.dispersion import overdispersion
 from lpa_jax.tables.measured import measured
 
@@ -36,7 +36,7 @@ class Events(NamedTuple):
 
     def inflation(self, rate: Array) -> Array:
         """The variance of each cell's events at this rate, over what the family allows."""
-        return 1 + self.dispersion * (rate if self.family is POISSON else jnp.ones_like(rate))
+        return 1 + self.dispersion * (rate if self.family.has_exposure else jnp.ones_like(rate))
 
     @property
     def pooled(self) -> Array:
@@ -49,7 +49,7 @@ def events_of(samples: Samples, trials: ArrayLike | None) -> Events:
     xp = data.xp
     each = xp.broadcast_to(xp.asarray(1 if trials is None else trials, data.values.dtype), data.values.shape)
     counts, exposure, events = data.table(1), data.table(each), data.table(xp.rint(data.values * each))
-    is_count, pooled = samples.family is POISSON, (events.sum() + 0.5) / (exposure.sum() + 1)
+    is_count, pooled = samples.family.has_exposure, (events.sum() + 0.5) / (exposure.sum() + 1)
     rate = (events.sum() + 0.5) / exposure.sum() if is_count else 1.0
     each, exposure = each * rate, exposure * rate
     alpha, sharpness = overdispersion(data._replace(values=data.values / rate), samples.family, each)

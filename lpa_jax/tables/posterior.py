@@ -7,7 +7,6 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import typed_key
 from lpa_jax.estimators.samples import Samples, check_samples
 from lpa_jax.estimators.trials import with_trials
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.tables import chains
 from lpa_jax.tables.belief import Posterior
 from lpa_jax.tables.cells import cells_of
@@ -70,7 +69,7 @@ def posterior_of_trials(
             "samples must be on lpa.arms.entries(d1, d2), the cells of a table; pass any features as "
             "row_features and column_features."
         )
-    (k, d1, d2), dtype, is_gaussian = samples.arms.shape, samples.arms.dtype, samples.family is GAUSSIAN
+    (k, d1, d2), dtype, is_gaussian = samples.arms.shape, samples.arms.dtype, not samples.family.noise_known
     elements = (10 if is_gaussian else 50) * k + 3 * chains.CHAINS * chains.KEPT * (2 + chains.WIDTH) * (
         d1 + d2
     )
