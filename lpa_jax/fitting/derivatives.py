@@ -18,10 +18,15 @@ _BALANCING_PASSES = 12
 _NOT_OFFERED = "A {} fit has no derivative; use {}, or hold the samples fixed with lax.stop_gradient."
 
 
-def without_derivative(found: T, samples: Samples, kind: str) -> T:
-    """Return `found`, and make a derivative in the samples raise an error. `kind` is "robust" or "shrunk"."""
+def refuse_derivative_of(kind: str, samples: Samples) -> Array:
+    """Return 1, and raise if the samples are differentiated. `kind` is "robust" or "shrunk"."""
     message = _NOT_OFFERED.format(kind, "lowpopart" if kind == "robust" else "nuclear_least_squares")
-    one = refuse_derivative((samples.response, samples.arms), message)
+    return refuse_derivative((samples.response, samples.arms), message)
+
+
+def without_derivative(found: T, samples: Samples, kind: str) -> T:
+    """Return `found`, and make a derivative in the samples raise an error."""
+    one = refuse_derivative_of(kind, samples)
     return jax.tree.map(lambda leaf: leaf * one if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, found)
 
 

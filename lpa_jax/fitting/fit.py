@@ -1,18 +1,16 @@
 """`fit`: check the arguments, and choose the program and the limit on the rank."""
 
-from jax import Array, lax
+from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import compiled
-from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import PairArms
-from lpa_jax.estimators.samples import Samples, check_samples, count, padded, tally
+from lpa_jax.estimators.samples import Samples, check_samples, padded
 from lpa_jax.families import require_gaussian
 from lpa_jax.fitting import robust as reweighting
-from lpa_jax.fitting.matrix_fit import OPTIMISED_FROM, fit_any_matrix
+from lpa_jax.fitting.derivatives import refuse_derivative_of
+from lpa_jax.fitting.driver import fit_any_matrix, fit_in_span
 from lpa_jax.fitting.result import Fit
-from lpa_jax.fitting.routes import Search, Settings, coverage
-from lpa_jax.fitting.span_fit import fit_in_span
+from lpa_jax.fitting.routes import Search, Settings
 
 _FIRST_CAP, _LAST_CAP = 16, 128
 """The default limit on the rank starts at the first of these, and doubles while the rank reaches it."""
@@ -49,7 +47,7 @@ def fit(
     span it, the shrinkage is a ridge, and it tries several starts.
 
     It is differentiable once in the responses and the arms, at its chosen rank, in every family. A robust or
-    a shrunk fit is not: that raises or, if the route is known only at run time, gives NaN.
+    a shrunk fit is not: that raises or, if only traced values show that it is shrunk, gives NaN.
 
     Args:
         samples: The measurements. Their `weights` and `covariance` are not needed.
@@ -59,10 +57,10 @@ def fit(
             fits.
         max_rank: The highest rank to consider. By default it starts at 16 and doubles while the rank
             reaches it, up to 128. Under `jit` it stays at 16.
-        route: "least_squares" or "shrinkage". By default the samples decide, so traced ones compile both
-            unless their shapes rule out least squares. A chosen route is the only one compiled. Shrinkage
-            serves any samples. Least squares raises on samples that do not span, and if that shows only at
-            run time, it gives NaN and the status `NOT_FINITE`. Unless the rank or the family's noise is
+        route: "least_squares" or "shrinkage". By default the samples decide, so both are compiled
+            unless the shapes rule out least squares. A chosen route is the only one compiled. Shrinkage
+            serves any samples. Least squares raises on samples that do not span, and under tracing it
+            gives NaN and the status `NOT_FINITE`. Unless the rank or the family's noise is
             known, it also needs ten samples more than d1·d2.
 
     Examples:
@@ -73,10 +71,9 @@ def fit(
         (1, 0.1)
     """
     check_samples(samples)
-    samples = padded(samples)
     if robust:
         require_gaussian(samples.family, "A robust fit", "the plain one")
-    return fit_trials(samples, None, rank, robust, max_rank, route)
+    return fit_trials(samples._with_padding(), None, rank, robust, max_rank, route)
 
 
 def fit_trials(
@@ -94,10 +91,11 @@ def fit_trials(
     else:
         width = min(full, _FIRST_CAP if max_rank is None else check.whole("max_rank", max_rank))
     _check_memory(samples)
+    search = Search(width, rank_known=rank is not None, spans=None, noise_known=samples.family.noise_known)
+    search = search._replace(spans=_spans_on(route, samples, search))
+    samples = padded(samples) if trials is None else samples
     if robust:
         reweighting.check_suitable(samples)
-    search = Search(width, rank_known=rank is not None, spans=None, noise_known=samples.family.noise_known)
-    search = search._replace(spans=_spans_on(route, samples, trials, search))
     solve = fit_in_span if arms._has_subspace else fit_any_matrix
 
     while True:
@@ -109,6 +107,8 @@ def fit_trials(
             raise ValueError(
                 f"The fit is not finite in {arms.dtype}; check the samples for NaN, or use float64."
             )
+        if not arms._has_subspace and check.concrete(found.shrunk) and found.shrunk:
+            refuse_derivative_of("shrunk", samples)
         may_rise = capped and search.width < _LAST_CAP and check.concrete(found.rank)
         if not (may_rise and found.rank >= search.width):
             return found
@@ -126,17 +126,17 @@ def _check_memory(samples: Samples) -> None:
         arms._check_gram_fits()
 
 
-def _spans_on(route: str | None, samples: Samples, trials: Array | None, search: Search) -> bool | None:
+def _spans_on(route: str | None, samples: Samples, search: Search) -> bool | None:
     """Whether the fit takes the samples to span, or `None` if it is to find that out at run time."""
     if not isinstance(route, str | None) or route not in _ROUTES:
         raise ValueError(f'route must be "least_squares", "shrinkage" or None, not {route!r}.')
-    chosen = _ROUTES[route]
-    if chosen is False or samples.arms._has_subspace:
+    arms, chosen = samples.arms, _ROUTES[route]
+    are_enough = len(samples.index) >= arms.dimension + search.spare and len(arms) >= arms.dimension
+    if are_enough or arms._has_subspace:
         return chosen
-    spans = _spans(samples, trials, search)
-    if chosen and spans is False:
+    if chosen:
         raise _too_few(samples, search)
-    return chosen or spans
+    return False
 
 
 def _too_few(samples: Samples, search: Search) -> ValueError:
@@ -146,20 +146,3 @@ def _too_few(samples: Samples, search: Search) -> ValueError:
         f'route="least_squares" needs {number}samples that span the space of Θ in {arms.dtype}, and these do '
         "not; measure more kinds of arm, or leave out route."
     )
-
-
-def _spans(samples: Samples, trials: Array | None, search: Search) -> bool | None:
-    """Whether least squares is possible, if that is known now. Then only one route is compiled."""
-    arms = samples.arms
-    if len(samples.index) < arms.dimension + search.spare or len(arms) < arms.dimension:
-        return False
-    samples = lax.stop_gradient(samples)
-    if not check.concrete(samples.arms, samples.index, samples.size):
-        return None
-    spans = _balanced_spans(samples, trials, search.spare)
-    return bool(spans) if check.concrete(spans) else None
-
-
-@compiled("spare", fast_compile=True, unoptimised_below=OPTIMISED_FROM)
-def _balanced_spans(samples: Samples, trials: Array | None, spare: int) -> Array:
-    return coverage(balance(samples.arms).arms, tally(samples, trials)[0], count(samples), spare).spans

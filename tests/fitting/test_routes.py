@@ -10,7 +10,6 @@ from lpa_jax.arms import pairs
 from lpa_jax.arms.sets import DenseArms
 from lpa_jax.estimators.samples import count
 from lpa_jax.fitting import routes
-from lpa_jax.fitting.fit import _spans
 
 
 def coverage_of(samples, spare):
@@ -24,10 +23,6 @@ def test_least_squares_needs_ten_samples_beyond_the_dimension():
         return coverage_of(lpa.Samples(arms, np.arange(20) % 6, np.ones(20), size=size), search.spare).spans
 
     assert each(spans, np.array([15, 16])).tolist() == [False, True]
-    assert [_spans(lpa.Samples(arms, np.arange(n) % 6, np.ones(n)), None, search) for n in (15, 16)] == [
-        False,
-        True,
-    ]
 
 
 def test_least_squares_is_used_while_the_normal_equations_keep_one_digit():
