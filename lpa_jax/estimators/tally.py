@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpa_jax._jax import only_if
+from lpa_jax._jax import only_if, zeros_in_shape_of
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.samples import Samples, tally
@@ -77,7 +77,7 @@ class Tally(Node):
         def improved(_: Array, matrix: Array) -> Array:
             return matrix + inverse_hessian(self.misfit(matrix)[1])
 
-        return lax.fori_loop(0, steps, improved, jnp.zeros(self.arms.shape[1:], self.means.dtype))
+        return lax.fori_loop(0, steps, improved, zeros_in_shape_of(self.arms.combine, self.sums))
 
     # The family's likelihood, as a function of each arm's η.
 
