@@ -1,6 +1,7 @@
 """The base of every record and every class that users subclass."""
 
 import dataclasses
+import inspect
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -24,10 +25,13 @@ class Node:
 
     Strings, plain functions and the fields annotated `int` or `bool` are static, so changing one compiles
     anew. All other fields are leaves. JAX rebuilds an instance without calling its `__init__`.
+
+    A subclass that declares no field keeps its parent's constructor.
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        adds_fields = bool(inspect.get_annotations(cls)) or len(cls.__bases__) > 1
+        dataclasses.dataclass(frozen=True, eq=False, init=adds_fields and "__init__" not in vars(cls))(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         declared = {field.name for field in fields if field.type in _STATIC_TYPES}
         marked = {field.name for field in fields if field.metadata.get("static")}

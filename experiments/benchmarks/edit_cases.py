@@ -1,14 +1,11 @@
 """The work of the benchmark `edits`. A process runs one case, with whichever lpa_jax is on its path.
 
-Usage: edit_cases.py CASE BY STEP..., where BY is "package" or "plain". It prints the processor seconds of
-each step:
-
-- `first` runs the trial, and `edited` runs it after an edit to its estimator;
-- `steady` is the least of several further runs.
+Usage: edit_cases.py CASE BY, where BY is "package" or "plain". Each line of input asks for a run, as
+"first 32" or "edited 32": the version of the estimator, and the seeds. The answer is a line with the processor
+seconds of that run, and of the process so far.
 """
 
 import functools
-import json
 import sys
 import time
 
@@ -21,8 +18,7 @@ from trial_tables import trial_tables
 
 import lpa_jax as lpa
 
-SEEDS, HORIZON, FIXED_EXPLORATION = 32, 10_000, 2000
-_STEADY_SECONDS = 2.0
+HORIZON, FIXED_EXPLORATION = 10_000, 2000
 
 
 def first_estimate(arms, counts, sums):
@@ -110,33 +106,21 @@ def by_plain_jax(case, estimate):
     }["default" if case == "fixed" else case]
 
 
-def runner(case, by, estimate):
-    key = jax.random.key(1)
+@functools.cache
+def runner(case, by, version, seeds):
+    key, estimate = jax.random.key(1), {"first": first_estimate, "edited": edited_estimate}[version]
     if by == "package":
-        return functools.partial(lpa.sweep, by_package(case, estimate), key, SEEDS)
-    return functools.partial(jax.jit(jax.vmap(by_plain_jax(case, estimate))), jax.random.split(key, SEEDS))
+        return functools.partial(lpa.sweep, by_package(case, estimate), key, seeds)
+    return functools.partial(jax.jit(jax.vmap(by_plain_jax(case, estimate))), jax.random.split(key, seeds))
 
 
-def processor_seconds(run):
-    start = time.process_time()
-    jax.block_until_ready(run())
-    return time.process_time() - start
-
-
-def main(case, by, *steps):
-    if by == "package" and hasattr(lpa, "configure"):
+def main(case, by):
+    if by == "package" and hasattr(lpa, "configure"):  # The release has none.
         lpa.configure(devices=1)
-    seconds = {}
-    for step in steps:
-        if step == "steady":
-            laps = []
-            while len(laps) < 3 or sum(laps) < _STEADY_SECONDS:
-                laps.append(processor_seconds(run))  # noqa: F821
-            seconds[step] = min(laps)
-        else:
-            run = runner(case, by, edited_estimate if step == "edited" else first_estimate)
-            seconds[step] = processor_seconds(run)
-    print(json.dumps(seconds | {"process": time.process_time()}))
+    for version, seeds in map(str.split, sys.stdin):
+        run, start = runner(case, by, version, int(seeds)), time.process_time()
+        jax.block_until_ready(run())
+        print(time.process_time() - start, time.process_time(), flush=True)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ NAMES = [
     "algorithms",
     "own_methods",
     "changing_arms",
+    "edits",
     "sweeps",
     "studies",
     "tables",

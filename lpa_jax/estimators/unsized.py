@@ -23,8 +23,6 @@ class Unsized(Samples):
     Whoever made the samples must then see `was_read`, and make sure that their number is that length.
     """
 
-    __init__ = Samples.__init__
-
     @classmethod
     def of(cls, samples: Samples, length: int | None, arm_for_each: bool) -> "Unsized":
         hidden = {"index", "response", "size"} | ({"arms"} if arm_for_each else set())

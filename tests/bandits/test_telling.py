@@ -69,8 +69,6 @@ def test_the_rank_does_not_depend_on_the_units_of_the_features():
 
 
 class Doubled(lpa.Bandit):
-    __init__ = lpa.Bandit.__init__
-
     def means(self, state, arms):
         return 2 * arms.values(self.theta)
 

@@ -53,6 +53,9 @@ gc.set_threshold(50_000)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
+_ANYWHERE = source_info_util.current().traceback
+
+
 def _with_a_large_frame(function):
     return function()
 
@@ -69,10 +72,10 @@ def pytest_runtest_setup(item):
     item.runtest = functools.partial(_with_a_large_frame, item.runtest)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _one_source_location():
+@pytest.fixture(autouse=True)
+def _one_source_location(request):
     """Gives all traced operations one location, since JAX would record pytest's deep stack for each."""
-    with source_info_util.user_context(source_info_util.current().traceback):
+    with source_info_util.user_context(None if request.node.get_closest_marker("lines") else _ANYWHERE):
         yield
 
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend import source_info_util
 
 import lpa_jax as lpa
+
+pytestmark = pytest.mark.lines
 
 KEY = jax.random.key(3)
 BANDIT = lpa.Bandit(lpa.arms.entries(1, 2), np.array([[-1.0, 1.0]]), 0.1)
@@ -29,11 +30,7 @@ def committing(key):
 
 
 def error_of(trial, seeds, **options):
-    with (
-        source_info_util.user_context(None),
-        jax.debug_nans(True),
-        pytest.raises(FloatingPointError) as error,
-    ):
+    with jax.debug_nans(True), pytest.raises(FloatingPointError) as error:
         lpa.sweep(trial, KEY, seeds, **options)
     return str(error.value)
 

@@ -39,12 +39,14 @@ def test_the_stages_give_what_one_program_gives():
     assert_allclose(lpa.sweep(trial, KEY, SEEDS), in_one_program(trial), rtol=1e-9)
 
 
-@pytest.mark.parametrize("exploration", [60, None])
-def test_an_edit_to_the_estimator_compiles_only_the_estimator(exploration, compilations):
-    before = lpa.sweep(refining(ridge, exploration), KEY, SEEDS)
-    edited, after = refining(lambda samples: ridge(samples)[::-1], exploration), []
-    compiled = compilations(lambda: after.append(lpa.sweep(edited, KEY, SEEDS)))
-    assert compiled in (["jit(estimator)"], [])  # The two lengths may share even that.
+@pytest.mark.parametrize(("exploration", "order"), [(60, [2, 0, 1]), (None, [1, 0])])
+def test_an_edit_to_the_estimator_compiles_only_the_estimator(exploration, order, compilations):
+    def edited(samples):
+        return jnp.c_[ridge(samples)[:, order], jnp.ones((2, 3 - len(order)))]
+
+    before, after = lpa.sweep(refining(ridge, exploration), KEY, SEEDS), []
+    compiled = compilations(lambda: after.append(lpa.sweep(refining(edited, exploration), KEY, SEEDS)))
+    assert compiled == ["jit(estimator)"]
     assert not np.allclose(after[0], before)
 
 
