@@ -55,6 +55,9 @@ def storing(allowed: bool) -> Iterator[None]:
 
     JAX's setting holds in every thread. So while any thread is in a block that stores none, none is stored.
     """
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        yield
+        return
     _BLOCKS.change(allowed, +1)
     try:
         yield

@@ -50,10 +50,10 @@ def start(devices: int | None, *, cache: bool, own_code: bool) -> bool:
     _compiler.repeatable_sweeps = True
     if cache:
         _disk_cache.turn_on()
-    if own_code:
+    if own_code and devices != 1:
         # Spare threads in XLA's pool slow the loops, but keep a user's decompositions from deadlocking it.
         os.environ.setdefault("PJRT_NPROC", str(max(devices or 0, cores()) + 2))
-    elif "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
+    if not own_code and "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
         jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
     if devices is None:
         return True

@@ -70,7 +70,7 @@ def test_the_command_keeps_a_table_out_of_the_cache(tmp_path):
     (tmp_path / "table.csv").write_text("\n".join([",a,b,c,d,e", *rows]))
     study = '[problem]\narms = "screen"\n[[methods]]\nname = "random"\nsearch = "random"\n'
     (tmp_path / "study.toml").write_text(study)
-    arguments = "run study.toml --data table.csv --seeds 1 --out out".split()
+    arguments = ["run", "study.toml", "--data", "table.csv", "--seeds", "1", "--out", "out"]
     python("import sys, lpa_jax.cli; sys.exit(lpa_jax.cli.main(sys.argv[1:]))", tmp_path, *arguments)
     programs, standardised = stored_programs(tmp_path), (table - table.mean()) / table.std()
     assert programs

@@ -1,8 +1,8 @@
 """The work of the benchmark `edits`. A process runs one case, with whichever lpa_jax is on its path.
 
 Usage: edit_cases.py CASE BY, where BY is "package" or "plain". Each line of input asks for a run, as
-"first 32" or "edited 32": the version of the estimator, and the seeds. The answer is a line with the processor
-seconds of that run, and of the process so far.
+"first 32" or "edited 32": the version of the estimator, and the seeds. The answer is a line with the
+processor seconds of that run, and of the process so far.
 """
 
 import functools
