@@ -8,14 +8,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from lpa_jax import _checks as check
-from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node, static
 from lpa_jax.arms.dense import DenseArms
 from lpa_jax.arms.interface import DENSE_LIMIT, ArmSet, operand
 from lpa_jax.arms.weights import ProductWeights
 from lpa_jax.linalg.scaling import accurate_product, unit_of
-from lpa_jax.linalg.sums import total
 from lpa_jax.linalg.vec import outers, unvec, vec
 
 _MAX_UNROLLED_FEATURES = 12
@@ -106,28 +104,18 @@ class PairArms(ArmSet):
 
 
 class BilinearArms(PairArms, Node):
-    """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2).
-
-    `z` is stored transposed, because that is how `values` reads it in every round of a bandit.
-    """
+    """All pairs of a row of `x` (m, d1) and a row of `z` (n, d2)."""
 
     x: Array
-    z_transposed: Array
-
-    def __init__(self, x: Array, z: Array) -> None:
-        vars(self).update(x=x, z_transposed=z.mT)
-
-    @property
-    def z(self) -> Array:  # type: ignore[override]
-        return self.z_transposed.mT
+    z: Array
 
     @property
     def grid(self) -> tuple[int, int]:
-        return self.x.shape[-2], self.z_transposed.shape[-1]
+        return self.x.shape[-2], self.z.shape[-2]
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.grid[0] * self.grid[1], self.x.shape[-1], self.z_transposed.shape[-2]
+        return self.grid[0] * self.grid[1], self.x.shape[-1], self.z.shape[-1]
 
     @property
     def dtype(self) -> np.dtype:
@@ -150,13 +138,6 @@ class BilinearArms(PairArms, Node):
     def _lengths(self) -> Array:
         rows, columns = self._sides()
         return jnp.outer(rows._lengths(), columns._lengths()).ravel()
-
-    def _values_in_a_round(self, theta: Array) -> Array:
-        if max(self.shape[1:]) > _MAX_UNROLLED_FEATURES:
-            return self.values(theta)
-        # With few features, two short sums beat a matmul.
-        half = materialised(total(theta.T[:, :, None] * self.z_transposed[:, None], axis=0))
-        return materialised(total(self.x[:, :, None] * half, axis=1)).ravel()
 
 
 class EntryArms(PairArms, Node):

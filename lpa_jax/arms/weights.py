@@ -10,7 +10,6 @@ from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
-from lpa_jax._fusion import computed_once
 from lpa_jax._jax import compiled
 from lpa_jax._nodes import Node
 from lpa_jax.arms.interface import ArmSet
@@ -87,8 +86,7 @@ def _near_one(weights: Array) -> Array:
     bits = lax.bitcast_convert_type(lax.stop_gradient(weights), jnp.dtype(f"int{limits.bits}"))
     is_subnormal = (bits > 0) & (bits < 2**limits.nmant)
     from_bits = bits.astype(weights.dtype) * 2.0**-limits.nmant * (limits.tiny / unit)
-    # The fence keeps XLA from merging this division with a later one, by a product that overflows.
-    return computed_once(scaled + lax.stop_gradient(jnp.where(is_subnormal, from_bits - scaled, 0)))
+    return scaled + lax.stop_gradient(jnp.where(is_subnormal, from_bits - scaled, 0))
 
 
 @compiled("dtype")

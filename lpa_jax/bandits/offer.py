@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._fusion import computed_once
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import Weights, draw, flat, rescaled
@@ -59,32 +58,38 @@ def first_best(scores: Array, available: Array | None = None) -> Array:
     """
     if available is not None:
         scores = jnp.where(available, scores, -jnp.inf)
-        if available.dtype != bool:
-            # A mask of whole numbers ranks the tied arms, which one argmax cannot take into account.
-            return _best_by_maxima(scores, available)
-    return lax.platform_dependent(scores, cpu=_best_by_maxima, default=_best_by_argmax)
-
-
-def _best_by_maxima(scores: Array, ranks: Array | None = None) -> Array:
-    """Use only plain reductions, which a CPU vectorises better than `argmax`. A higher rank wins a tie."""
-    k, scores = scores.shape[-1], computed_once(scores)
-    tied = scores >= _lowest_tied(scores)
-    if ranks is not None:
-        tied &= ranks == jnp.where(tied, ranks, 0).max(axis=-1, keepdims=True)
-    countdown = k - jnp.arange(k, dtype=jnp.float32 if k < 2**24 else jnp.int32)
-    # Unlike a select, a product fuses with the reduction.
-    return k - (tied * countdown).max(axis=-1).astype(jnp.int32)
+    best = lax.platform_dependent(scores, cpu=_best_by_maxima, default=_best_by_argmax)
+    k, lowest = scores.shape[-1], _lowest_tied(scores)
+    if available is not None and available.dtype != bool:
+        # A mask of whole numbers ranks the tied arms.
+        tied = (scores >= lowest) | (jnp.arange(k) == best[..., None])
+        best = jnp.argmax(jnp.where(tied, available, -1), axis=-1).astype(jnp.int32)
+    return jnp.where(jnp.isnan(lowest[..., 0]), k, best)
 
 
 def _best_by_argmax(scores: Array) -> Array:
     """Cap the scores at the lowest tied one, so that `argmax` gives the first of the tied arms.
 
-    If rounding leaves every score below the cap, it gives the highest. So it needs no `computed_once`, which
-    would cost a GPU more kernel launches.
+    XLA may compute the scores again for each use, and round them differently. If that leaves every score
+    below the cap, this gives the highest.
     """
-    lowest = _lowest_tied(scores)
-    best = jnp.argmax(jnp.minimum(scores, lowest), axis=-1).astype(jnp.int32)
-    return jnp.where(jnp.isnan(lowest[..., 0]), scores.shape[-1], best)
+    return jnp.argmax(jnp.minimum(scores, _lowest_tied(scores)), axis=-1).astype(jnp.int32)
+
+
+def _best_by_maxima(scores: Array) -> Array:
+    """The same choice by a plain maximum, which a CPU finds several times as fast as an `argmax`.
+
+    Each arm's shortfall from the cap is a negative number, whose last bits are replaced by the arm's index.
+    The tied arms all have the least shortfall that the dtype holds, so the lowest index makes their maximum.
+    """
+    limits, index_bits = jnp.finfo(scores.dtype), (scores.shape[-1] - 1).bit_length()
+    if index_bits > limits.nmant or limits.bits < 32:
+        return _best_by_argmax(scores)
+    word, cap = jnp.dtype(f"int{limits.bits}"), jnp.maximum(_lowest_tied(scores), limits.min)
+    shortfall = jnp.clip(scores - cap, limits.min, -limits.tiny)
+    leading = lax.bitcast_convert_type(shortfall, word) & -(2**index_bits)
+    marked = lax.bitcast_convert_type(leading | jnp.arange(scores.shape[-1], dtype=word), scores.dtype)
+    return (lax.bitcast_convert_type(marked.max(axis=-1), word) & (2**index_bits - 1)).astype(jnp.int32)
 
 
 def _lowest_tied(scores: Array) -> Array:
