@@ -4,8 +4,7 @@ That compiler recomputes a cheap intermediate in each operation that uses it, an
 that contains a gather. `lax.optimization_barrier` cannot prevent this, because it is dropped before fusion. A
 call that is marked as not inlineable does prevent it, and an empty call copies nothing.
 
-`materialised` is for speed, and only optimised CPU code gets its fence. `computed_once` is for correctness,
-and holds in all code.
+The fence is only for speed, and only optimised CPU code gets it. No result may depend on it.
 """
 
 from typing import TypeVar
@@ -28,28 +27,15 @@ def materialised(values: T) -> T:
     return jax.tree.map(_fence_p.bind, values)
 
 
-def computed_once(value: Array) -> Array:
-    """Return the same array, but make all of its uses see the same bits, on every platform.
-
-    XLA may compute an array again for each use, and round it differently, as with and without a fused
-    multiply-add. Without this, `x >= x.max()` can be false for every entry.
-    """
-    return _fence_p.bind(value, required=True)
-
-
-def _through_a_barrier(value: Array, required: bool = False) -> Array:
-    return lax.optimization_barrier(value) if required else value
-
-
-def _through_a_call(value: Array, required: bool = False) -> Array:
-    if is_unoptimised() and not required:
+def _through_a_call(value: Array) -> Array:
+    if is_unoptimised():
         return value
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 
 
-_fence_p.def_impl(lambda value, **_: value)
-_fence_p.def_abstract_eval(lambda value, **_: value)
+_fence_p.def_impl(lambda value: value)
+_fence_p.def_abstract_eval(lambda value: value)
 batching.defvectorized(_fence_p)
-ad.deflinear2(_fence_p, lambda cotangent, value, **_: [cotangent])
-mlir.register_lowering(_fence_p, mlir.lower_fun(_through_a_barrier, multiple_results=False))
+ad.deflinear2(_fence_p, lambda cotangent, value: [cotangent])
+mlir.register_lowering(_fence_p, mlir.lower_fun(lambda value: value, multiple_results=False))
 mlir.register_lowering(_fence_p, mlir.lower_fun(_through_a_call, multiple_results=False), platform="cpu")

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from lpa_jax._fusion import computed_once, materialised
+from lpa_jax._fusion import materialised
 
 
 def test_the_fence_keeps_two_stages_apart_on_a_cpu_only():
@@ -15,11 +15,3 @@ def test_the_fence_keeps_two_stages_apart_on_a_cpu_only():
     assert jax.jit(function).lower(x).compile().as_text().count(" fusion(") == 2
     assert "inlineable" not in jax.export.export(jax.jit(function), platforms=["cuda"])(x).mlir_module()
     assert_array_equal(jax.grad(lambda x: materialised(x**2).sum())(x), 2 * x)
-
-
-def test_a_value_that_is_computed_once_has_a_barrier_on_the_other_platforms():
-    def lowered(fence):
-        return jax.jit(fence).trace(np.ones(2)).lower(lowering_platforms=("cuda", "tpu")).as_text()
-
-    assert "optimization_barrier" in lowered(computed_once)
-    assert "optimization_barrier" not in lowered(materialised)

@@ -8,7 +8,6 @@ and a weight of zero is never drawn.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._fusion import materialised
 from lpa_jax._indexing import look_up
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 
@@ -46,7 +45,7 @@ def alias_table(weights: Array) -> Array:
     alias = jnp.searchsorted(offered, jnp.where(heavy, offered, needed - shortfall), "right", method=method)
     given = look_up(needed, jnp.searchsorted(needed, offered, "left", method=method))
     own = jnp.where(heavy, size - (given - offered), mass)
-    return materialised(own << bits | jnp.minimum(alias, len(weights) - 1).astype(jnp.uint32))
+    return own << bits | jnp.minimum(alias, len(weights) - 1).astype(jnp.uint32)
 
 
 def _whole_masses(weights: Array) -> Array:
@@ -56,12 +55,12 @@ def _whole_masses(weights: Array) -> Array:
     before = jnp.cumsum(jnp.pad(mass, (1, 0)), dtype=jnp.uint32)
     remainder = (jnp.uint32(_TOTAL_MASS) - before[-1]).astype(weights.dtype)
     shares = jnp.round(before.astype(weights.dtype) * (remainder / before[-1].astype(weights.dtype)))
-    return mass + jnp.diff(materialised(shares.astype(jnp.uint32)))
+    return mass + jnp.diff(shares.astype(jnp.uint32))
 
 
 def draw_from_table(table: Array, words: Array) -> Array:
     """The arm that each random word draws. Its low bits choose the slot, and the others the place in it."""
     bits, mask = (len(table) - 1).bit_length(), jnp.uint32(len(table) - 1)
     slot = words & mask
-    entry = materialised(look_up(table, slot.astype(jnp.int32)))
+    entry = look_up(table, slot.astype(jnp.int32))
     return jnp.where(words >> (bits + 1) < entry >> bits, slot, entry & mask).astype(jnp.int32)

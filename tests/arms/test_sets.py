@@ -14,12 +14,6 @@ X, Z, THETA = RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)), RNG.normal(size=
 PAIRS = oracles.outer_products(X, Z)
 
 
-def test_the_values_in_a_round_are_the_plain_products():
-    rng = np.random.default_rng(0)
-    x, z, theta = rng.normal(size=(5, 2)), rng.normal(size=(6, 3)), rng.normal(size=(2, 3))
-    np.testing.assert_allclose(lpa.arms.bilinear(x, z)._values_in_a_round(theta), (x @ theta @ z.T).ravel())
-
-
 @pytest.mark.parametrize(
     ("arms", "dense"),
     [(PAIRS, PAIRS), (lpa.arms.bilinear(X, Z), PAIRS), (lpa.arms.entries(2, 3), np.eye(6).reshape(6, 2, 3))],
@@ -48,9 +42,7 @@ def test_every_kind_of_arm_set_acts_as_its_matrices(arms, dense):
 
 def test_the_values_of_arms_with_many_features_are_the_plain_products(rng):
     x, z, theta = rng.normal(size=(3, 2)), rng.normal(size=(4, 13)), rng.normal(size=(2, 13))
-    assert_allclose(
-        once(BilinearArms._values_in_a_round, lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel()
-    )
+    assert_allclose(once(BilinearArms.values, lpa.arms.bilinear(x, z), theta), (x @ theta @ z.T).ravel())
 
 
 @pytest.mark.parametrize(("errors", "same"), [(8, True), (200, False)])

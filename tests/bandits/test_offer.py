@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
 from lpa_jax._compiler import FAST_COMPILE, lowering_with, supported
-from lpa_jax.bandits.offer import _best_by_argmax
 
 
 @pytest.fixture(params=["cpu", "default"])
@@ -49,9 +48,16 @@ def test_the_best_arm_is_found_when_the_terms_of_its_score_nearly_cancel(each_pl
     assert_array_equal(program(means, radius, widths), best)
 
 
-def test_an_accelerator_finds_the_best_arm_even_if_no_score_reaches_their_maximum(monkeypatch):
+def test_the_best_arm_is_found_even_if_no_score_reaches_their_maximum(each_platform, monkeypatch):
     monkeypatch.setattr("lpa_jax.bandits.offer._lowest_tied", lambda scores: scores.max(keepdims=True) + 1e-6)
-    assert once(_best_by_argmax, np.array([-1.0, -np.inf, 1e-3, 0])) == 2
+    assert once(lpa.Offer().best, np.array([-1.0, -np.inf, 1e-3, 0])) == 2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_among_many_arms_of_any_size_the_best_is_that_of_numpy(each_platform, rng, dtype):
+    sizes = np.array([1e-25, 1e-6, 1, 1e6, 1e35])[:, None]
+    scores = (sizes * (rng.integers(-3000, 3000, (2, 5, 70_000)) - [[[0]], [[4000]]]) / 1000).astype(dtype)
+    assert_array_equal(once(lpa.Offer().best, scores), scores.argmax(axis=-1))
 
 
 def test_available_arms_with_no_weight_are_drawn_uniformly():
