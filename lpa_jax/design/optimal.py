@@ -10,7 +10,7 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.design.certificate import Solution, gain_scale
 from lpa_jax.design.derivatives import differentiable
@@ -25,6 +25,7 @@ from lpa_jax.design.posing import (
 from lpa_jax.design.prediction import solve_for_targets
 from lpa_jax.design.problems import FullProblem, OwnProblem, Problem, ProductProblem
 from lpa_jax.design.solver import MAX_STEPS, check_method, solve, system_size
+from lpa_jax.design.tracing import traced
 from lpa_jax.status import Status, worst
 
 _OPTIMISED_FROM = 1024
@@ -189,7 +190,6 @@ def _built_in_design(
     if not product:
         design = minimise(problem, method, tol, max_steps)[0]
     else:
-        assert isinstance(problem.arms, PairArms)
         design = (_product_b if criterion == "B" else _factored)(
             problem.arms, criterion, method, tol, max_steps
         )
@@ -202,7 +202,7 @@ def _built_in_design(
     )
 
 
-def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
+def _product_b(arms: ArmSet, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
     design, found, _ = minimise(ProductProblem(arms), method, tol, max_steps)
     near, best = found.nearest, found.best
     lower = ProductProblem(lax.stop_gradient(arms)).model(near.weights).overall_bound(near.weights, near.dual)
@@ -210,7 +210,7 @@ def _product_b(arms: PairArms, criterion: str, method: str, tol: Array, max_step
     return design.replace(gap=gap, optimal_overall=gap <= tol)
 
 
-def _factored(arms: PairArms, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
+def _factored(arms: ArmSet, criterion: str, method: str, tol: Array, max_steps: Array) -> Design:
     """E, A, D and G factor over a Kronecker product, and so do their certificates."""
     x, z = (
         minimise(FullProblem(criterion, side), method, tol / (2 + tol), max_steps)[0]
@@ -233,10 +233,8 @@ def _own_design(
     arms: ArmSet, function: Callable[[Array], Array], tol: Any, max_steps: int, method: str
 ) -> Design:
     arms._check_gram_fits()
-    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((arms.dimension,) * 2, arms.dtype))
-    if [(each.shape, each.dtype.kind) for each in traced.out_avals] != [((), "f")]:
-        raise ValueError(f"criterion must return one real number, not {traced.out_avals}.")
-    design = _solve_own(OwnProblem(traced.jaxpr, list(traced.consts), arms), method, tol, max_steps)
+    criterion, constants = traced(function, jax.ShapeDtypeStruct((arms.dimension,) * 2, arms.dtype))
+    design = _solve_own(OwnProblem(criterion, constants, arms), method, tol, max_steps)
     if check.has_failed(design.value):
         raise ValueError(
             "criterion is not finite at the uniform design; add a prior to Q, or add arms so that they span."

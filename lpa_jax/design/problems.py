@@ -5,10 +5,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import core
 
 from lpa_jax._nodes import Node, static
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.design.models.dense import dense_model
 from lpa_jax.design.models.diagonal import Diagonal
@@ -16,6 +15,7 @@ from lpa_jax.design.models.own import Own
 from lpa_jax.design.models.point import Blocks, Information, Model
 from lpa_jax.design.models.product import Product
 from lpa_jax.design.targets import Targets
+from lpa_jax.design.tracing import TracedCriterion
 from lpa_jax.linalg.spectral import top_eigenvalue
 
 
@@ -82,7 +82,7 @@ class FullProblem(Node):
 class ProductProblem(Node):
     """B over the product designs on bilinear arms."""
 
-    arms: PairArms
+    arms: ArmSet
 
     @property
     def arm_sets(self) -> tuple[ArmSet, ...]:
@@ -103,7 +103,7 @@ class ProductProblem(Node):
 class OwnProblem(Node):
     """A user's function of Q, traced. The arrays that it closes over are leaves, and so have derivatives."""
 
-    jaxpr: core.Jaxpr = static()
+    criterion: TracedCriterion = static()
     constants: list[Any]
     arms: ArmSet
 
@@ -120,7 +120,7 @@ class OwnProblem(Node):
 
     def model(self, near: Blocks) -> Model:
         def function(q: Array) -> Array:
-            return jax.core.eval_jaxpr(self.jaxpr, self.constants, q)[0].astype(q.dtype)
+            return jax.core.eval_jaxpr(self.criterion.jaxpr, self.constants, q)[0].astype(q.dtype)
 
         return Own(function, Information(self.arms, jnp.zeros((), self.arms.dtype), jnp.ones_like(near[0])))
 
