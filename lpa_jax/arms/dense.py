@@ -10,7 +10,8 @@ from lpa_jax import _checks as check
 from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.interface import ArmSet, operand
+from lpa_jax.arms.interface import ArmSet, WhitenVectors, operand, rank_in_any_units
+from lpa_jax.arms.weights import Weights
 from lpa_jax.linalg.scaling import accurate_product, unit_of
 from lpa_jax.linalg.vec import unvec, vec
 
@@ -82,6 +83,11 @@ class DenseArms(ArmSet, Node):
     def _with_lines_scaled(self, rows: Array, columns: Array) -> tuple[ArmSet, Array | float]:
         return DenseArms(self.vectors * jnp.outer(columns, rows)), 1.0
 
+    @precise
+    def _transformed_by(self, rows: Array, columns: Array) -> ArmSet:
+        # One large product is faster than two tiny ones for each arm.
+        return DenseArms((self.flat @ jnp.kron(columns, rows)).reshape(self.vectors.shape))
+
     def _stored(self) -> dict[str, Array]:
         return {"arms": self.dense()}
 
@@ -92,6 +98,14 @@ class DenseArms(ArmSet, Node):
     @property
     def _gram_scratch(self) -> int:
         return 4 * len(self) * self.dimension
+
+    def _whitened(self, weights: Array, whiten_vectors: WhitenVectors) -> tuple[ArmSet, Array, Array]:
+        white, root, rounding = whiten_vectors(self.flat, weights)
+        return DenseArms(white.reshape(self.vectors.shape)), root, rounding
+
+    def _span_dimension(self, weights: Weights | None) -> int:
+        vectors = np.asarray(self.flat)
+        return rank_in_any_units(vectors if weights is None else vectors[np.asarray(weights) > 0])
 
     def _lengths(self) -> Array:
         return jnp.linalg.norm(self.flat, axis=1)

@@ -1,7 +1,7 @@
 """What every arm set can do. Code elsewhere asks the set, and need not know its kind."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 DENSE_LIMIT = 1024
 """The largest p = d1·d2 for which bilinear arms use p×p matrices when there is a structured way."""
 USE_STRUCTURED_ARMS = "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)"
+SIDES = "rows", "columns"
+
+WhitenVectors: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 class ArmSet:
@@ -133,6 +136,22 @@ class ArmSet:
         """The arms' images under a linear map. They change from round to round if these do."""
         return linear(self)
 
+    def _with_stored_features(self) -> "ArmSet":
+        """The same arms, in a form whose Q is not known to be diagonal."""
+        return self
+
+    def _with_lines(self, side: int, more: Any) -> "ArmSet":
+        """With more rows (side 0) or columns (side 1): a count of entries, or features for bilinear arms."""
+        raise ValueError(f"Only bilinear and entry arms have {SIDES[side]}; use add_arms.")
+
+    def _sides(self) -> tuple["DenseArms", "DenseArms"]:
+        """The `features` of the rows and of the columns, each as a set of column vectors."""
+        raise NotImplementedError
+
+    def _transformed_by(self, rows: Array, columns: Array) -> "ArmSet":
+        """`transform` by square matrices, in the form that is fastest for arms that were just drawn."""
+        return self.transform(rows, columns)
+
     def _stored(self) -> dict[str, Array]:
         """The arrays, by name, from which a file restores these arms."""
         raise NotImplementedError
@@ -178,6 +197,14 @@ class ArmSet:
             return lambda matrix: self.combine(weights * self.values(matrix))
         gram = self.gram(weights)
         return lambda matrix: unvec(gram @ vec(matrix), matrix.shape)
+
+    def _whitened(self, weights: Array, whiten_vectors: WhitenVectors) -> tuple["ArmSet", Array, Array]:
+        """The results of `whitening.whiten`, from a function that gives them for the rows of a matrix."""
+        raise NotImplementedError
+
+    def _span_dimension(self, weights: "Weights | None") -> int:
+        """The dimension of the span of concrete real arms, or of those with a positive weight."""
+        raise NotImplementedError
 
     def _lengths(self) -> Array:
         """Each arm's Frobenius norm."""
@@ -231,6 +258,16 @@ class ArmSet:
         """The nearest matrices in the space of Θ."""
         return matrices
 
+    @property
+    def _basis(self) -> Array | None:
+        """A subspace's basis, shape (p, m): orthonormal columns of `vec`, and then columns of zeros."""
+        return None
+
+    @property
+    def _directions(self) -> Array:
+        """A subspace's basis as real matrices, shape (m, e1, e2). Hermitian ones are embedded."""
+        raise NotImplementedError
+
     def _in_own_basis(self) -> tuple["ArmSet", Array | None]:
         """Plain arms in the coordinates of that space, and ones on the coordinates that are only padding."""
         return self, None
@@ -245,3 +282,11 @@ def operand(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     value = value if isinstance(value, Array) else jnp.asarray(_host.array(name, value))
     check.has_shape(name, value, shape)
     return check.real(name, value)
+
+
+def rank_in_any_units(matrix: np.ndarray) -> int:
+    """The rank within the matrix's rounding error, after its columns and rows are scaled to one length."""
+    eps, matrix = np.finfo(matrix.dtype).eps, matrix.astype(np.float64)
+    for axis in (0, 1):
+        matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=axis, keepdims=True), 1e-300)
+    return int(np.linalg.matrix_rank(matrix, rtol=8 * eps))

@@ -5,14 +5,16 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
+from lpa_jax import _host
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node, static
 from lpa_jax.arms.dense import DenseArms
-from lpa_jax.arms.interface import DENSE_LIMIT, ArmSet, operand
-from lpa_jax.arms.weights import ProductWeights
+from lpa_jax.arms.interface import DENSE_LIMIT, SIDES, ArmSet, WhitenVectors, operand, rank_in_any_units
+from lpa_jax.arms.sides import in_turn
+from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.scaling import accurate_product, unit_of
 from lpa_jax.linalg.vec import outers, unvec, vec
 
@@ -73,7 +75,6 @@ class PairArms(ArmSet):
         return operand(name, per_arm, shape).reshape(self.grid)
 
     def _sides(self) -> tuple[DenseArms, DenseArms]:
-        """The row and the column features, each as a set of column vectors."""
         return DenseArms(self.x[:, None, :]), DenseArms(self.z[:, None, :])
 
     def _as_dense(self) -> DenseArms:
@@ -94,6 +95,27 @@ class PairArms(ArmSet):
     def _gram_scratch(self) -> int:
         (m, n), (k, d1, d2) = self.grid, self.shape
         return m * d1 * d1 + n * d2 * d2 + 8 * k
+
+    def _whitened(self, weights: Array, whiten_vectors: WhitenVectors) -> tuple[ArmSet, Array, Array]:
+        def of_side(other_sizes: Array, side: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+            """Each feature is weighted by its pairs, and by the squared sizes of their other features."""
+            features, table = side
+            white, root, rounding = whiten_vectors(features, table @ other_sizes)
+            return jnp.mean(white**2, axis=1), (white, root, rounding)
+
+        table = weights.reshape(self.grid)
+        (x, left, row_rounding), (z, right, column_rounding) = in_turn(
+            of_side, jnp.ones(self.grid[1], self.dtype), [(self.x, table), (self.z, table.T)]
+        )
+        return BilinearArms(x, z), jnp.kron(right, left), row_rounding + column_rounding
+
+    def _span_dimension(self, weights: Weights | None) -> int:
+        rows, columns = self._sides()
+        if weights is None:
+            return rows._span_dimension(None) * columns._span_dimension(None)
+        if isinstance(weights, ProductWeights):
+            return rows._span_dimension(weights.rows) * columns._span_dimension(weights.columns)
+        return rank_in_any_units(np.asarray(self.gram(jnp.asarray(weights > 0, self.dtype))))
 
     def _uniform_weights(self) -> ProductWeights:
         return ProductWeights(*(jnp.full(n, 1 / n, self.dtype) for n in self.grid))
@@ -127,6 +149,12 @@ class BilinearArms(PairArms, Node):
 
     def _with_lines_scaled(self, rows: Array, columns: Array) -> tuple[ArmSet, Array | float]:
         return BilinearArms(self.x * rows, self.z * columns), 1.0
+
+    def _with_lines(self, side: int, more: Any) -> ArmSet:
+        features = [self.x, self.z]
+        added = check.floats(SIDES[side], more, ("m", features[side].shape[1]), _host.check_features)
+        features[side] = jnp.concatenate([features[side], added.astype(self.dtype)])
+        return bilinear(*features)
 
     def _stored(self) -> dict[str, Array]:
         return {"x": self.x, "z": self.z}
@@ -189,8 +217,53 @@ class EntryArms(PairArms, Node):
     def _with_lines_scaled(self, rows: Array, columns: Array) -> tuple[ArmSet, Array | float]:
         return self, jnp.outer(rows, columns).ravel()
 
+    def _with_stored_features(self) -> ArmSet:
+        return BilinearArms(self.x, self.z)
+
+    def _with_lines(self, side: int, more: Any) -> ArmSet:
+        count = check.whole(SIDES[side], more)
+        return entries(self.rows + count * (side == 0), self.columns + count * (side == 1), self.dtype)
+
     def _stored(self) -> dict[str, Array]:
         return {}
 
+    def _span_dimension(self, weights: Weights | None) -> int:
+        return len(self) if weights is None else int(np.count_nonzero(flat(weights)))
+
     def _lengths(self) -> Array:
         return jnp.ones(len(self), self.dtype)
+
+
+def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
+    """The arms `outer(x[i], z[j])`, numbered `i·len(z) + j` and stored as their features.
+
+    Args:
+        x: Row features, shape (m, d1).
+        z: Column features, shape (n, d2).
+
+    Examples:
+        >>> lpa.arms.bilinear([[1, 2]], [[3], [4]]).take(1).tolist()
+        [[4.0], [8.0]]
+    """
+    x = check.floats("x", x, ("m", "d1"), _host.check_features)
+    z = check.floats("z", z, ("n", "d2"), _host.check_features)
+    _check_numbering(len(x), len(z))
+    dtype = jnp.result_type(x, z)
+    return BilinearArms(x.astype(dtype), z.astype(dtype))
+
+
+def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
+    """One arm for each entry of a d1×d2 matrix: arm `i·d2 + j` measures `theta[i, j]`.
+
+    Examples:
+        >>> lpa.arms.entries(2, 2).dense()[1].tolist()
+        [[0.0, 1.0], [0.0, 0.0]]
+    """
+    d1, d2 = check.whole("d1", d1), check.whole("d2", d2)
+    _check_numbering(d1, d2)
+    return EntryArms(d1, d2, check.real_dtype(dtype))
+
+
+def _check_numbering(rows: int, columns: int) -> None:
+    if rows * columns >= 2**31:
+        raise ValueError(f"{rows:,} × {columns:,} arms cannot be numbered in 32 bits; use fewer than 2^31.")

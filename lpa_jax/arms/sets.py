@@ -1,18 +1,17 @@
 """Making arm sets from what a user gives."""
 
-import operator
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax.arms.dense import DenseArms
 from lpa_jax.arms.interface import USE_STRUCTURED_ARMS, ArmSet
-from lpa_jax.arms.pairs import BilinearArms, EntryArms, PairArms
+from lpa_jax.arms.pairs import BilinearArms, EntryArms, PairArms, bilinear, entries
 
 __all__ = [
     "ArmSet",
@@ -46,36 +45,6 @@ def as_arms(arms: Arms) -> ArmSet:
     return DenseArms(check.floats("arms", arms, ("K", "d1", "d2"), _host.check_features).mT)
 
 
-def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:
-    """The arms `outer(x[i], z[j])`, numbered `i·len(z) + j` and stored as their features.
-
-    Args:
-        x: Row features, shape (m, d1).
-        z: Column features, shape (n, d2).
-
-    Examples:
-        >>> lpa.arms.bilinear([[1, 2]], [[3], [4]]).take(1).tolist()
-        [[4.0], [8.0]]
-    """
-    x = check.floats("x", x, ("m", "d1"), _host.check_features)
-    z = check.floats("z", z, ("n", "d2"), _host.check_features)
-    _check_numbering(len(x), len(z))
-    dtype = jnp.result_type(x, z)
-    return BilinearArms(x.astype(dtype), z.astype(dtype))
-
-
-def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
-    """One arm for each entry of a d1×d2 matrix: arm `i·d2 + j` measures `theta[i, j]`.
-
-    Examples:
-        >>> lpa.arms.entries(2, 2).dense()[1].tolist()
-        [[0.0, 1.0], [0.0, 0.0]]
-    """
-    d1, d2 = check.whole("d1", d1), check.whole("d2", d2)
-    _check_numbering(d1, d2)
-    return EntryArms(d1, d2, check.real_dtype(dtype))
-
-
 def same_arms(one: ArmSet, other: ArmSet) -> bool:
     """Whether two concrete sets of one shape hold the same matrices in the same order, rounding aside."""
     probe = np.random.default_rng(0).normal(size=one.shape[1:])
@@ -89,11 +58,3 @@ def same_arms(one: ArmSet, other: ArmSet) -> bool:
     terms = np.asarray(jax.tree.map(jnp.abs, one).values(jnp.abs(probe).astype(one.dtype)))
     eps = max(np.finfo(arms.dtype).eps for arms in (one, other))
     return bool(np.all(np.abs(first - second) <= 16 * eps * terms))
-
-
-def _check_numbering(rows: int, columns: int) -> None:
-    if rows * columns >= 2**31:
-        raise ValueError(f"{rows:,} × {columns:,} arms cannot be numbered in 32 bits; use fewer than 2^31.")
-
-
-unit_scale = operator.methodcaller("_unit_scaled")  # An old name, for callers that have not moved yet.

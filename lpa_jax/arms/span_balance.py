@@ -7,10 +7,8 @@ from lpa_jax._jax import compiled
 from lpa_jax._nodes import Node
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import ArmSet, DenseArms
-from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.linalg.hermitian import embedded
-from lpa_jax.linalg.kernels import invert_small
 from lpa_jax.linalg.scaling import accurate_product
 from lpa_jax.linalg.vec import unvec
 
@@ -35,28 +33,30 @@ class SpanBalance(Node):
 
 
 @compiled()
-def balance_span(arms: SubspaceArms) -> SpanBalance:
+def balance_span(arms: ArmSet) -> SpanBalance:
     """Balance the rows and the columns of a subspace.
 
     That keeps ranks, so Θ's can be read from `directions`.
     """
     fixed = lax.stop_gradient(arms)
+    basis, absent = arms._basis, fixed._in_own_basis()[1]
+    assert basis is not None and absent is not None
     sides = balance(DenseArms(embedded(fixed.dense()).mT))
-    rows, columns = invert_small(sides.rows.basis).T, invert_small(sides.columns.basis).T
+    rows, columns = sides.rows.inverse.T, sides.columns.inverse.T
 
     def directions_of(change: Array) -> Array:
         matrices = embedded(arms._from_real(unvec(change.T, arms.shape)))
         return DenseArms(matrices.mT)._rebased(rows, columns).dense()
 
     # Each entry of the directions counts as an arm, whose Q is the Gram matrix of the directions.
-    entries = directions_of(fixed.basis).reshape(len(fixed.absent), 1, -1).T
-    root = inverse_root(DenseArms(entries), jnp.ones(len(entries), arms.dtype), (jnp.diag(fixed.absent),), 1)
-    change = accurate_product(arms.basis, root)
+    entries = directions_of(lax.stop_gradient(basis)).reshape(len(absent), 1, -1).T
+    root = inverse_root(DenseArms(entries), jnp.ones(len(entries), arms.dtype), (jnp.diag(absent),), 1)
+    change = accurate_product(basis, root)
     return SpanBalance(
         arms=in_coefficients(arms, change),
         change=change,
         directions=directions_of(change),
-        absent=fixed.absent,
+        absent=absent,
         rank_step=fixed._rank_step(),
         resolved=sides.resolved,
     )

@@ -61,11 +61,13 @@ def hermitian(arms: Arms) -> ArmSet:
         >>> arms.values(np.array([[0.5, -0.5j], [0.5j, 0.5]])).tolist()
         [1.0]
     """
-    if isinstance(arms, HermitianArms):
-        return arms
-    if isinstance(arms, SubspaceArms):
-        raise ValueError("arms are marked as a subspace already; write subspace(hermitian(arms)).")
-    matrices = as_hermitian("arms", arms.dense() if isinstance(arms, ArmSet) else arms, ("K", "d", "d"))
+    if isinstance(arms, ArmSet):
+        if arms._is_complex:
+            return arms
+        if arms._has_subspace:
+            raise ValueError("arms are marked as a subspace already; write subspace(hermitian(arms)).")
+        arms = arms.dense()
+    matrices = as_hermitian("arms", arms, ("K", "d", "d"))
     DenseArms(jax.ShapeDtypeStruct(matrices.shape, matrices.real.dtype))._check_gram_fits()  # type: ignore[arg-type]
     return _of_matrices(matrices)
 

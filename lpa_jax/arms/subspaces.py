@@ -69,6 +69,14 @@ class SubspaceArms(DenseArms):
     def _projected(self, matrices: Array) -> Array:
         return self._from_real(unvec(vec(self._to_real(matrices)) @ self.basis @ self.basis.T, self.shape))
 
+    @property
+    def _basis(self) -> Array:
+        return self.basis
+
+    @property
+    def _directions(self) -> Array:
+        return self.directions
+
     def _in_own_basis(self) -> tuple[ArmSet, Array]:
         return self.reduced, self.absent
 
@@ -165,6 +173,5 @@ matrix_dtype = operator.attrgetter("_matrix_dtype")
 unknowns = operator.attrgetter("_unknowns")
 real_arms = operator.methodcaller("_real")
 zero_matrix = operator.methodcaller("_zero_matrix")
-to_real = lambda arms, matrices: arms._to_real(matrices)  # noqa: E731
 from_real = lambda arms, matrices: arms._from_real(matrices)  # noqa: E731
 projected = lambda arms, matrices: arms._projected(matrices)  # noqa: E731

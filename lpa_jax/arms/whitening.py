@@ -1,17 +1,13 @@
 """Inverse square roots of an arm set's second moment, accurate on badly scaled arms."""
 
-import operator
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lpa_jax._jax import chunked_sum, compiled
-from lpa_jax.arms import interface
-from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms, PairArms
-from lpa_jax.arms.subspaces import SubspaceArms, hint_on_offsets
-from lpa_jax.arms.weights import ProductWeights, Weights, flat
+from lpa_jax.arms.sets import ArmSet, DenseArms
+from lpa_jax.arms.subspaces import hint_on_offsets
+from lpa_jax.arms.weights import Weights
 from lpa_jax.linalg.kernels import cholesky_inverse_root
 from lpa_jax.linalg.scaling import accurate_product, exact_digits, unit_of
 from lpa_jax.linalg.vec import diagonal, equilibrated, vec
@@ -35,9 +31,11 @@ def inverse_root(
 
     For arms with a subspace, S has m columns and gives the pseudo-inverse.
     """
-    if isinstance(arms, SubspaceArms):
-        on_span = (jnp.diag(arms.absent), *(prior @ arms.basis for prior in priors))
-        return arms.basis @ inverse_root(arms.reduced, weights, on_span, resolution)
+    if (basis := arms._basis) is not None:
+        reduced, absent = arms._in_own_basis()
+        assert absent is not None
+        on_span = (jnp.diag(absent), *(prior @ basis for prior in priors))
+        return basis @ inverse_root(reduced, weights, on_span, resolution)
     gram = arms.gram(weights)
     for prior in priors:
         gram += prior.T @ prior
@@ -49,23 +47,28 @@ def inverse_root(
         root = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None]
         limit = (eps * resolution) ** -0.5
     else:
-        shift = 4 * p * eps * jnp.eye(p, dtype=gram.dtype)
-        rough = cholesky_inverse_root(equilibrated(lax.stop_gradient(gram), scale) + shift)
+        shifted = equilibrated(lax.stop_gradient(gram), scale) + 4 * p * eps * jnp.eye(p, dtype=gram.dtype)
 
-        def correct(root: Array, _: None) -> tuple[Array, None]:
+        def correct(root: Array, is_first: Array) -> tuple[Array, None]:
             root = lax.stop_gradient(root)  # The result does not depend on the preconditioner.
+            white = lax.cond(is_first, lambda: shifted, lambda: _whitened_gram(arms, weights, priors, root))
+            return root @ cholesky_inverse_root(white), None
 
-            def term(live: Array, index: Array, weights: Array) -> Array:
-                white = vec(arms.take(index)) @ root
-                return (white.T * (weights * live)) @ white
-
-            gram = chunked_sum(term, [jnp.arange(len(arms)), weights], p)
-            for prior in priors:
-                gram += (prior @ root).T @ (prior @ root)
-            return root @ cholesky_inverse_root(gram), None
-
-        root, limit = lax.scan(correct, rough / scale[:, None], length=2)[0], 1 / (eps * resolution)
+        root, limit = lax.scan(correct, jnp.diag(1 / scale), jnp.arange(3) == 0)[0], 1 / (eps * resolution)
     return root * jnp.where(jnp.linalg.norm(lax.stop_gradient(root) * lengths[:, None]) < limit, 1, jnp.nan)
+
+
+def _whitened_gram(arms: ArmSet, weights: Array, priors: tuple[Array, ...], root: Array) -> Array:
+    """`rootᵀ (Σ weights[k]·a_k a_kᵀ + Σ priorᵀ prior) root`. Each row is whitened before it is squared."""
+
+    def term(live: Array, index: Array, weights: Array) -> Array:
+        white = vec(arms.take(index)) @ root
+        return (white.T * (weights * live)) @ white
+
+    gram = chunked_sum(term, [jnp.arange(len(arms)), weights], len(root))
+    for prior in priors:
+        gram += (prior @ root).T @ (prior @ root)
+    return gram
 
 
 def floored_inverse_root(arms: ArmSet, weights: Array, prior: Array | None = None) -> tuple[Array, Array]:
@@ -98,26 +101,16 @@ def whiten(arms: ArmSet, weights: Array, absent: Array | None = None) -> tuple[A
     The third result bounds their error, in units of the dtype's epsilon. `absent` marks with ones the
     coordinates of dense arms that are only padding. T leaves those as they are.
     """
-    weights = lax.stop_gradient(weights)
-    if isinstance(arms, PairArms):
-        table, (rows, columns) = weights.reshape(arms.grid), lax.stop_gradient(arms._sides())
-        x, left, row_rounding = _whitened(arms.x, rows, table.sum(axis=1))
-        z, right, column_rounding = _whitened(
-            arms.z, columns, jnp.sum(lax.stop_gradient(x) ** 2, axis=1) @ table / len(left)
-        )
-        return BilinearArms(x, z), jnp.kron(right, left), row_rounding + column_rounding
-    dense, padding = arms._as_dense(), () if absent is None else (jnp.diag(absent),)
-    white, root, rounding = _whitened(dense.flat, lax.stop_gradient(dense), weights, padding)
-    return DenseArms(white.reshape(dense.vectors.shape)), root, rounding
+    padding = () if absent is None else (jnp.diag(absent),)
 
+    def whiten_vectors(vectors: Array, weights: Array) -> tuple[Array, Array, Array]:
+        fixed, weights = lax.stop_gradient((vectors, weights))
+        root = inverse_root(DenseArms(fixed[:, None]), weights, padding)
+        cancellation = jnp.linalg.norm(root * jnp.sqrt(weights @ fixed**2)[:, None], axis=0).max()
+        rounding = 1 + cancellation / exact_digits(vectors.dtype, len(root))
+        return accurate_product(vectors, root), root, rounding
 
-def _whitened(
-    vectors: Array, fixed: ArmSet, weights: Array, priors: tuple[Array, ...] = ()
-) -> tuple[Array, Array, Array]:
-    root = inverse_root(fixed, weights, priors)
-    lengths = jnp.sqrt(weights @ lax.stop_gradient(vectors) ** 2)
-    cancellation = jnp.linalg.norm(root * lengths[:, None], axis=0).max()
-    return accurate_product(vectors, root), root, 1 + cancellation / exact_digits(vectors.dtype, len(root))
+    return arms._whitened(weights, whiten_vectors)
 
 
 def space_of(arms: ArmSet) -> str:
@@ -129,10 +122,10 @@ def space_of(arms: ArmSet) -> str:
 
 def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -> ValueError:
     """The error that explains why the second moment of concrete arms could not be inverted."""
-    needed, found = int(arms._unknowns), _rank(arms._real(), weights)
+    needed, found = int(arms._unknowns), arms._real()._span_dimension(weights)
     subject = "arms" if weights is None else "arms with positive weight"
     if found < needed:
-        whole_set_falls_short = weights is None or _rank(arms._real(), None) < needed
+        whole_set_falls_short = weights is None or arms._real()._span_dimension(None) < needed
         remedy = remedy or "Add arms in the missing directions, or drop redundant features."
         if whole_set_falls_short:
             remedy += f" {MARK_THE_SUBSPACE}"
@@ -144,24 +137,3 @@ def span_error(arms: ArmSet, weights: Weights | None = None, remedy: str = "") -
         f"The {subject} are too ill-conditioned for {arms.dtype}. Centre the features, drop nearly redundant "
         "features, or compute in float64."
     )
-
-
-def _rank(arms: ArmSet, weights: Weights | None) -> int:
-    if arms._is_table:
-        return len(arms) if weights is None else int(np.count_nonzero(flat(weights)))
-    if isinstance(arms, PairArms) and (weights is None or isinstance(weights, ProductWeights)):
-        rows, columns = (None, None) if weights is None else (weights.rows, weights.columns)
-        return _rank(arms._sides()[0], rows) * _rank(arms._sides()[1], columns)
-    used = np.ones(len(arms), bool) if weights is None else np.asarray(flat(weights)) > 0
-    if isinstance(arms, DenseArms):
-        matrix = np.asarray(arms.flat, np.float64)[used]
-    else:
-        matrix = np.asarray(arms.gram(jnp.asarray(used, arms.dtype)), np.float64)
-    for axis in (0, 1):
-        matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=axis, keepdims=True), 1e-300)
-    return int(np.linalg.matrix_rank(matrix, rtol=8 * np.finfo(arms.dtype).eps))
-
-
-# Old names, for callers that have not moved to the methods yet.
-DENSE_LIMIT = interface.DENSE_LIMIT
-check_dense_fits = operator.methodcaller("_check_gram_fits")

@@ -9,7 +9,7 @@ from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.arms.whitening import MIN_RESOLUTION, inverse_root
 from lpa_jax.linalg.hermitian import embedded, packed, unpacked
@@ -115,7 +115,6 @@ def invert(arms: ArmSet, weights: Weights, resolution: float = MIN_RESOLUTION) -
         table = arms.combine(flat(weights))
         return DiagonalInverse(1 / jnp.where(table > 0, table, jnp.nan))
     if isinstance(weights, ProductWeights):
-        assert isinstance(arms, PairArms)
         left, right = map(inverse_root, arms._sides(), (weights.rows, weights.columns))
         return KroneckerInverse(left @ left.T, right @ right.T)
     arms._check_gram_fits()

@@ -9,9 +9,9 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._compiler import is_untraced
 from lpa_jax._jax import compiled
-from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, EntryArms, PairArms
+from lpa_jax.arms.sets import Arms, ArmSet
 from lpa_jax.arms.structured import arms_for
-from lpa_jax.arms.subspaces import real_arms
+from lpa_jax.arms.weights import flat
 from lpa_jax.arms.whitening import inverse_root, space_of, span_error
 from lpa_jax.design.names import CRITERIA
 from lpa_jax.design.problems import FullProblem, ProductProblem
@@ -31,9 +31,8 @@ def as_targets(arms: ArmSet, criterion: Any, targets: Arms | None) -> ArmSet | N
         raise ValueError('targets are for the criteria "G" and "XY"; choose one, or leave them out.')
     if targets is None and criterion != "XY":
         return None
-    targets = real_arms(
-        arms if targets is None else arms_for("targets", targets, arms.shape, arms._matrix_dtype)
-    )
+    targets = arms if targets is None else arms_for("targets", targets, arms.shape, arms._matrix_dtype)
+    targets = targets._real()
     if criterion == "XY" and len(targets) < 2:
         raise ValueError('XY compares targets, and there is only one; add more, or use "G".')
     return targets
@@ -66,7 +65,7 @@ def full_problem(
         return FullProblem(criterion, arms, taken, efficiencies), unit
     targets, target_scale = targets._unit_scaled()
     # Targets need all of Q⁻¹, and not only its diagonal.
-    arms = BilinearArms(arms.x, arms.z) if isinstance(arms, EntryArms) else arms
+    arms = arms._with_stored_features()
     chosen = Targets.of(vec(targets.dense()), criterion == "XY", len(arms))
     return FullProblem("targets", arms, taken, efficiencies, chosen), target_scale / scale
 
@@ -94,8 +93,7 @@ def uniform_value(
     taken, cost = 0 * ones if taken is None else taken, ones if cost is None else cost
     weights = (taken + budget / cost.sum()) / (budget + taken @ cost)
     if arms._prefers_product and targets is None:
-        assert isinstance(arms, PairArms)
-        evenly = tuple(jnp.full(n, 1 / n, arms.dtype) for n in arms.grid)
+        evenly = tuple(flat(side._uniform_weights()) for side in arms._sides())
         if criterion == "B":
             return top_eigenvalue(ProductProblem(arms).model(evenly).at(evenly).blocks)
         x, z = (uniform_value(side, criterion, 1.0, None, None) for side in arms._sides())

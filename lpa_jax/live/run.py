@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax._files import PathLike
 from lpa_jax._jax import typed_key
-from lpa_jax.arms.growing import with_arms, with_lines
+from lpa_jax.arms.growing import with_arms
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms, same_arms
 from lpa_jax.arms.subspaces import is_complex, real_arms
 from lpa_jax.bandits.policy import Policy, as_policy
@@ -120,7 +120,7 @@ class Live:
 
         The existing arms keep their numbers.
         """
-        self._move_to(with_lines(self._arms, 0, rows), np.arange(len(self._arms)))
+        self._move_to(self._arms._with_lines(0, rows), np.arange(len(self._arms)))
 
     def add_columns(self, columns: ArrayLike | int) -> np.ndarray:
         """Add columns, as `add_rows` adds rows.
@@ -129,10 +129,10 @@ class Live:
 
         The log and `pending` follow. Tell any reward still to come under its new number.
         """
-        arms = with_lines(self._arms, 1, columns)
+        arms = self._arms._with_lines(1, columns)
         assert isinstance(self._arms, PairArms)
         i, j = np.divmod(np.arange(len(self._arms)), self._arms.grid[1])
-        self._move_to(arms, numbers := i * arms.grid[1] + j)
+        self._move_to(arms, numbers := i * arms._row_length + j)
         return numbers
 
     def _move_to(self, arms: ArmSet, numbers: np.ndarray) -> None:

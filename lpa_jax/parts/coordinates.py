@@ -7,7 +7,6 @@ from lpa_jax._nodes import Node
 from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
-from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.linalg.kernels import invert_small
 from lpa_jax.status import Status
 
@@ -42,14 +41,13 @@ class Coordinates(Node):
         return self.of(DenseArms(arms.mT)).dense()
 
     def of(self, arms: ArmSet) -> ArmSet:
-        if isinstance(arms, DenseArms):  # One large product is faster than two tiny ones for each arm.
-            return DenseArms((arms.flat @ self.change).reshape(arms.vectors.shape))
-        return arms.transform(self.rows, self.columns)
+        return arms._transformed_by(self.rows, self.columns)
 
 
 class Balanced(Node):
     arms: ArmSet
     coordinates: Coordinates
+    inverse_change: Array
     log_volume: Array
     """`log |det change|`."""
     status: Array
@@ -63,11 +61,12 @@ def balanced(arms: ArmSet) -> Balanced:
     arms._check_gram_fits()
     found = balance(arms._real())
     coordinates = Coordinates(found.rows.basis, found.columns.basis)
-    if isinstance(arms, SubspaceArms):
+    if arms._has_subspace:
         coordinates = coordinates.replace(marked=arms, span=balance_span(arms))
     return Balanced(
         arms=coordinates.of(arms) if arms.changing else found.arms,
         coordinates=coordinates,
+        inverse_change=jnp.kron(found.columns.inverse, found.rows.inverse),
         log_volume=found.log_volume,
         status=Status.UNRESOLVED.unless(found.resolved),
     )

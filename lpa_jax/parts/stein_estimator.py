@@ -7,9 +7,7 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar
-from lpa_jax.arms.sets import ArmSet, PairArms
-from lpa_jax.arms.subspaces import zero_matrix
-from lpa_jax.arms.weights import ProductWeights
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import floored_inverse_root
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.design.inverse import Inverse, dense_inverse, invert
@@ -74,9 +72,9 @@ class _Stein(Estimator):
         if plan.arms.changing:
             return Summary()
         arms, weights = plan.arms, plan.weights
-        if plan._design.criterion == "uniform" and isinstance(arms, PairArms):
-            # As a product design, it gives each term rank one, so that ψ needs no decomposition.
-            weights = ProductWeights(*(jnp.full(n, 1 / n, arms.dtype) for n in arms.grid))
+        if plan._design.criterion == "uniform":
+            # On pairs it is a product design, which gives each term rank one, so ψ needs no decomposition.
+            weights = arms._uniform_weights()
         return self._empty_sum(plan, invert(arms, weights), plan.score_variance)
 
     def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
@@ -105,4 +103,4 @@ class _Stein(Estimator):
         scale = jnp.sqrt(2 * jnp.log(2 * sides / self.delta) / (score_variance * sides * plan.length))
         scale /= jnp.hypot(2 * link.noise, link.reward_bound)
         centre = link.family.mean(jnp.zeros((), dtype))
-        return _Sum(inverse, scale.astype(dtype), centre, zero_matrix(plan.arms))
+        return _Sum(inverse, scale.astype(dtype), centre, plan.arms._zero_matrix())

@@ -23,6 +23,8 @@ def test_balanced_features_are_uncorrelated_and_the_arms_have_unit_mean_square(d
     assert_allclose(balanced, rows.T @ arms @ columns, atol=1e-9)
     assert_allclose(np.mean(balanced @ balanced.mT, axis=0), np.eye(2) / 2, atol=1e-6)
     assert_allclose(np.mean(balanced.mT @ balanced, axis=0), np.eye(3) / 3, atol=1e-6)
+    assert_allclose(found.rows.inverse @ rows, np.eye(2), atol=1e-9)
+    assert_allclose(found.columns.inverse @ columns, np.eye(3), atol=1e-9)
     assert found.log_volume == pytest.approx(np.linalg.slogdet(np.kron(columns, rows))[1])
 
 
@@ -31,6 +33,20 @@ def test_arms_that_are_no_product_are_balanced_on_both_sides_at_once(rng):
     balanced = once(lambda arms: balance(DenseArms(arms.mT)).arms.dense(), arms)
     assert_allclose(np.mean(balanced @ balanced.mT, axis=0), np.eye(2) / 2, atol=1e-4)
     assert_allclose(np.mean(balanced.mT @ balanced, axis=0), np.eye(3) / 3, atol=1e-9)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_padding_the_two_sides_to_one_shape_changes_nothing(dense, rng, monkeypatch):
+    x, z = rng.normal(size=(7, 2)) + 3, rng.normal(size=(5, 3)) @ [[1, 0, 2], [0, 9, 0], [0, 0, 0]]
+    matrices = oracles.outer_products(x, z) * rng.uniform(1, 2, (35, 2, 1))
+    arms = DenseArms(matrices.mT) if dense else BilinearArms(x, z)
+
+    def balanced(most_work):
+        monkeypatch.setattr("lpa_jax.arms.sides._MAX_PADDED_WORK", most_work)
+        return jax.tree.leaves(once(lambda arms: balance.__wrapped__(arms), arms))
+
+    for padded, plain in zip(balanced(100), balanced(0), strict=True):
+        assert_allclose(padded, plain, rtol=1e-9, atol=1e-12)
 
 
 def balanced_rows(features):

@@ -7,7 +7,6 @@ import pytest
 import lpa_jax as lpa
 from lpa_jax import _checks, policies
 from lpa_jax.arms.changing import ChangingArms
-from lpa_jax.arms.whitening import check_dense_fits
 
 KEY, DENSE, TABLE = jax.random.key(0), np.ones((50, 3, 4)), lpa.arms.entries(30, 40)
 
@@ -31,11 +30,11 @@ NEEDS = {
     "A dense set of 50": (lambda: lpa.arms.operator_ball(KEY, 50, 3, 4), 3 * DENSE.size),
     "The Pauli set": (lambda: lpa.arms.pauli(3), 12 * 64 * 8 * 8),
     "A dense covariance for 50": (
-        lambda: check_dense_fits(lpa.arms.as_arms(DENSE)),
+        lambda: lpa.arms.as_arms(DENSE)._check_gram_fits(),
         4 * DENSE.size + 8 * 12**2,
     ),
     "A dense covariance for 63": (
-        lambda: check_dense_fits(pairs()),
+        lambda: pairs()._check_gram_fits(),
         8 * 63 + 7 * 3**2 + 9 * 4**2 + 8 * 12**2,
     ),
     "Newton's system": (lambda: lpa.optimal_design(DENSE, method="newton"), 8 * 50**2),

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import whiten
 from lpa_jax.design.models.point import Blocks, Information, Point, Slopes, explicit_slopes
 from lpa_jax.linalg.kernels import cholesky_inverse_root
@@ -60,20 +59,17 @@ def dense_model(
     """
     shape: tuple[int, ...] = arms.shape[1:]
     base = jnp.zeros((), arms.dtype)
-    if not isinstance(arms, SubspaceArms):
-        white, change, whitening_error = whiten(arms, near)
-    else:
+    reduced, absent = arms._in_own_basis()
+    white, change, whitening_error = whiten(reduced, near, absent)
+    if absent is not None and (basis := arms._basis) is not None:
         # The work is in the subspace's own coordinates. Ones on the diagonal of Q fill up the padding.
-        (white, change, whitening_error), base = (
-            whiten(arms.reduced, near, arms.absent),
-            jnp.diag(arms.absent),
-        )
+        base = jnp.diag(absent)
         if targets is not None:
-            targets = targets @ arms.basis
+            targets = targets @ basis
         elif criterion == "B":
-            shape, change = arms.directions.shape[1:], vec(arms.directions).T @ change
+            shape, change = arms._directions.shape[1:], vec(arms._directions).T @ change
         elif criterion != "D":
-            change *= 1 - arms.absent
+            change *= 1 - absent
     change = change if targets is None else accurate_product(targets, change)
     base = base if taken is None else base + white.gram(taken)
     return Dense(
