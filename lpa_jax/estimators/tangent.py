@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from lpa_jax._jax import precise
-from lpa_jax.estimators.likelihood import Likelihood
 from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.linalg.refusals import refuse_derivative
@@ -22,7 +21,6 @@ from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import compose
 
 SECOND_ORDER = "fit and nuclear_least_squares have first derivatives only; take differences of the gradient."
-Tallied = Likelihood  # The former name, for `parts/`.
 
 
 @jax.custom_jvp

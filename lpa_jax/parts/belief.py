@@ -14,17 +14,17 @@ from lpa_jax.arms.units import squared_sizes
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
-from lpa_jax.estimators.likelihood import Likelihood
-from lpa_jax.families import GAUSSIAN, Family, as_family
+from lpa_jax.estimators.tally import Tally
+from lpa_jax.families import Family, as_family
 from lpa_jax.linalg.kernels import qr
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts import posteriors
-from lpa_jax.parts.coordinates import Coordinates, balanced
+from lpa_jax.parts.coordinates import balanced
+from lpa_jax.parts.penalised import laplace
 from lpa_jax.parts.posteriors import Gaussian, Scales
-from lpa_jax.parts.regression import Evidence, low_rank_fit
+from lpa_jax.parts.regression import Regression, low_rank_fit
 from lpa_jax.parts.subspaces import Subspaces
-from lpa_jax.parts.tally import Compressed, Tally
-from lpa_jax.status import Status, worst
+from lpa_jax.parts.tally import Tally as TallyOfPulls
 
 _LEAST_NOISE = 256
 """The least noise, in rounding errors of the largest mean reward.
@@ -51,7 +51,7 @@ class _Learning(Node):
     """
 
 
-class Belief(Node):
+class Belief(Regression):
     """A Gaussian posterior of Θ*, for Thompson sampling on fixed or changing arms.
 
     A phase calls `add` in its `absorb`, `update` in its `refresh`, and `draw` to choose. For clicks and
@@ -69,12 +69,9 @@ class Belief(Node):
         (2.0, (5, 2))
     """
 
-    status: Array
     _family: Family
-    _coordinates: Coordinates
     _arm_unit: Array
     """The geometric mean of the sizes of the user's features."""
-    _tally: Tally
     _scales: Scales
     _learning: _Learning | None
     _isotropic: Gaussian
@@ -101,24 +98,24 @@ class Belief(Node):
             raise ValueError("learn finds the noise and the norm itself; leave out noise and norm_bound.")
         arms, family = as_arms(arms), as_family(family)
         here, p, zero = balanced(arms), arms.dimension, jnp.zeros((), arms.dtype)
-        learns_noise, learning = noise is None and family is GAUSSIAN, None
+        learns_noise, learning = noise is None and not family.noise_known, None
         if learns_noise or norm_bound is None:
             arm_norm = jnp.sqrt(squared_sizes(arms).mean())
-            in_span = posteriors.spans_a_constant(here.arms) if family is GAUSSIAN else jnp.bool_(False)
+            in_span = jnp.bool_(False) if family.noise_known else posteriors.spans_a_constant(here.arms)
             learning = _Learning(learns_noise, norm_bound is None, arm_norm, in_span, zero + jnp.inf)
             if norm_bound is None:
                 norm_bound = p**0.5 / jnp.where(arm_norm > 0, arm_norm, 1)
         # Before the first reward, a scale that is to be learnt has no effect on the choices.
         scales = Scales(zero, zero + (1 if noise is None else noise), zero + norm_bound)
-        has_level = learning is not None and family is GAUSSIAN
-        root = scales.norm / p**0.5 * here.coordinates.inverted().change
+        has_level = learning is not None and not family.noise_known
+        root = scales.norm / p**0.5 * here.inverse_change
         prior = Gaussian(jnp.zeros(p, arms.dtype), root, jnp.bool_(True))
         return Belief(
             status=here.status,
             _family=family,
             _coordinates=here.coordinates,
             _arm_unit=jnp.exp(-here.log_volume / p),
-            _tally=Tally.start(arms)._in(here),
+            _tally=TallyOfPulls.start(arms)._in(here),
             _scales=scales,
             _learning=learning,
             _isotropic=prior,
@@ -129,11 +126,9 @@ class Belief(Node):
     @precise
     def add(self, pulls: Pulls) -> Self:
         """Keep a block for the next `update`."""
-        if pulls.matrix is not None:
-            pulls = pulls.replace(matrix=self._coordinates.of_matrices(pulls.matrix))
-            if self._family is not GAUSSIAN:
-                return self._add_linearised(pulls)
-        return self.replace(_tally=self._tally.add(pulls))
+        if pulls.matrix is not None and self._family.noise_known:
+            return self._add_linearised(self._entered(pulls))
+        return super().add(pulls)
 
     @precise
     def update(self, prior: Prior | None = None, spread: Scalar = 1.0) -> Self:
@@ -161,7 +156,7 @@ class Belief(Node):
         """
         if self._learning is None:
             return rank
-        return jnp.minimum(rank + self._learning.level_in_span, min(self._tally.arms.shape[1:]))
+        return jnp.minimum(rank + self._learning.level_in_span, min(self._shape[1:]))
 
     @precise
     def isotropic(self, rank: int) -> tuple[Array, Array, Array]:
@@ -170,7 +165,7 @@ class Belief(Node):
         It gives the mean, a fit of `rank_for(rank)` from that mean, and the mean variance of an entry.
         """
         (mean, root, _), norm, p = self._isotropic, self._scales.norm, self._tally.arms.dimension
-        mean, coordinates = unvec(mean, self._tally.arms.shape), self._coordinates
+        mean, coordinates = unvec(mean, self._shape), self._coordinates
         ridge_root = self._noise() * p**0.5 / norm
         most, used = min(rank + self._learns_a_level, *mean.shape), self.rank_for(rank)
         fitted = low_rank_fit(
@@ -184,15 +179,14 @@ class Belief(Node):
         """`<A, Θ>` for each arm on offer, under n draws of Θ from the posterior. The shape is (n, K)."""
         (mean, root, _), arms = self._posterior, self._tally.arms
         thetas = unvec(mean + jax.random.normal(key, (n, root.shape[1]), arms.dtype) @ root.T, arms.shape)
-        if isinstance(self._tally, Compressed):
+        if self._tally._has_pseudo_arms:
             arms, thetas = offer.arms, self._coordinates.restore(thetas)
         return jax.vmap(arms.values)(thetas)
 
     @property
-    @precise
     def estimate(self) -> Array:
         """The posterior mean at the last `update`. A level that was learnt is not part of it."""
-        return self._coordinates.restore(unvec(self._posterior.mean, self._tally.arms.shape))
+        return self._restored(self._posterior.mean)
 
     @property
     @precise
@@ -217,27 +211,24 @@ class Belief(Node):
         """Each fixed arm's mean reward and its standard error, from all the blocks so far."""
         arms, family = self._tally.arms, self._family
         # One update takes only a few steps towards the mode.
-        updates = 1 if family is GAUSSIAN and self._learning is None else 3
+        updates = 1 if not family.noise_known and self._learning is None else 3
         belief = jax.lax.fori_loop(0, updates, lambda _, belief: belief.update(prior), self)
         mean, root, _ = belief._posterior
         eta = belief._scales.level + arms.values(unvec(mean, arms.shape))
         variance = squared_norms(arms, root[:, : arms.dimension])
-        if belief._learning is not None and family is GAUSSIAN:
+        if belief._learning is not None and not family.noise_known:
             variance += (belief._learning.level_error - arms.values(unvec(root[:, -1], arms.shape))) ** 2
             variance = jnp.where(belief._tally.size > 1, variance, jnp.inf)
         return family.mean(eta), family.slope(eta) * jnp.sqrt(variance)
 
     @property
     def _learns_a_level(self) -> bool:
-        return self._learning is not None and self._family is GAUSSIAN
-
-    def _noting(self, resolved: Array) -> Self:
-        return self.replace(status=worst(self.status, Status.UNRESOLVED.unless(resolved)))
+        return self._learning is not None and not self._family.noise_known
 
     def _noise(self) -> Array:
         """The noise that was told or learnt, unless that is below what the dtype resolves."""
         size, told = self._tally._reward_size, self._scales.noise
-        if self._family is not GAUSSIAN:
+        if self._family.noise_known:
             return jnp.ones_like(told)
         size = jnp.where((size > 0) | (told > 0), size, self._scales.norm * self._arm_unit)
         return jnp.maximum(told, _LEAST_NOISE * jnp.finfo(told.dtype).eps * size)
@@ -253,34 +244,33 @@ class Belief(Node):
         """
         return self._noise() / self._scales.norm * precision_root @ self._coordinates.change
 
-    def _likelihood(self) -> Likelihood | None:
+    def _likelihood(self) -> Tally | None:
         """The likelihood of clicks or counts on fixed arms, or `None` if the tally holds Gaussian rewards."""
         tally = self._tally
-        if self._family is GAUSSIAN or isinstance(tally, Compressed):
+        if not self._family.noise_known or tally._has_pseudo_arms:
             return None
-        return Likelihood(tally.arms, tally.counts, tally.sums, self._family)
+        return tally._as_responses(self._family)
 
-    def _evidence(self) -> Evidence:
+    def _evidence(self) -> Tally:
         """The tally as Gaussian rewards with no level. A likelihood is linearised at the isotropic mode."""
         tally, data = self._tally, self._likelihood()
         if data is None:
-            return Evidence(tally.arms, tally.counts, tally.means - self._scales.level * tally._ones)
-        working = data.linearised(data.values(unvec(self._isotropic.mean, tally.arms.shape)))
-        return Evidence(
-            tally.arms, working.counts, working.sums / jnp.where(working.counts > 0, working.counts, 1)
-        )
+            return Tally(tally.arms, tally.counts, tally.means - self._scales.level * tally._ones)
+        return data.linearised(data.values(unvec(self._isotropic.mean, self._shape)))
 
     def _add_linearised(self, pulls: Pulls) -> Self:
         """Add clicks or counts as the weighted Gaussian rewards that stand for them at the new mode."""
         assert pulls.matrix is not None
         tally, prior = self._tally, self._prior(self._isotropic_root())
         arms = DenseArms(jnp.where(pulls.live[:, None, None], pulls.matrix, 0).mT)
-        data = Likelihood(
-            arms, pulls.live.astype(arms.dtype), jnp.where(pulls.live, pulls.reward, 0), self._family
+        data = Tally(
+            arms, pulls.live.astype(arms.dtype), jnp.where(pulls.live, pulls.reward, 0), family=self._family
         )
-        assert isinstance(tally.arms, DenseArms)
-        earlier = jnp.concatenate([prior, tally.arms.flat]), jnp.concatenate([0 * prior[0], tally.means])
-        mode = posteriors.laplace(data, *earlier, self._isotropic.mean)
+        earlier = (
+            jnp.concatenate([prior, tally.arms._as_dense().flat]),
+            jnp.concatenate([0 * prior[0], tally.means]),
+        )
+        mode = laplace(data, *earlier, self._isotropic.mean)
         working = data.linearised(data.values(unvec(mode.mean, arms.shape)))
         root = jnp.sqrt(jnp.where(pulls.live, working.counts, 1))
         weighted = pulls.replace(matrix=root[:, None, None] * pulls.matrix, reward=working.sums / root)
@@ -290,7 +280,7 @@ class Belief(Node):
         if self._learning is None:
             return self
         change, arm_norm = self._coordinates.change, self._arm_norm()
-        if self._family is not GAUSSIAN:
+        if self._family.noise_known:
             norm = posteriors.learn_norm(self._isotropic, change, arm_norm, self._scales.norm)
             return self.replace(_scales=self._scales._replace(norm=norm))
         learnt = self._learning.noise, self._learning.norm
@@ -302,7 +292,7 @@ class Belief(Node):
         """Changing arms that began as zeros show their size only as they are pulled."""
         assert self._learning is not None
         norm, tally = self._learning.arm_norm, self._tally
-        if isinstance(tally, Compressed):
+        if tally._has_pseudo_arms:
             pulled = vec(tally.arms.dense()) @ self._coordinates.inverted().change
             norm = jnp.where(norm > 0, norm, jnp.sqrt(jnp.sum(pulled**2) / jnp.maximum(tally.size, 1)))
         return jnp.where(norm > 0, norm, 1)
@@ -330,7 +320,7 @@ def _posterior_under(belief: Belief, precision_root: Array) -> Gaussian:
     """The posterior under a prior, with the common level of the rewards held at its present value."""
     noise, told, prior = belief._noise(), belief._scales.noise, belief._prior(precision_root)
     if (data := belief._likelihood()) is not None:
-        return posteriors.laplace(data, prior, 0 * prior[0], belief._isotropic.mean)
+        return laplace(data, prior, 0 * prior[0], belief._isotropic.mean)
     # Start from zero if the scales are learnt, since they may have changed a lot.
     start = belief._posterior.mean * (belief._learning is None)
     mean, root, resolved = posteriors.conjugate(belief._evidence(), prior, start)

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpa_jax._jax import Scalar
+from lpa_jax._jax import Scalar, only_if, precise
 from lpa_jax.arms.sets import Arms, as_arms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase, Pulls, whole_rounds
-from lpa_jax.families import GAUSSIAN
+from lpa_jax.families import Family
+from lpa_jax.linalg.vec import unvec
 from lpa_jax.parts.link import Link
 from lpa_jax.parts.optimism import Optimism
-from lpa_jax.parts.penalised import PenalisedLikelihood
+from lpa_jax.parts.penalised import exact_mode
 from lpa_jax.parts.ridge import Ridge
 from lpa_jax.parts.subspaces import Subspaces
 from lpa_jax.parts.tally import Tally
-from lpa_jax.status import worst
 
 
 def generalised_optimism(
@@ -65,29 +65,37 @@ def generalised_optimism(
     c, k = link.least_slope, link.most_slope
     regression = Ridge.start(arms, jnp.asarray(ridge) / c, subspaces=subspaces, tally=tally)
     linear = Optimism(regression, link.noise, delta, offset=c**0.5 * offset, multiplier=multiplier * k / c)
-    if link.family is GAUSSIAN:
+    if not link.family.noise_known:
         return linear
     if arms.changing and tally._rounds is None:
         raise ValueError(
             f"The likelihood of the {link.family} family needs every round of changing arms; pass a tally "
             "from Tally.start(arms, keep=horizon)."
         )
-    likelihood = PenalisedLikelihood.beside(regression, tally, link.family, scale=c).solve()
-    return _GeneralisedOptimism(
+    if tally._rounds is not None:
+        rounds = tally._rounds.replace(arms=regression._coordinates.of(tally._rounds.arms))
+        linear = linear.replace(ridge=regression.replace(_tally=regression._tally.replace(_rounds=rounds)))
+    unfitted = _GeneralisedOptimism(
         linear=linear,
-        likelihood=likelihood,
-        estimate=likelihood.estimate,
-        means=likelihood.means,
+        family=link.family,
+        least_slope=c,
+        theta=jnp.zeros(arms.dimension, arms.dtype),
+        estimate=arms._zero_matrix(),
+        means=None,
         batch=batch,
         growth=growth,
         refit_at=whole_rounds(batch),
     )
+    return unfitted._fitted(jnp.bool_(True))
 
 
 class _GeneralisedOptimism(Phase):
     linear: Optimism
-    """The linear phase supplies the widths and the radius, which do not depend on the rewards."""
-    likelihood: PenalisedLikelihood
+    """The linear phase keeps the pulls. It supplies the widths and the radius, which ignore the rewards."""
+    family: Family
+    least_slope: Array
+    theta: Array
+    """`vec(Θ̂)` in the regression's balanced coordinates."""
     estimate: Array
     means: Array | None
     """The means of fixed arms under the estimate, or `None` if the arms change."""
@@ -99,14 +107,14 @@ class _GeneralisedOptimism(Phase):
     def choose(self, key: Array, t: Array, offer: Offer) -> Array:
         means = self.means
         if means is None:
-            means = self.likelihood.family.mean(offer.arms._values_of_each(self.estimate[..., None])[:, 0])
+            means = self.family.mean(offer.arms._values_of_each(self.estimate[..., None])[:, 0])
         return offer.best(means + self.linear.radius * self.linear.ridge.predict(offer)[1])
 
     def react(self, pull: Pulls) -> Self:
         return self.replace(linear=self.linear.react(pull))
 
     def absorb(self, pulls: Pulls) -> Self:
-        return self.replace(linear=self.linear.absorb(pulls), likelihood=self.likelihood.add(pulls))
+        return self.replace(linear=self.linear.absorb(pulls))
 
     def epoch(self, played: Array) -> Array:
         return jnp.minimum(self.refit_at - played, self.linear.epoch(played))
@@ -114,16 +122,25 @@ class _GeneralisedOptimism(Phase):
     def refresh(self, played: Array) -> Self:
         # An epoch also ends when the widths need a fresh solve, which must not bring a fit forward.
         due = played >= self.refit_at
-        likelihood = self.likelihood.solve(due)
         wait = whole_rounds(jnp.maximum(self.batch, self.growth * played))
-        return self.replace(
-            linear=self.linear.refresh(played),
-            likelihood=likelihood,
-            estimate=likelihood.estimate,
-            means=likelihood.means,
-            refit_at=jnp.where(due, played + wait, self.refit_at),
-        )
+        refit_at = jnp.where(due, played + wait, self.refit_at)
+        return self.replace(linear=self.linear.refresh(played), refit_at=refit_at)._fitted(due)
 
     @property
     def status(self) -> Array:
-        return worst(self.linear.status, self.likelihood.status)
+        return self.linear.status
+
+    @precise
+    def _fitted(self, due: Array) -> Self:
+        ridge = self.linear.ridge
+        tally, prior = ridge._tally, self.least_slope**0.5 * ridge._prior
+        theta, found = only_if(
+            due, lambda: exact_mode(tally, self.family, prior, self.theta), (self.theta, jnp.bool_(True))
+        )
+        means = (
+            None
+            if tally._has_pseudo_arms
+            else self.family.mean(tally.arms.values(unvec(theta, ridge._shape)))
+        )
+        linear = self.linear.replace(ridge=ridge._noting(found))
+        return self.replace(linear=linear, theta=theta, estimate=ridge._restored(theta), means=means)

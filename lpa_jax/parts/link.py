@@ -6,7 +6,7 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar
 from lpa_jax._nodes import Node
-from lpa_jax.families import GAUSSIAN, Family, as_family
+from lpa_jax.families import Family, as_family
 
 
 class Link(Node):
@@ -36,7 +36,7 @@ class Link(Node):
     def of(family: str, bound: Scalar, noise: Scalar | None = None) -> "Link":
         """The constants for `|η| ≤ bound`. Only Gaussian rewards need their `noise`."""
         family = as_family(family)
-        if family is GAUSSIAN and noise is None:
+        if not family.noise_known and noise is None:
             raise ValueError("The link of Gaussian rewards needs noise; pass their standard deviation.")
         bound, noise = check.number("bound", bound), check.optional("noise", noise, positive=False)
         eta = jnp.stack([-bound, 0 * bound, bound])  # m' has its extremes at the ends, or at zero.
@@ -45,6 +45,6 @@ class Link(Node):
             family=family,
             least_slope=slopes.min(),
             most_slope=slopes.max(),
-            noise=jnp.asarray(noise, eta.dtype) if family is GAUSSIAN else jnp.sqrt(slopes.max()),
+            noise=jnp.sqrt(slopes.max()) if family.noise_known else jnp.asarray(noise, eta.dtype),
             reward_bound=means[2] - means[1],
         )

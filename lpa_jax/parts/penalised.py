@@ -1,116 +1,106 @@
-"""Maximum likelihood for clicks or counts with a ridge penalty, by Newton's method."""
+"""Maximum likelihood for clicks or counts under the penalty `‖prior θ − target‖²/2`, by Newton's method.
+
+A belief needs a rough mode and the curvature there. The optimistic policies need only the mode, but exactly.
+"""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import compiled, only_if, precise
-from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet
-from lpa_jax.bandits.phase import Pulls
-from lpa_jax.estimators.likelihood import SMALL_STEP, Likelihood
+from lpa_jax._jax import compiled, only_if
+from lpa_jax.estimators.tally import SMALL_STEP, Tally
 from lpa_jax.families import Family
 from lpa_jax.linalg.kernels import cholesky, solve_factored
 from lpa_jax.linalg.vec import equilibrated, unvec, vec
-from lpa_jax.parts.coordinates import Coordinates
-from lpa_jax.parts.ridge import Ridge
+from lpa_jax.parts.posteriors import Gaussian
+from lpa_jax.parts.regression import quick_inverse_root, through_root
 from lpa_jax.parts.rounds import Rounds
-from lpa_jax.parts.tally import Tally
-from lpa_jax.status import Status, worst
+from lpa_jax.parts.tally import Tally as TallyOfPulls
 
 _MAX_STEPS = 100
 
 
-class PenalisedLikelihood(Node):
-    """The θ with `Σ m(aᵀθ)·a + Λθ = Σ y·a`. The work is done in balanced coordinates."""
-
-    family: Family
-    coordinates: Coordinates
+class _Problem(NamedTuple):
+    data: Tally
     prior: Array
-    """`Λ = priorᵀ prior`."""
-    data: Tally | Rounds
-    theta: Array
-    status: Array
+    target: Array
+    rounds: Rounds | None = None
+    """The same data, if they are kept rounds. Sums over these skip the room that is still empty."""
 
-    @staticmethod
-    @precise
-    def beside(ridge: Ridge, tally: Tally, family: Family, scale: Array) -> "PenalisedLikelihood":
-        """The penalised likelihood of the pulls in `tally`.
-
-        The penalty is `scale` times the Λ of a `ridge` that began from them.
-        """
-        data: Tally | Rounds = ridge._tally
-        if tally._rounds is not None:
-            data = tally._rounds.replace(arms=ridge._coordinates.of(tally._rounds.arms))
-        prior = scale**0.5 * ridge._prior
-        return PenalisedLikelihood(
-            family, ridge._coordinates, prior, data, jnp.zeros_like(prior[0]), status=jnp.int32(0)
-        )
-
-    @precise
-    def add(self, pulls: Pulls) -> Self:
-        if pulls.matrix is not None:
-            pulls = pulls.replace(matrix=self.coordinates.of_matrices(pulls.matrix))
-        return self.replace(data=self.data.add(pulls))
-
-    def solve(self, needed: Array | bool = True) -> Self:
-        theta, converged = only_if(jnp.bool_(needed), lambda: _newton(self), (self.theta, jnp.bool_(True)))
-        return self.replace(theta=theta, status=worst(self.status, Status.UNRESOLVED.unless(converged)))
-
-    @property
-    @precise
-    def estimate(self) -> Array:
-        return self.coordinates.restore(unvec(self.theta, self.data.arms.shape))
-
-    @property
-    def means(self) -> Array | None:
-        """The mean rewards of fixed arms."""
-        return None if isinstance(self.data, Rounds) else self.family.mean(self._eta)
-
-    @property
-    def _eta(self) -> Array:
-        return self.data.arms.values(unvec(self.theta, self.data.arms.shape))
-
-    def over_data(self, term: Callable[[Likelihood], Any], join: Callable[..., Array] = jnp.add) -> Any:
-        def of_part(arms: ArmSet, counts: Array, sums: Array) -> Any:
-            return term(Likelihood(arms, counts, sums, self.family))
-
-        if isinstance(self.data, Rounds):
-            return self.data.fold(of_part, join)
-        return of_part(self.data.arms, self.data.counts, self.data.sums)
+    def fold(self, term: Callable[[Tally], Any], join: Callable[..., Array] = jnp.add) -> Any:
+        if self.rounds is None:
+            return term(self.data)
+        return self.rounds.fold(lambda *chunk: term(Tally(*chunk, family=self.data.family)), join)
 
 
-@compiled()
-def _newton(problem: PenalisedLikelihood) -> tuple[Array, Array]:
-    """Newton's method from the last solution. Returns θ, and whether it converged."""
-    prior, shape, eps = problem.prior, problem.data.arms.shape, jnp.finfo(problem.prior.dtype).eps
-    tolerance, penalty = eps**0.25, prior.T @ prior
+class _Iterate(NamedTuple):
+    at: Gaussian
+    moved: Array
+    """The most that a whole Newton step would have moved any η."""
+    steps: Array
 
-    def step(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        theta = carry[0]
 
-        def derivatives(data: Likelihood) -> tuple[Array, Array]:
-            eta = data.values(unvec(theta, shape))
-            return vec(data.arms.combine(data.excess(eta))), data.arms.gram(data.information(eta))
+def laplace(data: Tally, prior: Array, target: Array, start: Array) -> Gaussian:
+    """Laplace's approximation. From the last batch's mode, it usually takes one step."""
+    return _newton(_Problem(data, prior, target), start, tolerance=SMALL_STEP, with_root=True)
 
-        gradient, hessian = problem.over_data(derivatives)
-        gradient, hessian = gradient - prior.T @ (prior @ theta), hessian + penalty
-        # The shift keeps the factor finite where rounding leaves the Hessian singular. It moves no solution.
-        scale = jnp.sqrt(jnp.where(jnp.diag(hessian) > 0, jnp.diag(hessian), 1))
-        factor = cholesky(equilibrated(hessian, scale) + 16 * eps * jnp.eye(len(scale), dtype=scale.dtype))
-        change = solve_factored(factor, gradient / scale) / scale
 
-        # Along a step that moves no η by more than M, m' changes by a factor of at most exp(M). So the share
-        # log(1 + M)/M of a long step is sure to gain.
-        moved = problem.over_data(lambda data: jnp.abs(data.values(unvec(change, shape))).max(), jnp.maximum)
-        return (
-            theta + jnp.where(moved > SMALL_STEP, jnp.log1p(moved) / moved, 1) * change,
-            moved,
-            carry[2] + 1,
-        )
+@compiled("family")
+def exact_mode(tally: TallyOfPulls, family: Family, prior: Array, start: Array) -> tuple[Array, Array]:
+    """The θ with `Σ m(aᵀθ)·a + priorᵀ prior θ = Σ y·a`, and whether it was found."""
+    data, rounds = tally._as_responses(family), tally._rounds
+    if rounds is not None:
+        played = jnp.arange(len(rounds.rewards)) < rounds.size
+        data = Tally(rounds.arms, played.astype(prior.dtype), rounds.rewards, family=family)
+    problem = _Problem(data, prior, jnp.zeros(len(prior), prior.dtype), rounds)
+    found = _newton(problem, start, tolerance=jnp.finfo(prior.dtype).eps ** 0.25, with_root=False)
+    return found.mean, found.resolved
 
-    first = problem.theta, jnp.full((), jnp.inf, prior.dtype), 0
-    theta, moved, _ = lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] < _MAX_STEPS), step, first)
-    return theta, moved <= tolerance
+
+def _newton(problem: _Problem, start: Array, tolerance: float, with_root: bool) -> Gaussian:
+    """Step until no η moves by more than `tolerance`. Without `with_root`, the result's root is empty."""
+    data, prior, shape = problem.data, problem.prior, problem.data.arms.shape
+
+    def unfinished(last: _Iterate) -> Array:
+        return (last.moved > tolerance) & (last.steps < _MAX_STEPS)
+
+    def advance(last: _Iterate) -> _Iterate:
+        theta, root, resolved = last.at
+        matrix, misfit = unvec(theta, shape), prior @ theta - problem.target
+
+        def derivatives(part: Tally) -> tuple[Array, Array]:
+            eta = part.values(matrix)
+            return vec(part.arms.combine(part.excess(eta))), part.arms.gram(part.information(eta))
+
+        gradient, gram = problem.fold(derivatives)
+        gradient -= prior.T @ misfit
+        if with_root:
+            information = data.information(data.values(matrix))
+            root, floor_matters = quick_inverse_root(data.arms, information, prior, gram)
+            step, resolved = through_root(root)(gradient), ~floor_matters
+        else:
+            step = _solve_shifted(gram + prior.T @ prior, gradient)
+
+        def best_share() -> Array:
+            eta, change, prior_change = data.values(matrix), data.values(unvec(step, shape)), prior @ step
+            return data.step_length(eta, change, prior_change @ misfit, prior_change @ prior_change)
+
+        moved = problem.fold(lambda part: jnp.abs(part.values(unvec(step, shape))).max(), jnp.maximum)
+        share = only_if(moved > SMALL_STEP, best_share, jnp.ones_like(moved))
+        return _Iterate(Gaussian(theta + share * step, root, resolved), moved, last.steps + 1)
+
+    no_root = jnp.zeros((len(start), len(start) if with_root else 0), start.dtype)
+    first = _Iterate(
+        Gaussian(start, no_root, jnp.bool_(True)), jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
+    )
+    end = lax.while_loop(unfinished, advance, first)
+    return end.at._replace(resolved=end.at.resolved & (end.moved <= tolerance))
+
+
+def _solve_shifted(hessian: Array, gradient: Array) -> Array:
+    """The shift keeps the factor finite where rounding leaves the Hessian singular. It moves no solution."""
+    scale = jnp.sqrt(jnp.where(jnp.diag(hessian) > 0, jnp.diag(hessian), 1))
+    shift = 16 * jnp.finfo(scale.dtype).eps * jnp.eye(len(scale), dtype=scale.dtype)
+    return solve_factored(cholesky(equilibrated(hessian, scale) + shift), gradient / scale) / scale

@@ -10,12 +10,14 @@ from jax import Array, lax
 
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.units import squared_sizes
-from lpa_jax.estimators.likelihood import SMALL_STEP, Likelihood
-from lpa_jax.linalg.vec import unvec, vec
-from lpa_jax.parts.regression import Evidence, quick_inverse_root, ridge_mean, through_root
-from lpa_jax.parts.tally import Tally
+from lpa_jax.estimators.tally import Tally
+from lpa_jax.linalg.vec import unvec
+from lpa_jax.parts.regression import quick_inverse_root, ridge_mean, through_root
+from lpa_jax.parts.tally import Tally as TallyOfPulls
 
 _MAX_STEPS = 50
+_SETTLED = 0.1
+"""The change in the logarithm of noise over norm at which the scales count as learnt."""
 _NOISE_PRIOR, _SCALE_PRIOR = 1.0, 0.25
 """The weights, in observations, of two priors: that the rewards' variance is all noise, and that it is all
 signal.
@@ -32,32 +34,10 @@ class Gaussian(NamedTuple):
     resolved: Array
 
 
-def conjugate(evidence: Evidence, prior: Array, start: Array) -> Gaussian:
+def conjugate(evidence: Tally, prior: Array, start: Array) -> Gaussian:
     """The posterior for Gaussian rewards, with `root` in units of the noise."""
     root, floor_matters = quick_inverse_root(evidence.arms, evidence.counts, prior)
     return Gaussian(ridge_mean(evidence, prior, through_root(root), start), root, ~floor_matters)
-
-
-def laplace(data: Likelihood, prior: Array, target: Array, start: Array) -> Gaussian:
-    """Laplace's approximation under the penalty `‖prior θ − target‖²/2`. Newton's method finds the mode.
-
-    From the last batch's mode, that is usually one step.
-    """
-    arms = data.arms
-
-    def newton(carry: tuple[Gaussian, Array, int]) -> tuple[Gaussian, Array, int]:
-        theta = carry[0].mean
-        eta = data.values(unvec(theta, arms.shape))
-        root, floor_matters = quick_inverse_root(arms, data.information(eta), prior)
-        misfit = prior @ theta - target
-        step = root @ (root.T @ (vec(arms.combine(data.excess(eta))) - prior.T @ misfit))
-        change, prior_change = data.values(unvec(step, arms.shape)), prior @ step
-        share = data.step_length(eta, change, prior_change @ misfit, prior_change @ prior_change)
-        return Gaussian(theta + share * step, root, ~floor_matters), jnp.abs(change).max(), carry[2] + 1
-
-    first = Gaussian(start, prior[: len(start)], jnp.bool_(True)), jnp.full_like(start[0], jnp.inf), 0
-    found, moved, _ = lax.while_loop(lambda c: (c[1] > SMALL_STEP) & (c[2] < _MAX_STEPS), newton, first)
-    return found._replace(resolved=found.resolved & (moved <= SMALL_STEP))
 
 
 class Level(NamedTuple):
@@ -69,13 +49,13 @@ class Level(NamedTuple):
     shift: Array
 
 
-def level_of(evidence: Evidence, ones: Array, prior: Array, without: Gaussian) -> Level:
+def level_of(evidence: Tally, ones: Array, prior: Array, without: Gaussian) -> Level:
     """The posterior of the level, given the posterior of Θ `without` one.
 
     `ones` are the means for a level of one.
     """
     arms, inverse = evidence.arms, through_root(without.root)
-    shift = ridge_mean(evidence._replace(means=ones), prior, inverse, jnp.zeros_like(without.mean))
+    shift = ridge_mean(Tally(arms, evidence.counts, ones), prior, inverse, jnp.zeros_like(without.mean))
     rest = ones - arms.values(unvec(shift, arms.shape))
     residuals = evidence.means - arms.values(unvec(without.mean, arms.shape))
     # The precision is a sum of squares, in which nothing cancels.
@@ -89,7 +69,7 @@ def spans_a_constant(arms: ArmSet) -> Array:
     """Whether some Θ gives all of these balanced arms nearly the same value, as on the cells of a table."""
     ones, p = jnp.ones(len(arms), arms.dtype), arms.dimension
     slight_ridge = 0.01 * jnp.sqrt(squared_sizes(arms).sum() / p) * jnp.eye(p, dtype=arms.dtype)
-    theta = conjugate(Evidence(arms, ones, ones), slight_ridge, jnp.zeros(p, arms.dtype)).mean
+    theta = conjugate(Tally(arms, ones, ones), slight_ridge, jnp.zeros(p, arms.dtype)).mean
     return jnp.mean((1 - arms.values(unvec(theta, arms.shape))) ** 2) < 0.1
 
 
@@ -101,7 +81,11 @@ class Scales(NamedTuple):
 
 
 def learn_scales(
-    tally: Tally, change: Array, arm_norm: Array, last: Scales, learnt: tuple[bool, bool] = (True, True)
+    tally: TallyOfPulls,
+    change: Array,
+    arm_norm: Array,
+    last: Scales,
+    learnt: tuple[bool, bool] = (True, True),
 ) -> Scales:
     """MacKay's fixed point for the evidence of an isotropic prior on `change @ vec(Θ)`.
 
@@ -113,7 +97,7 @@ def learn_scales(
     centre = (tally.counts * ones) @ tally.means / jnp.maximum(n, 1)
     variance = (within + tally.counts @ (tally.means - centre * ones) ** 2) / jnp.maximum(n - 1, 1)
     unit = jnp.where(variance > 0, jnp.sqrt(variance), jnp.where(centre == 0, 1, jnp.abs(centre)))
-    evidence = Evidence(arms, tally.counts, (tally.means - centre * ones) / unit)
+    evidence = Tally(arms, tally.counts, (tally.means - centre * ones) / unit)
 
     def update(carry: tuple[Scales, Array, int]) -> tuple[Scales, Array, int]:
         ratio = carry[0].noise / carry[0].norm
@@ -134,8 +118,11 @@ def learn_scales(
         noise, norm = noise if learnt[0] else last.noise / unit, norm if learnt[1] else last.norm / unit
         return Scales(level.mean, noise, norm), jnp.abs(jnp.log(noise / norm / ratio)), carry[2] + 1
 
-    first = last, jnp.full_like(unit, jnp.inf), 0
-    found = lax.while_loop(lambda c: (c[1] > 0.1) & (c[2] < _MAX_STEPS), update, first)[0]
+    def unsettled(carry: tuple[Scales, Array, int]) -> Array:
+        _, moved, steps = carry
+        return (moved > _SETTLED) & (steps < _MAX_STEPS)
+
+    found = lax.while_loop(unsettled, update, (last, jnp.full_like(unit, jnp.inf), 0))[0]
     return Scales(centre + unit * found.level, unit * found.noise, unit * found.norm)
 
 

@@ -1,41 +1,69 @@
-"""Ridge regression on a tally, in balanced coordinates.
+"""The state of a regression, and ridge regression on a tally, in balanced coordinates.
 
 A prior is stated in the user's coordinates, where features may differ in size by many orders and carry
 offsets. Only its root is carried over, so no sum of squares ever mixes those sizes.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import only_if
+from lpa_jax._jax import only_if, precise
+from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import floored_inverse_root
+from lpa_jax.bandits.phase import Pulls
+from lpa_jax.estimators.tally import Tally
 from lpa_jax.fitting.factors import least_squares, sweep_factors
 from lpa_jax.fitting.span_descent import ridge_fit_of_rank
 from lpa_jax.linalg.kernels import cholesky_inverse_root, svd
 from lpa_jax.linalg.vec import equilibrated, unvec, vec
 from lpa_jax.parts.coordinates import Coordinates
-from lpa_jax.parts.tally import Tally
+from lpa_jax.parts.tally import Tally as TallyOfPulls
+from lpa_jax.status import Status, worst
 
 
-class Evidence(NamedTuple):
-    """Like a `Tally`, but its counts may be any weights."""
+class Regression(Node):
+    """What `Ridge` and `Belief` share: the pulls so far, in balanced coordinates."""
 
-    arms: ArmSet
-    counts: Array
-    means: Array
+    status: Array
+    _coordinates: Coordinates
+    _tally: TallyOfPulls
+
+    def add(self, pulls: Pulls) -> Self:
+        """Keep a block for the next fresh solution."""
+        return self.replace(_tally=self._tally.add(self._entered(pulls)))
 
     @property
-    def sums(self) -> Array:
-        return self.counts * self.means
+    def _shape(self) -> tuple[int, int, int]:
+        return self._tally.arms.shape
+
+    @precise
+    def _entered(self, pulls: Pulls) -> Pulls:
+        """The pulls in balanced coordinates. Those of fixed arms are only numbers."""
+        if pulls.matrix is None:
+            return pulls
+        return pulls.replace(matrix=self._coordinates.of_matrices(pulls.matrix))
+
+    @precise
+    def _restored(self, theta: Array) -> Array:
+        """The user's matrix for `vec(Θ)` in balanced coordinates, or for each of several."""
+        return self._coordinates.restore(unvec(theta, self._shape))
+
+    def _noting(self, resolved: Array) -> Self:
+        return self.replace(status=worst(self.status, Status.UNRESOLVED.unless(resolved)))
 
 
-def quick_inverse_root(arms: ArmSet, counts: Array, prior: Array) -> tuple[Array, Array]:
-    """`floored_inverse_root`, by one Cholesky factor wherever that is accurate to a percent."""
-    precision = arms.gram(counts) + prior.T @ prior
+def quick_inverse_root(
+    arms: ArmSet, counts: Array, prior: Array, gram: Array | None = None
+) -> tuple[Array, Array]:
+    """`floored_inverse_root`, by one Cholesky factor wherever that is accurate to a percent.
+
+    `gram` is `arms.gram(counts)`, for a caller that has it already.
+    """
+    precision = (arms.gram(counts) if gram is None else gram) + prior.T @ prior
     scale = jnp.sqrt(jnp.diag(precision))
     root = cholesky_inverse_root(equilibrated(precision, scale))
     accurate = jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 0.003
@@ -48,21 +76,18 @@ def through_root(root: Array) -> Callable[[Array], Array]:
     return lambda vector: root @ (root.T @ vector)
 
 
-def ridge_mean(
-    data: Tally | Evidence, prior: Array, inverse: Callable[[Array], Array], start: Array
-) -> Array:
+def ridge_mean(data: Tally, prior: Array, inverse: Callable[[Array], Array], start: Array) -> Array:
     """The ridge estimate of `vec(Θ)`. Steps from true residuals keep its digits, even if V⁻¹ has drifted."""
-    arms = data.arms
 
     def improve(_: Array, theta: Array) -> Array:
-        descent_direction = arms.combine(data.counts * (data.means - arms.values(unvec(theta, arms.shape))))
+        descent_direction = data.misfit(unvec(theta, data.arms.shape))[1]
         return theta + inverse(vec(descent_direction) - prior.T @ (prior @ theta))
 
     return lax.fori_loop(0, 2, improve, start)
 
 
 def low_rank_fit(
-    data: Tally | Evidence,
+    data: Tally,
     coordinates: Coordinates,
     start: Array,
     *,

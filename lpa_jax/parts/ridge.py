@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled, largest_lane, precise
-from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
 from lpa_jax.arms.units import Units
 from lpa_jax.arms.whitening import floored_inverse_root, squared_norms
@@ -21,11 +20,10 @@ from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.linalg.sums import row_squares
 from lpa_jax.linalg.vec import unvec, vec
-from lpa_jax.parts.coordinates import Coordinates, balanced
-from lpa_jax.parts.regression import low_rank_fit, ridge_mean, through_root
+from lpa_jax.parts.coordinates import balanced
+from lpa_jax.parts.regression import Regression, low_rank_fit, ridge_mean, through_root
 from lpa_jax.parts.subspaces import Subspaces
 from lpa_jax.parts.tally import Tally
-from lpa_jax.status import Status, worst
 
 R = TypeVar("R", bound="Ridge")
 
@@ -36,7 +34,7 @@ _VECTOR_WIDTH = 8
 """Rows are padded to a multiple of this, since a CPU handles a partly filled vector slowly."""
 
 
-class Ridge(Node):
+class Ridge(Regression):
     """Ridge regression of the rewards, with `V = Λ + Σ vec(A) vec(A)ᵀ`, on fixed or changing arms.
 
     A phase calls `update` in its `react`, `add` in its `absorb` and `solve` in its `refresh`, as `Optimism`
@@ -56,12 +54,9 @@ class Ridge(Node):
     """
 
     information: Array
-    status: Array
-    _coordinates: Coordinates
     _prior: Array
     """`Λ = priorᵀ prior`."""
     _log_det_prior: Array
-    _tally: Tally
     _trusted: Array
 
     @staticmethod
@@ -86,7 +81,7 @@ class Ridge(Node):
             ridge = check.number("ridge", ridge, positive=True)
         if subspaces is not None:
             check.has_shape("The rotation of subspaces", subspaces.rotation, (arms.dimension,) * 2)
-        return _start(arms, ridge, subspaces, Tally.start(arms) if tally is None else tally)
+        return _start(arms, ridge, subspaces, tally)
 
     def predict(self, offer: Offer | None = None) -> tuple[Array, Array]:
         """Each arm's estimated mean, and its width `√(aᵀV⁻¹a)`. Fixed arms need no offer."""
@@ -95,10 +90,6 @@ class Ridge(Node):
     def update(self, pull: Pulls) -> Self:
         """Learn from one round, by a rank-one update."""
         raise NotImplementedError
-
-    def add(self, pulls: Pulls) -> Self:
-        """Keep a block for the next `solve`."""
-        return self.replace(_tally=self._tally.add(pulls))
 
     def solve(self) -> Self:
         """Compute everything afresh from the blocks that were added."""
@@ -126,10 +117,6 @@ class Ridge(Node):
             self._tally, self._coordinates, start, rank=rank, ridge_root=ridge**0.5, sweeps=sweeps
         )
         return self._coordinates.restore(fitted), self._tally.arms.values(fitted)
-
-    @property
-    def _shape(self) -> tuple[int, int, int]:
-        return self._tally.arms.shape
 
     def _start_of_a_fit(self) -> Array:
         """A rough estimate in balanced coordinates, from which a low-rank fit starts."""
@@ -172,7 +159,7 @@ class _OnFixedArms(Ridge):
         # Without `update`, V⁻¹ knows nothing of the blocks that were added, and steps with it would diverge.
         updated = self.information != self._solved_information
         theta = ridge_mean(self._tally, self._prior, self._times_inverse, self._solved_theta)
-        return self._coordinates.restore(unvec(jnp.where(updated, theta, self._solved_theta), self._shape))
+        return self._restored(jnp.where(updated, theta, self._solved_theta))
 
     def _start_of_a_fit(self) -> Array:
         return unvec(self._times_inverse(vec(self._tally.arms.combine(self._tally.sums))), self._shape)
@@ -226,11 +213,6 @@ class _OnChangingArms(Ridge):
             information=self.information + jnp.log(s),
         )
 
-    @precise
-    def add(self, pulls: Pulls) -> Self:
-        assert pulls.matrix is not None
-        return super().add(pulls.replace(matrix=self._coordinates.of_matrices(pulls.matrix)))
-
     @property
     def estimate(self) -> Array:
         return self._columns[:, len(self._columns)].reshape(self._shape[1:])
@@ -254,7 +236,7 @@ class _OnChangingArms(Ridge):
 
 
 @compiled()
-def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally) -> Ridge:
+def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally | None) -> Ridge:
     here, p = balanced(arms), arms.dimension
     ridges = jnp.broadcast_to(jnp.asarray(ridge, arms.dtype), (p,))
     rotation = jnp.eye(p, dtype=arms.dtype) if subspaces is None else subspaces.rotation.astype(arms.dtype)
@@ -265,15 +247,20 @@ def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally
         "_coordinates": here.coordinates,
         "_prior": prior,
         "_log_det_prior": jnp.log(ridges).sum() + 2 * here.log_volume,
-        "_tally": tally._in(here),
+        "_tally": (Tally.start(arms) if tally is None else tally)._in(here),
         "_trusted": jnp.int32(0),
     }
-    if not arms.changing:
+    if arms.changing:
+        typical = DenseArms(arms.take(jnp.arange(0, len(arms), len(arms) // (2 * p))).mT)
+        regression: Ridge = _OnChangingArms(**unsolved, _columns=prior, _typical=typical)
+    else:
         for_solve = ["_inverse", "_means", "_squared_widths", "_solved_theta", "_solved_information"]
         unsolved.update(dict.fromkeys(for_solve, ridges))
-        return _solve(_OnFixedArms(**unsolved))
-    typical = DenseArms(arms.take(jnp.arange(0, len(arms), len(arms) // (2 * p))).mT)
-    return _solve(_OnChangingArms(**unsolved, _columns=prior, _typical=typical))
+        regression = _OnFixedArms(**unsolved)
+    if tally is None and jnp.ndim(ridge) == 0:
+        # V is a multiple of the identity in the user's coordinates, so there is nothing to solve.
+        return _with_solution(regression, jnp.zeros(p, arms.dtype), here.inverse_change / jnp.sqrt(ridges))
+    return _solve(regression)
 
 
 @compiled()
@@ -281,10 +268,12 @@ def _solve(ridge: R) -> R:
     tally, prior = ridge._tally, ridge._prior
     root, floor_matters = floored_inverse_root(tally.arms, tally.counts, prior)
     theta = ridge_mean(tally, prior, through_root(root), jnp.zeros(len(prior), prior.dtype))
-    ridge, rounding = ridge.replace(
-        information=-ridge._log_det_prior - 2 * jnp.log(jnp.diag(root)).sum(),
-        status=worst(ridge.status, Status.UNRESOLVED.unless(~floor_matters)),
-    )._solved(theta, root)
+    information = -ridge._log_det_prior - 2 * jnp.log(jnp.diag(root)).sum()
+    return _with_solution(ridge.replace(information=information)._noting(~floor_matters), theta, root)
+
+
+def _with_solution(ridge: R, theta: Array, root: Array) -> R:
+    ridge, rounding = ridge._solved(theta, root)
     trusted = jnp.clip(jnp.nan_to_num(_DRIFT / rounding, nan=_MAX_TRUSTED), 1, _MAX_TRUSTED)
     return ridge.replace(_trusted=trusted.astype(jnp.int32))
 

@@ -10,7 +10,6 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._jax import Scalar
-from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.arms.units import Units
 from lpa_jax.bandits.constants import TOLD, LeftOut
 from lpa_jax.bandits.phase import Pulls
@@ -19,7 +18,6 @@ from lpa_jax.estimators import lowpopart as on_samples
 from lpa_jax.estimators.estimate import truncate
 from lpa_jax.estimators.nuclear import solve_nuclear
 from lpa_jax.estimators.stages import Stage, pilot_size, pilot_stage, piloted_stage
-from lpa_jax.estimators.tangent import Tallied
 from lpa_jax.parts.coordinates import balanced
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary, found_in
 from lpa_jax.parts.exploration import Exploration
@@ -148,7 +146,7 @@ class _Nuclear(_OfTally):
             n, bound = jnp.maximum(tally.size, 1).astype(tally.arms.dtype), evaluated(self.reward_bound, plan)
             penalty = theory.nuclear_penalty(n, *tally.arms.shape[1:], noise=self.noise, reward_bound=bound)
             penalty *= Units.of(plan.arms).arm
-        return found_in(solve_nuclear(Tallied(tally.arms, tally.counts, tally.sums), penalty), plan.arms)
+        return found_in(solve_nuclear(tally._as_responses(), penalty), plan.arms)
 
 
 class _LeastSquares(_OfTally):
@@ -212,7 +210,7 @@ class _LowPopArt(Estimator):
         check.rank(self.rank, plan.arms.shape)
         if plan.arms.changing:
             return self._on_samples(plan).begin(plan, lengths)
-        arms, zero, bound = plan.arms, zero_matrix(plan.arms), evaluated(self.reward_bound, plan)
+        arms, zero, bound = plan.arms, plan.arms._zero_matrix(), evaluated(self.reward_bound, plan)
         geometry = arms, invert(arms, plan.weights), plan.hardness
         if self.warm:
             n = jnp.maximum(pilot_size(plan.length), 1)

@@ -4,23 +4,24 @@ Their memory does not grow with the rounds.
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._indexing import look_up, sum_into
 from lpa_jax._jax import precise
-from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
 from lpa_jax.bandits.phase import Pulls
+from lpa_jax.estimators import tally as tallies
+from lpa_jax.families import GAUSSIAN, Family
 from lpa_jax.linalg.kernels import qr
 from lpa_jax.linalg.vec import vec
 from lpa_jax.parts.coordinates import Balanced
 from lpa_jax.parts.rounds import Rounds
 
 
-class Tally(Node):
+class Tally(tallies.Tally):
     """Each arm's number of pulls and mean reward. Unlike a sum, a mean stays accurate in float32.
 
     On changing arms it holds p + 2 pseudo-arms, pulled once each, that have the same squared error as the
@@ -37,12 +38,17 @@ class Tally(Node):
         ([0.0, 2.0], [0.0, 6.0], 2)
     """
 
-    arms: ArmSet
-    means: Array
     _pulls: Array
+    """The counts as whole numbers, which stay exact in a run of any length."""
     _within: Array
     """The squared error within arms."""
     _rounds: Rounds | None
+    _has_pseudo_arms: ClassVar[bool] = False
+
+    def __init__(self, arms: ArmSet, means: Array, pulls: Array, rounds: Rounds | None = None) -> None:
+        vars(self).update(
+            arms=arms, means=means, _pulls=pulls, _within=jnp.zeros((), arms.dtype), _rounds=rounds
+        )
 
     @staticmethod
     def start(arms: Arms, keep: int | None = None) -> "Tally":
@@ -51,28 +57,14 @@ class Tally(Node):
         On changing arms, `keep` makes room to store that many rounds, which a likelihood needs.
         """
         arms = as_arms(arms)
-        zero = jnp.zeros((), arms.dtype)
-        if not arms.changing:
-            return Tally(arms, jnp.zeros(len(arms), arms.dtype), jnp.zeros(len(arms), jnp.int32), zero, None)
-        (_, d1, d2), column = arms.shape, jnp.zeros(arms.dimension + 2, arms.dtype)
-        return Compressed(
-            arms=DenseArms(jnp.zeros((len(column), d2, d1), arms.dtype)),
-            means=column,
-            _pulls=jnp.int32(0),
-            _within=zero,
-            _rounds=None if keep is None else Rounds.start(arms, keep),
-            _constant=column,
-        )
+        if arms.changing:
+            return Compressed(arms, None if keep is None else Rounds.start(arms, keep))
+        return Tally(arms, jnp.zeros(len(arms), arms.dtype), jnp.zeros(len(arms), jnp.int32))
 
-    @property
+    @property  # type: ignore[misc]
     def counts(self) -> Array:
         """Each arm's pulls, shape (K,), in the arms' dtype."""
         return self._pulls.astype(self.means.dtype)
-
-    @property
-    def sums(self) -> Array:
-        """Each arm's total reward, shape (K,)."""
-        return self.counts * self.means
 
     @property
     def size(self) -> Array:
@@ -89,6 +81,10 @@ class Tally(Node):
         before = jnp.where(self._pulls > 0, self.means, means)
         squares = jnp.sum((reward - look_up(before, arm)) * (reward - look_up(means, arm)), where=live)
         return self.replace(means=means, _pulls=counts, _within=self._within + squares)
+
+    def _as_responses(self, family: Family = GAUSSIAN) -> tallies.Tally:
+        """Only the counts and the means, as the responses of a family."""
+        return tallies.Tally(self.arms, self.counts, self.means, family=family)
 
     @property
     def _ones(self) -> Array:
@@ -115,8 +111,17 @@ class Compressed(Tally):
     """
 
     _constant: Array
+    _has_pseudo_arms: ClassVar[bool] = True
 
-    @property
+    def __init__(self, arms: ArmSet, rounds: Rounds | None) -> None:
+        """An empty tally for arms of this shape."""
+        (_, d1, d2), column = arms.shape, jnp.zeros(arms.dimension + 2, arms.dtype)
+        super().__init__(
+            DenseArms(jnp.zeros((len(column), d2, d1), arms.dtype)), column, jnp.int32(0), rounds
+        )
+        vars(self).update(_constant=column)
+
+    @property  # type: ignore[misc]
     def counts(self) -> Array:
         return jnp.ones_like(self.means)
 
@@ -130,9 +135,9 @@ class Compressed(Tally):
         )
 
     def _factored(self, *more_rows: Array) -> Self:
-        assert isinstance(self.arms, DenseArms)
-        factor = qr(jnp.concatenate([jnp.c_[self.arms.flat, self._constant, self.means], *more_rows]))[1]
-        arms = DenseArms(factor[:, :-2].reshape(-1, *self.arms.vectors.shape[1:]))
+        before = self.arms._as_dense()
+        factor = qr(jnp.concatenate([jnp.c_[before.flat, self._constant, self.means], *more_rows]))[1]
+        arms = DenseArms(factor[:, :-2].reshape(-1, *before.vectors.shape[1:]))
         return self.replace(arms=arms, _constant=factor[:, -2], means=factor[:, -1])
 
     @property

@@ -4,23 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from calls import each
 from numpy.testing import assert_allclose
-from part_cases import ARMS, MEANS
+from part_cases import ARMS
 
-import lpa_jax as lpa
 from lpa_jax import parts
-from lpa_jax.estimators.likelihood import Likelihood
-from lpa_jax.families import POISSON
 from lpa_jax.parts import posteriors
-
-
-def test_a_mode_that_is_not_reached_within_the_steps_is_unresolved(monkeypatch):
-    monkeypatch.setattr(posteriors, "_MAX_STEPS", 2)
-
-    def resolved(size):
-        data = Likelihood(lpa.arms.as_arms(ARMS), np.full(9, 10.0), 10 * jnp.exp(size * MEANS), POISSON)
-        return posteriors.laplace(data, jnp.eye(6), np.zeros(6), jnp.zeros(6)).resolved
-
-    assert each(resolved, np.array([0.1, 6])).tolist() == [True, False]
 
 
 def test_rewards_that_are_all_equal_get_scales_in_their_own_unit(recorded):

@@ -22,6 +22,20 @@ def test_a_ridge_that_was_not_updated_keeps_its_last_estimate():
     assert_allclose([solved.estimate.ravel(), later.estimate.ravel()], [expected, expected], atol=1e-9)
 
 
+@pytest.mark.parametrize("is_changing", [False, True])
+def test_before_any_pull_a_width_is_the_arms_norm_over_the_root_of_the_ridge(is_changing, rng):
+    arms = (rng.normal(size=(24, 2, 3)) + 5) * [1e-3, 1, 50]
+
+    def started(ridge):
+        found = parts.Ridge.start(changing(arms) if is_changing else arms, ridge)
+        return *found.predict(lpa.Offer(lpa.arms.as_arms(arms))), found.information
+
+    for ridge in 4.0, np.full(6, 4.0):
+        means, widths, information = once(started, ridge)
+        assert_allclose(widths, np.linalg.norm(arms, axis=(1, 2)) / 2)
+        assert_allclose([*means, information], 0, atol=1e-9)
+
+
 @pytest.mark.parametrize("offset", [0.0, 3.0])
 def test_updates_on_fixed_arms_are_trusted_until_their_rounding_errors_could_reach_the_limit(
     offset, coarse_eps, rng
