@@ -5,13 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import Scalar
+from lpa_jax._jax import Scalar, compiled
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 
 
 def squared_sizes(arms: ArmSet) -> Array:
     """Each arm's squared Frobenius norm."""
     return arms._squared().values(jnp.ones(arms.shape[1:], arms.dtype))
+
+
+@compiled()
+def _arm_unit(arms: ArmSet) -> tuple[Array, Array]:
+    """The largest norm of an arm, and the unit that follows from it."""
+    largest = jnp.sqrt(squared_sizes(arms).max())
+    largest = jnp.where(largest == 0, 1, largest)
+    decade = jnp.round(jnp.log10(largest))
+    return largest, jnp.where(decade >= 0, 1, 10**decade)
 
 
 class Units(NamedTuple):
@@ -40,9 +49,6 @@ class Units(NamedTuple):
     ) -> "Units":
         """The units of these arms, and of rewards with this σ, S* and r. A given `reward` unit is kept."""
         arms = as_arms(arms)
-        largest = jnp.sqrt(squared_sizes(arms).max())
-        largest = jnp.where(largest == 0, 1, largest)
-        decade = jnp.round(jnp.log10(largest))
-        arm = jnp.where(decade >= 0, 1, 10**decade)
+        largest, arm = _arm_unit(arms)
         reward = jnp.maximum(noise, arm * norm_bound / rank**0.5) if reward is None else reward
         return Units(largest, arm, jnp.asarray(reward, arms.dtype))
