@@ -106,9 +106,12 @@ _compiled_begin = compiled(fast_compile=True, in_parts=True)(_begin)
 
 
 def of_one_phase(phase: Phase, arms: ArmSet) -> Progress:
-    """The first state of a run that has only this phase, and only one epoch."""
+    """The first state of a run that has only this phase, and only one epoch.
+
+    Its Python numbers stay weakly typed, so the loop over the rounds gives them the dtype of their updates.
+    """
     return Progress(
-        phases=(_as_phase("init", phase, arms.dtype),),
+        phases=(jax.tree.map(jnp.asarray, phase),),
         played=jnp.int32(0),
         _arms=arms,
         _valid=jnp.bool_(True),

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from lpa_jax import _checks as check
-from lpa_jax._compiler import on_cpu
+from lpa_jax import _compiler
 from lpa_jax._jax import typed_key
 from lpa_jax._random import THREEFRY
 from lpa_jax._stages import tracing_afresh
@@ -96,7 +96,7 @@ class Program:
 
     def safe(self, width: int) -> int:
         """`width`, or less if the trial's own calls of LAPACK could then deadlock; see `linalg.routes`."""
-        if self._lane_work and on_cpu() and jax.local_device_count() > 1:
+        if self._lane_work and _compiler.on_cpu() and jax.local_device_count() > 1:
             return min(width, max(1, (THREAD_POOL_THRESHOLD - 1) // self._lane_work))
         return width
 
@@ -113,7 +113,7 @@ class Program:
             inputs, outputs = list(piece.jaxpr.invars), cast(list[core.Var], piece.jaxpr.outvars)
             is_seeded = not seeded.isdisjoint(inputs)
             # A study's width is planned for two cores, so on many cores some devices are left without seeds.
-            skips_idle = is_seeded and on_cpu() and devices.mesh().size > 2
+            skips_idle = is_seeded and _compiler.on_cpu() and devices.mesh().size > 2
             inputs += [self._seeds] * skips_idle
             layout = Layout(tuple(rows[var] for var in inputs), least_rows, skips_idle)
             stage = stage_of(piece, layout, options(piece.jaxpr))

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS, on_cpu, supported
+from lpa_jax import _compiler
+from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS
 from lpa_jax._stages import is_round, is_sealed
 from lpa_jax.sweeps.remembered import remembered
 
@@ -45,17 +46,21 @@ class Effort(NamedTuple):
     """A study's `optimize`: 1 leaves out the fusion emitters everywhere, and 0 all optimisation."""
 
     def options(self, stage: core.Jaxpr) -> dict[str, Any]:
-        if not on_cpu():
-            return supported(REPEATABLE_SUMS if self.repeatable else {})
+        if _compiler.on_cpu():
+            return _compiler.supported(self._on_a_cpu(stage))
+        return _compiler.supported(REPEATABLE_SUMS if self.repeatable else {})
+
+    def _on_a_cpu(self, stage: core.Jaxpr) -> dict[str, Any]:
+        if self.most == 0:
+            return _UNOPTIMISED
+        if _plays_rounds(stage):
+            return _FOR_ROUNDS if self.most == 2 else _QUICK
         work = self.lanes * self.launches * _elements_made(stage, "theirs")
-        is_brief = self.lanes <= _FEW_LANES and work < _LITTLE_WORK and not _plays_rounds(stage)
-        if self.most == 0 or is_brief:
-            return supported(_UNOPTIMISED)
-        if self.most == 2 and _plays_rounds(stage):
-            return supported(_FOR_ROUNDS)
+        if self.lanes <= _FEW_LANES and work < _LITTLE_WORK:
+            return _UNOPTIMISED
         if self.most == 2 and work >= _MUCH_WORK and not any(map(is_sealed, stage.eqns)):
             return {}
-        return supported(_QUICK)
+        return _QUICK
 
 
 @remembered

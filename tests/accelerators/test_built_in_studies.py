@@ -38,16 +38,14 @@ def test_a_built_in_study_compiles(name, chip, as_default_device, figures, tmp_p
             study, tmp_path, invented_data(study.problem), name * study.problem.needs_data
         )
         width, programs = execution.planned_width(study, plan), {}
-        for launch in plan.launches:
-            if launch.program not in programs:
-                lowered = launch.program.lowered(width)
-                identity = chip, lowered.as_text()
+        for program in {launch.program for launch in plan.launches}:
+            for stage in program.stages(width, lambda _: {}):
+                identity = chip, stage.lowered.as_text()
                 if identity not in COMPILED:
-                    COMPILED[identity] = finished(
-                        chip, lowered, _compiler.REPEATABLE_SUMS if chip == "H100" else {}
-                    )
+                    options = _compiler.REPEATABLE_SUMS if chip == "H100" else {}
+                    COMPILED[identity] = finished(chip, stage.lowered, options)
                     COMPILED[identity].text = ""
-                programs[launch.program] = COMPILED[identity]
+                programs[identity] = COMPILED[identity]
     seconds, memory = sum(p.seconds for p in programs.values()), max(p.memory for p in programs.values())
     figures(
         f"study {name}", programs=len(programs), width=width, seconds=seconds, kB_a_seed=memory / width / 1e3

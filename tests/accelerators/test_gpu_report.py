@@ -48,6 +48,7 @@ def test_a_piece_compiles_within_the_memory(name, chip, programs, figures, monke
     monkeypatch.setattr(devices, "seeds_by_lane", mock.Mock(side_effect=NoDevice))
     start, jobs = processor_seconds(), list(pkgutil.resolve_name(PIECES[name])(small=False))
     for job in jobs:
+        jax.clear_caches()  # Jobs would otherwise share their stages.
         with pytest.raises(NoDevice) if name in ("check", "million") else contextlib.nullcontext():
             job.prepare()
     counted = [program.memory_analysis() for program in programs]

@@ -233,7 +233,8 @@ def test_sigterm_ends_a_distributed_run(folder):
 
 
 def test_damaged_entries_of_the_compilation_cache_heal(tmp_path):
-    code = "from lpa_jax.cli import runtime; runtime.start_jax(); import jax; jax.jit(lambda x: x + 1)(1.0)\n"
+    code = "from lpa_jax.cli import runtime; runtime.start_jax_on_the_cpu()\n"
+    code += "import jax; jax.jit(lambda x: x + 1)(1.0)\n"
     code += "assert jax.config.values['jax_compilation_cache_max_size'] == 2**30"
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}

@@ -180,7 +180,7 @@ def test_a_live_frame_gives_its_estimator_a_fair_share_of_a_long_log(tmp_path):
         ("tol is for the designs", {"design": "uniform", "tol": 0.1}),
         ("estimator must be a function", {"estimator": "fit"}),
         (r"array of shape \(2, 3\)", {"estimator": lambda samples: THETA.T}),
-        ("became NaN", {"estimator": lambda samples: THETA * np.nan}),
+        ("estimator returned NaN", {"estimator": lambda samples: THETA * np.nan}),
         ("no positive number", {"exploration": lambda plan: -1.0}),
         ("exploration must be positive", {"exploration": 0}),
     ],

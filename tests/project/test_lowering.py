@@ -9,6 +9,7 @@ import pytest
 
 import lpa_jax as lpa
 from lpa_jax import policies
+from lpa_jax._stages import is_round
 from lpa_jax.sweeps.footprint import peak_bytes
 
 
@@ -131,9 +132,7 @@ def strides(jaxpr):
     """The lengths of the scans that play one round at each step."""
     for equation in jaxpr.eqns:
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            if equation.primitive.name == "scan" and any(
-                e.params.get("name") == "one_round" for e in inner.eqns
-            ):
+            if equation.primitive.name == "scan" and any(map(is_round, inner.eqns)):
                 yield equation.params["length"]
             yield from strides(inner)
 

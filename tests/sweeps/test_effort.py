@@ -1,0 +1,52 @@
+"""Which stages XLA is asked to optimise."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import lax
+
+from lpa_jax import _compiler
+from lpa_jax._jax import repeat
+from lpa_jax.sweeps.effort import Effort
+
+LEVEL, EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
+STAGES = {
+    "small": jnp.sin,
+    "counted loop": lambda x: lax.fori_loop(0, 10**6, lambda i, x: jnp.sin(x), x),
+    "open loop": lambda x: lax.while_loop(lambda x: x[0] < 1, jnp.sin, jnp.tile(x, 100)),
+    "rounds": lambda x: repeat(lambda i, x: jnp.sin(x), jnp.int32(3), x),
+}
+
+
+def options(effort, name):
+    return effort.options(jax.make_jaxpr(STAGES[name])(jnp.ones(100)).jaxpr)
+
+
+@pytest.fixture(autouse=True)
+def _every_option_is_known(monkeypatch):
+    monkeypatch.setattr(_compiler, "supported", dict)
+
+
+@pytest.mark.parametrize(
+    ("name", "lanes", "most", "level", "has_emitters"),
+    [
+        ("small", 32, 2, 0, False),
+        ("small", 1000, 2, 1, False),
+        ("counted loop", 32, 2, 1, False),
+        ("counted loop", 1000, 2, None, True),
+        ("counted loop", 1000, 1, 1, False),
+        ("open loop", 32, 2, 1, False),
+        ("rounds", 1, 2, 1, True),
+        ("rounds", 1, 1, 1, False),
+        ("rounds", 1000, 0, 0, False),
+    ],
+)
+def test_a_cpu_optimises_a_stage_as_far_as_its_work_repays(name, lanes, most, level, has_emitters):
+    chosen = options(Effort(lanes, repeatable=True, most=most), name)
+    assert (chosen.get(LEVEL), chosen.get(EMITTERS, True)) == (level, has_emitters)
+
+
+def test_a_gpu_always_optimises_and_adds_in_order_on_request(monkeypatch):
+    monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
+    assert options(Effort(1, repeatable=False), "small") == {}
+    assert options(Effort(1, repeatable=True), "small") == {"xla_gpu_exclude_nondeterministic_ops": True}
