@@ -84,6 +84,8 @@ import jax, pytest, lpa_jax as lpa
 lpa.configure(cache=False)
 assert jax.device_count() == 3 and jax.config.values["jax_compilation_cache_dir"] is None
 lpa.configure(3, cache=False)
+draws, empty = lpa.sweep(lambda key: (x := jax.random.normal(key, (1,)), x[:0] + x), jax.random.key(0), 2)
+assert empty.shape == (2, 0) and draws[1] == jax.random.normal(jax.random.fold_in(jax.random.key(0), 1), (1,))
 with pytest.raises(ValueError, match="started already with 3 CPU devices"):
     lpa.configure(5, cache=False)
 """

@@ -149,7 +149,7 @@ class Program:
         values = dict(zip(self._trial.arguments, arguments, strict=True)) | self._constants
         for step, finished in _with_finished(plan):
             made = step.stage.compiled(*(values[var] for var in step.inputs))
-            values.update(zip(step.outputs, made, strict=True))
+            values.update(zip(step.outputs, map(devices.well_split, made), strict=True))
             for var in finished:
                 del values[var]
         return jax.tree.unflatten(jax.tree.structure(self.result), [values[var] for var in plan.results])

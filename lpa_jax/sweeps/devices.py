@@ -59,6 +59,11 @@ def constant(value: Any, aval: Any) -> Array:
     return to_all(np.asarray(value, aval.dtype))
 
 
+def well_split(array: Array) -> Array:
+    """The result of a stage. If it has no elements, JAX 0.10 gives its shards the shape of the whole."""
+    return array if array.size else _place(np.empty(array.shape, array.dtype), split())
+
+
 def _place(array: np.ndarray, sharding: NamedSharding) -> Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
