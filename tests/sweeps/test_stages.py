@@ -16,7 +16,7 @@ from lpa_jax.sweeps.content import Content
 
 KEY, SEEDS, T = jax.random.key(3), 3, 300
 ARMS = np.random.default_rng(0).normal(size=(9, 2, 3))
-THETA = np.array([[1.0, 0.5, 0], [0, -0.5, 0.25]])
+THETA = np.outer([1.0, -0.5], [1.0, 0.5, 0.25])
 
 
 def in_one_program(trial, seeds=SEEDS):
