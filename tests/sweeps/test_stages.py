@@ -14,7 +14,7 @@ from lpa_jax import parts
 from lpa_jax.sweeps.batches import Program
 from lpa_jax.sweeps.content import Content
 
-KEY, SEEDS, T = jax.random.key(3), 3, 300
+KEY, SEEDS, T = jax.random.key(3), 3, 3000
 ARMS = np.random.default_rng(0).normal(size=(9, 2, 3))
 THETA = np.outer([1.0, -0.5], [1.0, 0.5, 0.25])
 
