@@ -29,6 +29,7 @@ from lpa_jax.estimators.samples import (
     sum_by_arm,
 )
 from lpa_jax.families import require_gaussian
+from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.hermitian import embedded, unembedded
 from lpa_jax.linalg.spectral import spectral_map, spectral_sum
 
@@ -145,7 +146,11 @@ def _sum_of_maps(function: Callable[[Array, Any], Array], matrices: Array, param
 
 def _per_arm(values: Array, errors: Residuals) -> Array:
     """For each arm, `Σ ψ(error·values[arm])` over its samples. `values` has the shape (K, r)."""
+    # One seed at a time, the table and the block of samples stay in the processor's cache.
+    return one_by_one(_per_arm_in_one_lane, values, errors)
 
+
+def _per_arm_in_one_lane(values: Array, errors: Residuals) -> Array:
     def term(index: Array, response: Array) -> Array:
         # Gathering is a scalar loop. Kept apart from it, the logarithms are vectorised.
         scaled = materialised(errors.of(index, response)[:, None] * look_up(values, index))
