@@ -9,6 +9,7 @@ from lpa_jax._indexing import look_up
 from lpa_jax.estimators.samples import Samples, count, counted, sum_by_arm
 from lpa_jax.estimators.tally import Tally, nonzero
 from lpa_jax.families import Family
+from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.scaling import unit_of
 
 _SOFTENING = 0.5
@@ -105,7 +106,8 @@ class RateEvidence(Evidence):
 def evidence_of(samples: Samples, weights: Array | None, prior_events: float) -> Evidence:
     """Sum the samples by arm. `weights` are their trials or, for Gaussian responses, their importance."""
     family, dtype = samples.family, samples.response.dtype
-    peak, counts, means, within, repeats = _sums_by_arm(samples, weights)
+    # One seed's samples stay in a CPU's cache for all of the passes.
+    peak, counts, means, within, repeats = one_by_one(_sums_by_arm, samples, weights)
     if not family.noise_known:
         data = Evidence(samples.arms, counts, means, within, repeats, count(samples), peak)
         return data.divided_by(jnp.ones((), dtype))
