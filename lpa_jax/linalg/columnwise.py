@@ -20,7 +20,7 @@ def as_columns(matrices: Array) -> Array:
 
 def as_matrices(columns: Array) -> Array:
     """The inverse of `as_columns`."""
-    return materialised(columns).transpose(2, 1, 0)
+    return columns.transpose(2, 1, 0)
 
 
 def identity(columns: int, rows: int, batch: int, dtype: DTypeLike) -> Array:
@@ -49,7 +49,7 @@ def householder(columns: Array, width: int) -> tuple[Array, Array]:
         column, pivot = _column_and_pivot(columns, j)
         below = jnp.where(row > j, column, 0)
         squares = column_dots(below, below)
-        length = materialised(jnp.where(pivot < 0, -1, 1) * jnp.sqrt(pivot**2 + squares))
+        length = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(pivot**2 + squares)
         # The reflection is I − normal·normalᵀ. There is none for a column that is already in place.
         needed = squares > jnp.finfo(columns.dtype).tiny / jnp.finfo(columns.dtype).eps
         scale = materialised(jnp.where(needed, 1 / jnp.sqrt(length * (length + pivot)), 0))
@@ -105,5 +105,5 @@ def inverse_root(matrices: Array) -> Array:
 def solve_definite(matrices: Array, right: Array) -> Array:
     """`matrices⁻¹ right`, for shapes (batch, n, n) and (batch, n, k)."""
     root, right = as_columns(inverse_root(matrices)), as_columns(right)
-    halfway = materialised(column_dots(right[:, None], root))
+    halfway = column_dots(right[:, None], root)
     return as_matrices(total(halfway[:, :, None] * root, axis=1))

@@ -7,7 +7,7 @@ matrix's result does not depend on the others in its batch.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._fusion import materialised
+from lpa_jax._fusion import computed_once, materialised
 from lpa_jax.linalg.columnwise import as_columns, as_matrices, column_dots, householder, identity
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.sums import total
@@ -33,7 +33,7 @@ def partial_svd(matrices: Array) -> tuple[Array, Array, Array]:
     if matrices.shape[1] < matrices.shape[2]:
         return _transposed(*partial_svd(matrices.mT))
     scaled_u, values, v, unit = _factored(matrices)
-    u = scaled_u * materialised(1 / jnp.where(values > 0, values, 1))[:, None]
+    u = scaled_u * (1 / jnp.where(values > 0, values, 1))[:, None]
     return as_matrices(u), (values * unit).T, as_matrices(v).mT
 
 
@@ -68,12 +68,12 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     """
     n = matrices.shape[1]
     columns, unit = _scaled(as_columns(matrices))
-    columns = materialised((columns + columns.swapaxes(0, 1)) / 2)
+    columns = (columns + columns.swapaxes(0, 1)) / 2
     # This is Gershgorin's bound on the eigenvalues.
-    radius = materialised(total(jnp.abs(columns), axis=1).max(axis=0))
+    radius = total(jnp.abs(columns), axis=1).max(axis=0)
     shift = jnp.where(radius > 0, 1.25 * radius, 1) * jnp.eye(n, dtype=columns.dtype)[..., None]
     rotated, converged = _orthogonalised(columns + shift, n)
-    vectors = materialised(rotated / materialised(jnp.sqrt(column_dots(rotated, rotated)))[:, None])
+    vectors = rotated / jnp.sqrt(column_dots(rotated, rotated))[:, None]
     images = materialised(total(vectors[:, :, None] * columns, axis=1))
     values, vectors = _ascending(column_dots(vectors, images), vectors)
     return jnp.where(converged, values * unit, jnp.nan).T, as_matrices(vectors)
@@ -86,7 +86,7 @@ def _scaled(columns: Array) -> tuple[Array, Array]:
     """
     entries = columns.reshape(-1, columns.shape[-1])
     unit = unit_of(jnp.where(jnp.isnan(entries), jnp.inf, entries), axis=0)
-    unit = materialised(jnp.where(unit < jnp.inf, unit, jnp.nan))
+    unit = jnp.where(unit < jnp.inf, unit, jnp.nan)
     return jnp.where(jnp.isnan(unit), 0, columns / unit), unit
 
 
@@ -117,7 +117,7 @@ def _rotate_pairs(columns: Array, moved: Array, rows: int) -> tuple[Array, Array
     gap = (beta - alpha) / 2
     root = jnp.sqrt(gap**2 + gamma**2)
     tangent = materialised(jnp.where(needed, gamma / (gap + jnp.where(gap < 0, -root, root)), 0))
-    cosine = materialised(jnp.where(tangent == 0, 1, 1 / jnp.sqrt(1 + tangent**2)))[:, None]
+    cosine = jnp.where(tangent == 0, 1, 1 / jnp.sqrt(1 + tangent**2))[:, None]
     t = tangent[:, None]
     left, right = cosine * (left - t * right), cosine * (right + t * left)
     if len(resting):
@@ -134,8 +134,9 @@ def _ascending(keys: Array, columns: Array) -> tuple[Array, Array]:
 
     At these sizes, counting the smaller keys is faster than sorting.
     """
-    keys, order = materialised(keys), jnp.arange(len(keys))
+    # Each key is compared with itself, so all of its uses must see the same bits.
+    keys, order = computed_once(keys), jnp.arange(len(keys))
     earlier = (keys < keys[:, None]) | ((keys == keys[:, None]) & (order < order[:, None])[..., None])
     places = materialised(total(earlier.astype(keys.dtype), axis=1))
     chosen = (places == order[:, None, None]).astype(keys.dtype)
-    return materialised((total(chosen * keys, axis=1), total(chosen[:, :, None] * columns, axis=1)))
+    return total(chosen * keys, axis=1), total(chosen[:, :, None] * columns, axis=1)

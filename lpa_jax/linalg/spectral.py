@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
 from lpa_jax.linalg.kernels import eigh, eigvalsh, partial_svd, svd
 from lpa_jax.linalg.refusals import refuse_derivative
@@ -37,7 +36,7 @@ def spectral_map(
 ) -> tuple[Array, Array]:
     """`U diag(f) Vᵀ` and `f = function(s, parameters)`, for a function of each value that maps 0 to 0."""
     u, s, vt = partial_svd(matrices)
-    f = materialised(function(s, parameters))
+    f = function(s, parameters)
     return compose(u, f, vt), f
 
 
@@ -78,9 +77,7 @@ def _spectral_map_jvp(function: Callable[..., Array], primals: Any, tangents: An
 def spectral_sum(function: Callable[[Array, Any], Array], matrices: Array, parameters: Any) -> Array:
     """The sum of `spectral_map` over a batch (K, d1, d2), as one matrix product."""
     u, s, vt = partial_svd(matrices)
-    left = (
-        materialised(u.swapaxes(0, 1).reshape(u.shape[1], -1)) * materialised(function(s, parameters)).ravel()
-    )
+    left = u.swapaxes(0, 1).reshape(u.shape[1], -1) * function(s, parameters).ravel()
     return left @ vt.reshape(s.size, -1)
 
 
