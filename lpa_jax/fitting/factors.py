@@ -68,11 +68,6 @@ def factored(data: Tally) -> LeastSquares:
     return LeastSquares(arms, counts, data.means, gram_factors)
 
 
-def least_squares(arms: ArmSet, counts: Array, sums: Array) -> LeastSquares:
-    """The former name, for `parts/`."""
-    return factored(Tally.of_sums(arms, counts, sums))
-
-
 def with_jitter(normal: Array) -> Array:
     """Add jitter to normal matrices, so that rounding cannot make them indefinite.
 

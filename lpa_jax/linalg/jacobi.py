@@ -7,7 +7,7 @@ matrix's result does not depend on the others in its batch.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._fusion import computed_once, materialised
+from lpa_jax._fusion import materialised
 from lpa_jax.linalg.columnwise import as_columns, as_matrices, column_dots, householder, identity
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.sums import total
@@ -74,7 +74,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     shift = jnp.where(radius > 0, 1.25 * radius, 1) * jnp.eye(n, dtype=columns.dtype)[..., None]
     rotated, converged = _orthogonalised(columns + shift, n)
     vectors = rotated / jnp.sqrt(column_dots(rotated, rotated))[:, None]
-    images = materialised(total(vectors[:, :, None] * columns, axis=1))
+    images = total(vectors[:, :, None] * columns, axis=1)
     values, vectors = _ascending(column_dots(vectors, images), vectors)
     return jnp.where(converged, values * unit, jnp.nan).T, as_matrices(vectors)
 
@@ -132,11 +132,15 @@ def _rotate_pairs(columns: Array, moved: Array, rows: int) -> tuple[Array, Array
 def _ascending(keys: Array, columns: Array) -> tuple[Array, Array]:
     """Keys (n, batch) and their columns, in ascending order.
 
-    At these sizes, counting the smaller keys is faster than sorting.
+    At these sizes, counting the smaller keys is faster than sorting. It is a loop, whose operands are stored:
+    XLA could otherwise compute a key twice, round it in two ways, and give two columns one place.
     """
-    # Each key is compared with itself, so all of its uses must see the same bits.
-    keys, order = computed_once(keys), jnp.arange(len(keys))
-    earlier = (keys < keys[:, None]) | ((keys == keys[:, None]) & (order < order[:, None])[..., None])
-    places = materialised(total(earlier.astype(keys.dtype), axis=1))
+    order = jnp.arange(len(keys), dtype=jnp.int32)
+
+    def count(j: Array, places: Array) -> Array:
+        key = lax.dynamic_index_in_dim(keys, j, allow_negative_indices=False)
+        return places + ((key < keys) | ((key == keys) & (j < order[:, None])))
+
+    places = lax.fori_loop(0, len(keys), count, jnp.zeros(keys.shape, jnp.int32))
     chosen = (places == order[:, None, None]).astype(keys.dtype)
     return total(chosen * keys, axis=1), total(chosen[:, :, None] * columns, axis=1)

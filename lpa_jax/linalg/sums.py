@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
 
 _WRITTEN_OUT = 16
@@ -59,9 +58,5 @@ mlir.register_lowering(_total_p, mlir.lower_fun(_written_out, multiple_results=F
 
 @precise
 def row_squares(matrix: Array, weights: Array) -> Array:
-    """`matrix**2 @ weights`, for rows that are too long to write out.
-
-    On a CPU, squaring is fastest in one flat loop, and a product adds over 32 terms ten times as fast as a
-    sum.
-    """
-    return materialised(materialised(matrix.ravel()) ** 2).reshape(matrix.shape) @ weights
+    """Each row's weighted sum of squares."""
+    return matrix**2 @ weights

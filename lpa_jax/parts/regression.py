@@ -16,7 +16,7 @@ from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.whitening import floored_inverse_root
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.estimators.tally import Tally
-from lpa_jax.fitting.factors import least_squares, sweep_factors
+from lpa_jax.fitting.factors import factored, sweep_factors
 from lpa_jax.fitting.span_descent import ridge_fit_of_rank
 from lpa_jax.linalg.kernels import cholesky_inverse_root, svd
 from lpa_jax.linalg.vec import equilibrated, unvec, vec
@@ -106,7 +106,7 @@ def low_rank_fit(
             span, data.counts, data.sums, rank=rank, ridge_root=ridge_root, steps=sweeps
         )
         return coordinates.inverted().restore(unvec((span.change @ found)[:, 0], start.shape))
-    problem = least_squares(data.arms, data.counts, data.sums)
+    problem = factored(data)
     active = (jnp.arange(rank) < (rank if used is None else used)).astype(start.dtype)
     penalty = ridge_root * coordinates.rows, coordinates.columns
     u, s, vt = svd(start)
