@@ -82,7 +82,7 @@ def learn(key: Array, cells: Cells, sides: tuple[Features, Features]) -> tuple[T
 
     def gram(live: Array, cell: Array, counts: Array) -> Array:
         functions = rows[cell // len(columns)] * columns[cell % len(columns)]
-        return lax.optimization_barrier(functions.T * (counts * live)) @ functions
+        return (functions.T * (counts * live)) @ functions
 
     counts = cells.weights.ravel()
     information, rotation = _eigenbasis(chunked_sum(gram, [jnp.arange(len(counts)), counts], len(strength)))
