@@ -104,6 +104,12 @@ def test_least_squares_refuses_samples_that_do_not_span_and_under_tracing_gives_
         lpa.fit(samples, route="ridge")
 
 
+def test_least_squares_gives_nan_if_the_samples_span_but_leave_too_few_for_the_noise(rng):
+    samples = problem(rng, 12)
+    found = each(lambda n: lpa.fit(samples.replace(size=n), route="least_squares").matrix, np.array([15, 16]))
+    assert np.isnan(found[0]).all() and np.isfinite(found[1]).all()
+
+
 def test_the_derivative_of_a_fit_whose_values_make_it_shrunk_raises_unless_they_are_traced(rng):
     samples = problem(rng, 5)
     slope = jax.grad(lambda response: lpa.fit(samples.replace(response=response), 1).matrix.sum())
