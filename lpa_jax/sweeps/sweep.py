@@ -85,7 +85,7 @@ def run_grid(
     shape = (seeds, *map(len, axes.values()))
     lanes = math.prod(shape)
     program = Program(trial, {name: axis[0] for name, axis in axes.items()}, shared, with_reports=True)
-    (words, everywhere), allowed = devices.to_all((key_words(key), shared)), sizing.budget(memory)
+    words, everywhere, allowed = devices.to_all(key_words(key)), devices.to_all(shared), sizing.budget(memory)
 
     def seeds_and_points(chosen: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         seed, *at = np.unravel_index(chosen, shape)

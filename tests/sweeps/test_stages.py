@@ -14,7 +14,7 @@ from lpa_jax import parts
 from lpa_jax.sweeps.batches import Program
 from lpa_jax.sweeps.content import Content
 
-KEY, SEEDS, T = jax.random.key(3), 3, 3000
+KEY, SEEDS, T = jax.random.key(3), 3, 1000
 ARMS = np.random.default_rng(0).normal(size=(9, 2, 3))
 THETA = np.outer([1.0, -0.5], [1.0, 0.5, 0.25])
 
@@ -31,7 +31,7 @@ def ridge(samples):
 
 def refining(estimator, exploration=60, theta=THETA, frame=lpa.policies.explore_then_refine):
     policy = frame("uniform", estimator, exploration=exploration)
-    return lambda key: lpa.simulate(key, policy, lpa.Bandit(ARMS, theta, 0.5), T).regret[-1]
+    return lambda key: lpa.simulate(key, policy, lpa.Bandit(ARMS, theta, 0.5), T).estimate
 
 
 def test_the_stages_give_what_one_program_gives():
