@@ -5,6 +5,8 @@ gives the rest to one other arm, its alias. Probabilities are whole multiples of
 and a weight of zero is never drawn.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,11 +43,20 @@ def alias_table(weights: Array) -> Array:
     heavy = mass > size
     shortfall, surplus = jnp.where(heavy, 0, size - mass), jnp.where(heavy, mass - size, 0)
     needed, offered = jnp.cumsum(jnp.stack([shortfall, surplus]), axis=1, dtype=jnp.uint32)
-    method = "compare_all" if len(mass) <= _MAX_COMPARED_SLOTS else "scan"
-    alias = jnp.searchsorted(offered, jnp.where(heavy, offered, needed - shortfall), "right", method=method)
-    given = look_up(needed, jnp.searchsorted(needed, offered, "left", method=method))
+    alias = _search(offered, jnp.where(heavy, offered, needed - shortfall), "right")
+    given = look_up(needed, _search(needed, offered, "left"))
     own = jnp.where(heavy, size - (given - offered), mass)
     return own << bits | jnp.minimum(alias, len(weights) - 1).astype(jnp.uint32)
+
+
+def _search(ordered: Array, values: Array, side: str) -> Array:
+    """`searchsorted`. On a short array an accelerator compares all pairs, which takes one launch."""
+
+    def by(method: str) -> Callable[[], Array]:
+        return lambda: jnp.searchsorted(ordered, values, side, method=method)
+
+    is_short = len(ordered) <= _MAX_COMPARED_SLOTS
+    return lax.platform_dependent(cpu=by("scan"), default=by("compare_all" if is_short else "scan"))
 
 
 def _whole_masses(weights: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
-from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.interface import ArmSet, WhitenVectors, operand, rank_in_any_units
@@ -83,11 +82,6 @@ class DenseArms(ArmSet, Node):
     def _with_lines_scaled(self, rows: Array, columns: Array) -> tuple[ArmSet, Array | float]:
         return DenseArms(self.vectors * jnp.outer(columns, rows)), 1.0
 
-    @precise
-    def _transformed_by(self, rows: Array, columns: Array) -> ArmSet:
-        # One large product is faster than two tiny ones for each arm.
-        return DenseArms((self.flat @ jnp.kron(columns, rows)).reshape(self.vectors.shape))
-
     def _stored(self) -> dict[str, Array]:
         return {"arms": self.dense()}
 
@@ -112,7 +106,7 @@ class DenseArms(ArmSet, Node):
 
     def _by_rows(self) -> Array:
         """Each arm flattened by rows, shape (K, p). Unlike `flat`, it does not transpose newly drawn arms."""
-        return materialised(self.dense().reshape(len(self), -1))
+        return self.dense().reshape(len(self), -1)
 
     @precise
     def _values_of_each(self, thetas: Array) -> Array:

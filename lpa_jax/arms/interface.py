@@ -148,10 +148,6 @@ class ArmSet:
         """The `features` of the rows and of the columns, each as a set of column vectors."""
         raise NotImplementedError
 
-    def _transformed_by(self, rows: Array, columns: Array) -> "ArmSet":
-        """`transform` by square matrices, in the form that is fastest for arms that were just drawn."""
-        return self.transform(rows, columns)
-
     def _stored(self) -> dict[str, Array]:
         """The arrays, by name, from which a file restores these arms."""
         raise NotImplementedError

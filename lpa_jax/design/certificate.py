@@ -9,7 +9,7 @@ Frank and Wolfe: `f − (max gain − mean gain)`.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lpa_jax._jax import where
 from lpa_jax.design.models.point import Blocks, Model, Point
@@ -69,8 +69,7 @@ def _gap(model: Model, upper: Array, lower: Array, rounding: Array) -> Array:
 
 
 def with_smaller_gap(old: Iterate, new: Iterate) -> Iterate:
-    # A `cond` compiles faster than a `where` on each leaf.
-    return lax.cond(new.gap < old.gap, lambda: new, lambda: old)
+    return where(new.gap < old.gap, new, old)
 
 
 def best_so_far(model: Model, found: Solution, new: Iterate, steps: Array) -> Solution:

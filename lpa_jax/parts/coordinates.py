@@ -41,7 +41,7 @@ class Coordinates(Node):
         return self.of(DenseArms(arms.mT)).dense()
 
     def of(self, arms: ArmSet) -> ArmSet:
-        return arms._transformed_by(self.rows, self.columns)
+        return arms.transform(self.rows, self.columns)
 
 
 class Balanced(Node):
