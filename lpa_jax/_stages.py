@@ -81,7 +81,10 @@ def as_round(step: Callable[..., Any]) -> Callable[..., Any]:
 def report(status: jax.Array) -> None:
     """Let `sweep` say why a seed failed, even if the trial does not return this status."""
     if not is_untraced():
-        _marked_jit(jax.numpy.max, _REPORT)(status)
+        _reported(status)
+
+
+_reported = _marked_jit(jax.numpy.max, _REPORT)
 
 
 @contextlib.contextmanager
@@ -141,7 +144,9 @@ def as_stage(
             return sealed(*args, **kwargs)
         if (fresh := _FRESH_JITS.get()) is None:
             return opened(*args, **kwargs)
-        return fresh.setdefault(function, jitted(_OPEN))(*args, **kwargs)
+        if function not in fresh:
+            fresh[function] = jitted(_OPEN)
+        return fresh[function](*args, **kwargs)
 
     return call
 
