@@ -121,7 +121,7 @@ def test_the_derivative_of_a_fit_whose_values_make_it_shrunk_raises_unless_they_
 def test_a_trial_compiles_only_the_steps_of_a_fit_that_it_uses(rng):
     def stages(read):
         traced = jax.make_jaxpr(lambda samples: read(lpa.fit(samples)))(problem(rng, 12))
-        return {piece.name for piece in cut(traced).pieces}
+        return {piece.name for piece in cut(traced, with_reports=False).pieces}
 
     assert {"search_ranks", "complete"} <= stages(lambda found: found.matrix)
     assert not {"certify", "triplets"} & stages(lambda found: found.matrix)

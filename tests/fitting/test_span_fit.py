@@ -12,7 +12,8 @@ from span_cases import EVEN, KEY, drawn, marked
 
 import lpa_jax as lpa
 from lpa_jax.arms.span_balance import balance_span
-from lpa_jax.fitting import span_descent
+from lpa_jax.fitting import beliefs, span_descent
+from lpa_jax.linalg.kernels import eigh
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,11 @@ def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch):
     assert lpa.fit(lpa.Samples(marked(arms), np.arange(46) % 23, response), 2).status == lpa.Status.MAX_STEPS
 
 
-def test_with_coarse_rounding_the_rank_is_found_from_few_noisy_or_exact_samples(coarse_eps, rng, recorded):
+def test_with_coarse_rounding_the_rank_is_found_from_few_noisy_or_exact_samples(
+    coarse_eps, rng, recorded, monkeypatch
+):
+    # The coarse jitter follows the basis of a repeated eigenvalue. Parting the values makes it unique.
+    monkeypatch.setattr(beliefs, "eigh", lambda matrix: eigh(matrix + 1e-6 * np.diag(range(len(matrix)))))
     arms, theta = structures.problem("symmetric")
     weak = theta + 0.55 * np.outer(*[np.linalg.eigh(theta)[1][:, 0]] * 2)  # Its second value is 0.15.
     cases = [(theta, 0.0, 24, 96), (theta, 0.02, 9, 96), (theta, 0.01, 24, 11), (theta, 0.01, 24, 14)]
@@ -98,7 +103,8 @@ def test_with_coarse_rounding_the_rank_is_found_from_few_noisy_or_exact_samples(
     matrices, ranks, statuses, errors = each(fitted, index, responses, np.array([case[-1] for case in cases]))
     assert ranks[[0, 3, 4, -1]].tolist() == [2, 2, 2, 0] and 1 in ranks[4:]
     assert_allclose(matrices[0], theta, atol=1e-3)
-    recorded(matrices, ranks, 1 + statuses, np.nan_to_num(errors, posinf=0), rtol=1e-8)
+    assert errors[0].max() < 1e-5  # The scatter of exact samples is only rounding, so it is not recorded.
+    recorded(matrices, ranks, 1 + statuses, np.nan_to_num(errors[1:], posinf=0), rtol=1e-8)
 
 
 def test_the_policies_fit_in_a_subspace_nears_least_squares_at_its_rank(rng, recorded):
