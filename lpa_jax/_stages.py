@@ -78,7 +78,7 @@ def as_round(step: Callable[..., Any]) -> Callable[..., Any]:
     return _marked_jit(step, _ROUND)
 
 
-def report(status: jax.Array) -> None:
+def report(status: Any) -> None:
     """Let `sweep` say why a seed failed, even if the trial does not return this status."""
     if not is_untraced():
         _reported(status)

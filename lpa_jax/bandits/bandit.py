@@ -19,7 +19,7 @@ from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.estimators.discrete import USE_EXPECTED, refusing_derivatives
-from lpa_jax.families import GAUSSIAN, Family, as_family, refuse_noise, unit_noise
+from lpa_jax.families import Family, as_family, refuse_noise, unit_noise
 
 
 class LowRankRewards(Environment):
@@ -70,7 +70,7 @@ class LowRankRewards(Environment):
         return self.family.mean(arms.values(self.theta))
 
     def reward(self, key: Array, state: Any, arm: Array, mean: Array) -> Array:
-        if self.family is not GAUSSIAN:
+        if self.family.discrete:
             refusal = f"A {self.family} reward is discrete, so it has no derivative in mean. {USE_EXPECTED}"
             mean = refusing_derivatives(mean, refusal)
         return self._from_draws(self._noise_draws(key, ()), arm, mean)
@@ -90,13 +90,13 @@ class LowRankRewards(Environment):
         return type(self).reward is LowRankRewards.reward
 
     def _noise_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
-        if self.family is not GAUSSIAN:
+        if self.family.noise_known:
             return self.family.draws(key, shape, self.noise.dtype)
         noise = unit_noise(self.distribution, key, shape, self.noise.dtype)
         return noise if self.noise.ndim else self.noise * noise
 
     def _from_draws(self, draws: Array, arm: Array, mean: Array) -> Array:
-        if self.family is not GAUSSIAN:
+        if self.family.noise_known:
             return self.family.respond(draws, mean)
         return mean + (self.noise.at[arm].get(mode="clip") * draws if self.noise.ndim else draws)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from lpa_jax._nodes import Node
-from lpa_jax.families import GAUSSIAN
+from lpa_jax.families import GAUSSIAN, as_family
 
 SCALES = "noise", "norm_bound", "singular_bound", "reward_bound", "link_bound"
 NAMES = *SCALES, "rank", "family"
@@ -77,7 +77,7 @@ def _as_they_apply(arguments: Mapping[str, Any], known: dict[str, Any]) -> dict[
     estimator = given.get("estimator")
     if "noise" in given or not (estimator is None or callable(estimator)):
         known["family"] = GAUSSIAN
-    if "family" in arguments and given.get("family", known["family"]) != GAUSSIAN:
+    if "family" in arguments and as_family(given.get("family", known["family"])).noise_known:
         known["noise"] = None  # The mean sets the noise of clicks and counts.
 
     unknown_scales = {"noise": None, "norm_bound": None}

@@ -15,7 +15,7 @@ from lpa_jax.arms.units import Units
 from lpa_jax.bandits.bandit import Bandit, ContextualBandit, LowRankRewards
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.policy import Policy, recipe_in, with_recipe
-from lpa_jax.families import GAUSSIAN, Family
+from lpa_jax.families import Family
 from lpa_jax.linalg.hermitian import any_singular_values
 from lpa_jax.status import Status
 
@@ -69,10 +69,10 @@ def _has_known_rewards(environment: Environment) -> bool:
 def _scales(arms: ArmSet, theta: Array, noise: Array, family: Family, rank: int) -> dict[str, Array]:
     eta, spectrum = arms.values(theta), any_singular_values(theta)
     link_bound, norm = jnp.abs(eta).max(), spectrum.sum()
-    if family is GAUSSIAN:
-        noise, reward_bound = noise.max(), jnp.maximum(Units.of(arms).arm * norm, link_bound)
-    else:  # These two are for a policy that takes clicks or counts as Gaussian rewards.
+    if family.noise_known:  # These two are for a policy that takes clicks or counts as Gaussian rewards.
         noise, reward_bound = jnp.sqrt(family.slope(eta).max()), jnp.abs(family.mean(eta)).max()
+    else:
+        noise, reward_bound = noise.max(), jnp.maximum(Units.of(arms).arm * norm, link_bound)
     bounds = {
         "norm_bound": norm,
         "singular_bound": spectrum[jnp.minimum(rank, _rank(theta, arms)) - 1],

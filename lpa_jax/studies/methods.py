@@ -12,7 +12,7 @@ from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.constants import TOLD
 from lpa_jax.bandits.policy import Policy, as_policy, with_recipe
 from lpa_jax.bandits.telling import constants_of, with_constants
-from lpa_jax.families import GAUSSIAN
+from lpa_jax.families import as_family
 from lpa_jax.parts.frame import Frame
 from lpa_jax.studies import own_code
 
@@ -50,7 +50,7 @@ def make_policy(factory: Any, options: dict[str, Any], rank: int, bandit: Bandit
 def _told_by_name(factory: Any, options: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
     """A user's factory gets the constants that it has parameters for, though their default is not `TOLD`."""
     parameters = inspect.signature(factory).parameters
-    if "family" in parameters and options.get("family", known["family"]) != GAUSSIAN:
+    if "family" in parameters and as_family(options.get("family", known["family"])).noise_known:
         known = known | {"noise": 1.0}  # As in `Bandit`, since the mean sets the noise of clicks and counts.
     return {
         name: known[name] for name in known if name in parameters and parameters[name].default is not TOLD
@@ -70,7 +70,7 @@ def frame_of(factory: Any, options: dict[str, Any]) -> Frame | None:
 def known_of(bandit: Bandit) -> Known:
     """What an estimator is told: σ, and the largest mean reward."""
     known = constants_of(bandit, bandit.arms, rank=1)
-    return Known(known["noise"], known["link_bound" if bandit.family is GAUSSIAN else "reward_bound"])
+    return Known(known["noise"], known["reward_bound" if bandit.family.noise_known else "link_bound"])
 
 
 def check_options(function: Callable[..., Any], options: dict[str, Any]) -> None:

@@ -24,7 +24,6 @@ from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count, head
 from lpa_jax.estimators.sampling import sample
-from lpa_jax.families import GAUSSIAN
 from lpa_jax.parts.exploration import solve_design
 from lpa_jax.status import Status
 from lpa_jax.studies import measures, methods
@@ -130,9 +129,9 @@ class Sampling:
 
 
 def _responses(bandit: Bandit) -> dict[str, Any]:
-    if bandit.family is GAUSSIAN:
-        return {"noise": bandit.noise, "distribution": bandit.distribution}
-    return {"family": bandit.family}
+    if bandit.family.noise_known:
+        return {"family": bandit.family}
+    return {"noise": bandit.noise, "distribution": bandit.distribution}
 
 
 def _in_two_stages(key: Array, samples: Samples, bandit: Bandit, options: dict[str, Any]) -> tuple[Any, Any]:

@@ -56,7 +56,8 @@ def _parameters(equation: core.JaxprEqn) -> Hashable:
 
 def _value(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _content_of(getattr(value, "jaxpr", value)), tuple(map(_array, getattr(value, "consts", ())))
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        return _content_of(jaxpr), tuple(map(_array, getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return type(value), *map(_value, value)
     if isinstance(value, float):

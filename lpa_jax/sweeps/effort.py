@@ -1,7 +1,7 @@
 """How hard XLA works on each stage: no harder than the stage's running time repays.
 
 On a CPU, a stage compiles about 8 times as fast without optimisation, and twice as fast without XLA's fusion
-emitters. Only a loop of many short steps gains from those. The choice depends on the stage and on the number
+emitters. Those pay in a loop of short steps, and in wide batches. The choice depends on the stage and on the number
 of seeds alone, so a sweep that is run again rounds in the same way.
 """
 
@@ -20,8 +20,11 @@ _FEW_LANES, _LITTLE_WORK = 256, 2**28
 
 The lanes limit the loss where a loop runs for much longer than was guessed.
 """
-_MUCH_WORK = 2**34
-"""From here on, the user's own code gets all of XLA's optimisation."""
+_MUCH_WORK = 2**32
+"""From here on, a stage gets all of XLA's optimisation.
+
+The package's own calls need it only for many lanes, where `linalg.columnwise` takes over from LAPACK.
+"""
 _GUESSED_STEPS = {"ours": 8, "theirs": 1000}
 """The steps of a loop whose length depends on the data, by whose code it is. Most of ours converge fast."""
 
@@ -56,9 +59,10 @@ class Effort(NamedTuple):
         if _plays_rounds(stage):
             return _FOR_ROUNDS if self.most == 2 else _QUICK
         work = self.lanes * self.launches * _elements_made(stage, "theirs")
-        if self.lanes <= _FEW_LANES and work < _LITTLE_WORK:
+        has_few_lanes, is_ours = self.lanes <= _FEW_LANES, any(map(is_sealed, stage.eqns))
+        if has_few_lanes and work < _LITTLE_WORK:
             return _UNOPTIMISED
-        if self.most == 2 and work >= _MUCH_WORK and not any(map(is_sealed, stage.eqns)):
+        if self.most == 2 and work >= _MUCH_WORK and not (has_few_lanes and is_ours):
             return {}
         return _QUICK
 

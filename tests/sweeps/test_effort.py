@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 from lpa_jax import _compiler
-from lpa_jax._jax import repeat
+from lpa_jax._jax import compiled, repeat
 from lpa_jax.sweeps.effort import Effort
 
 LEVEL, EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
@@ -14,6 +14,7 @@ STAGES = {
     "small": jnp.sin,
     "counted loop": lambda x: lax.fori_loop(0, 10**6, lambda i, x: jnp.sin(x), x),
     "open loop": lambda x: lax.while_loop(lambda x: x[0] < 1, jnp.sin, jnp.tile(x, 100)),
+    "ours": compiled()(lambda x: lax.fori_loop(0, 10**7, lambda i, x: jnp.sin(x), x)),
     "rounds": lambda x: repeat(lambda i, x: jnp.sin(x), jnp.int32(3), x),
 }
 
@@ -32,10 +33,12 @@ def _every_option_is_known(monkeypatch):
     [
         ("small", 32, 2, 0, False),
         ("small", 1000, 2, 1, False),
-        ("counted loop", 32, 2, 1, False),
-        ("counted loop", 1000, 2, None, True),
+        ("counted loop", 8, 2, 1, False),
+        ("counted loop", 100, 2, None, True),
         ("counted loop", 1000, 1, 1, False),
         ("open loop", 32, 2, 1, False),
+        ("ours", 32, 2, 1, False),
+        ("ours", 1000, 2, None, True),
         ("rounds", 1, 2, 1, True),
         ("rounds", 1, 1, 1, False),
         ("rounds", 1000, 0, 0, False),
