@@ -1,6 +1,5 @@
 """Arms that are new in every round."""
 
-import operator
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
@@ -47,8 +46,3 @@ def pooled(rounds: ArmSet, count: int) -> ChangingArms:
     _, d1, d2 = rounds.shape
     matrices = jax.vmap(lambda arms: arms.dense(), axis_size=count)(rounds)
     return ChangingArms(matrices.reshape(-1, d1, d2).mT, rounds)
-
-
-# Old names, for callers that have not moved to the methods yet.
-by_rows = operator.methodcaller("_by_rows")
-values_of_new_arms = lambda arms, thetas: arms._values_of_each(thetas)  # noqa: E731

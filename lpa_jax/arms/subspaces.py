@@ -3,7 +3,6 @@
 Hermitian arms are stored as real matrices (`linalg.hermitian.packed`), so Q and all that is linear stay real.
 """
 
-import operator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -165,13 +164,3 @@ def share_outside(arms: ArmSet, matrices: Array) -> Array:
     )
     tolerance = max(_MAX_SHARE_OUTSIDE, float(jnp.finfo(arms.dtype).eps) ** 0.5)
     return jnp.where(outside > tolerance * lengths, outside / lengths, 0).max()
-
-
-# Old names, for callers that have not moved to the methods yet.
-is_complex = operator.attrgetter("_is_complex")
-matrix_dtype = operator.attrgetter("_matrix_dtype")
-unknowns = operator.attrgetter("_unknowns")
-real_arms = operator.methodcaller("_real")
-zero_matrix = operator.methodcaller("_zero_matrix")
-from_real = lambda arms, matrices: arms._from_real(matrices)  # noqa: E731
-projected = lambda arms, matrices: arms._projected(matrices)  # noqa: E731

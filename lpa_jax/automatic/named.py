@@ -11,7 +11,6 @@ from jax import Array
 from lpa_jax import theory
 from lpa_jax._jax import Scalar
 from lpa_jax._words import nearest
-from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.design.criteria import covariance, hardness
 from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.least_squares import least_squares
@@ -104,7 +103,7 @@ def _figure_threshold(rule: str, samples: Samples, delta: float) -> Array:
     if rule == "figure":
         level = hardness(arms, weights)
     elif rule == "figure-cmin":
-        level = (d1 + d2) / eigvalsh(covariance(arms, weights))[d1 * d2 - unknowns(arms)]
+        level = (d1 + d2) / eigvalsh(covariance(arms, weights))[d1 * d2 - arms._unknowns]
     else:
         raise ValueError(f'threshold must be a number, "figure" or "figure-cmin", not {rule!r}.')
     return jnp.sqrt(2 * level * jnp.log((d1 + d2) / delta) / count(samples))

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from lpa_jax import _checks as check
 from lpa_jax import _host
 from lpa_jax._jax import as_pytree
-from lpa_jax.arms.changing import as_round, values_of_new_arms
+from lpa_jax.arms.changing import as_round
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
 from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.bandits.environment import Environment
@@ -180,4 +180,4 @@ class ContextualBandit(LowRankRewards):
         return super().offer(for_mask, state, t).replace(arms=arms)
 
     def means(self, state: Any, arms: ArmSet) -> Array:
-        return self.family.mean(values_of_new_arms(arms, self.theta[..., None])[:, 0])
+        return self.family.mean(arms._values_of_each(self.theta[..., None])[:, 0])

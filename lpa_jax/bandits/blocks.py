@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax._jax import repeat
-from lpa_jax.arms.changing import by_rows
-from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.bandits.game import Game, RoundData
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase, Pulls, chosen, is_sequential
@@ -150,7 +148,7 @@ def _on_any_environment(
         offer = game.completed(round_data.offer)
         arm = chosen(phase, keys[i], span.played + i, offer)
         reward = game.environment._respond(draws[i], state, arm, round_data.means.at[arm].get(mode="clip"))
-        matrix = None if game.arms is not None else _matrix(offer.arms, arm)
+        matrix = None if game.arms is not None else offer.arms._pulled(arm)
         return Pulls(arm, reward, i < rounds, matrix), _regret(round_data, arm, reward)
 
     if drawn_ahead is not None and not is_sequential(phase):
@@ -179,12 +177,6 @@ def empty_block(game: Game, width: int) -> Block:
     matrix = None if game.arms is not None else jnp.zeros((width, *arms.shape[1:]), arms.dtype)
     pulls = Pulls(jnp.zeros(width, jnp.int32), zeros, jnp.zeros(width, bool), matrix)
     return Block(pulls, zeros, jnp.zeros((width, len(arms)), bool) if game.masked else None)
-
-
-def _matrix(arms: ArmSet, arm: Array) -> Array:
-    if isinstance(arms, DenseArms):
-        return by_rows(arms).at[arm].get(mode="clip").reshape(arms.shape[1:])
-    return arms.take(jnp.clip(arm, 0, len(arms) - 1))
 
 
 def _regret(round_data: RoundData, arm: Array, reward: Array) -> Array:

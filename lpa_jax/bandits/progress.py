@@ -11,7 +11,6 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, precise, zeros_in_shape_of
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import NEVER, Phase, Pulls, chosen, epoch_end, estimate_of, has_stopped, length_of
 from lpa_jax.bandits.recipe import Handover, Recipe
@@ -52,7 +51,7 @@ class Progress(Node):
         estimates = list(map(estimate_of, self.phases))
         if all(each is None for each in estimates):
             return None
-        zero = zero_matrix(self._arms)
+        zero = self._arms._zero_matrix()
         first, last = (zero if each is None else each for each in (estimates[0], estimates[-1]))
         return first if self._switched_at is None else jnp.where(self._switched_at < NEVER, last, first)
 

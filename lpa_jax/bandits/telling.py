@@ -10,7 +10,6 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.arms.units import Units
 from lpa_jax.bandits.bandit import Bandit, ContextualBandit, LowRankRewards
 from lpa_jax.bandits.environment import Environment
@@ -90,7 +89,7 @@ def _scales(arms: ArmSet, theta: Array, noise: Array, family: Family, rank: int)
 def _rank(theta: Array, arms: ArmSet | None) -> Array:
     """The numerical rank, and at least one. Given the arms, the units of their features do not affect it."""
     if arms is not None:
-        squares = jax.tree.map(jnp.square, real_arms(arms)).combine(jnp.ones(len(arms), arms.dtype))
+        squares = jax.tree.map(jnp.square, arms._real()).combine(jnp.ones(len(arms), arms.dtype))
         squares /= jnp.maximum(squares.max(), jnp.finfo(arms.dtype).tiny)
         rows, columns = (jnp.sqrt(jnp.where(side > 0, side, 1)) for side in (squares.sum(1), squares.sum(0)))
         theta = rows[:, None] * theta * columns

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lpa_jax as lpa
-from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.arms.whitening import space_of
 from lpa_jax.cli import inputs
 from lpa_jax.cli.options import ArmFlags
@@ -125,14 +124,14 @@ def listed(design: lpa.Design, plan: lpa.Plan | None) -> np.ndarray:
 def _check_budget(arms: LabelledArms, budget: float, done: Any, prices: Any, has_features: bool) -> None:
     """Refuse a budget that is clearly too small to span, before anything is compiled."""
     cheapest = 1 if prices is None else prices.min()
-    least = (int(unknowns(arms.arms)) - (0 if done is None else (done > 0).sum())) * cheapest
+    least = (int(arms.arms._unknowns) - (0 if done is None else (done > 0).sum())) * cheapest
     if 0 < budget < least:
         raise ValueError(
             f"--budget is {budget:g}, too little to span {space_of(arms.arms)}; that takes at least "
             f"{least:g}. "
             "To search a table on a small budget, use lpa next."
             + " If the matrix lies in the span of the arms, and that is smaller, add --subspace."
-            * (not has_features and unknowns(arms.arms) == arms.arms.dimension)
+            * (not has_features and arms.arms._unknowns == arms.arms.dimension)
             + " To cut the features to what the budget can span, add --standardise" * has_features
         )
 

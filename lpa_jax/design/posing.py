@@ -1,6 +1,5 @@
 """From the arms, criterion and targets that a user gives to the problem that the solver takes."""
 
-import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -100,6 +99,3 @@ def uniform_value(
         return x * z
     problem, unit = full_problem(criterion, arms, targets)
     return oriented(criterion, problem.value(weights) * unit * unit)
-
-
-prefers_product = operator.attrgetter("_prefers_product")  # An old name, for callers that have not moved yet.

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from lpa_jax.sweeps.content import Content
+from lpa_jax._content import Content
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,7 @@ from lpa_jax._indexing import look_up
 from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, PairArms
-from lpa_jax.arms.subspaces import as_matrix, matrix_dtype
+from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.jumps import continuous_call
 from lpa_jax.estimators.samples import (
@@ -95,7 +95,7 @@ def _one_sample_estimates(samples: Samples, pilot: Array | None) -> Array:
 
 
 def as_pilot(samples: Samples, pilot: ArrayLike) -> Array:
-    return as_matrix("pilot", pilot, samples.arms).astype(matrix_dtype(samples.arms))
+    return as_matrix("pilot", pilot, samples.arms).astype(samples.arms._matrix_dtype)
 
 
 class Residuals(Node):

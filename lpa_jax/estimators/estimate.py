@@ -10,7 +10,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar, compiled
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.subspaces import is_complex, possible_rank, projected
+from lpa_jax.arms.subspaces import possible_rank
 from lpa_jax.estimators.jumps import continuous_call
 from lpa_jax.linalg.hermitian import embedded, unembedded
 from lpa_jax.linalg.spectral import spectral_map
@@ -40,7 +40,7 @@ def matrix_of(result: Any, arms: ArmSet) -> Array:
         raise ValueError(
             f"the estimator must return an array of shape {shape}, or a record with it as `matrix`."
         )
-    return matrix if is_complex(arms) else check.real("The estimate", matrix)
+    return matrix if arms._is_complex else check.real("The estimate", matrix)
 
 
 def threshold_singular_values(
@@ -79,4 +79,4 @@ def truncate(matrix: Array, threshold: Scalar, rank: int | None, arms: ArmSet | 
     real = embedded(matrix)
     matrix, values = continuous_call(lambda: spectral_map(kept, real, (threshold, most)), jump=threshold)
     matrix, found = unembedded(matrix, doubled), jnp.sum(values > 0, dtype=jnp.int32) // (1 + doubled)
-    return Estimate(matrix if arms is None else projected(arms, matrix), found)
+    return Estimate(matrix if arms is None else arms._projected(matrix), found)

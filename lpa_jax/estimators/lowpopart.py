@@ -11,7 +11,6 @@ from lpa_jax import theory
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import Scalar, compiled
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.subspaces import projected
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import as_pilot
 from lpa_jax.estimators.estimate import Estimate, truncate
@@ -288,7 +287,7 @@ def estimate_from(
 ) -> LowPopArtEstimate:
     kept = truncate(unthresholded, threshold, rank, arms)
     return LowPopArtEstimate(
-        kept.matrix, kept.rank, projected(arms, unthresholded), jnp.asarray(threshold, arms.dtype)
+        kept.matrix, kept.rank, arms._projected(unthresholded), jnp.asarray(threshold, arms.dtype)
     )
 
 

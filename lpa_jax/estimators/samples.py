@@ -17,7 +17,7 @@ from lpa_jax._indexing import look_up, sum_into
 from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.subspaces import SubspaceArms, unknowns
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, normalised
 from lpa_jax.arms.whitening import MIN_RESOLUTION, span_error
 from lpa_jax.design.inverse import Inverse, InverseCovariance, dense_inverse, invert
@@ -250,7 +250,7 @@ def estimate_error(samples: Samples) -> ValueError:
             "very large responses."
         )
     if samples.covariance is not None:
-        found, p = np.linalg.matrix_rank(np.asarray(samples.covariance)), int(unknowns(samples.arms))
+        found, p = np.linalg.matrix_rank(np.asarray(samples.covariance)), int(samples.arms._unknowns)
         return ValueError(
             f"covariance must be positive definite: it has rank {found}, and rank {p} with positive "
             "eigenvalues is needed. Pass the Q of arms that span or, if it is ill-conditioned, their weights."

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax.arms.subspaces import SubspaceArms, is_complex
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.whitening import floored_inverse_root
 from lpa_jax.estimators.span_tangent import InSpan, Solved, mean_curvature, stationary_in_span
 from lpa_jax.estimators.tally import Tally
@@ -56,7 +56,7 @@ def minimise_in_span(data: Tally, penalty: Array, tol: Any, max_steps: Any) -> M
     arms = data.arms
     assert isinstance(arms, SubspaceArms)
     # Orthonormal directions of an embedding have twice the singular values, each √2 times smaller.
-    copies = 1 + is_complex(arms)
+    copies = 1 + arms._is_complex
     problem = InSpan(
         Tally(arms.reduced, data.counts, data.means), arms.directions / copies**0.5, penalty / copies**0.5
     )

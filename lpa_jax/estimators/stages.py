@@ -11,7 +11,6 @@ from jax import Array
 from lpa_jax._jax import Scalar
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.subspaces import zero_matrix
 from lpa_jax.design.inverse import Inverse
 from lpa_jax.estimators.catoni import Residuals, catoni_sum
 
@@ -42,7 +41,7 @@ class Stage(Node):
         delta: Scalar,
     ) -> "Stage":
         """A stage that is planned for n samples, and has seen none."""
-        total = zero_matrix(arms)
+        total = arms._zero_matrix()
         return Stage(
             inverse=inverse,
             hardness=hardness,

@@ -7,7 +7,6 @@ import numpy as np
 from lpa_jax._files import PathLike
 from lpa_jax.arms import structured
 from lpa_jax.arms.sets import ArmSet, as_arms, bilinear
-from lpa_jax.arms.subspaces import unknowns
 from lpa_jax.io import descriptors
 from lpa_jax.io.arrays import is_array_file, read_matrices
 from lpa_jax.io.dialect import Dialect
@@ -70,7 +69,7 @@ def read_arms(
 
 def in_their_span(read: LabelledArms) -> LabelledArms:
     arms = structured.subspace(read.arms)
-    found = f"Θ is taken to lie in the arms' span: {int(unknowns(arms)):,} of {arms.dimension:,} dimensions."
+    found = f"Θ is taken to lie in the arms' span: {int(arms._unknowns):,} of {arms.dimension:,} dimensions."
     return dataclasses.replace(read, arms=arms, notes=(*read.notes[:-1], " ".join([*read.notes[-1:], found])))
 
 

@@ -11,7 +11,6 @@ from lpa_jax._files import PathLike
 from lpa_jax._jax import typed_key
 from lpa_jax.arms.growing import with_arms
 from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms, same_arms
-from lpa_jax.arms.subspaces import is_complex, real_arms
 from lpa_jax.bandits.policy import Policy, as_policy
 from lpa_jax.estimators.samples import Samples, check_samples, count
 from lpa_jax.fitting.fit import fit
@@ -184,8 +183,8 @@ class Live:
             raise ValueError(
                 f"samples has arms of shape {samples.arms.shape}, and this run {self._arms.shape}."
             )
-        same_kind = is_complex(samples.arms) == is_complex(self._arms)
-        if not (same_kind and same_arms(real_arms(samples.arms), real_arms(self._arms))):
+        same_kind = samples.arms._is_complex == self._arms._is_complex
+        if not (same_kind and same_arms(samples.arms._real(), self._arms._real())):
             raise ValueError(
                 "samples is on other arms than this run, or on the same in another order; build it with this "
                 "run's arms, and their numbers as its index."

@@ -16,8 +16,8 @@ from jax import Array
 
 from lpa_jax import policies
 from lpa_jax._files import PathLike, check_format, read_archive, write_archive
-from lpa_jax.arms.sets import ArmSet, EntryArms, PairArms, as_arms, bilinear, entries
-from lpa_jax.arms.subspaces import HermitianArms, SubspaceArms, is_complex
+from lpa_jax.arms.sets import ArmSet, as_arms, bilinear, entries
+from lpa_jax.arms.subspaces import HermitianArms, SubspaceArms
 from lpa_jax.bandits.constants import NAMES, TOLD, UNIT_SIZED, LeftOut
 from lpa_jax.bandits.policy import Phased, Policy, as_policy, recipe_in
 from lpa_jax.bandits.telling import with_constants
@@ -59,7 +59,7 @@ def write(path: PathLike, setting: Setting, log: Log) -> None:
         "reward": np.array(log.rewards),
         "decided": np.array(log.decided, bool),
     }
-    write_archive(path, header, {"key": jax.random.key_data(setting.key), **rows, **_stored(setting.arms)})
+    write_archive(path, header, {"key": jax.random.key_data(setting.key), **rows, **setting.arms._stored()})
 
 
 def read(path: PathLike, policy: Policy | None) -> tuple[Setting, Log]:
@@ -154,14 +154,6 @@ def _factory(name: str) -> Any:
 
 def _remade(origin: dict[str, Any]) -> Policy:
     return _factory(origin["name"])(**origin["arguments"])
-
-
-def _stored(arms: ArmSet) -> dict[str, Array]:
-    if isinstance(arms, EntryArms):
-        return {}
-    if isinstance(arms, SubspaceArms):
-        return {"hermitian" if is_complex(arms) else "subspace": arms.vectors, "basis": arms.basis}
-    return {"x": arms.x, "z": arms.z} if isinstance(arms, PairArms) else {"arms": arms.dense()}
 
 
 def _arms(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ArmSet:

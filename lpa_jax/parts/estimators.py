@@ -7,7 +7,6 @@ from jax import Array
 
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.subspaces import matrix_dtype, zero_matrix
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.estimators.estimate import matrix_of
 from lpa_jax.parts.exploration import Exploration
@@ -22,7 +21,7 @@ class Found(NamedTuple):
 
 def found_in(result: Any, arms: ArmSet) -> Found:
     """The matrix and the status in the result of any estimator."""
-    matrix = jnp.asarray(matrix_of(result, arms), matrix_dtype(arms))
+    matrix = jnp.asarray(matrix_of(result, arms), arms._matrix_dtype)
     return Found(matrix, worst(status_of(result), Status.BAD_ESTIMATE.unless(jnp.isfinite(matrix).all())))
 
 
@@ -49,7 +48,7 @@ class Summary(Node):
 
     def estimate(self, plan: Exploration) -> Array:
         """The estimate so far."""
-        return zero_matrix(plan.arms)
+        return plan.arms._zero_matrix()
 
 
 class Estimator(Node):

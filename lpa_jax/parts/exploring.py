@@ -13,14 +13,13 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import Scalar
 from lpa_jax._nodes import Node
 from lpa_jax.arms.changing import ChangingArms
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.units import Units
-from lpa_jax.arms.weights import ProductWeights, Weights, flat, normalised
+from lpa_jax.arms.weights import flat, normalised
 from lpa_jax.arms.whitening import span_error
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import NEVER, Phase, Pulls
 from lpa_jax.design.inverse import invert
-from lpa_jax.design.posing import prefers_product
 from lpa_jax.linalg.spectral import top_eigenvalue
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary
 from lpa_jax.parts.exploration import DesignOfArms, Exploration, SolvedDesign, solve_design, unspanned_rounds
@@ -126,12 +125,7 @@ class Exploring(Phase):
     def _equivalent_draws(self) -> Array:
         """How many draws from the design would be as informative as the pulls; NaN if they do not span."""
         arms, counts = self.plan.arms, self.tally.counts
-        pulled: Weights = counts
-        if prefers_product(arms):
-            assert isinstance(arms, PairArms)
-            pulled = ProductWeights(
-                counts.reshape(arms.grid).sum(axis=1), counts.reshape(arms.grid).sum(axis=0)
-            )
+        pulled = arms._product_of_marginals(counts) if arms._prefers_product else counts
         planned, actual = (
             top_eigenvalue(invert(arms, normalised(weights)).traces(arms.shape))
             for weights in (self.plan.weights, pulled)

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from lpa_jax import _checks as check
 from lpa_jax import arms as generators
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.subspaces import SubspaceArms, matrix_dtype
+from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.automatic.named import call
 from lpa_jax.bandits.bandit import Bandit, ContextualBandit
 from lpa_jax.bandits.environment import Environment
@@ -51,7 +51,7 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
     noise, degrees = drawn.noise if problem.noise is None else problem.noise, problem.degrees_of_freedom
     return drawn.replace(
         arms=drawn.arms.astype(dtype),
-        theta=drawn.theta.astype(matrix_dtype(drawn.arms.astype(dtype))),
+        theta=drawn.theta.astype(drawn.arms.astype(dtype)._matrix_dtype),
         noise=jnp.asarray(noise, dtype),
         family=drawn.family if problem.family == "gaussian" else as_family(problem.family),
         distribution=drawn.distribution

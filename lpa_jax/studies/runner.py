@@ -16,7 +16,6 @@ import jax
 import numpy as np
 
 from lpa_jax import __version__, _compiler
-from lpa_jax.arms.subspaces import real_arms
 from lpa_jax.io.arms import read_arms
 from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.usage import honouring
@@ -231,7 +230,7 @@ def _origin(study: Study, beside: Path, request: Request) -> tuple[Origin | scre
     )
     for note in read.notes:
         request.note(note)
-    return read.arms, {"data": data.digest_of(*map(np.asarray, jax.tree.leaves(real_arms(read.arms))))}
+    return read.arms, {"data": data.digest_of(*map(np.asarray, jax.tree.leaves(read.arms._real())))}
 
 
 def _stored_seeds(study: Study, folder: Path, manifest: dict[str, Any], request: Request) -> np.ndarray:

@@ -12,7 +12,6 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import precise
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.structured import pauli, subspace
-from lpa_jax.arms.subspaces import from_real, is_complex, matrix_dtype, projected
 from lpa_jax.linalg.hermitian import embedded, unembedded
 from lpa_jax.linalg.kernels import svd
 from lpa_jax.studies.description import Problem
@@ -45,7 +44,7 @@ def structured_instance(key: Array, problem: Problem, dtype: str) -> tuple[ArmSe
             raise ValueError(f"problem.count is {count}, and {needed} sketches are needed to span. Raise it.")
         sketches = jax.random.normal(for_arms, (count, d), dtype) / d**0.5
         arms, default = subspace(sketches[:, :, None] * sketches[:, None, :]), rank**-0.5
-    vectors = jnp.linalg.qr(jax.random.normal(for_theta, (d, rank), matrix_dtype(arms)))[0]
+    vectors = jnp.linalg.qr(jax.random.normal(for_theta, (d, rank), arms._matrix_dtype))[0]
     return arms, vectors * _spectrum(problem, default, dtype) @ vectors.conj().T
 
 
@@ -57,14 +56,14 @@ def theta_in(key: Array, arms: ArmSet, problem: Problem) -> Array:
     makes it NaN.
     """
     spectrum = _spectrum(problem, check.rank(problem.rank, arms.shape) ** -0.5, arms.dtype)
-    spectrum = jnp.repeat(spectrum, 1 + is_complex(arms))
+    spectrum = jnp.repeat(spectrum, 1 + arms._is_complex)
 
     def step(_: Array, matrix: Array) -> Array:
-        u, _, vt = svd(embedded(projected(arms, matrix)))
-        return unembedded(u[:, : len(spectrum)] * spectrum @ vt[: len(spectrum)], is_complex(arms))
+        u, _, vt = svd(embedded(arms._projected(matrix)))
+        return unembedded(u[:, : len(spectrum)] * spectrum @ vt[: len(spectrum)], arms._is_complex)
 
     return lax.fori_loop(
-        0, _PROJECTIONS, step, from_real(arms, jax.random.normal(key, arms.shape[1:], arms.dtype))
+        0, _PROJECTIONS, step, arms._from_real(jax.random.normal(key, arms.shape[1:], arms.dtype))
     )
 
 

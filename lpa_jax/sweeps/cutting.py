@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from lpa_jax._remembered import remembered
 from lpa_jax._stages import is_open, is_report, is_sealed, name_of
-from lpa_jax.sweeps.remembered import remembered
 
 _LEAST_EQUATIONS = 40
 """A smaller call compiles about as fast as an empty program does, so it stays with its neighbours."""

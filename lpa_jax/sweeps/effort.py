@@ -1,8 +1,8 @@
 """How hard XLA works on each stage: no harder than the stage's running time repays.
 
 On a CPU, a stage compiles about 8 times as fast without optimisation, and twice as fast without XLA's fusion
-emitters. Those pay in a loop of short steps, and in wide batches. The choice depends on the stage and on the number
-of seeds alone, so a sweep that is run again rounds in the same way.
+emitters. Those pay in a loop of short steps, and in wide batches. The choice depends on the stage and on the
+number of seeds alone, so a sweep that is run again rounds in the same way.
 """
 
 import math
@@ -12,8 +12,8 @@ from jax.extend import core
 
 from lpa_jax import _compiler
 from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS
+from lpa_jax._remembered import remembered
 from lpa_jax._stages import is_round, is_sealed
-from lpa_jax.sweeps.remembered import remembered
 
 _FEW_LANES, _LITTLE_WORK = 256, 2**28
 """Up to both, a stage is not optimised. That many array elements take a few hundredths of a second.

@@ -7,8 +7,8 @@ from typing import Any
 
 from jax.extend import core
 
+from lpa_jax._remembered import remembered
 from lpa_jax.linalg.grouping import grouped_p
-from lpa_jax.sweeps.remembered import remembered
 
 _CALLS = {"jit", "shard_map", "custom_jvp_call", grouped_p.name}
 """The primitives that hand their inputs, one for one, to a single inner jaxpr."""

@@ -19,9 +19,9 @@ from jax.sharding import PartitionSpec
 
 from lpa_jax import _disk_cache, _machine
 from lpa_jax._compiler import lowering_with
+from lpa_jax._content import Content, may_hold_data
 from lpa_jax._jax import zeros_in_shape_of
 from lpa_jax.sweeps import devices
-from lpa_jax.sweeps.content import Content, may_hold_data
 from lpa_jax.sweeps.cutting import Piece
 
 _MAX_KEPT = 256

@@ -9,7 +9,7 @@ from calls import each, once
 
 import lpa_jax as lpa
 from lpa_jax import parts
-from lpa_jax.parts import exploring
+from lpa_jax.arms.pairs import BilinearArms
 from lpa_jax.parts.exploring import begin_exploring
 from lpa_jax.parts.kept import FromSamples
 
@@ -38,7 +38,7 @@ def test_a_log_worth_under_a_twentieth_of_the_design_is_followed_by_another_expl
 
 
 def test_a_log_on_large_bilinear_arms_is_judged_by_its_rows_and_columns(monkeypatch, rng):
-    monkeypatch.setattr(exploring, "prefers_product", lambda arms: True)
+    monkeypatch.setattr(BilinearArms, "_prefers_product", True)
     x, z, log = rng.normal(size=(4, 2)), rng.normal(size=(5, 3)), rng.integers(20, size=90)
     found = once(lambda: begun(arms=lpa.arms.bilinear(x, z)).absorb(pulls_of(log))._equivalent_draws())
     dense, product = (

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
 from lpa_jax import parts
+from lpa_jax._content import Content
 from lpa_jax.policies import explore_then_commit, explore_then_refine
-from lpa_jax.sweeps.content import Content
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 X, Z = RNG.normal(size=(3, 2)), RNG.normal(size=(4, 3))

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import lpa_jax as lpa
 from lpa_jax import parts
+from lpa_jax._content import Content
 from lpa_jax.sweeps.batches import Program
-from lpa_jax.sweeps.content import Content
 
 KEY, SEEDS, T = jax.random.key(3), 3, 1000
 ARMS = np.random.default_rng(0).normal(size=(9, 2, 3))

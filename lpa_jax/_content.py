@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from lpa_jax._remembered import remembered
 from lpa_jax._stages import is_sealed
-from lpa_jax.sweeps.remembered import remembered
 
 _WITH_DERIVATIVE_RULES = {"custom_jvp_call", "custom_vjp_call"}
 """Each trace wraps these primitives' rules anew. A stage is never differentiated, so they do not count."""
