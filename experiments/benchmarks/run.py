@@ -21,6 +21,7 @@ NAMES = [
     "own_methods",
     "changing_arms",
     "edits",
+    "tricks",
     "sweeps",
     "studies",
     "tables",
