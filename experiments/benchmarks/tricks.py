@@ -1,6 +1,7 @@
 """What each form that is written for XLA's CPU compiler gains. One stays only if it gains 15%.
 
-Each work is compiled under `jit(vmap(...))` as it is, and again with one such form patched out.
+Each work is compiled under `jit(vmap(...))` as it is, and again with one such form patched out. Both get
+XLA's default options, or those that `sweep` gives a stage of middling work.
 """
 
 import contextlib
@@ -12,8 +13,10 @@ import jax.numpy as jnp
 from harness import race, report
 
 import lpa_jax as lpa
+from lpa_jax._compiler import supported
 from lpa_jax.bandits import offer
 from lpa_jax.linalg import kernels
+from lpa_jax.sweeps.effort import _QUICK
 
 KEY = jax.random.key(0)
 
@@ -41,20 +44,21 @@ def small_matrix(key):
 
 
 def gram(key):
-    arms = lpa.arms.as_arms(jnp.cos(jnp.arange(576 * 36.0).reshape(576, 6, 6) ** 2))
-    return jax.lax.map(arms.gram, jax.random.uniform(key, (8, 576))).sum(axis=0)
+    arms = lpa.arms.as_arms(lpa.arms.frobenius_sphere(key, 2000, 8, 8))
+    return jax.lax.map(arms.gram, jax.random.uniform(key, (16, 2000))).sum(axis=0)
 
 
 WORK = {
     "OFUL": lambda: playing(lpa.policies.oful()),
-    "lowrank_thompson": lambda: playing(lpa.policies.lowrank_thompson()),
+    "linear_thompson, as in sweep": lambda: playing(lpa.policies.linear_thompson()),
     "a trial": lambda: estimating(lambda samples: lpa.lowpopart(samples, 0.1, pilot_error=1), 256),
+    "a trial, as in sweep": lambda: WORK["a trial"](),
     "a trial with fit": lambda: estimating(lpa.fit, 256),
-    "designs": lambda: (lambda key: lpa.optimal_design(lpa.arms.frobenius_sphere(key, 100, 5, 5)).value, 32),
+    "designs": lambda: (lambda key: lpa.optimal_design(lpa.arms.frobenius_sphere(key, 100, 5, 5)).value, 256),
     "drawing arms": lambda: (lambda key: lpa.arms.frobenius_sphere(key, 576, 6, 6), 64),
     "SVDs of 6×6": lambda: (lambda key: kernels.svd(small_matrix(key)), 8192),
     "QR of 6×6": lambda: (lambda key: kernels.qr(small_matrix(key)), 8192),
-    "dense Q": lambda: (gram, 1),
+    "dense Q": lambda: (gram, 8),
 }
 
 
@@ -70,12 +74,12 @@ PLAIN_MAXIMUM = {"lpa_jax.bandits.offer._best_by_maxima": offer._best_by_argmax}
 SQUARES = {"lpa_jax.design.models.dense._squares": lambda h: (h @ h.mT).reshape(len(h), -1)}
 TRICKS = [
     ("The best arm by a plain maximum", "OFUL", PLAIN_MAXIMUM),
-    ("A fence on the scores", "lowrank_thompson", without_fences("bandits.offer")),
+    ("A fence on the scores", "linear_thompson, as in sweep", without_fences("bandits.offer")),
     ("Bilinear values written out", "OFUL", {"lpa_jax.arms.pairs._MAX_UNROLLED_FEATURES": 0}),
     ("Rows padded to whole vectors", "OFUL", {"lpa_jax.parts.ridge._VECTOR_WIDTH": 1}),
     ("Fences on random words", "a trial", without_fences("_random")),
     ("Fences on normal numbers", "drawing arms", without_fences("_random")),
-    ("A fence in Catoni's sum", "a trial", without_fences("estimators.catoni")),
+    ("A fence in Catoni's sum", "a trial, as in sweep", without_fences("estimators.catoni")),
     ("Seeds in turn, in sampling", "a trial", all_at_once("estimators.sampling", "estimators.catoni")),
     ("Seeds in turn, in fit", "a trial with fit", all_at_once("fitting.driver", "fitting.evidence")),
     ("Seeds in turn, in the design", "designs", all_at_once("design.solver")),
@@ -94,7 +98,7 @@ def compiled(work, patches):
             stack.enter_context(mock.patch(target, replacement))
         trial, seeds = WORK[work]()
         keys = jax.random.split(KEY, seeds)
-        program = jax.jit(jax.vmap(trial)).lower(keys).compile()
+        program = jax.jit(jax.vmap(trial)).lower(keys).compile(supported(_QUICK) if "sweep" in work else None)
     return lambda: program(keys)
 
 

@@ -114,10 +114,11 @@ def compile_first_batch(study: Study, schedule: Schedule) -> None:
 def _compile(study: Study, schedule: Schedule, width: int) -> int:
     """Compile every program for this width, and give the most bytes that a batch then holds on a device."""
     launches = collections.Counter(launch.program for launch in schedule.launches)
+    effort = Effort(study.seeds, repeatable=True, most=study.optimize, runs_once=True)
     compile_together(
         stage
         for program, count in launches.items()
-        for stage in program.stages(width, Effort(study.seeds, True, count, study.optimize).options)
+        for stage in program.stages(width, effort._replace(launches=count).options)
     )
     memory, held, peak = {each: each.memory(width) for each in launches}, 0, 0
     for launch, finished in _with_finished(schedule.launches):

@@ -15,13 +15,12 @@ from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS
 from lpa_jax._remembered import remembered
 from lpa_jax._stages import is_round, is_sealed
 
-_FEW_LANES, _LITTLE_WORK = 256, 2**28
-"""Up to both, a stage is not optimised. That many array elements take a few hundredths of a second.
-
-The lanes limit the loss where a loop runs for much longer than was guessed.
-"""
+_FEW_LANES = 256
+"""A stage for more lanes is always optimised. That limits the loss if a loop runs longer than was guessed."""
+_LITTLE_WORK = 2**28
+"""Unoptimised code computes this many array elements in a few hundredths of a second."""
 _MUCH_WORK = 2**32
-"""From here on, a stage gets all of XLA's optimisation.
+"""This many take about as long as optimising does. From here on, a stage gets all of it.
 
 The package's own calls need it only for many lanes, where `linalg.columnwise` takes over from LAPACK.
 """
@@ -47,6 +46,8 @@ class Effort(NamedTuple):
     """How often each lane runs the program."""
     most: int = 2
     """A study's `optimize`: 1 leaves out the fusion emitters everywhere, and 0 all optimisation."""
+    runs_once: bool = False
+    """Whether the program will not be run again, so that optimising must repay itself in this one run."""
 
     def options(self, stage: core.Jaxpr) -> dict[str, Any]:
         if _compiler.on_cpu():
@@ -60,7 +61,7 @@ class Effort(NamedTuple):
             return _FOR_ROUNDS if self.most == 2 else _QUICK
         work = self.lanes * self.launches * _elements_made(stage, "theirs")
         has_few_lanes, is_ours = self.lanes <= _FEW_LANES, any(map(is_sealed, stage.eqns))
-        if has_few_lanes and work < _LITTLE_WORK:
+        if has_few_lanes and work < (_MUCH_WORK if self.runs_once else _LITTLE_WORK):
             return _UNOPTIMISED
         if self.most == 2 and work >= _MUCH_WORK and not (has_few_lanes and is_ours):
             return {}

@@ -49,6 +49,13 @@ def test_a_cpu_optimises_a_stage_as_far_as_its_work_repays(name, lanes, most, le
     assert (chosen.get(LEVEL), chosen.get(EMITTERS, True)) == (level, has_emitters)
 
 
+def test_a_program_that_runs_once_needs_more_work_to_be_optimised():
+    assert options(Effort(8, repeatable=True, runs_once=True), "counted loop")[LEVEL] == 0
+    assert (
+        options(Effort(8, repeatable=True, runs_once=True, launches=10, most=1), "counted loop")[LEVEL] == 1
+    )
+
+
 def test_a_gpu_always_optimises_and_adds_in_order_on_request(monkeypatch):
     monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
     assert options(Effort(1, repeatable=False), "small") == {}
