@@ -5,6 +5,7 @@ XLA's default options, or those that `sweep` gives a stage of middling work.
 """
 
 import contextlib
+import functools
 import sys
 from unittest import mock
 
@@ -33,32 +34,30 @@ def playing(policy):
     return regret, 32
 
 
-def estimating(estimator, seeds):
-    arms, theta = lpa.arms.frobenius_sphere(KEY, 150, 3, 3), lpa.arms.random_theta(KEY, 3, 3)
-    weights = jnp.full(150, 1 / 150)
-    return lambda key: estimator(lpa.sample(key, arms, weights, theta, 20_000, 0.1)).matrix, seeds
+def estimating(estimator, shape=(150, 3, 3)):
+    arms, theta = lpa.arms.frobenius_sphere(KEY, *shape), lpa.arms.random_theta(KEY, *shape[1:])
+    weights = jnp.full(len(arms), 1 / len(arms))
+    return lambda key: estimator(lpa.sample(key, arms, weights, theta, 20_000, 0.1)).matrix, 256
+
+
+def lowpopart(samples):
+    return lpa.lowpopart(samples, 0.1, pilot_error=1)
 
 
 def small_matrix(key):
     return jnp.cos(jax.random.uniform(key) * jnp.arange(36.0).reshape(6, 6) ** 2)
 
 
-def gram(key):
-    arms = lpa.arms.as_arms(lpa.arms.frobenius_sphere(key, 2000, 8, 8))
-    return jax.lax.map(arms.gram, jax.random.uniform(key, (16, 2000))).sum(axis=0)
-
-
 WORK = {
     "OFUL": lambda: playing(lpa.policies.oful()),
     "linear_thompson, as in sweep": lambda: playing(lpa.policies.linear_thompson()),
-    "a trial": lambda: estimating(lambda samples: lpa.lowpopart(samples, 0.1, pilot_error=1), 256),
-    "a trial, as in sweep": lambda: WORK["a trial"](),
-    "a trial with fit": lambda: estimating(lpa.fit, 256),
+    "a trial": lambda: estimating(lowpopart),
+    "a trial of 6×6, as in sweep": lambda: estimating(lowpopart, (576, 6, 6)),
+    "a trial with fit": lambda: estimating(lpa.fit),
     "designs": lambda: (lambda key: lpa.optimal_design(lpa.arms.frobenius_sphere(key, 100, 5, 5)).value, 256),
     "drawing arms": lambda: (lambda key: lpa.arms.frobenius_sphere(key, 576, 6, 6), 64),
     "SVDs of 6×6": lambda: (lambda key: kernels.svd(small_matrix(key)), 8192),
     "QR of 6×6": lambda: (lambda key: kernels.qr(small_matrix(key)), 8192),
-    "dense Q": lambda: (gram, 8),
 }
 
 
@@ -79,7 +78,7 @@ TRICKS = [
     ("Rows padded to whole vectors", "OFUL", {"lpa_jax.parts.ridge._VECTOR_WIDTH": 1}),
     ("Fences on random words", "a trial", without_fences("_random")),
     ("Fences on normal numbers", "drawing arms", without_fences("_random")),
-    ("A fence in Catoni's sum", "a trial, as in sweep", without_fences("estimators.catoni")),
+    ("A fence in Catoni's sum", "a trial of 6×6, as in sweep", without_fences("estimators.catoni")),
     ("Seeds in turn, in sampling", "a trial", all_at_once("estimators.sampling", "estimators.catoni")),
     ("Seeds in turn, in fit", "a trial with fit", all_at_once("fitting.driver", "fitting.evidence")),
     ("Seeds in turn, in the design", "designs", all_at_once("design.solver")),
@@ -87,7 +86,6 @@ TRICKS = [
     ("Short sums written out", "SVDs of 6×6", {"lpa_jax.linalg.sums._WRITTEN_OUT": 0}),
     ("A fence in Jacobi's rotations", "SVDs of 6×6", without_fences("linalg.jacobi")),
     ("Fences in the columnwise factors", "QR of 6×6", without_fences("linalg.columnwise")),
-    ("A barrier in the dense Gram matrix", "dense Q", {"jax.lax.optimization_barrier": lambda x: x}),
 ]
 
 
@@ -104,7 +102,7 @@ def compiled(work, patches):
 
 if jax.default_backend() != "cpu":
     sys.exit()
-as_it_is = {work: compiled(work, {}) for work in WORK}
+as_it_is = functools.cache(lambda work: compiled(work, {}))
 for trick, work, patches in TRICKS:
-    with_it, without = race(as_it_is[work], compiled(work, patches))
+    with_it, without = race(as_it_is(work), compiled(work, patches))
     report(f"{trick}: {work} without it", without / with_it, "× the time", at_least=1.15)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import precise
@@ -59,8 +59,7 @@ class DenseArms(ArmSet, Node):
     @precise
     def gram(self, weights: Array, other: Any = None) -> Array:
         weights = operand("weights", weights, self.shape[:1])
-        # Without the barrier, XLA folds the transpose into a product that is three times slower on a CPU.
-        return lax.optimization_barrier(self.flat.T * weights) @ (self if other is None else other).flat
+        return (self.flat.T * weights) @ (self if other is None else other).flat
 
     @precise
     def quadratic(self, matrix: Array) -> Array:
