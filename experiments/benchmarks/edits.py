@@ -15,7 +15,7 @@ from pathlib import Path
 
 from harness import ROOT, report
 
-RELEASE, SEEDS, LAPS = "8e89436", 32, 7
+RELEASE, SEEDS, LAPS = "8e89436", 32, 5
 EDITS = {"fixed": "n₀ = 2,000", "default": "the default n₀"}
 COLD_TARGETS = {"oful": 0.5, "lpa_estr": 0.5, "fit": 0.6, "design": None, "trial": None}
 MANY_SEEDS = {"fit": 4096, "design": 512, "trial": 32_768}
