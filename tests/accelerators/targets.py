@@ -103,5 +103,5 @@ def round_launches(text):
     """
     bodies = computations(text)
     loops = re.findall(r' while\(.*body=%([\w.-]+).*"known_trip_count":\{"n":"(32|8)"\}', text)
-    rounds = [(name, int(trips)) for name, trips in loops if "one_round" in "".join(bodies[name])]
+    rounds = [(name, int(trips)) for name, trips in loops if "lpa_jax.round" in "".join(bodies[name])]
     return max((len(launches(bodies, name)) * trips / 32 for name, trips in rounds), default=None)
