@@ -216,6 +216,10 @@ class ArmSet:
 
     # A round of a bandit.
 
+    def _values_in_a_round(self, theta: Array) -> Array:
+        """`values`, in the form that is fastest inside the loop over the rounds."""
+        return self.values(theta)
+
     @precise
     def _values_of_each(self, thetas: Array) -> Array:
         """`values` of n matrices, shape (d1, d2, n), as (K, n). It suits arms that were just drawn."""

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
@@ -158,6 +158,17 @@ class BilinearArms(PairArms, Node):
 
     def _stored(self) -> dict[str, Array]:
         return {"x": self.x, "z": self.z}
+
+    def _values_in_a_round(self, theta: Array) -> Array:
+        if max(self.shape[1:]) > _MAX_UNROLLED_FEATURES:
+            return self.values(theta)
+
+        # An accelerator fuses two short sums with their neighbours, where a product is a library call.
+        def by_sums(theta: Array) -> Array:
+            half = jnp.sum(theta * self.z[:, None], axis=-1)
+            return jnp.sum(self.x[:, None] * half, axis=-1).ravel()
+
+        return lax.platform_dependent(theta, cpu=self.values, default=by_sums)
 
     @property
     def _prefers_product(self) -> bool:

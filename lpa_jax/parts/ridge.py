@@ -143,7 +143,7 @@ class _OnFixedArms(Ridge):
         arms = self._tally.arms
         padded_u = vec(arms.take(jnp.asarray(pull.arm))) @ self._inverse
         u = padded_u[: arms.dimension]
-        v = arms.values(unvec(u, arms.shape))
+        v = arms._values_in_a_round(unvec(u, arms.shape))
         s = 1 + lax.dynamic_index_in_dim(v, pull.arm, keepdims=False)
         residual = pull.reward - lax.dynamic_index_in_dim(self._means, pull.arm, keepdims=False)
         return self.replace(
