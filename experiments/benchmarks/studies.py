@@ -57,11 +57,11 @@ with workspace() as (folder, lpa):
 
 
 def from_nothing(study):
-    """Run a study's text. Returns the seconds, and how many batched programs were compiled."""
+    """Run a study's text. Returns the seconds, and how many stages were compiled."""
     with workspace() as (folder, lpa):
         (folder / "study.toml").write_text(study)
         elapsed = lpa("run", folder / "study.toml", "--out", folder / "out")[0]
-        return elapsed, len(list(folder.glob("cache/jit_lane-*-cache")))
+        return elapsed, len(list(folder.glob("cache/*-cache")))
 
 
 def against(work, ours, theirs, target):

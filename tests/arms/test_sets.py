@@ -1,5 +1,6 @@
 """Every kind of arm set, against its dense matrices."""
 
+import jax
 import numpy as np
 import oracles
 import pytest
