@@ -33,6 +33,8 @@ def configure(devices: int | None = None, *, cache: bool = True) -> None:
         >>> lpa.configure(jax.local_device_count("cpu"), cache=False)
     """
     count = default_devices() if devices is None else check.whole("devices", devices)
+    if count != 1:  # One device is JAX's own default, and is left as it is.
+        add_spare_threads(count)
     if not start(count, cache=cache, own_code=True):
         message = (
             f"JAX has started already with {jax.local_device_count('cpu')} CPU devices, and cannot change to "
@@ -50,9 +52,6 @@ def start(devices: int | None, *, cache: bool, own_code: bool) -> bool:
     _compiler.repeatable_sweeps = True
     if cache:
         _disk_cache.turn_on()
-    if own_code and devices != 1:
-        # Spare threads in XLA's pool slow the loops, but keep a user's decompositions from deadlocking it.
-        os.environ.setdefault("PJRT_NPROC", str(max(devices or 0, cores()) + 2))
     if not own_code and "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
         jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
     if devices is None:
@@ -62,6 +61,11 @@ def start(devices: int | None, *, cache: bool, own_code: bool) -> bool:
     except RuntimeError:
         return jax.local_device_count("cpu") == devices
     return True
+
+
+def add_spare_threads(devices: int | None) -> None:
+    """Spare threads in XLA's pool slow the loops, but keep a user's decompositions from deadlocking it."""
+    os.environ.setdefault("PJRT_NPROC", str(max(devices or 0, cores()) + 2))
 
 
 def default_devices() -> int | None:

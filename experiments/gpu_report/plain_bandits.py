@@ -103,8 +103,10 @@ def lpa_estr(key, x, z, theta, horizon, estimator=lowpopart):
     right, rest = top_direction(estimate), jnp.maximum(horizon - explored, 1)
     outside = rest / (d * jnp.log1p(rest))
     precision = _by_block(_unit(estimate @ right), right, 1, 1, outside) + arms.gram(counts)
-    inverse = solve(precision, eye)
-    information = jnp.linalg.slogdet(precision)[1] - (d - 1) ** 2 * jnp.log(outside)
+    # One factor gives both. Two batched LAPACK calls side by side can deadlock a CPU's thread pool.
+    factor = jnp.linalg.cholesky(precision)
+    inverse = jax.scipy.linalg.cho_solve((factor, True), eye)
+    information = 2 * jnp.log(jnp.diag(factor)).sum() - (d - 1) ** 2 * jnp.log(outside)
     start = inverse, arms.values(inverse @ arms.combine(sums)), arms.quadratic(inverse), information
     # B is at least d³, so no seed has more rounds left than this.
     longest, offset = max(0, horizon - int(math.sqrt(d**3.5 * horizon))), 1 + hardness / explored

@@ -7,7 +7,10 @@ def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = 
     """Start as `configure` does. A job of several processes gets no cache, unless its user names one."""
     from lpa_jax import configuration
 
-    configuration.start(devices or configuration.default_devices(), cache=alone, own_code=own_code)
+    devices = devices or configuration.default_devices()
+    if own_code:
+        configuration.add_spare_threads(devices)
+    configuration.start(devices, cache=alone, own_code=own_code)
 
 
 def start_jax_on_the_cpu() -> None:
