@@ -89,7 +89,7 @@ def _scales(arms: ArmSet, theta: Array, noise: Array, family: Family, rank: int)
 def _rank(theta: Array, arms: ArmSet | None) -> Array:
     """The numerical rank, and at least one. Given the arms, the units of their features do not affect it."""
     if arms is not None:
-        squares = jax.tree.map(jnp.square, arms._real()).combine(jnp.ones(len(arms), arms.dtype))
+        squares = arms._squared().combine(jnp.ones(len(arms), arms.dtype))
         squares /= jnp.maximum(squares.max(), jnp.finfo(arms.dtype).tiny)
         rows, columns = (jnp.sqrt(jnp.where(side > 0, side, 1)) for side in (squares.sum(1), squares.sum(0)))
         theta = rows[:, None] * theta * columns

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.units import squared_sizes
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.fitting.beliefs import JointTangent, Tangent, along
 from lpa_jax.fitting.cut import Cut
@@ -31,8 +32,10 @@ def depends_on_the_unseen(cut: Cut, tangent: Tangent, targets: ArmSet) -> Array:
         rows = _onto_null_space((arms.x.T * cells.max(axis=1)) @ arms.x)
         columns = _onto_null_space((arms.z.T * cells.max(axis=0)) @ arms.z)
         eyes = jnp.eye(len(rows), dtype=arms.dtype), jnp.eye(len(columns), dtype=arms.dtype)
-        unseen = _sizes(targets.transform(rows, eyes[1])) + _sizes(targets.transform(eyes[0], columns))
-    return unseen > tolerance * _sizes(targets)
+        unseen = squared_sizes(targets.transform(rows, eyes[1])) + squared_sizes(
+            targets.transform(eyes[0], columns)
+        )
+    return unseen > tolerance * squared_sizes(targets)
 
 
 def _onto_the_unseen(cut: Cut, tangent: JointTangent, measured: Array) -> Array:
@@ -53,7 +56,3 @@ def _onto_null_space(gram: Array) -> Array:
     shift = 4 * len(gram) * jnp.finfo(gram.dtype).eps * diagonal(gram).mean()
     root = cholesky_inverse_root(gram / shift + jnp.eye(len(gram), dtype=gram.dtype))
     return root @ root.T
-
-
-def _sizes(arms: ArmSet) -> Array:
-    return arms._squared().values(jnp.ones(arms.shape[1:], arms.dtype))
