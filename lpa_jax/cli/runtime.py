@@ -5,6 +5,7 @@ import os
 
 def start_jax(devices: int | None = None, own_code: bool = False, alone: bool = True) -> None:
     """Start as `configure` does. A job of several processes gets no cache, unless its user names one."""
+    use_one_blas_thread()
     from lpa_jax import configuration
 
     devices = devices or configuration.default_devices()
