@@ -4,15 +4,18 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.interface import ArmSet, WhitenVectors, operand, rank_in_any_units
+from lpa_jax.arms.interface import ArmSet, WhitenVectors, operand, rank_in_any_units, regressed_ones
+from lpa_jax.arms.moments import relative_change, side_moments
 from lpa_jax.arms.weights import Weights
 from lpa_jax.linalg.scaling import accurate_product, unit_of
 from lpa_jax.linalg.vec import unvec, vec
+
+_BALANCING_PASSES = 12
 
 
 class DenseArms(ArmSet, Node):
@@ -102,6 +105,28 @@ class DenseArms(ArmSet, Node):
 
     def _lengths(self) -> Array:
         return jnp.linalg.norm(self.flat, axis=1)
+
+    def _side_moments(self, weights: Array) -> tuple[Array, Array]:
+        return side_moments(self.take, jnp.arange(len(self)), weights, self.dimension)
+
+    def _change_of_balance(self, change: Any) -> tuple[Array, Array]:
+        # These arms are balanced by turns, since each side's moment is taken with the other side whitened.
+        a, da = self.dense(), change.dense()
+
+        def one_pass(sides: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            rows = relative_change(a.mT, (da - a @ sides[1] / 2).mT)
+            return (rows, relative_change(a, da - rows @ a / 2)), None
+
+        start = relative_change(a.mT, da.mT), relative_change(a, da)
+        return lax.scan(one_pass, start, length=_BALANCING_PASSES)[0]
+
+    def _line_quadratic(self, side: int, maps: Array, matrices: Array) -> Array:
+        mapped = jnp.einsum("kij,ijs->kis", self.dense().mT if side else self.dense(), maps)
+        return jnp.einsum("kis,ist,kit->k", mapped, matrices, mapped)
+
+    def _nearest_constant(self) -> tuple[np.ndarray, np.ndarray]:
+        coefficients, values = regressed_ones(np.asarray(self._real()).reshape(len(self), -1))
+        return coefficients.reshape(self.shape[1:]), values
 
     def _by_rows(self) -> Array:
         """Each arm flattened by rows, shape (K, p). Unlike `flat`, it does not transpose newly drawn arms."""

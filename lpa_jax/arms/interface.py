@@ -1,5 +1,6 @@
 """What every arm set can do. Code elsewhere asks the set, and need not know its kind."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
@@ -170,9 +171,14 @@ class ArmSet:
         raise NotImplementedError
 
     @property
+    def _grid(self) -> tuple[int, ...]:
+        """The shape in which the arms are numbered: (rows, columns) for pairs, and otherwise (K,)."""
+        return (len(self),)
+
+    @property
     def _row_length(self) -> int:
         """How many consecutive arms share their row feature."""
-        return 1
+        return math.prod(self._grid[1:])
 
     def _check_gram_fits(self) -> None:
         """Refuse a problem whose p×p matrices cannot fit."""
@@ -181,6 +187,10 @@ class ArmSet:
         check.fits_in_memory(
             what, 8 * self.dimension**2 + self._gram_scratch, self.dtype, USE_STRUCTURED_ARMS
         )
+
+    def _check_room_to_fit(self) -> None:
+        """Refuse arms on which `fit` would run out of memory."""
+        self._check_gram_fits()
 
     @property
     def _gram_scratch(self) -> int:
@@ -193,6 +203,11 @@ class ArmSet:
             return lambda matrix: self.combine(weights * self.values(matrix))
         gram = self.gram(weights)
         return lambda matrix: unvec(gram @ vec(matrix), matrix.shape)
+
+    def _gram_by_sides(self, weights: Array) -> tuple[Array, ...]:
+        """Factors of the d1²×d2² matrix `Σ weights[k]·kron(A_k, A_k)`, which has the entries of `gram`."""
+        _, d1, d2 = self.shape
+        return (self.gram(weights).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),)
 
     def _whitened(self, weights: Array, whiten_vectors: WhitenVectors) -> tuple["ArmSet", Array, Array]:
         """The results of `whitening.whiten`, from a function that gives them for the rows of a matrix."""
@@ -213,6 +228,27 @@ class ArmSet:
     def _product_of_marginals(self, weights: Array) -> "Weights":
         """On pairs, the product weights with the same sums by row and by column. Otherwise `weights`."""
         return weights
+
+    # The rows and the columns of the arms.
+
+    def _side_moments(self, weights: Array) -> tuple[Array, Array]:
+        """`Σ weights[k]·A_k A_kᵀ` and `Σ weights[k]·A_kᵀ A_k`. A vector stands for a diagonal matrix."""
+        raise NotImplementedError
+
+    def _change_of_balance(self, change: Any) -> tuple[Array, Array]:
+        """How the moments of balanced arms' rows and columns move from I, as the arms move by `change`."""
+        raise NotImplementedError
+
+    def _line_quadratic(self, side: int, maps: Array, matrices: Array) -> Array:
+        """For every arm, the sum of `uᵀ matrices[i] u` over its rows (side 0) or its columns (side 1).
+
+        For line i, `u = line @ maps[i]`.
+        """
+        raise NotImplementedError
+
+    def _nearest_constant(self) -> tuple[np.ndarray, np.ndarray]:
+        """For concrete arms, the real matrix whose values are nearest to one, and those values."""
+        raise NotImplementedError
 
     # A round of a bandit.
 
@@ -290,3 +326,11 @@ def rank_in_any_units(matrix: np.ndarray) -> int:
     for axis in (0, 1):
         matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=axis, keepdims=True), 1e-300)
     return int(np.linalg.matrix_rank(matrix, rtol=8 * eps))
+
+
+def regressed_ones(features: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and the fitted values of the regression of a column of ones on the features."""
+    sizes = np.maximum(np.abs(np.asarray(features, float)).max(axis=0), 1e-300)
+    scaled = np.asarray(features, float) / sizes
+    coefficients = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
+    return coefficients / sizes, scaled @ coefficients

@@ -12,7 +12,16 @@ from lpa_jax import _host
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node, static
 from lpa_jax.arms.dense import DenseArms
-from lpa_jax.arms.interface import DENSE_LIMIT, SIDES, ArmSet, WhitenVectors, operand, rank_in_any_units
+from lpa_jax.arms.interface import (
+    DENSE_LIMIT,
+    SIDES,
+    ArmSet,
+    WhitenVectors,
+    operand,
+    rank_in_any_units,
+    regressed_ones,
+)
+from lpa_jax.arms.moments import relative_change
 from lpa_jax.arms.sides import in_turn
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.scaling import accurate_product, unit_of
@@ -28,7 +37,7 @@ class PairArms(ArmSet):
     z: Array
 
     @property
-    def grid(self) -> tuple[int, int]:
+    def _grid(self) -> tuple[int, int]:
         """(len(x), len(z))."""
         raise NotImplementedError
 
@@ -49,7 +58,7 @@ class PairArms(ArmSet):
         return self.x.T @ self._table("coefficients", coefficients) @ self.z
 
     def take(self, index: Array) -> Array:
-        row, column = jnp.divmod(index, self.grid[1])
+        row, column = jnp.divmod(index, self._grid[1])
         return self.x[row][..., :, None] * self.z[column][..., None, :]
 
     @precise
@@ -71,8 +80,8 @@ class PairArms(ArmSet):
 
     def _table(self, name: str, per_arm: Array) -> Array:
         """One number for each arm, given flat or as the table itself."""
-        shape = self.grid if np.ndim(per_arm) == 2 else self.shape[:1]
-        return operand(name, per_arm, shape).reshape(self.grid)
+        shape = self._grid if np.ndim(per_arm) == 2 else self.shape[:1]
+        return operand(name, per_arm, shape).reshape(self._grid)
 
     def _sides(self) -> tuple[DenseArms, DenseArms]:
         return DenseArms(self.x[:, None, :]), DenseArms(self.z[:, None, :])
@@ -85,15 +94,16 @@ class PairArms(ArmSet):
 
     @property
     def _may_span(self) -> bool:
-        return all(count >= size for count, size in zip(self.grid, self.shape[1:], strict=True))
+        return all(count >= size for count, size in zip(self._grid, self.shape[1:], strict=True))
 
-    @property
-    def _row_length(self) -> int:
-        return self.grid[1]
+    def _check_room_to_fit(self) -> None:
+        k, d1, d2 = self.shape
+        what = f"Fitting {k:,} arms of shape {d1}×{d2}"
+        check.fits_in_memory(what, 12 * k, self.dtype, "drop rarely measured arms")
 
     @property
     def _gram_scratch(self) -> int:
-        (m, n), (k, d1, d2) = self.grid, self.shape
+        (m, n), (k, d1, d2) = self._grid, self.shape
         return m * d1 * d1 + n * d2 * d2 + 8 * k
 
     def _whitened(self, weights: Array, whiten_vectors: WhitenVectors) -> tuple[ArmSet, Array, Array]:
@@ -103,9 +113,9 @@ class PairArms(ArmSet):
             white, root, rounding = whiten_vectors(features, table @ other_sizes)
             return jnp.mean(white**2, axis=1), (white, root, rounding)
 
-        table = weights.reshape(self.grid)
+        table = weights.reshape(self._grid)
         (x, left, row_rounding), (z, right, column_rounding) = in_turn(
-            of_side, jnp.ones(self.grid[1], self.dtype), [(self.x, table), (self.z, table.T)]
+            of_side, jnp.ones(self._grid[1], self.dtype), [(self.x, table), (self.z, table.T)]
         )
         return BilinearArms(x, z), jnp.kron(right, left), row_rounding + column_rounding
 
@@ -118,11 +128,29 @@ class PairArms(ArmSet):
         return rank_in_any_units(np.asarray(self.gram(jnp.asarray(weights > 0, self.dtype))))
 
     def _uniform_weights(self) -> ProductWeights:
-        return ProductWeights(*(jnp.full(n, 1 / n, self.dtype) for n in self.grid))
+        return ProductWeights(*(jnp.full(n, 1 / n, self.dtype) for n in self._grid))
 
     def _product_of_marginals(self, weights: Array) -> ProductWeights:
-        table = weights.reshape(self.grid)
+        table = weights.reshape(self._grid)
         return ProductWeights(table.sum(axis=1), table.sum(axis=0))
+
+    def _side_moments(self, weights: Array) -> tuple[Array, Array]:
+        x, z, table = self.x, self.z, weights.reshape(self._grid)
+        for_rows, for_columns = table @ jnp.sum(z**2, axis=1), jnp.sum(x**2, axis=1) @ table
+        return (x.T * for_rows) @ x, (z.T * for_columns) @ z
+
+    def _change_of_balance(self, change: Any) -> tuple[Array, Array]:
+        return relative_change(self.x, change.x), relative_change(self.z, change.z)
+
+    def _line_quadratic(self, side: int, maps: Array, matrices: Array) -> Array:
+        own, other = self.features[side], self.features[1 - side]
+        mapped = jnp.einsum("nj,ijs->nis", other, maps)
+        table = own**2 @ jnp.einsum("nis,ist,nit->in", mapped, matrices, mapped)
+        return (table.T if side else table).ravel()
+
+    def _nearest_constant(self) -> tuple[np.ndarray, np.ndarray]:
+        (left, on_rows), (right, on_columns) = map(regressed_ones, self.features)
+        return np.outer(left, right), np.outer(on_rows, on_columns).ravel()
 
 
 class BilinearArms(PairArms, Node):
@@ -132,12 +160,12 @@ class BilinearArms(PairArms, Node):
     z: Array
 
     @property
-    def grid(self) -> tuple[int, int]:
+    def _grid(self) -> tuple[int, int]:
         return self.x.shape[-2], self.z.shape[-2]
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.grid[0] * self.grid[1], self.x.shape[-1], self.z.shape[-1]
+        return self._grid[0] * self._grid[1], self.x.shape[-1], self.z.shape[-1]
 
     @property
     def dtype(self) -> np.dtype:
@@ -174,6 +202,11 @@ class BilinearArms(PairArms, Node):
     def _prefers_product(self) -> bool:
         return self.dimension > DENSE_LIMIT
 
+    def _gram_by_sides(self, weights: Array) -> tuple[Array, ...]:
+        if not self._prefers_product:
+            return super()._gram_by_sides(weights)
+        return outers(self.x, self.x).T, weights.reshape(self._grid), outers(self.z, self.z)
+
     def _lengths(self) -> Array:
         rows, columns = self._sides()
         return jnp.outer(rows._lengths(), columns._lengths()).ravel()
@@ -196,7 +229,7 @@ class EntryArms(PairArms, Node):
         return jnp.eye(self.columns, dtype=self.dtype)
 
     @property
-    def grid(self) -> tuple[int, int]:
+    def _grid(self) -> tuple[int, int]:
         return self.rows, self.columns
 
     @property
@@ -243,6 +276,13 @@ class EntryArms(PairArms, Node):
 
     def _lengths(self) -> Array:
         return jnp.ones(len(self), self.dtype)
+
+    def _side_moments(self, weights: Array) -> tuple[Array, Array]:
+        table = weights.reshape(self._grid)
+        return table.sum(axis=1), table.sum(axis=0)
+
+    def _nearest_constant(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(self._grid), np.ones(len(self))
 
 
 def bilinear(x: ArrayLike, z: ArrayLike) -> ArmSet:

@@ -43,8 +43,7 @@ class SubspaceArms(DenseArms):
         return DenseArms((self.flat @ self.basis)[:, None])
 
     @property
-    def directions(self) -> Array:
-        """The basis as real matrices, shape (m, e1, e2). Hermitian ones are embedded at twice their size."""
+    def _directions(self) -> Array:
         return embedded(self._from_real(unvec(self.basis.T, self.shape)))
 
     def _with_vectors(self, vectors: Array) -> "SubspaceArms":
@@ -71,10 +70,6 @@ class SubspaceArms(DenseArms):
     @property
     def _basis(self) -> Array:
         return self.basis
-
-    @property
-    def _directions(self) -> Array:
-        return self.directions
 
     def _in_own_basis(self) -> tuple[ArmSet, Array]:
         return self.reduced, self.absent

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.interface import regressed_ones
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.samples import Samples
 
 _Z_SCORE = 4
@@ -19,7 +19,7 @@ _TOLERANCE = 1e-4
 
 def constant_in(arms: ArmSet) -> np.ndarray | None:
     """The matrix whose inner product with every arm is one, or `None` if there is none."""
-    matrix, values = _nearest_constant(arms)
+    matrix, values = arms._nearest_constant()
     if not _is_one(values):
         return None
     return np.asarray(arms._projected(arms._from_real(jnp.asarray(matrix, arms.dtype))))
@@ -32,7 +32,7 @@ def check_level(
 
     A smaller miss gives a note. `fitted()` gives each arm's mean by `fit`, and is called only if needed.
     """
-    nearly_one = _nearest_constant(samples.arms)[1]
+    nearly_one = samples.arms._nearest_constant()[1]
     if _is_one(nearly_one):
         return ()
     index, response = np.asarray(samples.index), np.asarray(samples.response, float)
@@ -84,27 +84,8 @@ def _lacking(arms: ArmSet) -> str:
     if arms.features is None:
         return "arms"
     sides = zip(("rows", "columns"), arms.features, strict=True)
-    lacking = [name for name, features in sides if not _is_one(_regressed_ones(features)[1])]
+    lacking = [name for name, features in sides if not _is_one(regressed_ones(features)[1])]
     return f"features of the {' and the '.join(lacking or ['rows', 'columns'])}"
-
-
-def _nearest_constant(arms: ArmSet) -> tuple[np.ndarray, np.ndarray]:
-    """The real matrix whose values on the arms are nearest to one, and those values."""
-    if arms._is_table:
-        return np.ones(arms.shape[1:]), np.ones(len(arms))
-    if isinstance(arms, PairArms):
-        (left, on_rows), (right, on_columns) = map(_regressed_ones, arms.features)
-        return np.outer(left, right), np.outer(on_rows, on_columns).ravel()
-    coefficients, values = _regressed_ones(np.asarray(arms._real()).reshape(len(arms), -1))
-    return coefficients.reshape(arms.shape[1:]), values
-
-
-def _regressed_ones(features: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and the fitted values of the regression of a column of ones on the features."""
-    sizes = np.maximum(np.abs(np.asarray(features, float)).max(axis=0), 1e-300)
-    scaled = np.asarray(features, float) / sizes
-    coefficients = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
-    return coefficients / sizes, scaled @ coefficients
 
 
 def _is_one(values: np.ndarray) -> bool:

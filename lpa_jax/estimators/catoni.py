@@ -16,7 +16,7 @@ from lpa_jax._fusion import materialised
 from lpa_jax._indexing import look_up
 from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.subspaces import as_matrix
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.jumps import continuous_call
@@ -128,8 +128,8 @@ def _catoni_sum(arms: ArmSet, inverse: Inverse, errors: Residuals) -> Array:
     if isinstance(inverse, DiagonalInverse):
         return arms.combine(_per_arm(inverse.table.reshape(-1, 1), errors)[:, 0])
     if isinstance(inverse, KroneckerInverse):
-        assert isinstance(arms, PairArms)
-        return _rank_one_sum(arms.x @ inverse.rows, arms.z @ inverse.columns, errors)
+        rows, columns = arms._sides()
+        return _rank_one_sum(rows.flat @ inverse.rows, columns.flat @ inverse.columns, errors)
     if len(arms) < len(errors.index) and len(arms) * arms.dimension <= BLOCK_ELEMENTS:
         return _sum_of_maps(_per_arm, inverse.solve(arms.dense()), errors)
 

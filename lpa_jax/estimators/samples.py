@@ -17,7 +17,6 @@ from lpa_jax._indexing import look_up, sum_into
 from lpa_jax._jax import BLOCK_ELEMENTS, chunked_sum, compiled
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.subspaces import SubspaceArms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, normalised
 from lpa_jax.arms.whitening import MIN_RESOLUTION, span_error
 from lpa_jax.design.inverse import Inverse, InverseCovariance, dense_inverse, invert
@@ -233,9 +232,9 @@ def inverse_covariance(samples: Samples) -> Inverse:
 
 
 def _root_of_inverse(covariance: Array, arms: ArmSet) -> Array:
-    if isinstance(arms, SubspaceArms):
-        on_span = arms.basis.T @ covariance @ arms.basis + jnp.diag(arms.absent)
-        return arms.basis @ _root_of_inverse(on_span, arms.reduced)
+    reduced, absent = arms._in_own_basis()
+    if absent is not None and (basis := arms._basis) is not None:
+        return basis @ _root_of_inverse(basis.T @ covariance @ basis + jnp.diag(absent), reduced)
     scale = jnp.sqrt(jnp.diag(covariance))
     root = cholesky_inverse_root(equilibrated(covariance, scale))
     invertible = MIN_RESOLUTION * jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 1

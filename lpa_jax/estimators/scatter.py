@@ -1,17 +1,15 @@
 """How widely a weighted sum of matrices scatters. An estimator measures its constants by it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._jax import chunked_sum
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.moments import side_moments
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.design.inverse import DiagonalInverse, Inverse, KroneckerInverse
 from lpa_jax.estimators.catoni import residuals
 from lpa_jax.estimators.samples import Samples, sum_by_arm
-from lpa_jax.linalg.hermitian import embedded
 from lpa_jax.linalg.scaling import unit_of
 from lpa_jax.linalg.spectral import top_eigenvalue
 
@@ -30,11 +28,7 @@ class Scatter(NamedTuple):
 
 def scatter_of_arms(arms: ArmSet, weights: Array) -> Scatter:
     """The scatter of the arms themselves, with a weight for each."""
-    if arms._is_table:
-        return _of_cells(arms.combine(weights))
-    if isinstance(arms, PairArms):
-        return _of_pairs(arms.x, arms.z, weights)
-    return _of_matrices(arms.take, jnp.arange(len(arms)), weights, arms.dimension)
+    return _of_moments(*arms._side_moments(weights))
 
 
 def scatter_of_estimates(
@@ -51,12 +45,12 @@ def scatter_of_estimates(
         weights = sum_by_arm(lambda _, weight: weight, [weights], arms=len(arms), index=index)
         index = jnp.arange(len(arms))
     if isinstance(inverse, DiagonalInverse):
-        found = _of_cells(arms.combine(weights) * inverse.table**2)
+        moments = arms._side_moments(weights * inverse.table.ravel() ** 2)
     elif isinstance(inverse, KroneckerInverse):
-        assert isinstance(arms, PairArms)
-        found = _of_pairs(arms.x @ inverse.rows, arms.z @ inverse.columns, weights)
+        moments = arms.transform(inverse.rows, inverse.columns)._side_moments(weights)
     else:
-        found = _of_matrices(lambda some: inverse.solve(arms.take(some)), index, weights, arms.dimension)
+        moments = side_moments(lambda some: inverse.solve(arms.take(some)), index, weights, arms.dimension)
+    found = _of_moments(*moments)
     return Scatter(unit * found.rows, unit * found.columns)
 
 
@@ -81,26 +75,6 @@ def _capped(squares: Array, n: Array) -> Array:
         (fixed.sum() / z, fixed.max()),
     )
     return jnp.where(jnp.sum(fixed > 0) > z, jnp.minimum(squares, next_cap(cap, squares)), squares)
-
-
-def _of_cells(table: Array) -> Scatter:
-    return _of_moments(table.sum(axis=1), table.sum(axis=0))
-
-
-def _of_pairs(left: Array, right: Array, weights: Array) -> Scatter:
-    """For the matrices `outer(left[i], right[j])`."""
-    table = weights.reshape(len(left), len(right))
-    for_left, for_right = table @ jnp.sum(right**2, axis=1), jnp.sum(left**2, axis=1) @ table
-    return _of_moments((left.T * for_left) @ left, (right.T * for_right) @ right)
-
-
-def _of_matrices(take: Callable[[Array], Array], index: Array, weights: Array, dimension: int) -> Scatter:
-    def moments(live: Array, index: Array, weights: Array) -> tuple[Array, Array]:
-        matrices = embedded(take(index))
-        weighted = (live * weights)[:, None, None] * matrices
-        return jnp.einsum("kij,klj->il", weighted, matrices), jnp.einsum("kij,kil->jl", weighted, matrices)
-
-    return _of_moments(*chunked_sum(moments, [index, weights], 8 * dimension))
 
 
 def _of_moments(rows: Array, columns: Array) -> Scatter:

@@ -58,7 +58,7 @@ def minimise_in_span(data: Tally, penalty: Array, tol: Any, max_steps: Any) -> M
     # Orthonormal directions of an embedding have twice the singular values, each √2 times smaller.
     copies = 1 + arms._is_complex
     problem = InSpan(
-        Tally(arms.reduced, data.counts, data.means), arms.directions / copies**0.5, penalty / copies**0.5
+        Tally(arms.reduced, data.counts, data.means), arms._directions / copies**0.5, penalty / copies**0.5
     )
     absent = lax.stop_gradient(arms.absent)
     end = _alternate(*lax.stop_gradient((problem, absent, tol)), max_steps)

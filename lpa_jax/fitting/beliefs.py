@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.span_balance import SpanBalance
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.estimators.tally import Tally
@@ -84,9 +84,9 @@ class _Lines(NamedTuple):
     def on_cells(self) -> Array:
         return self.covariances.reshape(len(self.covariances), -1) @ outers(self.vectors, self.vectors).T
 
-    def on(self, projections: Array) -> Array:
-        """Each row's variance along `projections` onto the vectors, which have shape (n, d1, w)."""
-        return jnp.einsum("nis,ist,nit->ni", projections, self.covariances, projections)
+    def on(self, arms: ArmSet, side: int, share: Array) -> Array:
+        """Each arm's variance from these lines, if each entry keeps this `share` of their changes."""
+        return arms._line_quadratic(side, share[:, :, None] * self.vectors, self.covariances)
 
 
 class LineBelief(Node):
@@ -105,12 +105,7 @@ class LineBelief(Node):
         own = arms._squared().values(self.own)
         if arms._is_table:
             return own + (self.share**2 * (rows.on_cells() + columns.on_cells().T)).ravel()
-        if isinstance(arms, PairArms):
-            by_row = rows.on(jnp.einsum("nj,ij,js->nis", arms.z, self.share, rows.vectors))
-            by_column = columns.on(jnp.einsum("mi,ij,is->mjs", arms.x, self.share, columns.vectors))
-            return own + (arms.x**2 @ by_row.T + by_column @ arms.z.T**2).ravel()
-        kept = arms.dense() * self.share
-        return own + rows.on(kept @ rows.vectors).sum(1) + columns.on(kept.mT @ columns.vectors).sum(1)
+        return own + rows.on(arms, 0, self.share) + columns.on(arms, 1, self.share.T)
 
 
 class LineTangent(Node):
@@ -208,9 +203,8 @@ def _table_axes(residuals: Tally) -> Axes:
     arms = residuals.arms
     if arms._is_table:
         return None
-    assert isinstance(arms, PairArms)
-    table = residuals.counts.reshape(arms.grid)
-    return eigh((arms.x.T * table.sum(axis=1)) @ arms.x)[1], eigh((arms.z.T * table.sum(axis=0)) @ arms.z)[1]
+    table, (rows, columns) = residuals.counts.reshape(arms._grid), arms._sides()
+    return eigh(rows.gram(table.sum(axis=1)))[1], eigh(columns.gram(table.sum(axis=0)))[1]
 
 
 def along(axes: Axes, arms: ArmSet) -> ArmSet:

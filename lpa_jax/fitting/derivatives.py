@@ -4,17 +4,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lpa_jax._jax import precise
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.samples import Samples
-from lpa_jax.estimators.tally import nonzero
 from lpa_jax.linalg.refusals import refuse_derivative
 
 T = TypeVar("T")
 
-_BALANCING_PASSES = 12
 _NOT_OFFERED = "A {} fit has no derivative; use {}, or hold the samples fixed with lax.stop_gradient."
 
 
@@ -41,24 +39,7 @@ def balancing_metric(arms: ArmSet) -> tuple[Array, Array]:
 @precise
 def _balancing_metric_jvp(primals: Any, tangents: Any) -> Any:
     (arms,), (change,) = primals, tangents
-
-    def moved(features: Array, change: Array) -> Array:
-        """The change of the second moment of `features` along their last axis, over its size."""
-        features, change = (x.reshape(-1, x.shape[-1]) for x in (features, change))
-        return (features.T @ change + change.T @ features) * features.shape[1] / nonzero(jnp.sum(features**2))
-
-    if isinstance(arms, PairArms):
-        return balancing_metric(arms), (moved(arms.x, change.x), moved(arms.z, change.z))
-
-    # Dense arms are balanced by turns, since each side's moment is taken with the other side whitened.
-    a, da = arms.dense(), change.dense()
-
-    def one_pass(sides: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        rows = moved(a.mT, (da - a @ sides[1] / 2).mT)
-        return (rows, moved(a, da - rows @ a / 2)), None
-
-    start = moved(a.mT, da.mT), moved(a, da)
-    return balancing_metric(arms), lax.scan(one_pass, start, length=_BALANCING_PASSES)[0]
+    return balancing_metric(arms), arms._change_of_balance(change)
 
 
 @jax.custom_jvp

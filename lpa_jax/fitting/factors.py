@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.tally import Tally
 from lpa_jax.linalg.kernels import cholesky_inverse_root, qr, solve_definite, svd
-from lpa_jax.linalg.vec import outers
 
 _SMALL_TABLE = 256
 
@@ -54,17 +53,7 @@ class LeastSquares(Tally):
 def factored(data: Tally) -> LeastSquares:
     """The tally's least-squares problem, with its Gram matrix arranged for the factors."""
     arms, counts = data.arms, data.counts
-    _, d1, d2 = arms.shape
-    gram_factors: tuple[Array, ...]
-    if is_large_table(arms):
-        gram_factors = (counts.reshape(d1, d2),)
-    elif arms._prefers_product:
-        assert isinstance(arms, PairArms)
-        gram_factors = (outers(arms.x, arms.x).T, counts.reshape(arms.grid), outers(arms.z, arms.z))
-    else:
-        gram_factors = (
-            arms.gram(counts).reshape(d2, d1, d2, d1).transpose(1, 3, 0, 2).reshape(d1 * d1, d2 * d2),
-        )
+    gram_factors = (arms.combine(counts),) if is_large_table(arms) else arms._gram_by_sides(counts)
     return LeastSquares(arms, counts, data.means, gram_factors)
 
 

@@ -3,7 +3,6 @@
 from jax import Array
 
 from lpa_jax import _checks as check
-from lpa_jax.arms.sets import PairArms
 from lpa_jax.estimators.samples import Samples, check_samples, padded
 from lpa_jax.families import require_gaussian
 from lpa_jax.fitting import robust as reweighting
@@ -90,7 +89,7 @@ def fit_trials(
         width = check.rank(rank, arms.shape)
     else:
         width = min(full, _FIRST_CAP if max_rank is None else check.whole("max_rank", max_rank))
-    _check_memory(samples)
+    arms._check_room_to_fit()
     search = Search(width, rank_known=rank is not None, spans=None, noise_known=samples.family.noise_known)
     search = search._replace(spans=_spans_on(route, samples, search))
     samples = padded(samples) if trials is None else samples
@@ -113,17 +112,6 @@ def fit_trials(
         if not (may_rise and found.rank >= search.width):
             return found
         search = search._replace(width=min(2 * search.width, full))
-
-
-def _check_memory(samples: Samples) -> None:
-    arms = samples.arms
-    if isinstance(arms, PairArms):
-        k, d1, d2 = arms.shape
-        check.fits_in_memory(
-            f"Fitting {k:,} arms of shape {d1}×{d2}", 12 * k, arms.dtype, "drop rarely measured arms"
-        )
-    else:
-        arms._check_gram_fits()
 
 
 def _spans_on(route: str | None, samples: Samples, search: Search) -> bool | None:

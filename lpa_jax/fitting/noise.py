@@ -13,7 +13,7 @@ from jax import Array
 from jax.nn import one_hot
 from jax.scipy.special import digamma
 
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.estimators.tally import nonzero
 from lpa_jax.fitting.evidence import ENOUGH_REPEATS
 
@@ -42,8 +42,8 @@ def groups_of(arms: ArmSet, values: Array) -> Iterator[Groups]:
     edges = values.mean() + values.std() * jnp.asarray(_BAND_EDGES, values.dtype)
     bands = one_hot(jnp.sum(values[:, None] > edges, axis=1), len(edges) + 1, dtype=values.dtype)
     yield Groups(lambda x: x @ bands, lambda x: bands @ x)
-    if isinstance(arms, PairArms):
-        rows, columns = grid = arms.grid
+    if len(grid := arms._grid) == 2:
+        rows, columns = grid
         yield Groups(lambda x: x.reshape(grid).sum(axis=1), lambda x: jnp.repeat(x, columns))
         yield Groups(lambda x: x.reshape(grid).sum(axis=0), lambda x: jnp.tile(x, rows))
     yield Groups(lambda x: x, lambda x: x)

@@ -7,7 +7,7 @@ cannot fill in one that keeps the rank, such as a row with no measurement.
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.arms.sets import ArmSet, PairArms
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.units import squared_sizes
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.fitting.beliefs import JointTangent, Tangent, along
@@ -27,10 +27,8 @@ def depends_on_the_unseen(cut: Cut, tangent: Tangent, targets: ArmSet) -> Array:
     if isinstance(tangent, JointTangent):
         unseen = squared_norms(along(tangent.axes, targets), _onto_the_unseen(cut, tangent, measured))
     else:
-        assert isinstance(arms, PairArms)
-        cells = measured.reshape(arms.grid)
-        rows = _onto_null_space((arms.x.T * cells.max(axis=1)) @ arms.x)
-        columns = _onto_null_space((arms.z.T * cells.max(axis=0)) @ arms.z)
+        cells, (x, z) = measured.reshape(arms._grid), arms._sides()
+        rows, columns = (_onto_null_space(gram) for gram in (x.gram(cells.max(1)), z.gram(cells.max(0))))
         eyes = jnp.eye(len(rows), dtype=arms.dtype), jnp.eye(len(columns), dtype=arms.dtype)
         unseen = squared_sizes(targets.transform(rows, eyes[1])) + squared_sizes(
             targets.transform(eyes[0], columns)

@@ -10,7 +10,7 @@ from lpa_jax import _checks as check
 from lpa_jax._files import PathLike
 from lpa_jax._jax import typed_key
 from lpa_jax.arms.growing import with_arms
-from lpa_jax.arms.sets import Arms, ArmSet, PairArms, as_arms, same_arms
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms, same_arms
 from lpa_jax.bandits.policy import Policy, as_policy
 from lpa_jax.estimators.samples import Samples, check_samples, count
 from lpa_jax.fitting.fit import fit
@@ -129,8 +129,7 @@ class Live:
         The log and `pending` follow. Tell any reward still to come under its new number.
         """
         arms = self._arms._with_lines(1, columns)
-        assert isinstance(self._arms, PairArms)
-        i, j = np.divmod(np.arange(len(self._arms)), self._arms.grid[1])
+        i, j = np.divmod(np.arange(len(self._arms)), self._arms._row_length)
         self._move_to(arms, numbers := i * arms._row_length + j)
         return numbers
 

@@ -15,10 +15,13 @@ X, Z, THETA = RNG.normal(size=(4, 2)), RNG.normal(size=(5, 3)), RNG.normal(size=
 PAIRS = oracles.outer_products(X, Z)
 
 
-@pytest.mark.parametrize(
+every_kind = pytest.mark.parametrize(
     ("arms", "dense"),
     [(PAIRS, PAIRS), (lpa.arms.bilinear(X, Z), PAIRS), (lpa.arms.entries(2, 3), np.eye(6).reshape(6, 2, 3))],
 )
+
+
+@every_kind
 def test_every_kind_of_arm_set_acts_as_its_matrices(arms, dense):
     arms, weights = lpa.arms.as_arms(arms), np.linspace(1, 2, len(dense))
     assert_allclose(arms.dense(), dense)
@@ -39,6 +42,20 @@ def test_every_kind_of_arm_set_acts_as_its_matrices(arms, dense):
         assert_allclose(oracles.vectors(inverse.solve(dense)), vectors @ np.linalg.inv(q) * total, atol=1e-12)
         with pytest.raises(ValueError, match="matrices has shape"):
             inverse.solve(THETA.T)
+
+
+@every_kind
+@pytest.mark.parametrize("side", [0, 1])
+def test_every_kind_of_arm_set_has_the_rows_and_columns_of_its_matrices(arms, dense, side, rng):
+    arms, weights = lpa.arms.as_arms(arms), np.linspace(1, 2, len(dense))
+    lines = dense.mT if side else dense
+    moment = np.asarray(arms._side_moments(weights)[side])
+    expected = sum(w * a @ a.T for w, a in zip(weights, lines, strict=True))
+    assert_allclose(moment if moment.ndim == 2 else np.diag(moment), expected)
+
+    maps, matrices = rng.normal(size=(*lines.shape[1:], 4)), rng.normal(size=(lines.shape[1], 4, 4))
+    expected = [sum(a[i] @ maps[i] @ matrices[i] @ (a[i] @ maps[i]) for i in range(len(a))) for a in lines]
+    assert_allclose(arms._line_quadratic(side, maps, matrices), expected)
 
 
 def test_the_values_of_arms_with_many_features_are_the_plain_products(rng):

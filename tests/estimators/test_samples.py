@@ -32,7 +32,8 @@ def test_a_covariance_in_any_units_is_inverted_only_while_that_keeps_two_digits(
     correlations = [
         [[1, 1 - 32 * EPS * factor, 0], [1 - 32 * EPS * factor, 1, 0], [0, 0, 1]] for factor in (0.75, 1.25)
     ]
-    roots = each(lambda q: module._root_of_inverse(q, None), np.array(correlations) * np.outer(units, units))
+    arms = lpa.arms.entries(1, 3)
+    roots = each(lambda q: module._root_of_inverse(q, arms), np.array(correlations) * np.outer(units, units))
     assert np.isnan(roots[0]).all() and roots[1, 2, 2] == pytest.approx(1 / 7)
 
 
