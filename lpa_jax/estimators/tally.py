@@ -71,13 +71,25 @@ class Tally(Node):
         """The least-squares problem for a further step."""
         return Tally(self.arms, self.counts, self.means - self.arms.values(step))
 
-    def least_squares(self, inverse_hessian: Callable[[Array], Array], steps: int = 2) -> Array:
-        """The best of all matrices. Each step after the first takes out the rounding error of the last."""
+    def least_squares(
+        self,
+        inverse_hessian: Callable[[Array], Array],
+        steps: int = 2,
+        *,
+        penalty: Callable[[Array], Array] | None = None,
+        start: Array | None = None,
+    ) -> Array:
+        """The best of all matrices. Each step after the first takes out the rounding error of the last.
+
+        `penalty` is half the gradient of a ridge, whose curvature `inverse_hessian` must include.
+        """
 
         def improved(_: Array, matrix: Array) -> Array:
-            return matrix + inverse_hessian(self.misfit(matrix)[1])
+            descent = self.misfit(matrix)[1]
+            return matrix + inverse_hessian(descent if penalty is None else descent - penalty(matrix))
 
-        return lax.fori_loop(0, steps, improved, zeros_in_shape_of(self.arms.combine, self.sums))
+        start = zeros_in_shape_of(self.arms.combine, self.sums) if start is None else start
+        return lax.fori_loop(0, steps, improved, start)
 
     # The family's likelihood, as a function of each arm's η.
 

@@ -78,12 +78,13 @@ def through_root(root: Array) -> Callable[[Array], Array]:
 
 def ridge_mean(data: Tally, prior: Array, inverse: Callable[[Array], Array], start: Array) -> Array:
     """The ridge estimate of `vec(Θ)`. Steps from true residuals keep its digits, even if V⁻¹ has drifted."""
-
-    def improve(_: Array, theta: Array) -> Array:
-        descent_direction = data.misfit(unvec(theta, data.arms.shape))[1]
-        return theta + inverse(vec(descent_direction) - prior.T @ (prior @ theta))
-
-    return lax.fori_loop(0, 2, improve, start)
+    shape = data.arms.shape
+    found = data.least_squares(
+        lambda descent: unvec(inverse(vec(descent)), shape),
+        penalty=lambda matrix: unvec(prior.T @ (prior @ vec(matrix)), shape),
+        start=unvec(start, shape),
+    )
+    return vec(found)
 
 
 def low_rank_fit(
