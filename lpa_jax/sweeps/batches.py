@@ -47,13 +47,8 @@ class _Step(NamedTuple):
     stage: Stage
     inputs: list[core.Var]
     outputs: list[core.Var]
-
-
-class _Plan(NamedTuple):
-    """How a batch of one width is computed."""
-
-    steps: list[_Step]
-    results: list[core.Var]
+    finished: frozenset[core.Var] = frozenset()
+    """The variables that nothing needs after it."""
 
 
 class Program:
@@ -85,7 +80,8 @@ class Program:
         """The bytes that each further lane adds, estimated from the jaxpr."""
         self._bytes_alone = peak_bytes(whole)
         self._lane_work = decomposition_work(whole)
-        self._plans: dict[int, _Plan] = {}
+        self._plans: dict[int, list[_Step]] = {}
+        """The steps that compute a batch, by its width."""
 
     def widest(self, memory: int) -> int:
         """An estimate of the most lanes that fit in `memory` bytes on one device; at least one."""
@@ -127,32 +123,32 @@ class Program:
         results = self._trial.results
         if narrow := [var for var in dict.fromkeys(results) if rows[var] < width]:
             yield step(copying(narrow), least_rows=width)
-        self._plans[width] = _Plan(steps, results)
+        self._plans[width] = _with_finished(steps, results)
 
     def memory(self, width: int) -> Memory:
         """The memory that a compiled width needs. If the backend does not count it, this is the estimate."""
-        plan, sizes, peak = self._plans[width], {}, 0
-        for step, finished in _with_finished(plan):
+        sizes, peak = {}, 0
+        for step in self._plans[width]:
             if step.stage.scratch_bytes is None:
                 return Memory(width * self.lane_bytes, 0)
             for var, rows in zip(step.outputs, step.stage.rows, strict=True):
                 sizes[var] = rows * size_of(var.aval)
             peak = max(peak, sum(sizes.values()) + step.stage.scratch_bytes)
-            sizes = {var: size for var, size in sizes.items() if var not in finished}
+            sizes = {var: size for var, size in sizes.items() if var not in step.finished}
         results = sum(sizes.values())
         return Memory(peak - results, results)
 
     def launch(self, words: Array, seeds: Array, own: Any, shared: Any) -> Any:
         """Start a batch of a compiled width. Its arguments come from `devices`, or from another program."""
-        plan = self._plans[len(seeds) // devices.mesh().size]
         arguments = jax.tree.leaves((words, seeds, own, shared))
         values = dict(zip(self._trial.arguments, arguments, strict=True)) | self._constants
-        for step, finished in _with_finished(plan):
+        for step in self._plans[len(seeds) // devices.mesh().size]:
             made = step.stage.compiled(*(values[var] for var in step.inputs))
             values.update(zip(step.outputs, map(devices.well_split, made), strict=True))
-            for var in finished:
+            for var in step.finished:
                 del values[var]
-        return jax.tree.unflatten(jax.tree.structure(self.result), [values[var] for var in plan.results])
+        results = [values[var] for var in self._trial.results]
+        return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
     @functools.cached_property
     def _constants(self) -> dict[core.Var, Array]:
@@ -167,10 +163,9 @@ def _shape(value: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(value.shape, jax.dtypes.canonicalize_dtype(value.dtype, True))
 
 
-def _with_finished(plan: _Plan) -> list[tuple[_Step, set[core.Var]]]:
-    """Each step, with the variables that nothing needs after it."""
-    needed, steps = set(plan.results), []
-    for step in reversed(plan.steps):
-        steps.append((step, {*step.inputs, *step.outputs} - needed))
+def _with_finished(steps: list[_Step], results: list[core.Var]) -> list[_Step]:
+    needed, marked = set(results), []
+    for step in reversed(steps):
+        marked.append(step._replace(finished=frozenset({*step.inputs, *step.outputs} - needed)))
         needed.update(step.inputs)
-    return steps[::-1]
+    return marked[::-1]
