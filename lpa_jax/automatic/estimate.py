@@ -22,7 +22,7 @@ from lpa_jax.estimators.samples import Samples, check_samples, count, head
 from lpa_jax.estimators.trials import with_trials
 from lpa_jax.fitting.fit import fit
 from lpa_jax.status import require_converged
-from lpa_jax.tables.posterior import posterior, posterior_of_trials
+from lpa_jax.tables.posterior import posterior_of_trials
 
 _LOW_NOISE_SHARE, _FEW_MEASUREMENTS = 0.4, 100
 """`fit` is also tried on a small table whose noise is below this share of the values' standard deviation, or
@@ -58,7 +58,8 @@ def estimate(
     Args:
         samples: The measurements.
         estimator: The name of a built-in estimator, or a function of `Samples`. Your own is told `noise`,
-            `reward_bound` and `pilot_error` from a first `fit`, if it has those parameters.
+            `reward_bound` and `pilot_error` from a first `fit`, if it has those parameters. A built-in
+            function stands for its name.
         rank: The rank, if it is known.
         robust: Use the robust `fit`, whatever the tails.
         noise: σ for the paper's estimators, which otherwise measure it.
@@ -83,9 +84,9 @@ def estimate(
     samples, each = with_trials(samples, family, trials)
     n = int(count(samples))
     samples, each = head(samples, n), None if each is None else each[:n]
-    function = (
-        named.built_in(estimator, "estimator", named.ESTIMATORS) if isinstance(estimator, str) else estimator
-    )
+    caller = None if estimator is None else named.caller_of(estimator)
+    built_in = caller.name if caller is not None and caller.is_built_in else None
+    is_fit = caller is None or built_in == "fit"
     options = {
         name: value for name, value in (("rank", rank), ("robust", robust or None)) if value is not None
     }
@@ -94,27 +95,27 @@ def estimate(
         raise ValueError(f"robust and noise do not apply to the {samples.family} family; leave them out.")
 
     is_plain = not options and noise is None
-    if function is posterior:
+    if built_in == "posterior":
         if not is_plain:
             raise ValueError("rank, robust and noise do not apply to posterior; leave them out.")
         found = _by_posterior(key, samples, each, features)
-    elif function is None and is_plain and samples.arms._is_table:
+    elif caller is None and is_plain and samples.arms._is_table:
         found = _for_a_table(key, samples, each, features)
     elif any(side is not None for side in features):
         raise ValueError("row_features and column_features are for posterior; use lpa.arms.bilinear(x, z).")
-    elif function not in (None, fit):
-        found = by_function(key, function, samples, each, options, noise)
+    elif caller is not None and not is_fit:
+        found = by_function(key, caller, samples, each, options, noise)
     elif noise is not None:
         raise ValueError("noise does not apply to fit, which estimates it; leave it out.")
     else:
         found = _by_fit(samples, each, options)
 
-    if function is None and not samples.family.noise_known and not robust:
+    if caller is None and not samples.family.noise_known and not robust:
         found, robust = _or_robust(found, samples, options)
 
     # The level is always judged by `fit`, since another estimator's own bias would pass for a missed level.
     def fitted() -> np.ndarray:
-        return (found if function in (None, fit) else _by_fit(samples, each, {})).values
+        return (found if is_fit else _by_fit(samples, each, {})).values
 
     on_level = check_level(samples, each, fitted, robust)
     require_converged(found.estimator, found.status)

@@ -67,7 +67,7 @@ class LowRankRewards(Environment):
         return Offer(available=None if self.available is None else self.available(key, t))
 
     def means(self, state: Any, arms: ArmSet) -> Array:
-        return self.family.mean(arms.values(self.theta))
+        return self.family.mean(self._values(arms))
 
     def reward(self, key: Array, state: Any, arm: Array, mean: Array) -> Array:
         if self.family.discrete:
@@ -76,18 +76,27 @@ class LowRankRewards(Environment):
         return self._from_draws(self._noise_draws(key, ()), arm, mean)
 
     def _draws(self, key: Array, rounds: int) -> Array:
-        return self._noise_draws(key, (rounds,)) if self._has_default_reward else super()._draws(key, rounds)
+        return super()._draws(key, rounds) if self._overrides("reward") else self._noise_draws(key, (rounds,))
 
     def _respond(self, draw: Array, state: Any, arm: Array, mean: Array) -> Array:
-        return (
-            self._from_draws(draw, arm, mean)
-            if self._has_default_reward
-            else super()._respond(draw, state, arm, mean)
-        )
+        if self._overrides("reward"):
+            return super()._respond(draw, state, arm, mean)
+        return self._from_draws(draw, arm, mean)
 
     @property
-    def _has_default_reward(self) -> bool:
-        return type(self).reward is LowRankRewards.reward
+    def _follows_theta(self) -> bool:
+        return not self._overrides("means", "reward")
+
+    @property
+    def _offers_all_arms(self) -> bool:
+        return self.available is None and not self._overrides("offer")
+
+    def _overrides(self, *methods: str) -> bool:
+        """Whether a subclass has its own version of any of these."""
+        return any(getattr(type(self), name) is not getattr(LowRankRewards, name) for name in methods)
+
+    def _values(self, arms: ArmSet) -> Array:
+        return arms.values(self.theta)
 
     def _noise_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
         if self.family.noise_known:
@@ -179,5 +188,5 @@ class ContextualBandit(LowRankRewards):
         arms = as_arms(self.draw(for_arms, t)).astype(self.theta.dtype)
         return super().offer(for_mask, state, t).replace(arms=arms)
 
-    def means(self, state: Any, arms: ArmSet) -> Array:
-        return self.family.mean(arms._values_of_each(self.theta[..., None])[:, 0])
+    def _values(self, arms: ArmSet) -> Array:
+        return arms._values_of_each(self.theta[..., None])[:, 0]

@@ -58,6 +58,11 @@ class Environment(Node):
         """The state for the next round."""
         return state
 
+    @property
+    def _follows_theta(self) -> bool:
+        """Whether it is a low-rank bandit whose rewards are known to keep to its `theta` and `noise`."""
+        return False
+
     def _draws(self, key: Array, rounds: int) -> Array:
         """Random draws for the rewards of a block, made ahead of the arm choices."""
         return jax.random.split(key, rounds)

@@ -11,7 +11,7 @@ from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.units import Units
-from lpa_jax.bandits.bandit import Bandit, ContextualBandit, LowRankRewards
+from lpa_jax.bandits.bandit import LowRankRewards
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.policy import Policy, recipe_in, with_recipe
 from lpa_jax.families import Family
@@ -41,7 +41,7 @@ def told(policy: Policy, environment: Environment, arms: ArmSet) -> tuple[Policy
     """The policy, told what it was not given, if the environment knows it; and whether its rank will do."""
     recipe = recipe_in(policy)
     wanted = set() if recipe is None else recipe.left_out()
-    if recipe is None or not wanted or not _has_known_rewards(environment):
+    if recipe is None or not wanted or not environment._follows_theta:
         return policy, _FINE
     assert isinstance(environment, LowRankRewards)
     given_rank = recipe.arguments.get("rank")
@@ -56,12 +56,6 @@ def told(policy: Policy, environment: Environment, arms: ArmSet) -> tuple[Policy
             rank = int(_rank(environment.theta, arms if check.concrete(arms) else None))
     status = Status.RANK_TOO_LOW.unless(_rank(environment.theta, arms) <= rank)
     return with_constants(policy, constants_of(environment, arms, rank)), status
-
-
-def _has_known_rewards(environment: Environment) -> bool:
-    """A subclass with means or rewards of its own need not keep to its `theta` and `noise`."""
-    kind = type(environment)
-    return kind.means in (Bandit.means, ContextualBandit.means) and kind.reward is Bandit.reward
 
 
 @compiled()

@@ -12,8 +12,7 @@ from jax.tree_util import Partial
 from lpa_jax import _checks as check
 from lpa_jax import arms as generators
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.arms.subspaces import SubspaceArms
-from lpa_jax.automatic.named import call
+from lpa_jax.automatic.calling import call
 from lpa_jax.bandits.bandit import Bandit, ContextualBandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.families import as_family
@@ -38,7 +37,7 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
             )
         arms, theta = drawn if isinstance(drawn, tuple) else (drawn, None)
         arms = as_arms(arms)
-        if theta is None and isinstance(arms, SubspaceArms):
+        if theta is None and arms._has_subspace:
             theta = theta_in(for_theta, arms, problem)
         elif theta is None:
             _, d1, d2 = arms.shape

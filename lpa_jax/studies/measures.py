@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.automatic.named import call
-from lpa_jax.bandits.bandit import Bandit, ContextualBandit
+from lpa_jax.automatic.calling import call
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import first_best
 from lpa_jax.bandits.progress import Progress
@@ -39,13 +38,14 @@ def of_a_policy(name: str, estimate: Array, environment: Environment, state: Any
         if (time := getattr(phase, "stopping_time", None)) is None:
             raise ValueError("stopping_time needs a policy of one phase that stops by itself, such as rage.")
         return jnp.where(time > 0, time, jnp.nan)
-    if name in MEASURES and type(environment) in (Bandit, ContextualBandit):
-        return errors(None, estimate, environment.theta)[name]  # type: ignore[attr-defined]
-    if type(environment) is not Bandit or environment.available is not None:
+    bandit: Any = environment
+    if not (environment._follows_theta and (name in MEASURES or bandit._offers_all_arms)):
         raise ValueError(f"{name} cannot be recorded in this environment; name a measure of your own.")
-    means = environment.means(None, environment.arms)
+    if name in MEASURES:
+        return errors(None, estimate, bandit.theta)[name]
+    means = bandit.means(None, bandit.arms)
     if (recommended := getattr(phase, "recommended", None)) is None:
-        recommended = first_best(environment.arms.values(estimate))
+        recommended = first_best(bandit.arms.values(estimate))
     shortfall = means.max() - means.at[recommended].get(mode="fill", fill_value=float("nan"))
     return shortfall if name == "simple_regret" else jnp.sign(shortfall)
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from lpa_jax import _checks as check
 from lpa_jax import policies
-from lpa_jax.automatic.named import ESTIMATORS, Known, built_in, call
+from lpa_jax.automatic.calling import Known, call
+from lpa_jax.automatic.named import ESTIMATORS, built_in, caller_of
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.constants import TOLD
 from lpa_jax.bandits.policy import Policy, as_policy, with_recipe
@@ -75,7 +76,7 @@ def known_of(bandit: Bandit) -> Known:
 
 def check_options(function: Callable[..., Any], options: dict[str, Any]) -> None:
     """Refuse a built-in estimator's bad numbers now. Once they are traced, they could only give NaN."""
-    for name, value in options.items() if function in ESTIMATORS.values() else ():
+    for name, value in options.items() if caller_of(function).is_built_in else ():
         if name == "delta":
             check.failure_rate(value)
         elif is_number(name, value):

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax.automatic.named import call, run_estimator
+from lpa_jax.automatic.calling import call
+from lpa_jax.automatic.named import caller_of
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.policy import Policy
@@ -89,10 +90,10 @@ class Play(OfMethod):
 
         It gets the same known quantities as in a study of estimators, and the rank.
         """
-        function, options = self.parts.estimator, self.parts.estimator_options
+        caller, options = caller_of(self.parts.estimator), self.parts.estimator_options
 
         def estimator(samples: Samples) -> Any:
-            return run_estimator(key, function, options, samples, methods.known_of(bandit), rank=self.rank)
+            return caller.told(key, samples, options, methods.known_of(bandit), rank=self.rank)
 
         return estimator
 

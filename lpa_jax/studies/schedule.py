@@ -187,7 +187,8 @@ class Schedule:
         )
         keeps_samples = parts.estimator or (frame and frame.needs_values)
         if method.own_code or parts.environment or parts.offered or parts.measures or keeps_samples:
-            methods.check_options(parts.estimator, parts.estimator_options)
+            if parts.estimator is not None:
+                methods.check_options(parts.estimator, parts.estimator_options)
             for name in problem.options.keys() & (
                 methods.parameters_of(parts.environment) if parts.environment else ()
             ):
@@ -215,13 +216,13 @@ class Schedule:
 
     def _estimate(self, method: Method, varied: dict[str, Any], earlier: tuple[Launch, ...]) -> Launch:
         function, options = self._load(method.estimator, "estimator"), {**method.options, **varied}
-        stage = functools.partial(trials.Estimation, own_measures=tuple(filter(callable, self._measures())))
+        own_measures = tuple(filter(callable, self._measures()))
+        stage = functools.partial(trials.Estimation, sizes=tuple(self._sizes), own_measures=own_measures)
+        launch = self._launcher(stage, function, earlier, {})
         if ":" in str(method.estimator):
-            stage = functools.partial(stage, sizes=tuple(self._sizes))
-            return _launch_users_function(self._launcher(stage, function, earlier, {}), options, varied)
+            return _launch_users_function(launch, options, varied)
         methods.check_options(function, options)
-        stage, numbers = functools.partial(stage, sizes=None), {"sizes": np.array(self._sizes, np.int32)}
-        return self._launcher(stage, function, earlier, numbers)(*_split(options, methods.is_number))
+        return launch(*_split(options, methods.is_number))
 
     def _launcher(
         self, stage: Callable[..., Any], function: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any]

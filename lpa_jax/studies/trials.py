@@ -6,15 +6,18 @@ collection.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lpa_jax.arms.fisher import linearised
 from lpa_jax.arms.weights import Weights
-from lpa_jax.automatic import named
+from lpa_jax.automatic.calling import call, default_penalty
+from lpa_jax.automatic.named import caller_of
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.design import optimal
 from lpa_jax.design.optimal import optimal_design
@@ -24,6 +27,7 @@ from lpa_jax.estimators.gl_lowpopart import gl_lowpopart
 from lpa_jax.estimators.nuclear import nuclear_least_squares
 from lpa_jax.estimators.samples import Samples, count, head
 from lpa_jax.estimators.sampling import sample
+from lpa_jax.estimators.unsized import Unsized
 from lpa_jax.parts.exploration import solve_design
 from lpa_jax.status import Status
 from lpa_jax.studies import measures, methods
@@ -136,15 +140,15 @@ def _responses(bandit: Bandit) -> dict[str, Any]:
 
 def _in_two_stages(key: Array, samples: Samples, bandit: Bandit, options: dict[str, Any]) -> tuple[Any, Any]:
     """GL-LowPopArt: a pilot from the first half, and a second half drawn anew from its design."""
-    n, options = count(samples), dict(options)
+    samples, n, options = samples._with_padding(), count(samples), dict(options)
     first = samples.replace(size=n // 2)
-    penalty = options.pop("penalty", named.default_penalty(first, methods.known_of(bandit)))
+    penalty = options.pop("penalty", default_penalty(first, methods.known_of(bandit)))
     pilot = nuclear_least_squares(first, penalty)
     design = optimal_design(linearised(bandit.arms, pilot.matrix, bandit.family), tol=1e-3)
     drawn = sample(
         key, bandit.arms, design.weights, bandit.theta, -(-len(samples.index) // 2), **_responses(bandit)
     )
-    found = named.call(gl_lowpopart, options, drawn.replace(size=n - n // 2), pilot.matrix)
+    found = call(gl_lowpopart, options, drawn.replace(size=n - n // 2), pilot.matrix)
     return found, pilot.converged & design.converged
 
 
@@ -161,22 +165,19 @@ class OfMethod:
 class Estimation(OfMethod):
     """The errors and the rank on nested samples, in the order of `description.MEASURES`, then the user's."""
 
-    sizes: tuple[int, ...] | None
-    """The sample sizes, or `None` if they are traced.
-
-    A user's estimator need not honour `Samples.size`, so they are fixed for it.
-    """
+    sizes: tuple[int, ...]
     own_measures: tuple[Any, ...]
 
     def __call__(self, key: Array, earlier: tuple[Bandit, Designed, Samples], numbers: Numbers) -> Scores:
         (bandit, design, samples), options = earlier, {**self.fixed, **numbers["options"]}
+        caller = caller_of(self.function)
         known, own_key = methods.known_of(bandit), jax.random.fold_in(key, 2)
 
         def scored(samples: Samples) -> Scores:
-            if self.function is gl_lowpopart:
+            if caller.needs_a_pilot:
                 result, solved = _in_two_stages(own_key, samples, bandit, options)
             else:
-                result = named.run_estimator(own_key, self.function, options, samples, known)
+                result = caller.told(own_key, samples, options, known)
                 solved = getattr(result, "converged", True)
             matrix = matrix_of(result, bandit.arms)
             values = list(measures.errors(result, matrix, bandit.theta).values())
@@ -184,6 +185,23 @@ class Estimation(OfMethod):
             converged = design.scores.converged[0] & solved
             return Scores(jnp.stack(values).astype(bandit.arms.dtype), converged)
 
-        if self.sizes is None:
-            return lax.map(lambda n: scored(samples.replace(size=n)), numbers["sizes"])
-        return jax.tree.map(lambda *each: jnp.stack(each), *(scored(head(samples, n)) for n in self.sizes))
+        return _at_each_size(scored, samples, self.sizes)
+
+
+def _at_each_size(scored: Callable[[Samples], Scores], samples: Samples, sizes: tuple[int, ...]) -> Scores:
+    """One trace serves all sizes, unless the estimator reads the arrays, which must then have no padding."""
+    if len(sizes) == 1:
+        return jax.tree.map(lambda x: x[None], scored(head(samples, sizes[0])))
+    reads_arrays = []
+
+    @jax.jit
+    def at_a_traced_size(n: Array) -> Scores:
+        unsized = Unsized.of(samples.replace(size=n), sizes[0], arm_for_each=False)
+        scores = scored(unsized)
+        reads_arrays.append(unsized.was_read)
+        return scores
+
+    jax.eval_shape(at_a_traced_size, np.int32(0))
+    if not any(reads_arrays):
+        return lax.map(at_a_traced_size, np.array(sizes, np.int32))
+    return jax.tree.map(lambda *each: jnp.stack(each), *(scored(head(samples, n)) for n in sizes))

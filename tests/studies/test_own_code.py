@@ -1,6 +1,7 @@
 """Studies whose methods name their parts, and the keys that a method cannot use."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,28 @@ def no_environment(bandit):
 
 def scaled(bandit, factor):
     return lpa.Bandit(bandit.arms, factor * bandit.theta)
+
+class Labelled(lpa.Bandit):
+    pass
+
+class Mirrored(lpa.Bandit):
+    def means(self, state, arms):
+        return -arms.values(self.theta)
+
+def labelled(bandit):
+    return Labelled(bandit.arms, bandit.theta)
+
+def mirrored(bandit):
+    return Mirrored(bandit.arms, bandit.theta)
+
+TRACES = []
+
+def tallying(samples):
+    TRACES.append("tallying")
+    return jnp.zeros((2, 3)).at[0, 1].set(samples.tally()[0].sum())
+
+def wrapped(samples):
+    return lpa.lowpopart(samples, 1.0, pilot_error=5.0)
 """
 PROBLEM = 'seeds = 2\n[problem]\narms = "swapped:instance"\nhorizon = 100\ncheckpoints = 2\n'
 COMMIT = 'policy = "explore_then_commit"\nestimator = "swapped:counting"\noptions = { exploration = 50 }\n'
@@ -87,6 +110,26 @@ def test_a_built_in_policy_explores_from_the_design_that_it_is_given(run):
     expected = [lpa.optimal_design(arms, name).weights @ (means.max() - means) for name in "BD"]
     assert abs(expected[0] / expected[1] - 1) > 0.05
     assert_allclose(found, expected, rtol=0.01)
+
+
+def test_an_estimator_gets_each_sample_size_and_is_traced_once_unless_it_reads_the_arrays(run):
+    problem = 'seeds = 2\nrecord = ["swapped:largest"]\n[problem]\narms = "swapped:instance"\n'
+    problem += "[grid]\nsamples = [200, 400, 900]\n"
+    names = "swapped:tallying", "swapped:counting", "swapped:wrapped", "lowpopart"
+    results = run(*(f'estimator = "{name}"' for name in names), problem=problem)
+    assert_array_equal(results.largest[:, :2], np.broadcast_to([200, 400, 900], (2, 2, 3)))
+    assert_allclose(results.value[:, 2], results.value[:, 3], rtol=1e-5)
+    assert sys.modules["swapped"].TRACES == ["tallying"]
+
+
+def test_a_subclass_of_bandit_has_the_built_in_measures_unless_it_has_other_means(run):
+    top = 'version = 3\nrecord = ["frobenius", "simple_regret"]'
+    results = run(COMMIT, COMMIT + 'environment = "swapped:labelled"', top=top)
+    assert_array_equal(results["simple_regret"].isel(x=-1), 4)
+    assert_allclose(results["frobenius"].isel(x=-1), np.linalg.norm([0, 49, 2, 3, 4, 5]), rtol=1e-6)
+    shutil.rmtree("out")
+    refusal = run(COMMIT + 'environment = "swapped:mirrored"', top=top, fails=True)
+    assert "cannot be recorded" in refusal
 
 
 UNUSED = [
