@@ -6,6 +6,7 @@ a program is compiled that takes all of its user's arrays as arguments.
 """
 
 import contextlib
+import functools
 import math
 import re
 import threading
@@ -21,6 +22,7 @@ from lpa_jax._files import locked
 
 _MAX_BYTES = 2**30
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
+_COMPILATION = "/jax/core/compile/backend_compile_duration"
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 _MISSING_ACCESS_TIME = re.compile(r"Error writing persistent compilation cache entry .*-atime")
 
@@ -38,6 +40,7 @@ def turn_on() -> None:
                 jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
             compilation_cache.reset_cache()  # JAX looks for a cache only at its first compilation.
     if (cache := jax.config.values["jax_compilation_cache_dir"]) is not None:
+        _watch_compilations()
         _replace_damaged_entries(Path(cache))
         # JAX keeps access times only for a bounded cache.
         if jax.config.values["jax_compilation_cache_max_size"] != -1:
@@ -53,35 +56,70 @@ def store_everything() -> None:
 def storing(allowed: bool) -> Iterator[None]:
     """Store all programs that are compiled in this block, or none.
 
-    JAX's setting holds in every thread. So while any thread is in a block that stores none, none is stored.
+    JAX's setting holds in every thread, so the strictest of the blocks that are running decides.
     """
     if jax.config.values["jax_compilation_cache_dir"] is None:
         yield
         return
-    _BLOCKS.change(allowed, +1)
-    try:
+    with _BLOCKS.running(0 if allowed else math.inf):
         yield
-    finally:
-        _BLOCKS.change(allowed, -1)
 
 
-class _OpenBlocks:
-    """The blocks of `storing` that are running, by whether they allow it."""
+class _Blocks:
+    """The blocks that are running in any thread. Each asks for a least time, and JAX gets the longest.
+
+    A compilation outside of `storing` is the user's, and counts as a block that asks for the usual time.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._counts = threading.Lock(), {True: 0, False: 0}
-        self._outside = math.inf
+        self._lock, self._usual = threading.Lock(), math.inf
+        self._asked: dict[int, list[float]] = {}
+        """What each thread's nested blocks ask for."""
 
-    def change(self, allowed: bool, by: int) -> None:
+    @contextlib.contextmanager
+    def running(self, least_time: float) -> Iterator[None]:
+        self._enter(least_time)
+        try:
+            yield
+        finally:
+            self._leave()
+
+    def before_event(self, event: str, *details: Any, **more: Any) -> None:
+        if event == _COMPILATION:
+            self._enter(None)
+
+    def after_event(self, event: str, *details: Any, **more: Any) -> None:
+        if event == _COMPILATION and threading.get_ident() in self._asked:
+            self._leave()
+
+    def _enter(self, least_time: float | None) -> None:
+        """With `None`, it asks for the same as the block around it, if there is one."""
         with self._lock:
-            if not any(self._counts.values()):
-                self._outside = getattr(jax.config, _LEAST_TIME)
-            self._counts[allowed] += by
-            least = math.inf if self._counts[False] else 0 if self._counts[True] else self._outside
-            jax.config.update(_LEAST_TIME, least)
+            if not self._asked:
+                self._usual = getattr(jax.config, _LEAST_TIME)
+            own = self._asked.setdefault(threading.get_ident(), [])
+            own.append((own[-1] if own else self._usual) if least_time is None else least_time)
+            self._apply()
+
+    def _leave(self) -> None:
+        with self._lock:
+            own = self._asked[threading.get_ident()]
+            own.pop()
+            if not own:
+                del self._asked[threading.get_ident()]
+            self._apply()
+
+    def _apply(self) -> None:
+        jax.config.update(_LEAST_TIME, max(map(max, self._asked.values()), default=self._usual))
 
 
-_BLOCKS = _OpenBlocks()
+_BLOCKS = _Blocks()
+
+
+@functools.cache
+def _watch_compilations() -> None:
+    jax.monitoring.register_scalar_listener(_BLOCKS.before_event)
+    jax.monitoring.register_event_duration_secs_listener(_BLOCKS.after_event)
 
 
 def _own_folder() -> Path:

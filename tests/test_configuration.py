@@ -64,6 +64,29 @@ def test_a_new_process_compiles_only_the_edit_and_no_data_reaches_the_disk(tmp_p
     assert (tmp_path / "lpa_jax/stages").stat().st_mode & 0o077 == 0
 
 
+def test_another_threads_program_is_not_stored_while_a_stage_compiles(tmp_path):
+    code = """
+import threading, jax, numpy as np, lpa_jax as lpa
+lpa.configure()
+table, finished = np.load("table.npy"), []
+
+def compile_beside_a_stage(event, value, **details):
+    if event.endswith("backend_compile_duration") and "drawn" in details["fun_name"]:
+        other = threading.Thread(target=lambda: finished.append(jax.jit(lambda x: x * table)(2.0)))
+        other.start()
+        other.join()
+
+jax.monitoring.register_scalar_listener(compile_beside_a_stage)
+trial = lambda key: lpa.sample(key, lpa.arms.entries(2, 3), np.ones(6), table, 9).response
+lpa.sweep(trial, jax.random.key(0), 2)
+assert finished
+"""
+    np.save(tmp_path / "table.npy", TABLE)
+    python(code, tmp_path)
+    assert any("drawn" in entry.name for entry in tmp_path.rglob("*-cache"))
+    assert not any(TABLE.tobytes() in program for program in stored_programs(tmp_path))
+
+
 def test_the_command_keeps_a_table_out_of_the_cache(tmp_path):
     table = np.random.default_rng(0).normal(50, 20, (10, 5)).round(1)
     rows = [f"row {i}," + ",".join(map(str, row)) for i, row in enumerate(table)]

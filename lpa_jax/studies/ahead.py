@@ -29,18 +29,17 @@ def settings_of(study: Study) -> Iterator[None]:
 
 @contextlib.contextmanager
 def preparing(path: Path, folder: Path, seeds: int | None) -> Iterator[Prepared]:
-    """Start compiling each part that has no stored run, and needs no file of the user's.
+    """Start compiling each part that has no stored run, and needs no file or code of the user's.
 
-    The hosts of a job must compile in the same order, so there nothing is prepared. Nor is anything beside
-    a user's code: what that compiled meanwhile would go into the disk cache, with any data in it.
+    The hosts of a job must compile in the same order, so there nothing is prepared.
     """
     pool, prepared = concurrent.futures.ThreadPoolExecutor(1), {}
-    parts = list(_parts(path, folder)) if jax.process_count() == 1 else []
     try:
-        for study, beside, out in [] if any(study.own_code for study, _, _ in parts) else parts:
+        for study, beside, out in _parts(path, folder) if jax.process_count() == 1 else ():
             assert study.problem is not None
             if not (
-                study.problem.needs_data
+                study.own_code
+                or study.problem.needs_data
                 or study.problem.files
                 or any(method.targets for method in study.methods)
                 or (out / store.MANIFEST).exists()
