@@ -22,6 +22,7 @@ NAMES = [
     "changing_arms",
     "edits",
     "tricks",
+    "cores",
     "sweeps",
     "studies",
     "tables",

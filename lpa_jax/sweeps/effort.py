@@ -1,16 +1,17 @@
 """How hard XLA works on each stage: no harder than the stage's running time repays.
 
 On a CPU, a stage compiles about 8 times as fast without optimisation, and twice as fast without XLA's fusion
-emitters. Those pay in a loop of short steps, and in wide batches. The choice depends on the stage and on the
-number of seeds alone, so a sweep that is run again rounds in the same way.
+emitters. Those pay in a loop of short steps, and in wide batches. The choice never depends on what ran
+before, so a sweep that is run again rounds in the same way.
 """
 
 import math
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend import core
 
-from lpa_jax import _compiler
+from lpa_jax import _compiler, _machine
 from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS
 from lpa_jax._remembered import remembered
 from lpa_jax._stages import is_round, is_sealed
@@ -33,6 +34,8 @@ _UNOPTIMISED = _WHOLE | FAST_COMPILE | {"xla_backend_optimization_level": 0}
 _QUICK = _WHOLE | FAST_COMPILE | {"xla_backend_optimization_level": 1}
 # XLA's default of 256-bit vectors leaves half of an AVX-512 unit idle.
 _FOR_ROUNDS = _WHOLE | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+# Where each core has its own lanes, splitting an operation over threads only adds the cost of waking them.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Effort(NamedTuple):
@@ -51,7 +54,8 @@ class Effort(NamedTuple):
 
     def options(self, stage: core.Jaxpr) -> dict[str, Any]:
         if _compiler.on_cpu():
-            return _compiler.supported(self._on_a_cpu(stage))
+            fills_the_cores = self.lanes >= jax.local_device_count() >= _machine.cores()
+            return _compiler.supported(self._on_a_cpu(stage) | (_ONE_THREAD if fills_the_cores else {}))
         return _compiler.supported(REPEATABLE_SUMS if self.repeatable else {})
 
     def _on_a_cpu(self, stage: core.Jaxpr) -> dict[str, Any]:

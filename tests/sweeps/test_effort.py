@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from lpa_jax import _compiler
+from lpa_jax import _compiler, _machine
 from lpa_jax._jax import compiled, repeat
 from lpa_jax.sweeps.effort import Effort
 
@@ -54,6 +54,13 @@ def test_a_program_that_runs_once_needs_more_work_to_be_optimised():
     assert (
         options(Effort(8, repeatable=True, runs_once=True, launches=10, most=1), "counted loop")[LEVEL] == 1
     )
+
+
+@pytest.mark.parametrize(("lanes", "cores", "splits"), [(4, 4, False), (3, 4, True), (100, 8, True)])
+def test_operations_are_split_over_threads_only_if_a_core_has_no_lanes(lanes, cores, splits, monkeypatch):
+    monkeypatch.setattr(jax, "local_device_count", lambda: 4)
+    monkeypatch.setattr(_machine, "cores", lambda: cores)
+    assert ("xla_disable_hlo_passes" not in options(Effort(lanes, repeatable=True), "rounds")) == splits
 
 
 def test_a_gpu_always_optimises_and_adds_in_order_on_request(monkeypatch):
