@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax._jax import only_if, precise, zeros_in_shape_of
-from lpa_jax.arms.sets import Arms, as_arms
+from lpa_jax.arms.sets import Arms, DenseArms, as_arms
 from lpa_jax.arms.structured import subspace
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import NEVER, Phase, Pulls
+from lpa_jax.estimators import tally as tallies
 from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.vec import vec
 from lpa_jax.parts.coordinates import balanced
@@ -184,10 +185,9 @@ class Elimination(Phase):
         counts = jnp.where(allocated, self._tally.counts, 0)
         root = inverse_root(subspace(self.features * allocated[:, None, None]), counts)
         whitened = vec(arms.dense()) @ root
-        means = jnp.zeros_like(counts)
-        for _ in range(2):  # The second pass removes the rounding error of the first.
-            means += whitened @ (whitened.T @ (counts * (self._tally.means - means)))
-        return _Fit(means, whitened)
+        white = DenseArms(whitened[:, None])
+        theta = tallies.Tally(white, counts, self._tally.means).least_squares(lambda score: score)
+        return _Fit(white.values(theta), whitened)
 
 
 class _Fit(NamedTuple):
