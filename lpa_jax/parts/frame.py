@@ -36,52 +36,44 @@ class Explored(NamedTuple):
     tally: Tally
 
 
+class Blueprint(NamedTuple):
+    """What a frame is made from."""
+
+    design: Any
+    estimator: Any
+    exploration: NumberOrRule | DefaultLength
+    then: Callable[[Explored], Phase]
+    tol: Any
+    family: str = "gaussian"
+    tally_keeps_rounds: bool = False
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Frame(Phases):
     """Phases whose design and estimator can be replaced."""
 
-    design: Any
-    tol: Any
-    remade: Callable[..., "Frame"]
-    """`frame`, with all of the arguments that made this one."""
+    blueprint: Blueprint
 
     def with_parts(self, **parts: Any) -> "Frame":
-        return self.remade(**parts) if parts else self
+        return frame(self.blueprint._replace(**parts)) if parts else self
 
 
-def frame(
-    design: Any,
-    estimator: Any,
-    exploration: NumberOrRule | DefaultLength,
-    then: Callable[[Explored], Phase],
-    tol: Any,
-    family: str = "gaussian",
-    tally_keeps_rounds: bool = False,
-) -> Frame:
-    given = {"design": design, "estimator": estimator, "tol": tol}
-    remade = functools.partial(
-        frame,
-        **given,
-        exploration=exploration,
-        then=then,
-        family=family,
-        tally_keeps_rounds=tally_keeps_rounds,
-    )
-    check_design(design, tol)
-    estimator = _as_estimator(estimator, family)
+def frame(blueprint: Blueprint) -> Frame:
+    check_design(blueprint.design, blueprint.tol)
+    estimator = _as_estimator(blueprint.estimator, blueprint.family)
 
     def hand_over(exploring: Exploring) -> Handover:
         found = exploring.conclude(estimator)
-        second = then(Explored(exploring.plan, found.matrix, exploring.tally))
+        second = blueprint.then(Explored(exploring.plan, found.matrix, exploring.tally))
         return Handover(exploring.replace(status=worst(exploring.status, found.status)), second)
 
     start = functools.partial(
         begin_exploring,
-        design=design,
-        tol=tol,
+        design=blueprint.design,
+        tol=blueprint.tol,
         estimator=estimator,
-        exploration=exploration,
-        keeps_rounds=tally_keeps_rounds,
+        exploration=blueprint.exploration,
+        keeps_rounds=blueprint.tally_keeps_rounds,
     )
     return Frame(
         start,
@@ -89,9 +81,7 @@ def frame(
         changing_arms=True,
         keeps_rounds=True,  # On changing arms, an estimator that otherwise keeps only sums may keep samples.
         needs_values=estimator.keeps_samples,
-        design=design,
-        tol=tol,
-        remade=remade,
+        blueprint=blueprint,
     )
 
 

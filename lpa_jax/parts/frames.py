@@ -20,7 +20,7 @@ from lpa_jax.bandits.phase import Phase
 from lpa_jax.parts.estimators import Estimator
 from lpa_jax.parts.exploration import DesignOfArms, Exploration
 from lpa_jax.parts.exploring import BLOCK, DefaultLength, NumberOrRule, evaluated
-from lpa_jax.parts.frame import Explored, Frame, frame
+from lpa_jax.parts.frame import Blueprint, Explored, Frame, frame
 from lpa_jax.parts.optimism import Optimism
 from lpa_jax.parts.ridge import Ridge
 from lpa_jax.parts.subspaces import Subspaces
@@ -35,6 +35,10 @@ class _Committed(Phase):
 
     def choose_block(self, key: Array, rounds: Array, offer: Offer) -> Array:
         return jnp.full(rounds.shape, self.choose(key, rounds, offer))
+
+
+def _commit(explored: Explored) -> Phase:
+    return _Committed(explored.estimate)
 
 
 @algorithm
@@ -82,7 +86,7 @@ def explore_then_commit(
         return theory.lpa_etc_exploration(hardness, horizon, noise=1.0, reward_bound=1.0)
 
     length = DefaultLength(default_length) if exploration is None else exploration
-    return frame(design, estimator, length, lambda explored: _Committed(explored.estimate), tol, family)
+    return frame(Blueprint(design, estimator, length, _commit, tol, family))
 
 
 @algorithm
@@ -163,7 +167,7 @@ def explore_then_refine(
         )
 
     length = DefaultLength(default_length) if exploration is None else exploration
-    return frame(design, estimator, length, refine, tol)
+    return frame(Blueprint(design, estimator, length, refine, tol))
 
 
 @algorithm
@@ -189,4 +193,4 @@ def explore_first(
         >>> int(lpa.simulate(key, policy, bandit, 5000).recommended)
         5
     """
-    return frame(design, estimator, exploration, then, tol, tally_keeps_rounds=True)
+    return frame(Blueprint(design, estimator, exploration, then, tol, tally_keeps_rounds=True))

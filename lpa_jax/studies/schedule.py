@@ -208,8 +208,9 @@ class Schedule:
             return _launch_users_function(self._launcher(stage, factory, (instance,), {}), options, varying)
 
         earlier: tuple[Launch, ...] = (instance,)
-        if frame is not None and isinstance(design := parts.design or frame.design, str):
-            earlier += (self._launch(playing.PolicyDesign(design), (instance,), {"tol": frame.tol or TOL}),)
+        if frame is not None and isinstance(design := parts.design or frame.blueprint.design, str):
+            tol = frame.blueprint.tol or TOL
+            earlier += (self._launch(playing.PolicyDesign(design), (instance,), {"tol": tol}),)
         numbers = {"horizon": np.int32(checked_horizon(problem.horizon))}
         launch = self._launcher(functools.partial(playing.Opening, **shaping), factory, earlier, numbers)
         return self._launch(playing.Finish(), (instance, launch(*_split(options, methods.is_number))), {})
