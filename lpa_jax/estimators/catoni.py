@@ -152,9 +152,9 @@ def _per_arm(values: Array, errors: Residuals) -> Array:
 
 def _per_arm_in_one_lane(values: Array, errors: Residuals) -> Array:
     def term(index: Array, response: Array) -> Array:
-        # Gathering is a scalar loop. Kept apart from it, the logarithms are vectorised.
+        # Gathering and scattering are scalar loops. Kept apart from them, the logarithms are vectorised.
         scaled = materialised(errors.of(index, response)[:, None] * look_up(values, index))
-        return psi(scaled.ravel()).reshape(scaled.shape)
+        return materialised(psi(scaled.ravel())).reshape(scaled.shape)
 
     return sum_by_arm(term, [errors.response], arms=len(values), index=errors.index, window=errors.window)
 
