@@ -7,7 +7,8 @@ from typing import Any, Protocol, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.extend import core
+from jax.interpreters import batching, mlir
 from jax.tree_util import Partial
 
 from lpa_jax._stages import as_round, as_stage
@@ -105,18 +106,25 @@ def chunked_sum(
     return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, piece(first)), None), zero, firsts)[0]
 
 
-@custom_vmap
 def largest_lane(value: Array) -> Array:
-    """Under `vmap`, the maximum of `value` over the batch. Otherwise `value` itself.
+    """Under `vmap`, the maximum of an integer or a boolean over the batch. Otherwise `value` itself.
 
     A lane is one element of a `vmap` batch. A loop bounded by this maximum needs no mask for each lane.
     """
-    return value
+    return _largest_lane_p.bind(value)
 
 
-@largest_lane.def_vmap
-def _largest_lane_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return largest_lane(value.max(axis=0) if batched[0] else value), False
+def _largest_of_batch(mapped: Any, values: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, None]:
+    (value,), (axis,) = values, axes
+    return largest_lane(value if axis is None else value.max(axis)), None
+
+
+# `custom_vmap` would wrap its rule anew in every trace, and `sweep` would then never know a stage again.
+_largest_lane_p = core.Primitive("lpa_largest_lane")
+_largest_lane_p.def_impl(lambda value: value)
+_largest_lane_p.def_abstract_eval(lambda value: value)
+batching.fancy_primitive_batchers[_largest_lane_p] = _largest_of_batch
+mlir.register_lowering(_largest_lane_p, lambda context, value: [value])
 
 
 def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -13,6 +13,7 @@ import lpa_jax as lpa
 from lpa_jax import parts
 from lpa_jax._content import Content
 from lpa_jax.sweeps.batches import Program
+from lpa_jax.sweeps.cutting import cut
 
 KEY, SEEDS, T = jax.random.key(3), 3, 1000
 ARMS = np.random.default_rng(0).normal(size=(9, 2, 3))
@@ -187,6 +188,32 @@ def test_a_stage_may_go_to_disk_only_if_it_takes_the_users_arrays_as_data():
 class Tilted(lpa.Bandit):
     def reward(self, key, state, arm, mean):
         return mean + jax.random.laplace(key)
+
+
+BILINEAR = lpa.arms.random_bilinear(KEY, 4, 5, 2, 3)
+OWN_BANDITS = {
+    "noise": lambda: lpa.Bandit(BILINEAR, THETA, distribution=lambda *given: jax.random.normal(*given)),
+    "mask": lambda: lpa.Bandit(ARMS, THETA, available=lambda key, t: jnp.arange(9) != t % 9),
+    "arms": lambda: lpa.ContextualBandit(lambda key, t: jax.random.normal(key, (9, 2, 3)), THETA),
+}
+NEEDED_OPTIONS = {"low_oful": {"estimate": THETA, "complement_ridge": 9.0}}
+
+
+@pytest.mark.parametrize(
+    ("policy", "own"),
+    [(name, "noise") for name in lpa.policies.__all__] + [("oful", "mask"), ("oful", "arms")],
+)
+def test_a_policy_that_meets_the_users_code_has_the_same_stages_in_every_sweep(policy, own):
+    """Its rounds are traced afresh, so nothing in them may count by its identity."""
+
+    def trial(key, *_):
+        played = getattr(lpa.policies, policy)(**NEEDED_OPTIONS.get(policy, {}))
+        return lpa.simulate(key, played, OWN_BANDITS[own](), T).regret
+
+    def contents():
+        return [Content(piece.jaxpr) for piece in cut(Program(trial, (), ()).traced, False).pieces]
+
+    assert contents() == contents()
 
 
 def test_a_subclass_of_bandit_keeps_the_fast_loop():
