@@ -74,7 +74,7 @@ SQUARES = {"lpa_jax.design.models.dense._squares": lambda h: (h @ h.mT).reshape(
 TRICKS = [
     ("The best arm by a plain maximum", "OFUL", PLAIN_MAXIMUM),
     ("A fence on the scores", "linear_thompson, as in sweep", without_fences("bandits.offer")),
-    ("Bilinear values written out", "OFUL", {"lpa_jax.arms.pairs._MAX_UNROLLED_FEATURES": 0}),
+    ("A round's bilinear values as sums", "OFUL", {"lpa_jax.arms.pairs._MAX_UNROLLED_FEATURES": 0}),
     ("Rows padded to whole vectors", "OFUL", {"lpa_jax.parts.ridge._VECTOR_WIDTH": 1}),
     ("Fences on random words", "a trial", without_fences("_random")),
     ("Fences on normal numbers", "drawing arms", without_fences("_random")),

@@ -4,11 +4,12 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _host
+from lpa_jax._fusion import materialised
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node, static
 from lpa_jax.arms.dense import DenseArms
@@ -25,6 +26,7 @@ from lpa_jax.arms.moments import relative_change
 from lpa_jax.arms.sides import in_turn
 from lpa_jax.arms.weights import ProductWeights, Weights, flat
 from lpa_jax.linalg.scaling import accurate_product, unit_of
+from lpa_jax.linalg.sums import total
 from lpa_jax.linalg.vec import outers, unvec, vec
 
 _MAX_UNROLLED_FEATURES = 12
@@ -47,11 +49,7 @@ class PairArms(ArmSet):
 
     @precise
     def values(self, theta: Array) -> Array:
-        theta, columns = operand("theta", theta, self.shape[1:]), self.z.T
-        if len(columns) > _MAX_UNROLLED_FEATURES:
-            return (self.x @ (theta @ columns)).ravel()
-        # Written out, a tiny product fuses into one loop. As a batched matmul it is half of a bandit round.
-        return (self.x @ sum(theta[:, j, None] * column for j, column in enumerate(columns))).ravel()
+        return (self.x @ (operand("theta", theta, self.shape[1:]) @ self.z.T)).ravel()
 
     @precise
     def combine(self, coefficients: Array) -> Array:
@@ -190,13 +188,9 @@ class BilinearArms(PairArms, Node):
     def _values_in_a_round(self, theta: Array) -> Array:
         if max(self.shape[1:]) > _MAX_UNROLLED_FEATURES:
             return self.values(theta)
-
-        # An accelerator fuses two short sums with their neighbours, where a product is a library call.
-        def by_sums(theta: Array) -> Array:
-            half = jnp.sum(theta * self.z[:, None], axis=-1)
-            return jnp.sum(self.x[:, None] * half, axis=-1).ravel()
-
-        return lax.platform_dependent(theta, cpu=self.values, default=by_sums)
+        # With few features, two short sums beat a product, which is a library call.
+        half = materialised(total(theta.T[:, :, None] * self.z.T[:, None], axis=0))
+        return materialised(total(self.x[:, :, None] * half, axis=1)).ravel()
 
     @property
     def _prefers_product(self) -> bool:

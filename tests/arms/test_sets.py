@@ -81,8 +81,8 @@ def test_a_table_is_refused_if_its_cells_cannot_be_numbered():
         lpa.arms.entries(2**16, 2**15)
 
 
-@pytest.mark.parametrize("form", ["cpu", "default"])
-def test_both_forms_of_a_rounds_values_are_the_bilinear_form(form, monkeypatch, rng):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda theta, **forms: forms[form](theta))
-    x, z, theta = rng.normal(size=(4, 2)), rng.normal(size=(5, 3)), rng.normal(size=(2, 3))
-    assert_allclose(lpa.arms.bilinear(x, z)._values_in_a_round(theta), (x @ theta @ z.T).ravel())
+@pytest.mark.parametrize("d2", [3, 13], ids=["by sums", "by products"])
+def test_a_rounds_values_are_the_bilinear_form(d2, rng):
+    x, z, theta = rng.normal(size=(4, 2)), rng.normal(size=(5, d2)), rng.normal(size=(2, d2))
+    values = jax.jit(lpa.arms.bilinear(x, z)._values_in_a_round)(theta)
+    assert_allclose(values, (x @ theta @ z.T).ravel())
