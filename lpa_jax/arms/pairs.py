@@ -189,7 +189,7 @@ class BilinearArms(PairArms, Node):
         if max(self.shape[1:]) > _MAX_UNROLLED_FEATURES:
             return self.values(theta)
         # With few features, two short sums beat a product, which is a library call.
-        half = materialised(total(theta.T[:, :, None] * self.z.T[:, None], axis=0))
+        half = materialised(total(theta[:, None] * self.z, axis=-1))
         return materialised(total(self.x[:, :, None] * half, axis=1)).ravel()
 
     @property
