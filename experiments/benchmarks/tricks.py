@@ -50,7 +50,6 @@ def small_matrix(key):
 
 WORK = {
     "OFUL": lambda: playing(lpa.policies.oful()),
-    "linear_thompson, as in sweep": lambda: playing(lpa.policies.linear_thompson()),
     "a trial": lambda: estimating(lowpopart),
     "a trial of 6×6, as in sweep": lambda: estimating(lowpopart, (576, 6, 6)),
     "a trial with fit": lambda: estimating(lpa.fit),
@@ -73,7 +72,6 @@ PLAIN_MAXIMUM = {"lpa_jax.bandits.offer._best_by_maxima": offer._best_by_argmax}
 SQUARES = {"lpa_jax.design.models.dense._squares": lambda h: (h @ h.mT).reshape(len(h), -1)}
 TRICKS = [
     ("The best arm by a plain maximum", "OFUL", PLAIN_MAXIMUM),
-    ("A fence on the scores", "linear_thompson, as in sweep", without_fences("bandits.offer")),
     ("A round's bilinear values as sums", "OFUL", {"lpa_jax.arms.pairs._MAX_UNROLLED_FEATURES": 0}),
     ("Rows padded to whole vectors", "OFUL", {"lpa_jax.parts.ridge._VECTOR_WIDTH": 1}),
     ("Fences on random words", "a trial", without_fences("_random")),

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpa_jax._fusion import materialised
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.arms.weights import Weights, draw, flat, rescaled
@@ -59,7 +58,6 @@ def first_best(scores: Array, available: Array | None = None) -> Array:
     """
     if available is not None:
         scores = jnp.where(available, scores, -jnp.inf)
-    scores = materialised(scores)  # They are read twice, and a CPU would compute them for each reading.
     best = lax.platform_dependent(scores, cpu=_best_by_maxima, default=_best_by_argmax)
     k, lowest = scores.shape[-1], _lowest_tied(scores)
     if available is not None and available.dtype != bool:
