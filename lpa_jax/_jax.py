@@ -119,7 +119,8 @@ def _largest_of_batch(mapped: Any, values: Sequence[Array], axes: Sequence[int |
     return largest_lane(value if axis is None else value.max(axis)), None
 
 
-# `custom_vmap` would wrap its rule anew in every trace, and `sweep` would then never know a stage again.
+# This is a primitive because `custom_vmap` makes a new rule in every trace. `sweep` would take that for new
+# code, and compile the stage again at every call.
 _largest_lane_p = core.Primitive("lpa_largest_lane")
 _largest_lane_p.def_impl(lambda value: value)
 _largest_lane_p.def_abstract_eval(lambda value: value)
