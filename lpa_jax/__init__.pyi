@@ -41,7 +41,9 @@ from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
 from .live import Live as Live
 from .status import Status as Status
+from .studies.results import Results as Results
 from .studies.results import load_results as load_results
+from .studies.study import Study as Study
 from .sweeps.differences import finite_difference as finite_difference
 from .sweeps.labelled import to_pandas as to_pandas
 from .sweeps.labelled import to_xarray as to_xarray

@@ -1,7 +1,7 @@
 """What a jaxpr computes, as a key. Names, comments and line numbers are no part of it."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,15 @@ from lpa_jax._stages import is_sealed
 
 _WITH_DERIVATIVE_RULES = {"custom_jvp_call", "custom_vjp_call"}
 """Each trace wraps these primitives' rules anew. A stage is never differentiated, so they do not count."""
+
+
+class Equation(NamedTuple):
+    primitive: core.Primitive
+    context: Hashable
+    inputs: Hashable
+    outputs: int
+    """Their number."""
+    parameters: Hashable
 
 
 class Content:
@@ -28,19 +37,22 @@ class Content:
 
         def atoms(values: Any) -> tuple[Hashable, ...]:
             return tuple(
-                (atom.aval, _array(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+                (atom.aval, bytes_of(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
                 for atom in values
             )
 
-        equations = [(each.primitive, each.ctx, atoms(each.invars), _parameters(each)) for each in jaxpr.eqns]
-        self._key = tuple(var.aval for var in variables), tuple(equations), atoms(jaxpr.outvars)
-        self._hash = hash(self._key)
+        equations = tuple(
+            Equation(each.primitive, each.ctx, atoms(each.invars), len(each.outvars), _parameters(each))
+            for each in jaxpr.eqns
+        )
+        self.parts = tuple(var.aval for var in variables), equations, atoms(jaxpr.outvars)
+        self._hash = hash(self.parts)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Content) and self._hash == other._hash and self._key == other._key
+        return isinstance(other, Content) and self._hash == other._hash and self.parts == other.parts
 
 
 @remembered
@@ -57,7 +69,7 @@ def _parameters(equation: core.JaxprEqn) -> Hashable:
 def _value(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         jaxpr: Any = getattr(value, "jaxpr", value)
-        return _content_of(jaxpr), tuple(map(_array, getattr(value, "consts", ())))
+        return _content_of(jaxpr), tuple(map(bytes_of, getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return type(value), *map(_value, value)
     if isinstance(value, float):
@@ -65,7 +77,7 @@ def _value(value: Any) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
-def _array(array: Any) -> bytes:
+def bytes_of(array: Any) -> bytes:
     is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
 

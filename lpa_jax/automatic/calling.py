@@ -1,6 +1,7 @@
 """How `estimate` and a study call an estimator, which may need more than the samples."""
 
 import dataclasses
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -38,7 +39,14 @@ def call(function: Callable[..., Any], options: dict[str, Any], *args: Any, **de
         for option in options.keys() - valid:
             hint = f"the nearest valid one is {nearest(option, valid)!r}" if valid else "it takes none"
             raise ValueError(f"unknown option {option!r}; {hint}.")
-    return function(*args, **{**{k: v for k, v in defaults.items() if k in parameters}, **options})
+    wanted = open_parameters(function)
+    return function(*args, **{**{k: v for k, v in defaults.items() if k in wanted}, **options})
+
+
+def open_parameters(function: Callable[..., Any]) -> set[str]:
+    """Its parameters, without those to which a `functools.partial` has given a value."""
+    given = function.keywords if isinstance(function, functools.partial) else {}
+    return inspect.signature(function).parameters.keys() - given.keys()
 
 
 @dataclasses.dataclass(frozen=True)

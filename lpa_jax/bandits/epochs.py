@@ -16,19 +16,25 @@ from lpa_jax.bandits.progress import Progress, with_phase
 from lpa_jax.bandits.trace import Tape
 
 
+class WithCounts(NamedTuple):
+    """A `record` whose function also takes how often each arm has been pulled."""
+
+    function: Callable[[Any, Array], Any]
+
+
 class Measure(Node):
     """The user's `record`, as a function of the phase that is being played and of the round of the run."""
 
-    record: Callable[[Any], Any]
+    record: Callable[[Any, Array], Any]
     own_state: Callable[[Progress], Any]
     """The state as the policy's own functions know it."""
     state: Progress
     place: int
     """Which of the state's phases is being played."""
 
-    def __call__(self, phase: Phase, t: Array) -> Any:
+    def __call__(self, phase: Phase, t: Array, counts: Array) -> Any:
         state = with_phase(self.state, self.place, phase).replace(played=t)
-        return jax.tree.map(jnp.asarray, self.record(self.own_state(state)))
+        return jax.tree.map(jnp.asarray, self.record(self.own_state(state), counts))
 
 
 class Run(NamedTuple):
@@ -109,9 +115,12 @@ def _skipped_to_the_end(run: Run, start: Array, means: Any, measure: Measure | N
     tape = run.tape.repeating(first, phase.recommended, means.max() - means[phase.recommended])
     if measure is not None:
         earliest = jnp.sum(tape.step < first, dtype=jnp.int32)
-        tape = lax.fori_loop(
-            earliest, len(tape.step), lambda c, tape: tape.with_record(c, measure(phase, tape.step[c])), tape
-        )
+
+        def one_checkpoint(c: Array, tape: Tape) -> Tape:
+            counts = run.tape.counts.at[phase.recommended].add(tape.step[c] - first)
+            return tape.with_record(c, measure(phase, tape.step[c], counts))
+
+        tape = lax.fori_loop(earliest, len(tape.step), one_checkpoint, tape)
     return run._replace(tape=tape)
 
 
@@ -139,7 +148,10 @@ def _with_records(tape: Tape, before: Phase, pulls: Pulls, first: Array, measure
         tape, phase, done = carry
         rounds = tape.step[c] - first
         phase = _reacted(phase, pulls, done, rounds)
-        so_far = phase.absorb(pulls.replace(live=jnp.arange(len(pulls.live)) < rounds))
-        return tape.with_record(c, measure(so_far, tape.step[c])), phase, rounds
+        is_past = jnp.arange(len(pulls.live)) < rounds
+        # The tape has counted the whole block already.
+        counts = tape.counts.at[pulls.arm].add(-(pulls.live & ~is_past).astype(jnp.int32))
+        measures = measure(phase.absorb(pulls.replace(live=is_past)), tape.step[c], counts)
+        return tape.with_record(c, measures), phase, rounds
 
     return lax.fori_loop(earliest, stop, one_checkpoint, (tape, before, jnp.int32(0)))[0]

@@ -9,11 +9,12 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
+from lpa_jax._nodes import Node
 from lpa_jax._stages import report
 from lpa_jax.bandits import progress
 from lpa_jax.bandits.bandit import LowRankRewards
 from lpa_jax.bandits.environment import Environment
-from lpa_jax.bandits.epochs import Measure, PlayOptions, Run, play_phase
+from lpa_jax.bandits.epochs import Measure, PlayOptions, Run, WithCounts, play_phase
 from lpa_jax.bandits.game import Game, new_game
 from lpa_jax.bandits.offer import first_best
 from lpa_jax.bandits.phase import NEVER, Phase, estimate_of, has_stopped
@@ -37,7 +38,7 @@ def simulate(
     *,
     checkpoints: int = 100,
     history: bool = False,
-    record: Callable[[Any], Any] | None = None,
+    record: Callable[[Any], Any] | WithCounts | None = None,
 ) -> Trace:
     """Run `policy` on `bandit` for `horizon` rounds.
 
@@ -67,7 +68,7 @@ def simulate(
         (5, True)
     """
     policy, checkpoints = as_policy(policy), check.whole("checkpoints", checkpoints)
-    if record is not None and not callable(record):
+    if record is not None and not callable(record) and not isinstance(record, WithCounts):
         raise ValueError("record must be a function of the policy's state.")
     max_width = _LONG_BLOCK
     if check.concrete(horizon) or history:
@@ -79,7 +80,9 @@ def simulate(
         game, state, status = set_up(key, policy, bandit, horizon)
         measure = None
         if record is not None:
-            measure = Measure(record, policy._own_state, progress.with_both_phases(state), place=0)
+            measure = Measure(
+                _of_counts_too(record), policy._own_state, progress.with_both_phases(state), place=0
+            )
         run = _start(
             game, state.phases[0], checkpoint_steps(horizon, checkpoints), history and max_width, measure
         )
@@ -98,6 +101,17 @@ def simulate(
     if check.has_failed(trace.regret):
         raise ValueError(_cause_of_failure(trace))
     return trace
+
+
+def _of_counts_too(record: Callable[[Any], Any] | WithCounts) -> Callable[[Any, Array], Any]:
+    return record.function if isinstance(record, WithCounts) else _OfTheState(record)
+
+
+class _OfTheState(Node):
+    record: Callable[[Any], Any]
+
+    def __call__(self, state: Any, counts: Array) -> Any:
+        return self.record(state)
 
 
 def _cause_of_failure(trace: Trace) -> str:
@@ -140,7 +154,7 @@ def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -
 
 
 class BeforeLastPhase(NamedTuple):
-    """A run just before its last phase. Policies that end in the same phase share the code that finishes."""
+    """A run just before its last phase."""
 
     run: Run
     start: Array
@@ -153,7 +167,7 @@ def _start(game: Game, phase: Phase, steps: Any, history: int, measure: Measure 
     """A run before its first round. `history` is the number of rounds whose arm and reward are kept."""
     tape, zero = Tape.start(game, steps, history or None), jnp.int32(0)
     if measure is not None:
-        shapes = jax.eval_shape(lambda: measure(phase, zero))
+        shapes = jax.eval_shape(lambda: measure(phase, zero, tape.counts))
         records = jax.tree.map(lambda x: jnp.zeros((len(steps), *x.shape), x.dtype), shapes)
         tape = tape.replace(records=records)
     return Run(phase, game.first_state(), tape, zero)
@@ -172,22 +186,6 @@ def _play_first_phase(
     return BeforeLastPhase(resumed, run.played, status_of(first), state._valid), first
 
 
-def play_until_last_phase(
-    key: Array, policy: Policy, environment: Environment, horizon: Any, checkpoints: int
-) -> BeforeLastPhase:
-    """The first half of `simulate`, for a caller that wants only the regret, and has told the rank."""
-    game, state, _ = set_up(key, policy, environment, horizon)
-    run = _start(game, state.phases[0], checkpoint_steps(horizon, checkpoints), 0, None)
-    return _play_first_phase(game, state, run, PlayOptions(_LONG_BLOCK, is_last=False))[0]
-
-
-def finish_run(key: Array, opened: BeforeLastPhase, environment: Environment) -> Trace:
-    """The second half, with the same key."""
-    game = new_game_and_key(key, environment, opened.run.tape.step[-1])[1]
-    run = play_phase(game, opened.run, opened.start, PlayOptions(_LONG_BLOCK, is_last=True))
-    return _trace(game, opened._replace(run=run), None, jnp.int32(Status.CONVERGED), None)
-
-
 @compiled(fast_compile=True, in_parts=True)
 def _trace(
     game: Game, ended: BeforeLastPhase, first: Phase | None, told_status: Array, measure: Measure | None
@@ -197,7 +195,7 @@ def _trace(
     if estimate is None and first is not None:
         estimate = estimate_of(first)
     if measure is not None:
-        run = run._replace(tape=run.tape.with_record(-1, measure(run.phase, game.horizon)))
+        run = run._replace(tape=run.tape.with_record(-1, measure(run.phase, game.horizon, run.tape.counts)))
     started_well = ended.valid & (told_status == Status.CONVERGED)
 
     tape, (offer, means) = run.tape, game.round_data(run.state, game.horizon - 1)

@@ -4,6 +4,8 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 
+from lpa_jax._words import printable
+
 _ADVICE_FOR_THE_COMMAND = {
     "use lpa.arms.bilinear(x, z) with a product design, or lpa.arms.entries(d1, d2)": "give the arms as two "
     "feature tables, and cut those with --standardise",
@@ -11,6 +13,7 @@ _ADVICE_FOR_THE_COMMAND = {
     ", or compute in float64": ", or add --standardise",
     ", or use float64": "",
     "Raise it, or use fewer features.": "Raise it, use fewer features, or search the table with lpa next.",
+    "or use another folder": "or use another --out",
     "leave out estimator": "leave out --estimator",
     "pass rank or max_rank": "pass --rank",
     "Leave out robust": "Leave out --robust",
@@ -22,7 +25,7 @@ _ADVICE_FOR_THE_COMMAND = {
 
 def in_terms_of_flags(message: str) -> str:
     """A message of the library, with its arguments and its advice as the command has them."""
-    message = re.sub(r"^(budget|rank|robust|criterion|tol|noise)\b", r"--\1", message)
+    message = re.sub(r"^(budget|rank|robust|criterion|tol|noise|against(?= n))\b", r"--\1", message)
     for python, flags in _ADVICE_FOR_THE_COMMAND.items():
         message = message.replace(python, flags)
     return message
@@ -46,7 +49,7 @@ def number(value: float) -> str:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> None:
     """Aligned columns, never cut short: the first `text_columns` to the left, the rest to the right."""
-    lines = [[" ".join(cell.split()) for cell in row] for row in (header, *rows)]
+    lines = [[" ".join(printable(cell).split()) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = [f"{c:{'<' if i < text_columns else '>'}{widths[i]}}" for i, c in enumerate(line)]

@@ -14,8 +14,6 @@ import threading
 
 from lpa_jax._files import UNFINISHED
 
-_SHOW_CURSOR = "\x1b[?25h\n"
-
 
 def end_on_signals(exit_message: str) -> None:
     reader, writer = socket.socketpair()
@@ -32,8 +30,9 @@ def _watch(reader: socket.socket, kept_open: socket.socket, exit_message: str) -
     for path in list(UNFINISHED):
         with contextlib.suppress(OSError):
             path.unlink()
+    ends_the_bar = "\n" if os.isatty(2) else ""
     with contextlib.suppress(OSError):
-        os.write(2, (_SHOW_CURSOR * os.isatty(2) + exit_message + "\n").encode())
+        os.write(2, f"{ends_the_bar}{exit_message}\n".encode())
     if number == signal.SIGINT and os.name == "posix":
         # A shell stops its own loop only if the command died by the signal. `signal.signal` would refuse to
         # restore the default action from this thread.

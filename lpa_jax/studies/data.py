@@ -1,6 +1,5 @@
 """Simulators built from a user's data."""
 
-import hashlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,8 +26,6 @@ class Source(NamedTuple):
     left: np.ndarray
     values: np.ndarray
     right: np.ndarray
-    digest: str
-    """A hash of the numbers that were read, which does not depend on how the file was saved."""
     notes: tuple[str, ...]
 
     def features(self, shape: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -41,11 +38,6 @@ class Source(NamedTuple):
         return self.left[:, : shape[0]], self.right[:, : shape[1]]
 
 
-def digest_of(*arrays: np.ndarray) -> str:
-    """A hash of these numbers. Stored runs hold it, so the way it is computed must not change."""
-    return hashlib.sha256(b"".join(repr(x.shape).encode() + x.tobytes() for x in arrays)).hexdigest()
-
-
 def load(problem: Problem, path: Path, dialect: Dialect | None) -> Source:
     matrix, notes = _table(path, dialect) if problem.arms == "table" else _ratings(path, dialect)
     u, s, vt = np.linalg.svd(matrix if problem.arms == "table" else _completed(matrix), full_matrices=False)
@@ -53,7 +45,7 @@ def load(problem: Problem, path: Path, dialect: Dialect | None) -> Source:
         raise ValueError(f"{path} holds only zeros, so there is nothing to recover.")
     # Fix the signs, so that they are the same on every platform.
     signs = np.sign(u[np.abs(u).argmax(axis=0), np.arange(len(s))])
-    return Source(u * signs, s, vt.T * signs, digest_of(matrix), notes)
+    return Source(u * signs, s, vt.T * signs, notes)
 
 
 def read_targets(path: Path) -> np.ndarray:

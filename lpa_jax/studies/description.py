@@ -1,4 +1,4 @@
-"""What a study file may say. Nothing here imports JAX."""
+"""What a study may say, with each function under a name `module:function`. Nothing here imports JAX."""
 
 import re
 from pathlib import Path
@@ -7,13 +7,11 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from lpa_jax._files import check_format
 from lpa_jax._words import nearest
 from lpa_jax.design.names import CRITERIA
 
 VERSION = 3
-STRICT_VERSION = 3
-"""From this version on, a key that nothing would read is refused. Before it, that gets a warning."""
-_UNSTATED_VERSION = 2
 MAX_SEEDS = 2**31 - 1
 
 
@@ -51,6 +49,8 @@ RECOMMENDATION_MEASURES = ("simple_regret", "wrong_answer", "stopping_time")
 _POLICY_MEASURES = (*MEASURES, *RECOMMENDATION_MEASURES)
 TUNED = ", tuned"
 """The suffix of the name of the tuned copy that a run adds for each method with `tune`."""
+PROBLEMS_RANK = "rank"
+"""The value of a method's option `rank` that stands for the rank of the problem."""
 _OWN = r"[\w.]+:\w+"
 _COLUMNS = ("seed", "method", "x", "mean", "sd", "seeds", "value", "failed", "measure", *MEASURES[:3])
 _Degrees = Annotated[float, Field(gt=2)]
@@ -140,7 +140,8 @@ class Problem(_Section):
 
 
 def _check_axis(name: str, values: list[Any]) -> None:
-    if not values or any(value in values[:i] for i, value in enumerate(values)):
+    distinct = {tuple(value) if isinstance(value, list) else value for value in values}
+    if not values or len(distinct) < len(values):
         raise ValueError(f"the grid of {name} must have one or more values, none of them twice")
     if name in _COLUMNS:
         raise ValueError(f"the results have a column named {name}, so no grid can; rename the option")
@@ -208,10 +209,10 @@ class Method(_Section):
         return None if self.targets is None or re.fullmatch(_OWN, self.targets) else self.targets
 
 
-class Study(_Section):
+class Description(_Section):
     """A study, or a collection of them if it has `parts`."""
 
-    version: int = _UNSTATED_VERSION
+    version: int = VERSION
     title: str = ""
     parts: list[str] = []
     seeds: Annotated[int, Field(ge=1, le=MAX_SEEDS)] = 60
@@ -365,7 +366,8 @@ class Study(_Section):
                     f"{nearest(name, [*_AXES, *problem.options])!r}. A method's options vary in its own grid"
                 )
             if any(name in method.grid for method in self.methods):
-                raise ValueError(f"{name} is in both the study's grid and a method's; keep one")
+                told = ', or tell it by options = { rank = "rank" }' if name == "rank" else ""
+                raise ValueError(f"{name} is in both the study's grid and a method's; keep one{told}")
         if problem.family != "gaussian" and {"noise", "degrees_of_freedom"} & self.grid.keys():
             raise ValueError(f"the mean sets the noise of the {problem.family} family, so it cannot vary")
         if self.task == "design" and any(method.grid for method in self.methods):
@@ -386,3 +388,17 @@ def _task(method: Method) -> str:
     if method.search:
         return "search"
     return "bandit" if method.policy else "recovery" if method.estimator else "design"
+
+
+def described_by(given: dict[str, Any], source: object) -> Description:
+    """Check the keys of a study. An error begins with their `source`."""
+    check_format(str(source), given.get("version", VERSION), VERSION)
+    try:
+        return Description.model_validate(given)
+    except pydantic.ValidationError as errors:
+        error = errors.errors()[0]
+        place = ".".join(str(part) for part in error["loc"])
+        message = error["msg"].removeprefix("Value error, ")
+        raise ValueError(
+            f"{source}: {place}{': ' if place else ''}{message[0].lower()}{message[1:]}."
+        ) from None

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from lpa_jax import _checks as check
 from lpa_jax import arms as generators
 from lpa_jax.arms.sets import Arms, ArmSet, as_arms
-from lpa_jax.automatic.calling import call
+from lpa_jax.automatic.calling import call, open_parameters
 from lpa_jax.bandits.bandit import Bandit, ContextualBandit
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.families import as_family
@@ -30,6 +30,7 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
     """The arms, Θ* and the noise. They depend on the key and the problem alone, so all methods share them."""
     for_arms, for_theta = jax.random.split(key)
     drawn = _drawn(for_arms, problem, dtype, origin)
+    has_own_theta = isinstance(drawn, Bandit) or (isinstance(drawn, tuple) and drawn[1] is not None)
     if not isinstance(drawn, Bandit):
         if isinstance(drawn, Environment):
             raise ValueError(
@@ -46,6 +47,8 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
                 for_theta, d1, d2, problem.rank, singular_values=spectrum, dtype=dtype
             )
         drawn = Bandit(arms, theta)
+    if callable(origin):
+        _check_generated(problem, open_parameters(origin), drawn, has_own_theta)
     check.rank(problem.rank, drawn.arms.shape)
     noise, degrees = drawn.noise if problem.noise is None else problem.noise, problem.degrees_of_freedom
     return drawn.replace(
@@ -57,6 +60,17 @@ def draw_instance(key: Array, problem: Problem, dtype: str, origin: Origin) -> B
         if degrees is None
         else Partial(_student, jnp.asarray(degrees, dtype)),
     )
+
+
+def _check_generated(problem: Problem, takes: set[str], drawn: Bandit, has_own_theta: bool) -> None:
+    """Refuse the keys that a generator was not given, and that its instance does not follow."""
+    if problem.shape and "shape" not in takes and tuple(problem.shape) != drawn.arms.shape[1:]:
+        raise ValueError(
+            f"its arms have the shape {drawn.arms.shape[1:]}, so it cannot use the shape {problem.shape}; "
+            "give it a parameter shape."
+        )
+    if problem.singular_values is not None and has_own_theta and "singular_values" not in takes:
+        raise ValueError("it gives its own Θ*, so it cannot use singular_values; give it that parameter.")
 
 
 def with_new_arms(bandit: Bandit, generator: str, count: int) -> ContextualBandit:

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from lpa_jax.studies.description import Method, Study
+from lpa_jax.studies.description import Description, Method
 
 
 class Curve(NamedTuple):
@@ -26,12 +26,21 @@ def combinations(grid: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
-def curves(study: Study) -> list[Curve]:
-    further = dict(list(study.grid.items())[1:])
+def first_settings(study: Description) -> list[dict[str, Any]]:
+    """The values on the grid's first axis, which is x."""
+    return combinations(dict(list(study.grid.items())[:1]))
+
+
+def further_settings(study: Description) -> list[dict[str, Any]]:
+    return combinations(dict(list(study.grid.items())[1:]))
+
+
+def curves(study: Description) -> list[Curve]:
+    further = further_settings(study)
     return [
         Curve(method, setting, options)
         for method in study.methods
-        for setting in combinations(further)
+        for setting in further
         for options in combinations(method.grid)
     ]
 
@@ -43,7 +52,7 @@ def coordinate(value: Any) -> Any:
     return str(value).lower() if isinstance(value, bool) else value
 
 
-def further_axes(study: Study) -> dict[str, list[Any]]:
+def further_axes(study: Description) -> dict[str, list[Any]]:
     """The coordinates of every axis but x. Methods that vary the same option share its axis."""
     axes: dict[str, dict[Any, None]] = {}
     for curve in curves(study):

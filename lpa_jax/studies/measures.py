@@ -28,10 +28,13 @@ def _rank(result: Any, matrix: Array) -> Array:
     return jnp.sum(values > 4 * max(matrix.shape) * jnp.finfo(values.dtype).eps * values[0]) + 0 * values[0]
 
 
-def of_a_policy(name: str, estimate: Array, environment: Environment, state: Any) -> Array:
+def of_a_policy(
+    name: str, estimate: Array, environment: Environment, state: Any, most_pulled: Array | None
+) -> Array:
     """A built-in measure of a policy's state.
 
-    Errors need a known Θ*, which a user's environment may not have.
+    Errors need a known Θ*, which a user's environment may not have. As under `simulate`, a policy with no
+    answer and no estimate recommends the arm that it has `most_pulled`. Until it stops, its time is NaN.
     """
     phase = state.phases[0] if isinstance(state, Progress) and len(state.phases) == 1 else None
     if name == "stopping_time":
@@ -45,7 +48,7 @@ def of_a_policy(name: str, estimate: Array, environment: Environment, state: Any
         return errors(None, estimate, bandit.theta)[name]
     means = bandit.means(None, bandit.arms)
     if (recommended := getattr(phase, "recommended", None)) is None:
-        recommended = first_best(bandit.arms.values(estimate))
+        recommended = first_best(bandit.arms.values(estimate)) if most_pulled is None else most_pulled
     shortfall = means.max() - means.at[recommended].get(mode="fill", fill_value=float("nan"))
     return shortfall if name == "simple_regret" else jnp.sign(shortfall)
 

@@ -2,12 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from lpa_jax import _checks as check
 from lpa_jax import policies
-from lpa_jax.automatic.calling import Known, call
+from lpa_jax.automatic.calling import Known, call, open_parameters
 from lpa_jax.automatic.named import ESTIMATORS, built_in, caller_of
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.constants import TOLD
@@ -15,17 +14,15 @@ from lpa_jax.bandits.policy import Policy, as_policy, with_recipe
 from lpa_jax.bandits.telling import constants_of, with_constants
 from lpa_jax.families import as_family
 from lpa_jax.parts.frame import Frame
-from lpa_jax.studies import own_code
+from lpa_jax.studies.description import PROBLEMS_RANK
 
 POLICIES = {name: getattr(policies, name) for name in policies.__all__}
 _STATIC = ("rank", "max_rank", "max_steps", "net_size", "robust", "printed", "warm", "replay", "learn")
 """The options of built-in methods that shape the program, and so are not traced."""
 
 
-def resolve(name: str, kind: str, folder: Path) -> Any:
-    """A built-in "estimator" or "policy", or any `module:function`, sought first in `folder`."""
-    if ":" in name:
-        return own_code.load(name, kind, folder)
+def built_in_method(name: str, kind: str) -> Any:
+    """The "estimator" or the "policy" of this name."""
     return built_in(name, kind, ESTIMATORS if kind == "estimator" else POLICIES)
 
 
@@ -66,6 +63,18 @@ def frame_of(factory: Any, options: dict[str, Any]) -> Frame | None:
     """The frame that a built-in policy is made from, if it has one. This also checks its options."""
     phases = call(factory, {k: v for k, v in options.items() if not is_rule(k, v)})._recipe.outline()[1]
     return phases if isinstance(phases, Frame) else None
+
+
+def with_rank(options: dict[str, Any], rank: int) -> dict[str, Any]:
+    """The options, with the problem's rank where they ask for it."""
+    asks = isinstance(options.get("rank"), str) and options["rank"] == PROBLEMS_RANK
+    return options | {"rank": rank} if asks else options
+
+
+def default_options(estimator: Callable[..., Any]) -> dict[str, Any]:
+    """A user's estimator is told the rank. The paper's find it, so the built-in ones have to ask."""
+    is_told = not caller_of(estimator).is_built_in and "rank" in open_parameters(estimator)
+    return {"rank": PROBLEMS_RANK} if is_told else {}
 
 
 def known_of(bandit: Bandit) -> Known:

@@ -81,9 +81,3 @@ def load(name: str, kind: str, folder: Path) -> Any:
         return getattr(_module(module, folder), attribute)
     except Exception as error:  # The user's module may raise anything.
         raise ValueError(f"Cannot load the {kind} {name!r}: {type(error).__name__}: {error}") from error
-
-
-def source_digest(name: str, folder: Path) -> str:
-    """A digest of the module behind a user's function, so that an edit counts as a changed study."""
-    path = getattr(_module(name.partition(":")[0], folder), "__file__", None)
-    return hashlib.sha256(Path(path).read_bytes() if path else b"").hexdigest()

@@ -1,9 +1,11 @@
 """From a study's summary to the panels of its figure, which are also the tables that the command prints."""
 
+import dataclasses
+from collections.abc import Mapping
+
 import pandas
 
-from lpa_jax.plots import Panel
-from lpa_jax.studies.description import Study
+from lpa_jax.studies.description import Description
 from lpa_jax.studies.layout import described
 
 _X_LABELS = {
@@ -29,18 +31,56 @@ _MEASURES = {
 _MAX_CURVES = 8
 
 
-def panels_of(study: Study, summary: pandas.DataFrame, title: str, measure: str | None = None) -> list[Panel]:
+@dataclasses.dataclass(frozen=True)
+class Panel:
+    """The curves in one pair of axes."""
+
+    summary: pandas.DataFrame
+    title: str
+    """That of the study."""
+    setting: dict[str, object]
+    """Its place on the axes that neither x nor the curves show."""
+    x_label: str
+    y_label: str
+    scale: str
+    seeds: int
+    """How many a mean has if it lacks none."""
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def subtitle(self) -> str:
+        return ", ".join(described(self.setting))
+
+
+@dataclasses.dataclass(frozen=True)
+class Ranking:
+    """A row for each method, with a mark for each of its settings."""
+
+    marks: pandas.DataFrame
+    """The standings in their order, with the further columns `row` and `setting`."""
+    title: str
+    label: str
+    seeds: int
+
+
+def axis_label(axis: str) -> str:
+    return _X_LABELS.get(axis, axis.replace("_", " "))
+
+
+def panels_of(
+    study: Description, summary: pandas.DataFrame, title: str, measure: str | None = None
+) -> list[Panel]:
     """A panel for each combination of the study's further axes, and a curve for each of a method's options.
 
     If that gives too many curves, or only points, the first option takes the x axis, at the last x.
     """
     settings, axis = list(study.grid)[1:], study.axis
     options = list(dict.fromkeys(name for method in study.methods for name in method.grid))
-    heading = []
+    heading = {}
     if options and (
         summary.x.nunique() == 1 or len(summary[["method", *options]].drop_duplicates()) > _MAX_CURVES
     ):
-        heading, axis = described({axis: summary.x.iloc[-1]}), options.pop(0)
+        heading, axis = {axis: summary.x.iloc[-1]}, options.pop(0)
         summary = _along(summary[summary.x == summary.x.iloc[-1]], axis)
     points = summary[options].to_dict("records") if options else [{}] * len(summary)
     labels = [
@@ -52,19 +92,9 @@ def panels_of(study: Study, summary: pandas.DataFrame, title: str, measure: str 
     y_label = _Y_LABELS[study.task]
     if measure is not None and measure in study.measures:
         y_label = _MEASURES.get(measure, measure.replace("_", " "))
+    places = [(heading | dict(zip(settings, values, strict=True)), rows) for values, rows in groups]
     return [
-        Panel(
-            rows,
-            "\n".join(
-                filter(
-                    None, [title, ", ".join(heading + described(dict(zip(settings, values, strict=True))))]
-                )
-            ),
-            _X_LABELS.get(axis, axis.replace("_", " ")),
-            y_label,
-            study.scale,
-        )
-        for values, rows in groups
+        Panel(rows, title, at, axis_label(axis), y_label, study.scale, study.seeds) for at, rows in places
     ]
 
 

@@ -1,6 +1,5 @@
-"""The stages of one seed that run a policy."""
+"""The step of one seed that runs a policy."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,14 +11,15 @@ from lpa_jax.automatic.calling import call
 from lpa_jax.automatic.named import caller_of
 from lpa_jax.bandits.bandit import Bandit
 from lpa_jax.bandits.environment import Environment
+from lpa_jax.bandits.epochs import WithCounts
+from lpa_jax.bandits.offer import first_best
 from lpa_jax.bandits.policy import Policy
-from lpa_jax.bandits.simulation import BeforeLastPhase, finish_run, play_until_last_phase, simulate
-from lpa_jax.bandits.trace import Trace
+from lpa_jax.bandits.simulation import simulate
 from lpa_jax.design.names import CRITERIA
 from lpa_jax.estimators.samples import Samples
 from lpa_jax.parts.exploration import SolvedDesign, solve_design
 from lpa_jax.studies import instances, measures, methods, notebook_lengths
-from lpa_jax.studies.trials import Numbers, OfMethod, Scores, play_key
+from lpa_jax.studies.trials import Numbers, Scores, play_key
 
 ENVIRONMENT = "environment."
 """The prefix of the options that go to the environment, and not to the policy."""
@@ -38,21 +38,19 @@ class Parts(NamedTuple):
     """Each measure is a built-in name, or a user's function."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Play(OfMethod):
-    """A whole run as one program, for a method that has any of the user's code.
-
-    The horizon is a Python integer.
-    """
-
+class Play(NamedTuple):
+    function: Any
+    fixed: dict[str, Any]
+    """The options that are not traced."""
+    parts: Parts
     rank: int
     checkpoints: int
-    horizon: int
-    parts: Parts = dataclasses.field(compare=False)
-    parts_identity: str
+    horizon: int | None
+    """If it is `None`, the horizon is among the numbers."""
 
-    def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> Scores:
-        (bandit,), options = earlier, {**self.fixed, **numbers["options"]}
+    def __call__(self, key: Array, earlier: tuple[Any, ...], numbers: Numbers) -> Scores:
+        """`earlier` holds the instance and then, if it has been solved beforehand, the policy's design."""
+        bandit, options = earlier[0], {**self.fixed, **numbers["options"]}
         environment = self._environment(jax.random.fold_in(key, 3), bandit, options)
         options = {name: value for name, value in options.items() if not name.startswith(ENVIRONMENT)}
         overrides = {} if self.parts.design is None else {"design": self.parts.design}
@@ -61,14 +59,20 @@ class Play(OfMethod):
         if self.parts.estimator is not None:
             overrides["estimator"] = self._estimator(jax.random.fold_in(key, 2), bandit)
         policy = _policy(self.function, options, play_key(key), bandit, self.rank, **overrides)
-        record = (
-            functools.partial(self._measured, policy, bandit, environment) if self.parts.measures else None
+        if earlier[1:]:
+            policy = methods.with_parts(policy, design=earlier[1], tol=None)
+
+        measured = WithCounts(functools.partial(self._measured, policy, bandit, environment))
+        trace = simulate(
+            play_key(key),
+            policy,
+            environment,
+            self.horizon or numbers["horizon"],
+            checkpoints=self.checkpoints,
+            record=measured if self.parts.measures else None,
         )
-        return _scores(
-            simulate(
-                play_key(key), policy, environment, self.horizon, checkpoints=self.checkpoints, record=record
-            )
-        )
+        values = trace.regret[:, None] if trace.records is None else jnp.c_[trace.regret, trace.records]
+        return Scores(values, jnp.broadcast_to(trace.converged, trace.regret.shape))
 
     def _environment(self, key: Array, bandit: Bandit, options: dict[str, Any]) -> Environment:
         if self.parts.offered:
@@ -97,55 +101,29 @@ class Play(OfMethod):
 
         return estimator
 
-    def _measured(self, policy: Policy, bandit: Bandit, environment: Environment, state: Any) -> Array:
+    def _measured(
+        self, policy: Policy, bandit: Bandit, environment: Environment, state: Any, counts: Array
+    ) -> Array:
         """The recorded measures of a state. A policy with no estimate is measured on a matrix of NaN."""
         estimate = None if policy.estimate is None else policy.estimate(state)
-        estimate = jnp.full_like(bandit.theta, jnp.nan) if estimate is None else estimate
+        matrix = jnp.full_like(bandit.theta, jnp.nan) if estimate is None else estimate
+        most_pulled = first_best(counts.astype(bandit.arms.dtype)) if estimate is None else None
         values = [
-            measures.own(measure, estimate, environment, state=state)
+            measures.own(measure, matrix, environment, state=state)
             if callable(measure)
-            else measures.of_a_policy(measure, estimate, environment, state)
+            else measures.of_a_policy(measure, matrix, environment, state, most_pulled)
             for measure in self.parts.measures
         ]
         return jnp.stack(values).astype(bandit.arms.dtype)
 
 
-@dataclasses.dataclass(frozen=True)
-class PolicyDesign:
+class PolicyDesign(NamedTuple):
     """The design that a built-in policy explores from. Policies and horizons share it."""
 
     criterion: str
 
     def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> SolvedDesign:
         return solve_design(self.criterion, key, earlier[0].arms, numbers["tol"])
-
-
-@dataclasses.dataclass(frozen=True)
-class Opening(OfMethod):
-    """A built-in policy up to its last phase.
-
-    This is much code that runs briefly, so it is compiled apart.
-    """
-
-    rank: int
-    checkpoints: int
-
-    def __call__(self, key: Array, earlier: tuple[Any, ...], numbers: Numbers) -> BeforeLastPhase:
-        """`earlier` holds the instance and then, if the policy has one, its design."""
-        bandit, options, key = earlier[0], {**self.fixed, **numbers["options"]}, play_key(key)
-        policy = _policy(self.function, options, key, bandit, self.rank)
-        if earlier[1:]:
-            policy = methods.with_parts(policy, design=earlier[1], tol=None)
-        return play_until_last_phase(key, policy, bandit, numbers["horizon"], self.checkpoints)
-
-
-@dataclasses.dataclass(frozen=True)
-class Finish:
-    """The last phase of a built-in policy, which gives the regret. This is little code that runs for long."""
-
-    def __call__(self, key: Array, earlier: tuple[Bandit, BeforeLastPhase], numbers: Numbers) -> Scores:
-        bandit, opened = earlier
-        return _scores(finish_run(play_key(key), opened, bandit))
 
 
 def _policy(
@@ -155,8 +133,3 @@ def _policy(
         policy = notebook_lengths.policy(factory, options, jax.random.fold_in(key, 1), bandit, rank)
         return methods.with_parts(policy, **parts)
     return methods.make_policy(factory, options, rank, bandit, **parts)
-
-
-def _scores(trace: Trace) -> Scores:
-    values = trace.regret[:, None] if trace.records is None else jnp.c_[trace.regret, trace.records]
-    return Scores(values, jnp.broadcast_to(trace.converged, trace.regret.shape))

@@ -5,6 +5,7 @@ import html
 import json
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pandas
@@ -12,14 +13,13 @@ import pandas
 from lpa_jax import plots
 from lpa_jax._files import atomic, write_text
 from lpa_jax.io.writing import csv_text
-from lpa_jax.studies import standings
+from lpa_jax.studies import failures, figures, standings
+from lpa_jax.studies.dataset import as_dataset, fits_a_dataset
+from lpa_jax.studies.folder import MANIFEST, as_json, part_names, read_manifest
 from lpa_jax.studies.layout import described
-from lpa_jax.studies.panels import panels_of
-from lpa_jax.studies.results import Results, as_dataset, read_results
-from lpa_jax.studies.store import MANIFEST, part_names, read_manifest
+from lpa_jax.studies.panels import Panel, Ranking, panels_of
+from lpa_jax.studies.record import Record, read_record
 from lpa_jax.studies.summaries import summarise
-
-_MAX_PANELS = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,13 +27,13 @@ class Report:
     """The tables, panels and warnings of one study."""
 
     folder: Path
-    results: Results
+    record: Record
     summary: pandas.DataFrame
     title: str
-    panels: list[plots.Panel | plots.Ranking]
+    panels: list[Panel | Ranking]
     standings: pandas.DataFrame | None
-    slopes: list[tuple[str, float, float]]
-    """For each curve of a method that states one: the fitted slope on log-log axes, and the theory's."""
+    slopes: list[tuple[str, float, float, int]]
+    """For each curve that states one: the fitted log-log slope, the theory's, and the fewest seeds."""
     warnings: list[str]
 
 
@@ -41,7 +41,7 @@ def write_report(folder: Path, fresh: dict[Path, list[Report]] | None = None) ->
     """Write a folder's derived files, and return the report of each study in it. `fresh` ones are reused."""
     if fresh and folder in fresh:
         return fresh[folder]
-    study = read_manifest(folder)[1]
+    study = read_manifest(folder).study
     if not study.parts:
         return [_one_study(folder)]
     started = [name for name in part_names(study) if (folder / name / MANIFEST).exists()]
@@ -55,84 +55,77 @@ def write_report(folder: Path, fresh: dict[Path, list[Report]] | None = None) ->
         r.summary.assign(method=f"{n}/" + r.summary.method) for n, r in zip(names, reports, strict=True)
     ]
     write_csv(folder / "summary.csv", pandas.concat(summaries))
-    _write_figure(folder, [panel for report in reports for panel in report.panels])
+    _write_figure(folder, [report.panels for report in reports])
     write_text(folder / "index.html", _index(study.title, names, reports))
     return reports
 
 
 def _one_study(folder: Path) -> Report:
-    results = read_results(folder)
-    study, summary, stored, warnings = results.study, summarise(results), len(results.found.seed), []
-    if stored < study.seeds:
-        damaged = f" {results.damaged} chunks are damaged." if results.damaged else ""
+    record = read_record(folder)
+    study, summary, warnings = record.study, summarise(record), []
+    if (whole := int(record.done.all(axis=(1, 2)).sum())) < study.seeds:
+        damaged = f" {record.damaged} chunks are damaged." if record.damaged else ""
         warnings.append(
-            f"Unfinished run: {stored:,} of {study.seeds:,} seeds.{damaged} Run it again to go on."
+            f"Unfinished run: {whole:,} of {study.seeds:,} seeds.{damaged} Run it again to go on."
         )
-    title, slopes = study.title + (" (unfinished)" if warnings else ""), _slopes(results, summary)
-    labels = {name: f"{name} (slope {fitted:.2f}, theory {theory:.2f})" for name, fitted, theory in slopes}
+    title, slopes = study.title + (" (unfinished)" if warnings else ""), _slopes(record, summary)
+    labels = {name: f"{name} (slope {fitted:.2f}, theory {theory:.2f})" for name, fitted, theory, _ in slopes}
     panels: list[Any] = [dataclasses.replace(p, labels=labels) for p in panels_of(study, summary, title)]
-    table = standings.table(results) if study.standings and stored else None
+    table = standings.table(record) if study.standings and len(record.seed) else None
     if table is not None:
         write_csv(folder / "standings.csv", table)
         panels = [standings.ranking(study, table, title)]
-    if stored:  # With no stored seeds, keep the files of an earlier report, which may be all that is left.
-        warnings += _write_failures(folder, results) + standings.warnings(results)
+    # With no stored seeds, keep the files of an earlier report, which may be all that is left.
+    if len(record.seed):
+        warnings += _write_failures(folder, record) + _write_dataset(folder, record)
         write_csv(folder / "summary.csv", summary)
-        with atomic(folder / "results.nc") as temporary:
-            dataset = as_dataset(results).assign_attrs(study=json.dumps(study.model_dump(mode="json")))
-            dataset.to_netcdf(temporary, engine="scipy")
         if study.measures or study.quantiles:
-            _write_measures(folder, results)
+            tables = [
+                summarise(record, name, study.quantiles).assign(measure=name) for name in record.measures
+            ]
+            write_csv(folder / "measures.csv", pandas.concat([t.astype(object) for t in tables]))
         if slopes:
-            write_text(folder / "slopes.csv", csv_text(["method", "fitted", "theory"], slopes))
-        if len(panels) > _MAX_PANELS:
-            warnings.append(f"The figure shows {_MAX_PANELS} of {len(panels)} panels; summary.csv has all.")
-        _write_figure(folder, panels)
-    return Report(folder, results, summary, title, panels, table, slopes, warnings)
-
-
-def _write_measures(folder: Path, results: Results) -> None:
-    names = [results.main_measure, *results.study.measures]
-    tables = [summarise(results, name, results.study.quantiles).assign(measure=name) for name in names]
-    write_csv(folder / "measures.csv", pandas.concat(tables))
-
-
-def _slopes(results: Results, summary: pandas.DataFrame) -> list[tuple[str, float, float]]:
-    if isinstance(results.xs[0], str):
-        return []
-    slopes, x = [], np.array(results.xs, float)
-    for curve, mean in zip(results.curves, summary["mean"].to_numpy().reshape(-1, len(x)), strict=True):
-        if curve.method.slope is not None:
-            used = (mean > 0) & (x > 0)
-            fitted = np.polyfit(np.log(x[used]), np.log(mean[used]), 1)[0] if used.sum() > 1 else np.nan
-            slopes.append(
-                (", ".join([curve.method.name, *described(curve.point)]), float(fitted), curve.method.slope)
+            write_text(folder / "slopes.csv", csv_text(["method", "fitted", "theory", "seeds"], slopes))
+        if len(panels) > figures.MAX_PANELS:
+            warnings.append(
+                f"The figure shows {figures.MAX_PANELS} of {len(panels)} panels; summary.csv has all."
             )
+        _write_figure(folder, [panels])
+    return Report(folder, record, summary, title, panels, table, slopes, warnings)
+
+
+def _write_dataset(folder: Path, record: Record) -> list[str]:
+    if not fits_a_dataset(record):
+        (folder / "results.nc").unlink(missing_ok=True)
+        return [
+            "There is no results.nc, since the methods vary too many options of their own for one dataset."
+        ]
+    with atomic(folder / "results.nc") as temporary:
+        dataset = as_dataset(record).assign_attrs(study=json.dumps(as_json(record.study)))
+        dataset.to_netcdf(temporary, engine="scipy")
+    return []
+
+
+def _slopes(record: Record, summary: pandas.DataFrame) -> list[tuple[str, float, float, int]]:
+    if isinstance(record.xs[0], str):
+        return []
+    slopes, x = [], np.array(record.xs, float)
+    means, counts = (summary[name].to_numpy().reshape(-1, len(x)) for name in ("mean", "seeds"))
+    for curve, mean, seeds in zip(record.curves, means, counts, strict=True):
+        if curve.method.slope is not None:
+            used, name = (mean > 0) & (x > 0), ", ".join([curve.method.name, *described(curve.point)])
+            fitted = np.polyfit(np.log(x[used]), np.log(mean[used]), 1)[0] if used.sum() > 1 else np.nan
+            slopes.append((name, float(fitted), curve.method.slope, int(seeds.min())))
     return slopes
 
 
-def _write_failures(folder: Path, results: Results) -> list[str]:
-    failed, path, seeds = results.failed, folder / "failures.csv", results.found.seed.tolist()
-    if not failed.any():
+def _write_failures(folder: Path, record: Record) -> list[str]:
+    path, remarks = folder / "failures.csv", failures.remarks(record)
+    if not remarks:
         path.unlink(missing_ok=True)
         return []
-    finite, curves = np.isfinite(results.found.value), results.curves
-    rows = []
-    for s, c, x in np.argwhere(failed):
-        cause, point = "not converged" if finite[s, c, x] else "NaN", curves[c].point
-        further = (point.get(axis, "") for axis in results.axes)
-        rows.append((seeds[s], curves[c].method.name, results.xs[x], cause, *further))
-    write_text(path, csv_text(["seed", "method", "x", "cause", *results.axes], rows))
-    warnings = []
-    for method in results.study.methods:
-        own = [curve.method is method for curve in curves]
-        if which := [str(seeds[s]) for s in np.flatnonzero(failed[:, own].any(axis=(1, 2)))]:
-            listed = ", ".join(which[:10]) + (", …" if len(which) > 10 else "")
-            warnings.append(
-                f"{method.name}: {len(which)} seeds failed and are left out of the means: {listed}. "
-                f"See {path}."
-            )
-    return warnings
+    write_text(path, csv_text(failures.header(record), failures.rows(record)))
+    return [*remarks, f"See {path}."]
 
 
 def write_csv(path: Path, table: pandas.DataFrame) -> None:
@@ -140,8 +133,8 @@ def write_csv(path: Path, table: pandas.DataFrame) -> None:
     write_text(path, csv_text(list(table.columns), rows))
 
 
-def _write_figure(folder: Path, panels: list[plots.Panel | plots.Ranking]) -> None:
-    figure = plots.curves(panels[:_MAX_PANELS])
+def _write_figure(folder: Path, studies: list[list[Panel | Ranking]]) -> None:
+    figure = figures.figure_of(studies)
     for suffix in ("png", "pdf"):
         plots.save(figure, folder / f"figure.{suffix}")
 
@@ -150,11 +143,12 @@ def _index(title: str, names: list[str], reports: list[Report]) -> str:
     page = [f'<!doctype html>\n<meta charset="utf-8">\n<title>{html.escape(title)}</title>']
     page.append('<body style="font-family: sans-serif; max-width: 48em; margin: 2em auto">')
     page.append(f"<h1>{html.escape(title)}</h1>")
-    for name, report in zip(map(html.escape, names), reports, strict=True):
-        heading = html.escape(report.title) or name
+    for name, report in zip(names, reports, strict=True):
+        # Once it is quoted, a folder's name can be no scheme, query or fragment of an address.
+        heading, address = html.escape(report.title or name), quote(name)
         links = " · ".join(
-            f'<a href="{name}/{f}">{f}</a>' for f in ("summary.csv", "figure.pdf", "study.json")
+            f'<a href="{address}/{f}">{f}</a>' for f in ("summary.csv", "figure.pdf", "study.json")
         )
         page += [f"<h2>{heading}</h2>", *(f"<p><b>{html.escape(w)}</b></p>" for w in report.warnings)]
-        page += [f'<img src="{name}/figure.png" alt="{heading}" style="width: 100%">', f"<p>{links}</p>"]
+        page += [f'<img src="{address}/figure.png" alt="{heading}" style="width: 100%">', f"<p>{links}</p>"]
     return "\n".join(page) + "\n"

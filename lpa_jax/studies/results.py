@@ -1,122 +1,127 @@
-"""A run's stored results, as curves and as a labelled dataset."""
+"""`Results`: a study's tables and figure, from a run or from its folder."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, Self
 
 from lpa_jax._files import PathLike
-from lpa_jax.studies import store
 
 if TYPE_CHECKING:  # These load on use, so that importing the library needs only the JAX stack.
+    import pandas
     import xarray
+    from matplotlib.figure import Figure
 
-    from lpa_jax.studies.description import Study
-    from lpa_jax.studies.layout import Curve
-
-
-class Results(NamedTuple):
-    study: Study
-    curves: list[Curve]
-    axes: dict[str, list[Any]]
-    """The coordinates of every axis but x."""
-    xs: list[Any]
-    found: store.Chunk
-    damaged: int
-    seconds_per_round: dict[str, float]
-    """Each method's time for one round, in a study with standings."""
-
-    @property
-    def failed(self) -> np.ndarray:
-        return ~(self.found.converged & np.isfinite(self.found.value))
-
-    @property
-    def main_measure(self) -> str:
-        return {"recovery": "nuclear", "bandit": "regret", "search": "found"}.get(self.study.task, "value")
-
-    def measure(self, name: str | None = None) -> np.ndarray:
-        """One recorded quantity, by default the main one, with NaN where a seed failed."""
-        main, extra = self.main_measure, self.study.measures
-        if name not in (None, main, *extra):
-            raise ValueError(
-                f"This run did not record {name!r}; it has {', '.join([main, *extra])}. A study names "
-                "more under `record`."
-            )
-        values = self.found.measures[..., extra.index(name)] if name in extra else self.found.value
-        return np.where(self.failed, np.nan, values.astype(float))
+    from lpa_jax.studies.record import Record
 
 
-def read_results(folder: Path) -> Results:
-    from lpa_jax.studies import layout
+class Results:
+    r"""What `Study.run` returns.
 
-    manifest, study = store.read_manifest(folder)
-    if study.parts:
-        raise ValueError(
-            f"{folder} holds a collection; name one of its folders: {', '.join(store.part_names(study))}."
-        )
-    (chunks, damaged), curves = store.read_chunks(folder, manifest["run"]), layout.curves(study)
-    empty = np.zeros((0, len(curves), len(manifest["x"]), len(study.measures)))
-    nothing = store.Chunk(np.zeros(0, np.int32), empty.sum(-1), empty.sum(-1) > 0, empty)
-    found = store.join(chunks) if chunks else nothing
-    costs = manifest.get("seconds_per_round", {})
-    return Results(study, curves, layout.further_axes(study), manifest["x"], found, len(damaged), costs)
+    A `measure` is the main one by default, or one that the study records. A mean is over the seeds that have
+    that measure, and every table and figure gives their number where any are missing.
+
+    Examples:
+        >>> study = lpa.Study(problem={"arms": "entries", "shape": [2, 3]}, methods=[{"name": "B"}], seeds=2)
+        >>> _ = study.run(out="designs")
+        >>> results = lpa.Results.load("designs")
+        >>> round(results.summary()["mean"].item()), results.dataset.value.dims
+        (18, ('seed', 'method', 'x'))
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @classmethod
+    def load(cls, folder: PathLike) -> Self:
+        """The results that a run has stored in `folder`, finished or not."""
+        from lpa_jax.studies.record import read_record
+
+        return cls(read_record(Path(folder)))
+
+    @functools.cached_property
+    def dataset(self) -> xarray.Dataset:
+        """Every seed's results, as `load_results` gives them."""
+        from lpa_jax.studies.dataset import as_dataset
+
+        return as_dataset(self._record)
+
+    def summary(self, measure: str | None = None, quantiles: Sequence[float] = ()) -> pandas.DataFrame:
+        """`method`, `x`, `mean`, `sd`, `seeds`, a column for each further axis, and one for each quantile.
+
+        For `stopping_time`, `cut_off` counts the seeds that had not stopped, and `mean_is` says if the mean
+        is then a lower bound.
+        """
+        from lpa_jax.studies.summaries import summarise
+
+        return summarise(self._record, measure, quantiles)
+
+    def paired(self, against: str, measure: str | None = None) -> pandas.DataFrame:
+        """As `summary`, for each method less `against` on the seeds that both finished.
+
+        The 95% t interval of each mean goes from `low` to `high`.
+        """
+        from lpa_jax.studies.summaries import paired
+
+        return paired(self._record, against, measure)
+
+    def standings(self) -> pandas.DataFrame:
+        """The policies at the horizon, best first by the study's `standings`, on the seeds that all have."""
+        from lpa_jax.studies import standings
+
+        if self._record.study.standings is None:
+            raise ValueError("This study has no standings; give it that key, with the measure to rank by.")
+        return standings.table(self._record)
+
+    def plot(self, ax: Any = None, *, measure: str | None = None, error: str = "se") -> Figure:
+        """Draw each method's mean, with a panel for each combination of the grid's later axes.
+
+        Args:
+            ax: Your own axes, one for each panel. By default they are made in a new figure of `pyplot`.
+            measure: What to draw.
+            error: The band around each mean: `"se"` for a standard error, or `"sd"` for the standard
+                deviation over the seeds.
+        """
+        from lpa_jax.studies import figures
+        from lpa_jax.studies.panels import panels_of
+
+        summary, title = self.summary(measure), self._record.study.title
+        return figures.plot(panels_of(self._record.study, summary, title, measure), ax, error)
+
+    def to_latex(self, measure: str | None = None, *, against: str | None = None, error: str = "se") -> str:
+        """A `tabular` for the package `booktabs`, with a column for each method and a row for each cell.
+
+        A policy counts at its horizon. With `against`, the entries are the paired differences from that
+        method. `error` is as for `plot`.
+        """
+        from lpa_jax.studies import latex
+
+        table = self.summary(measure) if against is None else self.paired(against, measure)
+        return latex.tabular(self._record.study, table, error)
+
+    def __repr__(self) -> str:
+        return f"<Results of {len(self._record.seed):,} seeds>\n{self.summary()}"
 
 
 def load_results(folder: PathLike) -> xarray.Dataset:
-    r"""The per-seed results that `lpa run` stored in `folder`, finished or not.
+    r"""The per-seed results that a study has stored in `folder`, finished or not.
 
     `value`, `failed` and whatever else the study records have the dimensions (seed, method, x), and then
     every further axis by its name. The first axis of a grid is x, and is a coordinate under its own name too.
     Along an option that a method does not vary, its results repeat; at a value that only others take, they
     are NaN. A recorded rank is the variable `estimated_rank`.
 
-    A failed value is NaN, or comes from a solver that did not converge. Select by name with
-    `.sel({"method": name})`, since `method=` means something else to xarray. The attributes give the seeds
-    `planned` and the number of `damaged` chunks.
+    A run has `failed` if it gave NaN or a solver did not converge. All its values are then NaN, and so are
+    those of a run that has not been made yet. Where `cut_off` is true, `stopping_time` is a lower bound.
+    Select by name with `.sel({"method": name})`, since `method=` means something else to xarray. The
+    attributes give the seeds `planned` and the number of `damaged` chunks.
 
     Examples:
-        >>> from lpa_jax.cli import main
-        >>> study = 'problem = {arms = "entries", shape = [2, 3]}\nmethods = [{name = "B"}]'
-        >>> _ = Path("s.toml").write_text(study)
-        >>> main(["run", "s.toml", "--out", "out"])  # doctest: +ELLIPSIS
-        out
-        ...
-        0
-        >>> round(float(lpa.load_results("out").value.mean()))
+        >>> study = lpa.Study(problem={"arms": "entries", "shape": [2, 3]}, methods=[{"name": "B"}], seeds=2)
+        >>> _ = study.run(out="designs")
+        >>> round(float(lpa.load_results("designs").value.mean()))
         18
     """
-    return as_dataset(read_results(Path(folder)))
-
-
-def as_dataset(results: Results) -> xarray.Dataset:
-    import xarray
-
-    study, found, names = results.study, results.found, [method.name for method in results.study.methods]
-    dimensions, shape = ("seed", "method", "x", *results.axes), (len(found.seed), len(names), len(results.xs))
-
-    def as_variable(table: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-        dense = np.full(
-            (*shape, *map(len, results.axes.values())), False if table.dtype == bool else np.nan, table.dtype
-        )
-        for row, curve in enumerate(results.curves):
-            at = [
-                axis.index(curve.point[name]) if name in curve.point else slice(None)
-                for name, axis in results.axes.items()
-            ]
-            cells = dense[:, names.index(curve.method.name)][(..., *at)]
-            cells.T[...] = table[:, row].T
-        return dimensions, dense
-
-    variables = {"value": as_variable(found.value), "failed": as_variable(results.failed)}
-    for i, name in enumerate(study.measures):
-        variables["estimated_rank" if name == "rank" else name] = as_variable(found.measures[..., i])
-    coordinates = {"seed": found.seed.astype(np.int32), "method": names, "x": results.xs, **results.axes}
-    attributes = {"format": store.FORMAT, "title": study.title, "axis": study.axis, "planned": study.seeds}
-    dataset = xarray.Dataset(variables, coordinates, {**attributes, "damaged": results.damaged})
-    return (
-        dataset.assign_coords({study.axis: ("x", results.xs)}).set_xindex(study.axis)
-        if study.grid
-        else dataset
-    )
+    return Results.load(folder).dataset

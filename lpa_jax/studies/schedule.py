@@ -1,168 +1,148 @@
-"""Turn a study into launches: runs of a few compiled programs, which together fill its table of results."""
+"""Turn a study into launches: runs of a few traced programs, which together fill its table of results."""
 
 import contextlib
-import dataclasses
 import functools
-import math
-import sys
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from lpa_jax.bandits.simulation import checked_horizon
 from lpa_jax.bandits.trace import checkpoint_steps
 from lpa_jax.parts.exploration import TOL
 from lpa_jax.studies import data, layout, methods, playing, trials
-from lpa_jax.studies.description import Method, Problem, Study
+from lpa_jax.studies.description import Description, Method, Problem
 from lpa_jax.studies.instances import NUMBERS, Origin
+from lpa_jax.studies.launcher import NEEDS_A_VALUE, Launcher
 from lpa_jax.studies.screen import Screen, Search
-from lpa_jax.studies.usable import environment_options
-from lpa_jax.sweeps.batches import Program
+from lpa_jax.studies.usable import Loader, environment_options
+from lpa_jax.sweeps.launches import Launch
 
-_NEEDS_A_VALUE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
-
-
-@dataclasses.dataclass(eq=False)
-class Launch:
-    """One run of a program on a batch of seeds."""
-
-    stage: Any
-    program: Program
-    earlier: tuple["Launch", ...]
-    numbers: dict[str, Any]
-    given: str
-    """The numbers as text, at full precision. It identifies the launch."""
-    cells: list[tuple[int, int, int]] = dataclasses.field(default_factory=list)
-    """Where its scores go: for each, its index in this launch's result, the curve, and the position on x."""
-    seconds: float = math.inf
-    """The time for one seed, in its fastest batch so far."""
+Bracket = tuple[int, int]
+"""The least and the largest of some sample sizes. They share one draw of the largest, and one program."""
+_OF_THE_METHODS = {"samples", "horizon", "checkpoints", "environment", "offered"}
+"""The keys of a problem on which its instance does not depend."""
 
 
-@functools.lru_cache(maxsize=128)
-def _program(stage: Any, structure: Any, shapes: tuple[Any, ...], x64: bool) -> Program:
-    earlier, numbers = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    return Program(stage, earlier, numbers)
+def with_bracket_for(sizes: Sequence[int], brackets: Sequence[Bracket]) -> list[Bracket]:
+    """Those of a folder's earlier runs, and a new one for the sizes outside them.
+
+    A size takes the first bracket that holds it. So adding a size leaves the programs of the others alone.
+    """
+    outside = [n for n in sizes if not any(least <= n <= largest for least, largest in brackets)]
+    return [*brackets, (min(outside), max(outside))] if outside else list(brackets)
 
 
 class Schedule:
-    """The launches of a study. In `launches`, each comes after those whose results it needs."""
+    """The launches of a study, traced as its code is now.
 
-    def __init__(self, study: Study, folder: Path, origin: Origin | Screen, digest: str) -> None:
+    Attributes:
+        cells: For each curve, the launch for each value of the grid's first axis. With no grid there is one,
+            whose results have a point for each x.
+        scored: Those launches, each once, in an order in which earlier results can soon be freed.
+    """
+
+    def __init__(
+        self,
+        study: Description,
+        load: Loader,
+        beside: Path,
+        origin: Origin | Screen,
+        launcher: Launcher,
+        brackets: Sequence[Bracket] = (),
+    ) -> None:
         assert study.problem is not None
-        self._study, self._problem, self._folder = study, study.problem, folder
-        self._origin: Any = origin
-        self._digest = digest
-        files = dict.fromkeys(method.targets_file for method in study.methods)
-        self._targets = {name: data.read_targets(folder / name) for name in files if name}
-        self.target_digests = {name: data.digest_of(targets) for name, targets in self._targets.items()}
-        self._made: dict[tuple[Any, ...], Launch] = {}
-        self._sizes = study.grid.get("samples", [study.problem.samples])
-        curves = layout.curves(study)
-        settings = layout.combinations(study.grid)
-        for setting in settings:  # In this order, the results of a launch can be freed soon after it.
-            column = study.grid[study.axis].index(setting[study.axis]) if study.grid else 0
-            for row, curve in enumerate(curves):
-                if all(setting[name] == value for name, value in curve.setting.items()):
-                    self._add(curve, setting, settings[0], row, column)
-        self.launches = list(self._made.values())
+        self.study, self._problem, self.launcher = study, study.problem, launcher
+        self._load, self._origin = functools.cache(load), origin
+        self._targets = functools.cache(lambda name: data.read_targets(beside / name))
+        sizes = study.grid.get("samples", [study.problem.samples] if study.problem.samples else [])
+        self.brackets = with_bracket_for(sizes, brackets)
+
+        by_curve: dict[Any, list[Launch]] = {}
+        scored: dict[Launch, None] = {}
+        further, xs = layout.further_settings(study), layout.first_settings(study)
+        for place, later in enumerate(further):
+            for first in xs:
+                setting = first | later
+                problem = _problem_at(self._problem, setting)
+                for number, method in enumerate(study.methods):
+                    for variant, varied in enumerate(layout.combinations(method.grid)):
+                        launch = self._scored(method, varied, problem, setting)
+                        by_curve.setdefault((number, place, variant), []).append(launch)
+                        scored[launch] = None
+        self.cells = [by_curve[curve] for curve in sorted(by_curve)]
+        self.scored = list(scored)
 
     @property
     def xs(self) -> list[Any]:
-        study, problem = self._study, self._problem
+        study, problem = self.study, self._problem
         if study.grid:
             return [layout.coordinate(value) for value in study.grid[study.axis]]
-        if study.task == "search":
+        if isinstance(self._origin, Screen):
             return [self._origin.batch(problem) * (i + 1) for i in range(problem.batches)]
         if problem.horizon is not None:
             return checkpoint_steps(problem.horizon, min(problem.checkpoints, problem.horizon)).tolist()
-        return [problem.samples or max(self.launches[0].program.result.theta.shape)]
+        return [problem.samples or max(self.scored[0].earlier[0].program.result.theta.shape)]
 
-    def _add(
-        self, curve: layout.Curve, setting: dict[str, Any], first: dict[str, Any], row: int, column: int
-    ) -> None:
-        study, method, problem = self._study, curve.method, _problem_at(self._problem, setting)
-        if method.search:
+    def _scored(
+        self, method: Method, varied: dict[str, Any], problem: Problem, setting: dict[str, Any]
+    ) -> Launch:
+        """The launch that gives one cell's scores."""
+        study, launch = self.study, self.launcher.launch
+        if isinstance(self._origin, Screen):
             sizes = self._origin.batch(problem), problem.batches
-            launch = self._launch(
-                Search(method.search, self._origin, self._digest, *sizes, study.dtype), (), {}
-            )
-            launch.cells += [(i, row, i) for i in range(problem.batches)]
-            return
-        with (
-            _blamed_on(f"The generator {problem.generator!r}")
-            if problem.generator
-            else contextlib.nullcontext()
-        ):
-            instance = self._instance(problem, setting)
+            return launch(Search(str(method.search), self._origin, *sizes, study.dtype), (), {})
+        instance = self._instance(problem, setting)
         with _blamed_on(f"Method {method.name!r}"):
             if study.task == "bandit":
-                launch = self._play(method, curve.options, problem, setting, instance)
-                points = len(launch.program.result.converged)
-                launch.cells += (
-                    [(points - 1, row, column)] if study.grid else [(i, row, i) for i in range(points)]
-                )
-                return
-            # The arms, and so the designs, do not depend on the noise or on Θ*.
-            same = {k: first[k] for k in NUMBERS[:3] if k in first and not problem.generator}
-            arms = (
-                self._instance(_problem_at(self._problem, setting | same), setting)
-                if "rank" not in setting
-                else instance
-            )
-            scored = study.task == "design"
-            launch = self._launch(
-                trials.Design(self._design(method) or "B", scored), (arms,), {"tol": study.tol}
-            )
-            if not scored:
-                samples = self._launch(trials.Sampling(self._sizes[-1]), (instance, launch), {})
-                launch = self._estimate(method, curve.options, (instance, launch, samples))
-            launch.cells.append((0 if scored else self._sizes.index(problem.samples), row, column))
+                return self._play(method, varied, problem, setting, instance)
+            # Built-in arms do not depend on the noise or on Θ*, so all values of those share a design.
+            arms = instance if problem.generator else self._instance(_with_plain_rewards(problem), setting)
+            step = trials.Design(self._design(method) or "B", scored=study.task == "design")
+            design = launch(step, (arms,), {"tol": study.tol})
+            return design if step.scored else self._estimate(method, varied, problem, instance, design)
 
     def _instance(self, problem: Problem, setting: dict[str, Any]) -> Launch:
         numbers = {name: value for name in NUMBERS if (value := getattr(problem, name)) is not None}
-        shaping = problem.model_dump_json(
-            exclude={*NUMBERS, "options", "samples", "horizon", "checkpoints", "environment", "offered"}
-        )
+        shaping = {name: value for name, value in problem if name not in {*NUMBERS, *_OF_THE_METHODS}}
+        origin: Any = self._origin
 
         def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:
-            identity = shaping, repr(fixed), self._digest, id(self._origin) if problem.generator else None
-            stage = trials.Instance(
-                identity, problem.model_copy(update={"options": fixed}), self._study.dtype, self._origin
-            )
-            return self._launch(stage, (), {**numbers, "options": traced})
+            step = trials.Instance(shaping | {"options": fixed}, self.study.dtype, origin)
+            return self.launcher.launch(step, (), {**numbers, "options": traced})
 
-        return _launch_users_function(launch, self._generator_options(problem), setting)
+        options = {
+            name: value for name, value in problem.options.items() if name not in self._of_environments
+        }
+        if not problem.generator:
+            return launch(options, {})
+        with _blamed_on(f"The generator {problem.generator!r}"):
+            return _launch_users_function(launch, options, setting)
 
-    def _generator_options(self, problem: Problem) -> dict[str, Any]:
-        """The problem's options, without those that only an environment takes."""
-        others = environment_options(self._study, self._folder)
-        others -= methods.parameters_of(self._origin) if problem.generator else set()
-        return {name: value for name, value in problem.options.items() if name not in others}
+    @functools.cached_property
+    def _of_environments(self) -> set[str]:
+        """The problem's options that only an environment takes."""
+        of_generator = methods.parameters_of(self._origin) if self._problem.generator else set()
+        return environment_options(self.study, self._load) - of_generator
 
-    def _load(self, name: str | None, kind: str) -> Any:
-        return None if name is None else methods.resolve(name, kind, self._folder)
+    def _function(self, name: str | None, kind: str) -> Any:
+        return None if name is None else self._load(name, kind)
 
     def _design(self, method: Method) -> Any:
         """The name or the function of the design that a method states, if it states one."""
         if name := method.targets_file:
-            targets, digest = self._targets[name], self.target_digests[name]
-            return trials.OwnCriterion(method.design, self._study.tol, targets, digest)
+            return trials.OwnCriterion(method.design, self.study.tol, self._targets(name))
         if method.targets:
             function = self._load(method.targets, "function for targets")
-            return trials.OwnCriterion(method.design, self._study.tol, function, function)
+            return trials.OwnCriterion(method.design, self.study.tol, function)
         if method.criterion:
-            return trials.OwnCriterion(self._load(method.criterion, "criterion"), self._study.tol)
-        return self._load(method.design, "design") if ":" in (method.design or "") else method.design
+            return trials.OwnCriterion(self._load(method.criterion, "criterion"), self.study.tol)
+        return self._function(method.design, "design") if ":" in (method.design or "") else method.design
 
+    @functools.cached_property
     def _measures(self) -> tuple[Any, ...]:
-        return tuple(self._load(name, "measure") if ":" in name else name for name in self._study.recorded)
+        return tuple(self._load(name, "measure") if ":" in name else name for name in self.study.recorded)
 
     def _play(
         self,
@@ -173,86 +153,83 @@ class Schedule:
         instance: Launch,
     ) -> Launch:
         assert problem.horizon is not None
-        checkpoints = problem.checkpoints if self._study.grid else min(problem.checkpoints, problem.horizon)
-        shaping: dict[str, Any] = {"rank": problem.rank, "checkpoints": checkpoints}
-        factory, options = self._load(method.policy, "policy"), {**method.options, **varied}
+        factory = self._function(method.policy, "policy")
+        options = methods.with_rank({**method.options, **varied}, problem.rank)
         frame = None if method.own_policy else methods.frame_of(factory, options)
         parts = playing.Parts(
             design=self._design(method),
-            estimator=self._load(method.estimator, "estimator"),
-            estimator_options=method.estimator_options,
-            environment=self._load(self._study.environment_of(method), "environment"),
+            estimator=self._function(method.estimator, "estimator"),
+            estimator_options=methods.with_rank(method.estimator_options, problem.rank),
+            environment=self._function(self.study.environment_of(method), "environment"),
             offered=problem.offered and (str(problem.arms), problem.offered),
-            measures=self._measures(),
+            measures=self._measures,
         )
-        keeps_samples = parts.estimator or (frame and frame.needs_values)
-        if method.own_code or parts.environment or parts.offered or parts.measures or keeps_samples:
-            if parts.estimator is not None:
-                methods.check_options(parts.estimator, parts.estimator_options)
-            for name in problem.options.keys() & (
-                methods.parameters_of(parts.environment) if parts.environment else ()
-            ):
-                options[playing.ENVIRONMENT + name] = problem.options[name]
-            # A built-in policy's numbers can all be traced, so methods that differ in them share a program.
-            varying = {
-                *varied,
-                *method.tuned,
-                *(() if method.own_code else method.options.keys() - {"exploration"}),
-            }
-            varying |= {*(playing.ENVIRONMENT + name for name in setting)}
-            # The exploration sets the length of an estimator's samples, so it is not traced.
-            varying -= {"exploration"} if keeps_samples else set()
-            stage = functools.partial(
-                playing.Play, horizon=problem.horizon, parts=parts, parts_identity=repr(parts), **shaping
-            )
-            return _launch_users_function(self._launcher(stage, factory, (instance,), {}), options, varying)
+        if parts.estimator is not None:
+            methods.check_options(parts.estimator, parts.estimator_options)
+        keeps_samples = parts.estimator is not None or bool(frame and frame.needs_values)
+        has_own_parts = method.own_code or parts.environment or parts.offered or parts.measures
+        horizon, earlier, numbers = checked_horizon(problem.horizon), [instance], {}
 
-        earlier: tuple[Launch, ...] = (instance,)
-        if frame is not None and isinstance(design := parts.design or frame.blueprint.design, str):
-            tol = frame.blueprint.tol or TOL
-            earlier += (self._launch(playing.PolicyDesign(design), (instance,), {"tol": tol}),)
-        numbers = {"horizon": np.int32(checked_horizon(problem.horizon))}
-        launch = self._launcher(functools.partial(playing.Opening, **shaping), factory, earlier, numbers)
-        return self._launch(playing.Finish(), (instance, launch(*_split(options, methods.is_number))), {})
-
-    def _estimate(self, method: Method, varied: dict[str, Any], earlier: tuple[Launch, ...]) -> Launch:
-        function, options = self._load(method.estimator, "estimator"), {**method.options, **varied}
-        own_measures = tuple(filter(callable, self._measures()))
-        stage = functools.partial(trials.Estimation, sizes=tuple(self._sizes), own_measures=own_measures)
-        launch = self._launcher(stage, function, earlier, {})
-        if ":" in str(method.estimator):
-            return _launch_users_function(launch, options, varied)
-        methods.check_options(function, options)
-        return launch(*_split(options, methods.is_number))
-
-    def _launcher(
-        self, stage: Callable[..., Any], function: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any]
-    ) -> Callable[[dict[str, Any], dict[str, Any]], Launch]:
-        """A function that makes the launch of a method's stage, from its fixed and its traced options."""
+        # With nothing that may size an array by it, the horizon is traced, and all horizons share a design.
+        if is_plain := not (has_own_parts or keeps_samples):
+            numbers["horizon"] = np.int32(horizon)
+            if frame is not None and isinstance(design := parts.design or frame.blueprint.design, str):
+                tol = {"tol": frame.blueprint.tol or TOL}
+                earlier.append(self.launcher.launch(playing.PolicyDesign(design), (instance,), tol))
+                parts = parts._replace(design=None)
 
         def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:
-            made = stage(function, fixed, (id(function), repr(fixed)))
-            return self._launch(made, earlier, {**numbers, "options": traced})
+            checkpoints = min(problem.checkpoints, horizon)
+            step = playing.Play(
+                factory, fixed, parts, problem.rank, checkpoints, None if is_plain else horizon
+            )
+            return self.launcher.launch(step, tuple(earlier), {**numbers, "options": traced}, work=horizon)
 
-        return launch
+        if is_plain:
+            return launch(*_split(options, methods.is_number))
+        of_environment = methods.parameters_of(parts.environment) if parts.environment else set()
+        options |= {playing.ENVIRONMENT + k: v for k, v in problem.options.items() if k in of_environment}
+        varying = {*varied, *method.tuned, *(playing.ENVIRONMENT + name for name in setting)}
+        # A built-in policy's numbers can all be traced, so methods that differ in them share a program.
+        varying |= set() if method.own_code else method.options.keys() - {"exploration"}
+        # The exploration sets the length of an estimator's samples, so it is not traced.
+        varying -= {"exploration"} if keeps_samples else set()
+        return _launch_users_function(launch, options, varying)
 
-    def _launch(self, stage: Any, earlier: tuple[Launch, ...], numbers: dict[str, Any]) -> Launch:
-        """The launch with these inputs, made only once."""
-        with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
-            given = repr(numbers)
-        identity = stage, earlier, given
-        if identity not in self._made:
-            numbers = jax.tree.map(self._as_array, numbers, is_leaf=lambda value: isinstance(value, list))
-            leaves, structure = jax.tree.flatten((tuple(each.program.result for each in earlier), numbers))
-            shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-            program = _program(stage, structure, shapes, self._study.dtype == "float64")
-            self._made[identity] = Launch(stage, program, earlier, numbers, given)
-        return self._made[identity]
+    def _estimate(
+        self, method: Method, varied: dict[str, Any], problem: Problem, instance: Launch, design: Launch
+    ) -> Launch:
+        assert problem.samples is not None
+        function, n = self._function(method.estimator, "estimator"), problem.samples
+        options = methods.with_rank(methods.default_options(function) | method.options | varied, problem.rank)
+        least, largest = next(bracket for bracket in self.brackets if bracket[0] <= n <= bracket[1])
+        samples = self.launcher.launch(trials.Sampling(largest), (instance, design), {}, work=largest)
+        own_measures = tuple(filter(callable, self._measures))
 
-    def _as_array(self, value: Any) -> np.ndarray:
-        return np.asarray(
-            value, value.dtype if isinstance(value, np.ndarray | np.generic) else self._study.dtype
-        )
+        def launch(
+            size: int, numbers: dict[str, Any], fixed: dict[str, Any], traced: dict[str, Any]
+        ) -> Launch:
+            step = trials.Estimation(function, fixed, own_measures, size)
+            given = {**numbers, "options": traced}
+            return self.launcher.launch(
+                step, (instance, design, samples), given, work=largest // len(self._sizes)
+            )
+
+        def with_options(launch: Callable[..., Launch]) -> Launch:
+            if ":" in str(method.estimator):
+                return _launch_users_function(launch, options, varied)
+            methods.check_options(function, options)
+            return launch(*_split(options, methods.is_number))
+
+        # One trace serves all sizes of a bracket, unless the estimator needs to know its own.
+        if least < largest:
+            with contextlib.suppress(trials.ReadsArrays, *NEEDS_A_VALUE):
+                return with_options(functools.partial(launch, least, {"size": np.int32(n)}))
+        return with_options(functools.partial(launch, n, {}))
+
+    @property
+    def _sizes(self) -> list[Any]:
+        return self.study.grid.get("samples", [self._problem.samples])
 
 
 def _problem_at(problem: Problem, setting: dict[str, Any]) -> Problem:
@@ -263,6 +240,16 @@ def _problem_at(problem: Problem, setting: dict[str, Any]) -> Problem:
     if isinstance(setting.get("singular_values"), float):
         changes["singular_values"] = [setting["singular_values"]] * changes.get("rank", problem.rank)
     return problem.model_copy(update=changes)
+
+
+def _with_plain_rewards(problem: Problem) -> Problem:
+    """The same program and the same arms, with fixed values for the numbers that only shape the rewards."""
+    plain = {
+        "noise": 1.0,
+        "degrees_of_freedom": 3.0,
+        "singular_values": [1.0] * len(problem.singular_values or ()),
+    }
+    return problem.model_copy(update={k: v for k, v in plain.items() if getattr(problem, k) is not None})
 
 
 def _split(
@@ -279,7 +266,7 @@ def _launch_users_function(
     fixed, traced = _split(options, lambda name, value: name in varied and isinstance(value, float))
     try:
         return launch(fixed, traced)
-    except _NEEDS_A_VALUE:
+    except NEEDS_A_VALUE:
         return launch(options, {})
 
 

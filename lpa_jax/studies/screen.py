@@ -1,6 +1,5 @@
 """Replay a search on the real cells of a user's table: batch by batch, it sees only what it asks for."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +15,6 @@ from lpa_jax.io.dialect import Dialect
 from lpa_jax.io.listing import pivoted
 from lpa_jax.io.measurements import entries_of
 from lpa_jax.io.tables import read_listing
-from lpa_jax.studies.data import digest_of
 from lpa_jax.studies.description import Problem
 from lpa_jax.studies.trials import Scores
 from lpa_jax.tables.posterior import posterior
@@ -32,7 +30,6 @@ class Screen(NamedTuple):
     A blank cell is NaN, and never measured.
     """
     features: list[np.ndarray | None]
-    digest: str
     notes: tuple[str, ...]
 
     def batch(self, problem: Problem) -> int:
@@ -54,17 +51,14 @@ def load(problem: Problem, path: Path, dialect: Dialect | None) -> Screen:
         raise ValueError(f"{path} holds no values that differ, so there is nothing to search for.")
     values = (values - np.nanmean(values)) / np.nanstd(values) * (-1 if problem.lowest else 1)
     features = list(map(side_information, listing.sides))
-    digest = digest_of(values, *(side for side in features if side is not None))
-    return Screen(values, features, digest, listing.notes)
+    return Screen(values, features, listing.notes)
 
 
-@dataclasses.dataclass(frozen=True)
-class Search:
+class Search(NamedTuple):
     """The share of the best 5% of cells found after each batch. All methods share the first batch."""
 
     rule: str
-    screen: Screen = dataclasses.field(compare=False)
-    digest: str
+    screen: Screen
     batch: int
     batches: int
     dtype: str

@@ -1,64 +1,66 @@
-"""The policies of one study side by side at the horizon, best first."""
+"""The policies of one study at the horizon, best first, on the seeds that all of them finished."""
+
+import dataclasses
 
 import numpy as np
 import pandas
 
-from lpa_jax.plots import Ranking
-from lpa_jax.studies.description import TUNED, Study
+from lpa_jax.studies.description import TUNED, Description
 from lpa_jax.studies.layout import coordinate, described
-from lpa_jax.studies.results import Results
+from lpa_jax.studies.panels import Ranking
+from lpa_jax.studies.record import STOPPING_TIME, Record
 from lpa_jax.studies.summaries import paired, summarise, with_interval
 
 
-def table(results: Results) -> pandas.DataFrame:
-    """A row for each method, with 95% t intervals for its mean and for its paired difference."""
-    study = results.study
+def table(record: Record) -> pandas.DataFrame:
+    """A row for each method, with 95% t intervals for its mean and for its paired difference.
+
+    `seeds` are those behind the row, and `finished` is the method's own count. A method that finished none
+    is not compared. One whose mean is a lower bound comes after those whose mean is known.
+    """
+    study = record.study
+    has = ~np.isnan(record.measure(study.standings)[:, :, -1])
+    shared = has[:, has.any(axis=0)].all(axis=1)
+    compared = dataclasses.replace(record, done=record.done & (has & shared[:, None])[:, :, None])
 
     def at_the_horizon(summary: pandas.DataFrame) -> pandas.DataFrame:
-        return summary[summary.x == results.xs[-1]].set_index("method")
+        return summary[summary.x == record.xs[-1]].set_index("method")
 
-    rows = at_the_horizon(with_interval(summarise(results, study.standings)))[
-        ["mean", "low", "high", "seeds"]
-    ]
-    if study.against is not None:
-        differences = at_the_horizon(paired(results, study.against, study.standings))
+    means = at_the_horizon(with_interval(summarise(compared, study.standings)))
+    rows = means[["mean", "low", "high", "seeds"]].assign(finished=has.sum(axis=0))
+    rows = rows.join(means.filter(["cut_off", "mean_is"]))
+    if study.against is not None and len(rows) > 1:
+        differences = at_the_horizon(paired(compared, study.against, study.standings))
         for column, name in (("mean", "difference"), ("low", "difference_low"), ("high", "difference_high")):
             rows[name] = differences[column].reindex(rows.index, fill_value=0.0)
+        if "mean_is" in differences:
+            rows["difference_is"] = differences.mean_is.reindex(rows.index, fill_value="exact")
     for name in study.measures:
         if name != study.standings:
-            rows[name] = at_the_horizon(summarise(results, name))["mean"]
-    rows["seconds_per_round"] = [results.seconds_per_round.get(name, np.nan) for name in rows.index]
+            other = at_the_horizon(summarise(compared, name))
+            rows[name], rows[f"{name}_seeds"] = other["mean"], other.seeds
+            if name == STOPPING_TIME:
+                rows[f"{name}_is"] = other.mean_is
+    rows["seconds_per_round"] = [record.seconds_per_round.get(name, np.nan) for name in rows.index]
     # The rounds after the stopping time are skipped, and take no time.
-    if study.standings == "stopping_time":
-        rows["seconds_per_round"] *= results.xs[-1] / rows["mean"]
+    if study.standings == STOPPING_TIME:
+        rows["seconds_per_round"] *= record.xs[-1] / rows["mean"]
     rows["tuned"] = [
         ", ".join(described({name: coordinate(method.options[name]) for name in method.tuned}))
         for method in study.methods
     ]
-    return rows.sort_values("mean", kind="stable").reset_index()
+    is_open = rows["mean"].isna() | (rows.get("cut_off", 0) > 0)
+    return rows.iloc[np.lexsort((-rows.finished, rows["mean"], is_open))].reset_index()
 
 
-def ranking(study: Study, rows: pandas.DataFrame, title: str) -> Ranking:
+def ranking(study: Description, rows: pandas.DataFrame, title: str) -> Ranking:
     """The ranking to plot. A tuned method shares a line with its untuned original."""
     tuned = rows.tuned != ""
     marks = rows.assign(
         row=rows.method.where(~tuned, rows.method.str.removesuffix(TUNED)),
         setting=np.where(tuned, "tuned", "not tuned"),
     )
-    return Ranking(marks, title, f"{str(study.standings).replace('_', ' ')} (mean and 95% interval)")
-
-
-def warnings(results: Results) -> list[str]:
-    """Warn of seeds that have not stopped.
-
-    They have no stopping time, so the mean of the others is too low.
-    """
-    if "stopping_time" not in results.study.measures:
-        return []
-    running = (np.isnan(results.measure("stopping_time")) & ~results.failed)[:, :, -1].sum(axis=0)
-    return [
-        f"{curve.method.name}: {count} seeds had not stopped, and are left out of the mean stopping time. "
-        "Raise the horizon."
-        for curve, count in zip(results.curves, running, strict=True)
-        if count
-    ]
+    label = f"{str(study.standings).replace('_', ' ')} (mean and 95% interval)"
+    if rows.seeds.max() < study.seeds:
+        label += f"\non the {rows.seeds.max():,} of {study.seeds:,} seeds that all methods finished"
+    return Ranking(marks, title, label, study.seeds)

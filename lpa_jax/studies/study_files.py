@@ -1,16 +1,29 @@
 """Find and read study files. Nothing here imports JAX."""
 
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import pydantic
-
-from lpa_jax._files import check_format
 from lpa_jax._words import nearest
-from lpa_jax.studies.description import VERSION, Study
+from lpa_jax.studies import limits
+from lpa_jax.studies.description import Description, described_by
+from lpa_jax.studies.folder import check_part_names
 
 BUILT_IN = Path(__file__).parent / "builtin"
+
+
+class StudyFile(NamedTuple):
+    path: Path
+    description: Description
+    parts: list["StudyFile"]
+
+    def studies(self) -> Iterator[Description]:
+        """The study itself, or all those in a collection."""
+        if not self.parts:
+            yield self.description
+        for part in self.parts:
+            yield from part.studies()
 
 
 def built_in() -> list[str]:
@@ -30,7 +43,38 @@ def locate(name: str, beside: Path = Path()) -> Path:
     )
 
 
-def read_study(path: Path) -> Study:
+def read_study_file(top: Path) -> StudyFile:
+    """The file with all its parts. Reading them all finds mistakes early."""
+    sizes: list[int] = []
+
+    def read(path: Path, within: tuple[Path, ...]) -> StudyFile:
+        if path.resolve() in within:
+            raise ValueError(f"{path} is a part of itself; remove the loop.")
+        sizes.append(path.stat().st_size)
+        _check_limits(top, sizes, len(within))
+        study = _parsed(path)
+        limits.check_size(study, path)
+        check_part_names(study, path)
+        parts = [read(locate(part, path.parent), (*within, path.resolve())) for part in study.parts]
+        return StudyFile(path, study, parts)
+
+    return read(top, ())
+
+
+def _check_limits(top: Path, sizes: list[int], depth: int) -> None:
+    if depth > limits.MAX_NESTING:
+        raise ValueError(
+            f"{top} nests its parts more than {limits.MAX_NESTING} deep, the limit; flatten them."
+        )
+    if len(sizes) - 1 > limits.MAX_PARTS:
+        raise ValueError(f"{top} has more than {limits.MAX_PARTS} parts in all, the limit; split it.")
+    if sum(sizes) > limits.MAX_BYTES:
+        raise ValueError(
+            f"{top} has more than {limits.MAX_BYTES // 1024} KiB with all its parts, the limit; split it."
+        )
+
+
+def _parsed(path: Path) -> Description:
     data = path.read_bytes()
     try:
         given = tomllib.loads(
@@ -40,26 +84,6 @@ def read_study(path: Path) -> Study:
         raise ValueError(f"{path} is not UTF-8 text; save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
-    return parse_study(given, path)
-
-
-def studies_in(path: Path, within: tuple[Path, ...] = ()) -> list[Study]:
-    """The study in a file, or all those in a collection. Reading them all finds mistakes early."""
-    if path.resolve() in within:
-        raise ValueError(f"{path} is a part of itself; remove the loop.")
-    study = read_study(path)
-    parts = [studies_in(locate(part, path.parent), (*within, path.resolve())) for part in study.parts]
-    return [each for part in parts for each in part] or [study]
-
-
-def parse_study(given: dict[str, Any], source: Path) -> Study:
-    check_format(source, given.get("version", VERSION), VERSION)
-    try:
-        return Study.model_validate(given)
-    except pydantic.ValidationError as errors:
-        error = errors.errors()[0]
-        place = ".".join(str(part) for part in error["loc"])
-        message = error["msg"].removeprefix("Value error, ")
-        raise ValueError(
-            f"{source}: {place}{': ' if place else ''}{message[0].lower()}{message[1:]}."
-        ) from None
+    except RecursionError:
+        raise ValueError(f"{path} nests its lists or tables too deeply to be a study.") from None
+    return described_by(given, path)

@@ -1,18 +1,14 @@
-"""The stages of one seed: instance, design, samples and estimate. Those of a policy are in `playing`.
+"""The steps of one seed: instance, design, samples and estimate. That of a policy is in `playing`.
 
-Each is a function of the seed's key, the results of earlier stages, and numbers. It holds only what shapes
-its program, and equal stages share one: across the cells of a grid, the methods, and the studies of a
-collection.
+Each is a function of the seed's key, the results of earlier steps, and numbers. Its fields hold only what
+shapes its program, so equal steps are traced once for all cells and methods.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lpa_jax.arms.fisher import linearised
 from lpa_jax.arms.weights import Weights
@@ -39,7 +35,7 @@ Numbers = dict[str, Any]
 
 class Scores(NamedTuple):
     values: Array
-    """Shape (points, measures). The points are sample sizes or checkpoints."""
+    """Shape (points, measures). The points are checkpoints or batches, or there is one."""
     converged: Array
     """Whether every solver behind them converged, shape (points,)."""
 
@@ -48,17 +44,16 @@ def play_key(key: Array) -> Array:
     return jax.random.split(key)[1]
 
 
-@dataclasses.dataclass(frozen=True)
-class Instance:
-    identity: tuple[Any, ...]
-    """Everything in the other fields that shapes the program."""
-    problem: Problem = dataclasses.field(compare=False)
+class Instance(NamedTuple):
+    problem: dict[str, Any]
+    """The keys of the problem that shape the program."""
     dtype: str
-    origin: Origin = dataclasses.field(compare=False)
+    origin: Origin
 
     def __call__(self, key: Array, earlier: tuple[()], numbers: Numbers) -> Bandit:
-        options = {**self.problem.options, **numbers["options"]}
-        problem = self.problem.model_copy(update={**numbers, "options": options})
+        options = {**self.problem["options"], **numbers["options"]}
+        keys: Numbers = self.problem | numbers | {"options": options}
+        problem = Problem.model_construct(**keys)
         return draw_instance(jax.random.split(key)[0], problem, self.dtype, self.origin)
 
 
@@ -68,25 +63,21 @@ class Designed(NamedTuple):
     """The optimal value, oriented so that smaller is better: B_min, 1/C_min, and so on."""
 
 
-@dataclasses.dataclass(frozen=True)
-class OwnCriterion:
+class OwnCriterion(NamedTuple):
     """The design that minimises a user's function of Q, or G or XY for a user's targets."""
 
     criterion: Any
     """The function, or the name "G" or "XY"."""
     tol: float
-    targets: Any = dataclasses.field(default=None, compare=False, repr=False)
+    targets: Any = None
     """An array, or a function of the arms."""
-    targets_identity: Any = None
-    """The array's digest, or the function. Designs are compared by it, since an array is not hashable."""
 
     def __call__(self, arms: Any) -> optimal.Design:
         targets = self.targets(arms) if callable(self.targets) else self.targets
         return optimal_design(arms, self.criterion, self.tol, targets=targets)
 
 
-@dataclasses.dataclass(frozen=True)
-class Design:
+class Design(NamedTuple):
     criterion: Any
     """A name, a user's function of the arms, or an `OwnCriterion`."""
     scored: bool
@@ -114,8 +105,7 @@ class Design:
         return scores if self.scored else Designed(design.weights, scores)
 
 
-@dataclasses.dataclass(frozen=True)
-class Sampling:
+class Sampling(NamedTuple):
     n: int
 
     def __call__(self, key: Array, earlier: tuple[Bandit, Designed], numbers: Numbers) -> Samples:
@@ -152,56 +142,37 @@ def _in_two_stages(key: Array, samples: Samples, bandit: Bandit, options: dict[s
     return found, pilot.converged & design.converged
 
 
-@dataclasses.dataclass(frozen=True)
-class OfMethod:
-    function: Any = dataclasses.field(compare=False)
-    fixed: dict[str, Any] = dataclasses.field(compare=False)
+class ReadsArrays(Exception):
+    """An estimator has read the arrays of samples whose number is traced. They must then have no padding."""
+
+
+class Estimation(NamedTuple):
+    """The errors and the rank, in the order of `description.MEASURES`, and then the user's measures."""
+
+    function: Any
+    fixed: dict[str, Any]
     """The options that are not traced."""
-    identity: tuple[int, str]
-    """A hashable stand-in for `function` and `fixed`, by which equal stages are recognised."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Estimation(OfMethod):
-    """The errors and the rank on nested samples, in the order of `description.MEASURES`, then the user's."""
-
-    sizes: tuple[int, ...]
     own_measures: tuple[Any, ...]
+    size: int
+    """How many of the samples it takes. If the numbers have a "size", this is the least of that."""
 
     def __call__(self, key: Array, earlier: tuple[Bandit, Designed, Samples], numbers: Numbers) -> Scores:
-        (bandit, design, samples), options = earlier, {**self.fixed, **numbers["options"]}
-        caller = caller_of(self.function)
-        known, own_key = methods.known_of(bandit), jax.random.fold_in(key, 2)
+        (bandit, design, drawn), options = earlier, {**self.fixed, **numbers["options"]}
+        caller, own_key = caller_of(self.function), jax.random.fold_in(key, 2)
+        if "size" in numbers:
+            samples: Samples = Unsized.of(drawn.replace(size=numbers["size"]), self.size, arm_for_each=False)
+        else:
+            samples = head(drawn, self.size)
 
-        def scored(samples: Samples) -> Scores:
-            if caller.needs_a_pilot:
-                result, solved = _in_two_stages(own_key, samples, bandit, options)
-            else:
-                result = caller.told(own_key, samples, options, known)
-                solved = getattr(result, "converged", True)
-            matrix = matrix_of(result, bandit.arms)
-            values = list(measures.errors(result, matrix, bandit.theta).values())
-            values += [measures.own(function, matrix, bandit) for function in self.own_measures]
-            converged = design.scores.converged[0] & solved
-            return Scores(jnp.stack(values).astype(bandit.arms.dtype), converged)
+        if caller.needs_a_pilot:
+            result, solved = _in_two_stages(own_key, samples, bandit, options)
+        else:
+            result = caller.told(own_key, samples, options, methods.known_of(bandit))
+            solved = getattr(result, "converged", True)
+        if isinstance(samples, Unsized) and samples.was_read:
+            raise ReadsArrays
 
-        return _at_each_size(scored, samples, self.sizes)
-
-
-def _at_each_size(scored: Callable[[Samples], Scores], samples: Samples, sizes: tuple[int, ...]) -> Scores:
-    """One trace serves all sizes, unless the estimator reads the arrays, which must then have no padding."""
-    if len(sizes) == 1:
-        return jax.tree.map(lambda x: x[None], scored(head(samples, sizes[0])))
-    reads_arrays = []
-
-    @jax.jit
-    def at_a_traced_size(n: Array) -> Scores:
-        unsized = Unsized.of(samples.replace(size=n), sizes[0], arm_for_each=False)
-        scores = scored(unsized)
-        reads_arrays.append(unsized.was_read)
-        return scores
-
-    jax.eval_shape(at_a_traced_size, np.int32(0))
-    if not any(reads_arrays):
-        return lax.map(at_a_traced_size, np.array(sizes, np.int32))
-    return jax.tree.map(lambda *each: jnp.stack(each), *(scored(head(samples, n)) for n in sizes))
+        matrix = matrix_of(result, bandit.arms)
+        values = list(measures.errors(result, matrix, bandit.theta).values())
+        values += [measures.own(function, matrix, bandit) for function in self.own_measures]
+        return Scores(jnp.stack(values).astype(bandit.arms.dtype)[None], design.scores.converged & solved)

@@ -2,25 +2,25 @@
 
 import inspect
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpa_jax._files import write_text
 from lpa_jax.io.writing import csv_text
 from lpa_jax.studies import layout, methods
-from lpa_jax.studies.description import TUNED, Method, Study
-from lpa_jax.studies.results import read_results
+from lpa_jax.studies.description import TUNED, Description, Method
+from lpa_jax.studies.record import Record
 
 _TUNING_SEED_BIT = 2**30
 """The root seed of the tuning is that of the study with this bit flipped, so no seed serves both."""
 
 
-def is_needed(study: Study) -> bool:
+def is_needed(study: Description) -> bool:
     return any(method.tune for method in study.methods)
 
 
-def grid_study(study: Study) -> Study:
+def grid_study(study: Description) -> Description:
     """The study that scores the candidates: each method's `tune` becomes its grid, on other seeds."""
     grids = [
         method.model_copy(
@@ -33,42 +33,66 @@ def grid_study(study: Study) -> Study:
         for method in study.methods
         if method.tune
     ]
-    unused = {name: Study.model_fields[name].default for name in ("tuning_seeds", "standings", "against")}
+    unused = {
+        name: Description.model_fields[name].default for name in ("tuning_seeds", "standings", "against")
+    }
     seeds = {"seed": study.seed ^ _TUNING_SEED_BIT, "seeds": study.tuning_seeds}
     return study.model_copy(
         update={"title": f"{study.title} (tuning)".strip(), "methods": grids, **seeds, **unused}
     )
 
 
-def best_points(study: Study, folder: Path) -> list[int]:
-    """For each method, the index of its best grid point: the fewest failed seeds, then the lowest mean.
+class _Candidates(NamedTuple):
+    """The last results of the grid study, by seed and curve."""
 
-    `folder` holds the finished run of `grid_study`. The score of every point is written there, to
-    `scores.csv`.
+    values: np.ndarray
+    """NaN where a seed failed."""
+    cut_off: np.ndarray
+
+    @classmethod
+    def of(cls, scored: Record, study: Description) -> "_Candidates":
+        return cls(scored.measure(study.standings)[:, :, -1], scored.cut_off(study.standings)[:, :, -1])
+
+    @property
+    def unfinished(self) -> np.ndarray:
+        """For each curve, the seeds that failed or were cut off."""
+        return (np.isnan(self.values) | self.cut_off).sum(axis=0)
+
+
+def best_points(scored: Record, study: Description) -> list[int]:
+    """For each method, the index of its best grid point. `scored` is the run of `grid_study`.
+
+    Of the points with the fewest unfinished seeds, it has the lowest mean on the seeds that they share.
     """
-    results = read_results(folder)
-    last = results.measure(study.standings)[:, :, -1]
-    failures = np.isnan(last).sum(axis=0)
-    means = np.nansum(last, axis=0) / np.maximum(len(last) - failures, 1)
-    rows = [
-        (
-            curve.method.name,
-            ", ".join(layout.described(curve.point)),
-            mean if failed < len(last) else "",
-            failed,
-        )
-        for curve, mean, failed in zip(results.curves, means.tolist(), failures.tolist(), strict=True)
-    ]
-    write_text(folder / "scores.csv", csv_text(["method", "options", "mean", "failed_seeds"], rows))
+    candidates = _Candidates.of(scored, study)
+    names, unfinished = (
+        np.array([curve.method.name for curve in scored.curves], object),
+        candidates.unfinished,
+    )
 
     def best(method: Method) -> int:
-        own = [i for i, curve in enumerate(results.curves) if curve.method.name == method.name]
-        return int(np.lexsort((means[own], failures[own]))[0]) if own else 0
+        own = np.flatnonzero(names == method.name)
+        finalists = np.flatnonzero(unfinished[own] == unfinished[own].min())
+        values = candidates.values[:, own[finalists]]
+        return int(finalists[values[~np.isnan(values).any(axis=1)].sum(axis=0).argmin()])
 
-    return [best(method) for method in study.methods]
+    return [best(method) if method.tune else 0 for method in study.methods]
 
 
-def tuned_study(study: Study, best_indices: list[int]) -> Study:
+def write_scores(folder: Path, scored: Record, study: Description) -> None:
+    """The score of every point, in `scores.csv`. A mean with seeds that were cut off is a lower bound."""
+    candidates, rows = _Candidates.of(scored, study), []
+    for curve, values, cut_off in zip(scored.curves, candidates.values.T, candidates.cut_off.T, strict=True):
+        good, options = values[~np.isnan(values)], ", ".join(layout.described(curve.point))
+        mean = float(good.mean()) if len(good) else ""
+        rows.append(
+            (curve.method.name, options, mean, len(values) - len(good), len(good), int(cut_off.sum()))
+        )
+    header = ["method", "options", "mean", "failed_seeds", "seeds", "cut_off"]
+    write_text(folder / "scores.csv", csv_text(header, rows))
+
+
+def tuned_study(study: Description, best_indices: list[int]) -> Description:
     """The study to report: each method as given, and each that has `tune` again at its best grid point."""
     reported = []
     for method, index in zip(study.methods, best_indices, strict=True):

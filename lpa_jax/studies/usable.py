@@ -1,11 +1,11 @@
-"""Find the keys of a study that nothing would read."""
+"""Refuse the keys of a study that nothing would read."""
 
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from lpa_jax.design.names import CRITERIA
 from lpa_jax.studies import methods
-from lpa_jax.studies.description import STRICT_VERSION, Method, Problem, Study
+from lpa_jax.studies.description import Description, Method, Problem
 
 _DEFAULT_DESIGNS = {"lpa_etc": "B", "lpa_estr": "B", "nuc_etc": "E", "low_estr": "E"}
 _ESTIMATOR_OPTIONS = {
@@ -19,15 +19,20 @@ _ESTIMATOR_OPTIONS = {
 """
 
 
-def usable(study: Study, folder: Path) -> tuple[Study, list[str]]:
-    """The study with only the designs that change a policy, and a warning for each key that is not used.
+_OF_A_FIXED_NUMBER = "entries", "hard", "near_tie", "table", "screen", "duels", "pauli"
+_OF_THE_REWARDS = {"noise", "singular_values", "degrees_of_freedom", "family"}
+_OF_A_SEARCH = {"arms", "budget", "batches", "lowest"}
 
-    From `STRICT_VERSION` on, such a key is refused.
-    """
+Loader = Callable[[str, str], Any]
+"""Gives the function of a name and a kind, such as "policy"."""
+
+
+def usable(study: Description, load: Loader) -> Description:
+    """The study with only the designs that change a policy."""
     assert study.problem is not None
-    faults, kept = list(_unused_in_problem(study.problem, study)), []
+    faults, kept = list(_unused_in_problem(study.problem, study, load)), []
     for method in study.methods:
-        takes = _parts_taken(method, folder)
+        takes = _parts_taken(method, load)
         _check_parts(method, takes)
         if method.design and "design" not in takes:
             faults.append(
@@ -37,26 +42,24 @@ def usable(study: Study, folder: Path) -> tuple[Study, list[str]]:
             faults.append(f"Method {method.name!r} calls no function, so it cannot use options or a grid")
         changes_nothing = "design" not in takes or method.design == _DEFAULT_DESIGNS.get(method.policy or "")
         kept.append(method.model_copy(update={"design": None}) if changes_nothing else method)
-    if study.tol != Study.model_fields["tol"].default and not any(map(_reads_tol, study.methods)):
+    if study.tol != Description.model_fields["tol"].default and not any(map(_reads_tol, study.methods)):
         faults.append(
             "No method names a criterion to solve, so none can use tol; a policy has its own option tol"
         )
     tunes = any(method.tune or method.tuned for method in study.methods)
     if "tuning_seeds" in study.model_dump(exclude_defaults=True) and not tunes:
         faults.append("No method has tune, so none can use tuning_seeds")
-    _check_problem_options(study, folder)
-    if faults and study.version >= STRICT_VERSION:
+    _check_problem_options(study, load)
+    if faults:
         raise ValueError(f"{faults[0]}; remove it.")
-    return study.model_copy(update={"methods": kept}), [
-        f"Warning: {fault}. It is ignored." for fault in faults
-    ]
+    return study.model_copy(update={"methods": kept})
 
 
-def _parts_taken(method: Method, folder: Path) -> set[str]:
+def _parts_taken(method: Method, load: Loader) -> set[str]:
     """Which of "design", "estimator" and "options" a study may set for this method."""
     if method.policy is None:
         return set() if method.search else {"design", "options"} if method.estimator else {"design"}
-    factory = methods.resolve(method.policy, "policy", folder)
+    factory = load(method.policy, "policy")
     takes = methods.parameters_of(factory) & {"design", "estimator"}
     takes |= {"design"} if method.policy in _DEFAULT_DESIGNS else set()
     takes |= {"estimator"} if method.policy in _ESTIMATOR_OPTIONS else set()
@@ -64,7 +67,7 @@ def _parts_taken(method: Method, folder: Path) -> set[str]:
 
 
 def _check_parts(method: Method, takes: set[str]) -> None:
-    """Refuse an estimator, criterion or targets that the policy cannot take, in a study of any version."""
+    """Refuse an estimator, criterion or targets that the policy cannot take."""
     if method.policy is None:
         return
     options = {*method.options, *method.grid, *method.tune}
@@ -94,22 +97,33 @@ def _reads_tol(method: Method) -> bool:
     return not (method.policy or method.search) and (method.design or "B") in CRITERIA
 
 
-def _unused_in_problem(problem: Problem, study: Study) -> Iterator[str]:
+def _unused_in_problem(problem: Problem, study: Description, load: Loader) -> Iterator[str]:
     given = {*problem.model_dump(exclude_defaults=True), *study.grid}
+    if problem.generator:
+        given -= methods.parameters_of(load(problem.generator, "generator"))
+    given -= problem.options.keys()
     if "checkpoints" in given and study.task != "bandit":
         yield "Only a policy can use problem.checkpoints"
-    for key in sorted(given & {"l", "m"}) if problem.arms != "hard" and not problem.generator else ():
-        yield f'Only arms = "hard" can use problem.{key}'
-    if "count" in given and (
-        problem.arms in ("entries", "hard", "near_tie", "table", "screen", "duels", "pauli") or problem.files
-    ):
+    for key in sorted(given & {"l", "m"}) if problem.arms != "hard" else ():
+        yield f'Only arms = "hard", or a generator with that parameter, can use problem.{key}'
+    if "count" in given and (problem.arms in _OF_A_FIXED_NUMBER or problem.files or problem.generator):
         yield "These arms have a number of their own, so they cannot use problem.count"
+    if "singular_values" in given and problem.arms == "table":
+        yield "The table gives Θ*, so it cannot use problem.singular_values"
+    for key in sorted(given & _OF_THE_REWARDS) if study.task == "design" else ():
+        yield f"A design depends on the arms alone, so it cannot use problem.{key}"
+    for key in sorted(given - _OF_A_SEARCH) if study.task == "search" else ():
+        yield f"A search takes the table as it is, so it cannot use problem.{key}"
+    if study.record and study.task == "search":
+        yield "A search has no estimate, so it cannot use record"
+    if problem.environment and all(method.environment for method in study.methods):
+        yield "Every method has an environment of its own, so none can use problem.environment"
 
 
-def _check_problem_options(study: Study, folder: Path) -> None:
+def _check_problem_options(study: Description, load: Loader) -> None:
     assert study.problem is not None
     if not study.problem.generator and (
-        unread := study.problem.options.keys() - environment_options(study, folder)
+        unread := study.problem.options.keys() - environment_options(study, load)
     ):
         raise ValueError(
             "problem.options are for a generator or an environment of your own, and none takes "
@@ -117,12 +131,7 @@ def _check_problem_options(study: Study, folder: Path) -> None:
         )
 
 
-def environment_options(study: Study, folder: Path) -> set[str]:
+def environment_options(study: Description, load: Loader) -> set[str]:
     """The parameters of all the environments that the study names."""
     names = {study.environment_of(method) for method in study.methods}
-    return {
-        key
-        for name in names
-        if name
-        for key in methods.parameters_of(methods.resolve(name, "environment", folder))
-    }
+    return {key for name in names if name for key in methods.parameters_of(load(name, "environment"))}

@@ -11,6 +11,8 @@ from jax.extend import core
 
 from lpa_jax import _checks as check
 from lpa_jax import _compiler
+from lpa_jax._content import Content, bytes_of
+from lpa_jax._fingerprint import fingerprint
 from lpa_jax._jax import typed_key
 from lpa_jax._random import THREEFRY
 from lpa_jax._stages import tracing_afresh
@@ -75,13 +77,20 @@ class Program:
             self.result = self.result, [_shape(var.aval) for var in reports]
         self._seeds, *self._own = self._trial.arguments[1 : 2 + len(jax.tree.leaves(own))]
 
-        whole, by_lane = self._trial.whole(), {self._seeds, *self._own}
+        self.whole = whole = self._trial.whole()
+        """The equations that the results need, with the closed-over arrays as further arguments."""
+        by_lane = {self._seeds, *self._own}
         self.lane_bytes = max(64, lane_bytes(whole, [var in by_lane for var in whole.invars]))
         """The bytes that each further lane adds, estimated from the jaxpr."""
         self._bytes_alone = peak_bytes(whole)
         self._lane_work = decomposition_work(whole)
         self._plans: dict[int, list[_Step]] = {}
         """The steps that compute a batch, by its width."""
+
+    @functools.cached_property
+    def fingerprint(self) -> str | None:
+        """Of what it computes from which arrays, or `None` if its jaxpr does not show all of that."""
+        return fingerprint(Content(self.whole), *map(bytes_of, self._trial.constants.values()))
 
     def widest(self, memory: int) -> int:
         """An estimate of the most lanes that fit in `memory` bytes on one device; at least one."""

@@ -1,6 +1,8 @@
 """Moving arrays between the hosts and the devices of a job. A batch has a row, or lane, for each seed."""
 
+import contextlib
 import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 IDLE = np.uint32(2**32 - 1)
 """The seed in every lane of a device that a batch does not need."""
+_BYTES_AT_ONCE = 2**24
 
 
 @functools.cache
@@ -95,3 +98,33 @@ def _largest_row(rows: Array) -> Array:
 def from_first_host(array: np.ndarray) -> np.ndarray:
     """The first process's copy of an array of integers that are not negative."""
     return largest_of_hosts(array * (jax.process_index() == 0))
+
+
+def copy_from_first_host(arrays: Sequence[np.ndarray]) -> None:
+    """Overwrite these arrays with the first process's. They may have any dtype."""
+    if jax.process_count() == 1:
+        return
+    data = np.frombuffer(bytearray().join(array.tobytes() for array in arrays), np.uint8)
+    for start in range(0, len(data), _BYTES_AT_ONCE):
+        data[start : start + _BYTES_AT_ONCE] = from_first_host(data[start : start + _BYTES_AT_ONCE])
+    start = 0
+    for array in arrays:
+        array[...] = np.frombuffer(data, array.dtype, array.size, start).reshape(array.shape)
+        start += array.nbytes
+
+
+def is_first_host() -> bool:
+    """Only the first process reads and writes a folder, so the hosts need not share a disk."""
+    return jax.process_index() == 0
+
+
+@contextlib.contextmanager
+def refusing_together() -> Iterator[None]:
+    """If the first process raises inside the block, make every other process raise too."""
+    try:
+        yield
+    except (ValueError, OSError):
+        from_first_host(np.array(0))
+        raise
+    if not from_first_host(np.array(1)):
+        raise ValueError("Process 0 could not use the folder for the results; its message gives the reason.")

@@ -25,6 +25,7 @@ _MUCH_WORK = 2**32
 
 The package's own calls need it only for many lanes, where `linalg.columnwise` takes over from LAPACK.
 """
+_LONG_WORK = 2**35
 _GUESSED_STEPS = {"ours": 8, "theirs": 1000}
 """The steps of a loop whose length depends on the data, by whose code it is. Most of ours converge fast."""
 
@@ -70,6 +71,11 @@ class Effort(NamedTuple):
         if self.most == 2 and work >= _MUCH_WORK and not (has_few_lanes and is_ours):
             return {}
         return _QUICK
+
+
+def is_long_work(jaxpr: core.Jaxpr, lanes: int) -> bool:
+    """Whether so many lanes may take more than seconds. A policy may, since its horizon is data."""
+    return _plays_rounds(jaxpr) or lanes * _elements_made(jaxpr, "theirs") >= _LONG_WORK
 
 
 @remembered

@@ -20,6 +20,10 @@ _CPU_MEMORY = 2**26
 """The bytes that a batch on a CPU device aims at. Larger batches only fall out of the cache."""
 _WORTH_WIDENING = {True: 1024, False: 8}
 """The number of batches above which a wider batch repays a second compilation, by whether it is on a CPU."""
+FILLING_LANES = 4096
+"""A batch of fewer lanes would leave an accelerator idle, and take as long."""
+CPU_ROUND_LANES = 16
+"""The lanes that fill a CPU core with a policy's rounds. With more, their states fall out of the cache."""
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
 
 

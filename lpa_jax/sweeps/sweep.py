@@ -1,26 +1,37 @@
 """Run any pure function of a key over many seeds."""
 
+import contextlib
 import functools
-import math
+import itertools
+import json
+import logging
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _compiler
-from lpa_jax.status import Status
-from lpa_jax.sweeps import devices, sizing
+from lpa_jax._files import PathLike, check_format, write_text
+from lpa_jax.sweeps import chunks, devices, sizing
 from lpa_jax.sweeps.batches import Program, key_words
-from lpa_jax.sweeps.effort import Effort
-from lpa_jax.sweeps.labelled import grid_axes, named_leaves
-from lpa_jax.sweeps.nans import first_nan
-from lpa_jax.sweeps.stage import compile_together
+from lpa_jax.sweeps.effort import Effort, is_long_work
+from lpa_jax.sweeps.failures import raise_at_a_nan, warn_of_failures
+from lpa_jax.sweeps.keeping import OPAQUE, Keeper
+from lpa_jax.sweeps.labelled import grid_axes, named_leaves, static_axes
+from lpa_jax.sweeps.launches import Launch
+from lpa_jax.sweeps.loop import Batching, fill
+from lpa_jax.sweeps.progress import checked_progress, progress_bar
+from lpa_jax.sweeps.table import Table
+
+_MARK = "sweep.json"
+_BATCHES_OF_LONG_WORK = 16
+"""Progress and storing go by batch, so long work gets this many, if each still fills the devices."""
 
 
 def sweep(
@@ -29,6 +40,9 @@ def sweep(
     seeds: int,
     *,
     grid: Mapping[str, ArrayLike] | None = None,
+    static: Mapping[str, Iterable[Any]] | None = None,
+    out: PathLike | None = None,
+    progress: bool | None = None,
     memory: int | None = None,
 ) -> Any:
     """`trial(fold_in(key, i))` for each seed i, stacked. It runs in batches on every device.
@@ -49,24 +63,35 @@ def sweep(
         trial: A pure function from a key to any pytree of arrays.
         key: Random key. One of another generator than Threefry, such as `rbg`, seeds a Threefry key.
         seeds: How many seeds to run.
-        grid: Values by name. Every combination is passed to `trial` as traced keyword arguments.
+        grid: Numbers by name. Every combination is passed to `trial` as traced keyword arguments.
+        static: Likewise for values that shape the program: sizes, ranks, names or functions. They are passed
+            as they are, and the results must have the same shapes and dtypes for all of them.
+        out: A folder in which to store the results as they come. A later call runs only the seeds and points
+            that it lacks. Each is stored under what was computed, so edited code or data never gets old ones.
+        progress: Whether to show a progress bar. By default a terminal or a notebook gets one on long work.
         memory: The bytes that a batch may use on each device: by default about 64 MiB on a CPU, and half the
             memory of an accelerator. A batch has at least one seed.
 
     Returns:
-        The pytree that `trial` returns, of NumPy arrays with the leading axes (seeds, *grid).
+        The pytree that `trial` returns, of NumPy arrays with the leading axes (seeds, *grid, *static).
 
     Examples:
-        >>> results = lpa.sweep(lambda key, s: s * jax.random.normal(key), key, 100, grid={"s": [0, 1]})
-        >>> results.shape
-        (100, 2)
+        >>> trial = lambda key, s, n: s * jax.random.normal(key, (n,)).mean()
+        >>> lpa.sweep(trial, key, 100, grid={"s": [0, 1]}, static={"n": [5, 50, 500]}, out="draws").shape
+        (100, 2, 3)
     """
     seeds, axes = check.whole("seeds", seeds), grid_axes(grid)
-    memory = None if memory is None else check.whole("memory", memory)
     results, statuses = run_grid(
-        lambda key, point, shared: trial(key, **point), key, seeds, axes, memory=memory
+        lambda key, point, shared, /, **fixed: trial(key, **point, **fixed),
+        key,
+        seeds,
+        axes,
+        static=static_axes(static, axes),
+        out=None if out is None else Path(out),
+        progress=checked_progress(progress),
+        memory=None if memory is None else check.whole("memory", memory),
     )
-    _warn_of_failures(results, statuses, seeds)
+    warn_of_failures(results, statuses, seeds)
     return results
 
 
@@ -76,97 +101,116 @@ def run_grid(
     seeds: int,
     axes: dict[str, np.ndarray],
     shared: Any = (),
+    *,
+    static: Mapping[str, list[Any]] | None = None,
+    out: Path | None = None,
+    progress: bool | None = None,
     memory: int | None = None,
 ) -> tuple[Any, list[np.ndarray]]:
-    """`trial(fold_in(key, i), point, shared)` for each seed i and point of the grid, and its runs' statuses.
+    """`trial(fold_in(key, i), point, shared, **fixed)` for each seed i and point, and its runs' statuses.
 
     `shared` is a pytree of NumPy arrays. It is data, so other values of it compile nothing.
     """
-    shape = (seeds, *map(len, axes.values()))
-    lanes = math.prod(shape)
-    program = Program(trial, {name: axis[0] for name, axis in axes.items()}, shared, with_reports=True)
-    words, everywhere, allowed = devices.to_all(key_words(key)), devices.to_all(shared), sizing.budget(memory)
+    static, words, budget = static or {}, key_words(key), sizing.budget(memory)
+    settings = [dict(zip(static, values, strict=True)) for values in itertools.product(*static.values())]
+    launches = [_launch(functools.partial(trial, **fixed), axes, shared) for fixed in settings]
+    widest = [launch.program.widest(budget.aim) for launch in launches]
+    results, tables = _empty_results(launches, settings, seeds)
 
-    def seeds_and_points(chosen: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        seed, *at = np.unravel_index(chosen, shape)
-        return seed.astype(np.uint32), {name: axes[name][i] for name, i in zip(axes, at, strict=True)}
+    with _kept(out, tables, words) as keeper, progress_bar("sweep", tables, progress) as advance:
+        for table, fixed, most in zip(tables, settings, widest, strict=True):
+            if jax.debug_nans.value and table.done.any():
+                raise_at_a_nan(table, np.flatnonzero(table.done), words, fixed)
+            for _, lanes in fill([table], words, _batching(table, most, budget)):
+                keeper.add(table, lanes)
+                advance(len(lanes))
+                if jax.debug_nans.value:
+                    raise_at_a_nan(table, lanes, words, fixed)
 
-    def launch(start: int, width: int) -> Any:
-        seed, point = seeds_and_points(np.arange(start, min(start + width * jax.device_count(), lanes)))
-        with jax.debug_nans(False):  # A stage may return NaN on purpose, so only the results are searched.
-            return program.launch(
-                words, devices.seeds_by_lane(seed, width), devices.by_lane(point, width), everywhere
+    shape, count = (
+        (seeds, *map(len, axes.values()), *map(len, static.values())),
+        len(jax.tree.leaves(results)),
+    )
+    statuses = [leaf for table in tables for leaf in table.leaves[count:]]
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[3:]), results), statuses
+
+
+def _launch(trial: Callable[..., Any], axes: dict[str, np.ndarray], shared: Any) -> Launch:
+    own = (), {name: axis[0] for name, axis in axes.items()}
+    program = Program(lambda key, own, shared: trial(key, own[1], shared), own, shared, with_reports=True)
+    return Launch(program, shared, grid=axes)
+
+
+def _empty_results(
+    launches: list[Launch], settings: list[dict[str, Any]], seeds: int
+) -> tuple[Any, list[Table]]:
+    """Results with the axes (seeds, points, settings), and for each launch a table that is a view of them."""
+    shapes = [launch.program.result[0] for launch in launches]
+    for fixed, own in zip(settings, shapes, strict=True):
+        if _outline(own) != _outline(shapes[0]):
+            raise ValueError(
+                f"trial returns {_outline(shapes[0])[1]} at {settings[0]}, but {_outline(own)[1]} at "
+                f"{fixed}; return one structure, shape and dtype, such as an error, or run a sweep for each."
             )
+    lead = seeds, launches[0].points, len(launches)
+    results = jax.tree.map(lambda x: np.empty((*lead, *x.shape), x.dtype), shapes[0])
+    tables = [Table.empty(launch, seeds) for launch in launches]
+    for number, table in enumerate(tables):
+        views = [leaf[:, :, number] for leaf in jax.tree.leaves(results)]
+        table.leaves[: len(views)] = views
+    return results, tables
 
-    results = jax.tree.map(lambda x: np.empty((lanes, *x.shape), x.dtype), program.result)
-    compile_for, estimate = functools.partial(_compile, program, lanes), program.widest(allowed.aim)
-    width = sizing.even_width(lanes, sizing.least_of_hosts(estimate), jax.device_count())
-    done, width = 0, sizing.compiled_width(lanes, width, program.safe(lanes), compile_for, allowed)
-    while done < lanes:
+
+def _outline(shapes: Any) -> tuple[Any, str]:
+    arrays = (f"{name} as {x.dtype}{list(x.shape)}" for name, x in named_leaves(shapes).items())
+    return jax.tree.structure(shapes), ", ".join(arrays)
+
+
+def _batching(table: Table, widest: int, budget: sizing.Budget) -> Batching:
+    program, lanes, count = table.launch.program, table.done.size, jax.device_count()
+    ceiling = program.safe(lanes)
+    if is_long_work(program.whole, lanes):
+        filling = sizing.CPU_ROUND_LANES if _compiler.on_cpu() else sizing.FILLING_LANES
+        ceiling = min(ceiling, max(filling, -(-lanes // (_BATCHES_OF_LONG_WORK * count))))
+    width = sizing.even_width(lanes, sizing.least_of_hosts(min(widest, ceiling)), count)
+    # A resumed sweep keeps the width, and so the rounding, of an unbroken one, unless few lanes are left.
+    missing = max(1, lanes - int(np.count_nonzero(table.done)))
+    if 2 * missing <= width * count:
+        width = sizing.even_width(missing, width, count)
+    return Batching(width, ceiling, {program: Effort(lanes, _compiler.repeatable_sweeps)}, budget)
+
+
+@contextlib.contextmanager
+def _kept(folder: Path | None, tables: list[Table], words: np.ndarray) -> Iterator[Keeper]:
+    """Claim the folder, if there is one, and fill the tables from it."""
+    if folder is None:
+        yield Keeper(None, tables)
+        return
+    for table in tables:
+        table.cells = table.launch.cells(words)
+    if any(table.launch.fingerprint is None for table in tables):
+        warnings.warn(f"The trial {OPAQUE}", RuntimeWarning, stacklevel=5)
+    with contextlib.ExitStack() as stack:
+        with devices.refusing_together():
+            if devices.is_first_host():
+                _check_folder(folder)
+                stack.enter_context(chunks.only_writer(folder))
+                write_text(folder / _MARK, json.dumps({"format": chunks.FORMAT}) + "\n")
+        keeper = stack.enter_context(Keeper(folder, tables))
+        keeper.load()
+        if keeper.other_cells and not any(table.done.any() for table in tables):
+            logging.getLogger("lpa_jax").warning(
+                "%s holds only results of other code, data or keys. They stay there, and are not used.",
+                folder,
+            )
+        yield keeper
+
+
+def _check_folder(folder: Path) -> None:
+    chunks.check_folder(folder, _MARK)
+    if (path := folder / _MARK).exists():
         try:
-            for end, batch in _batches(launch, done, lanes, width):
-                for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
-                    whole[done:end] = part[: end - done]
-                if jax.debug_nans.value and (failed := np.flatnonzero(_has_nan(batch))).size:
-                    raise _nan_error(program, key, *seeds_and_points(done + failed[0]), shared)
-                done = end
-        except sizing.OutOfMemory as error:
-            width, _ = sizing.within_budget(sizing.halved(width, error), compile_for, allowed)
-    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
-
-
-def _compile(program: Program, lanes: int, width: int) -> int:
-    """Compile the program for this width, and give the bytes that a batch then holds on a device."""
-    compile_together(program.stages(width, Effort(lanes, _compiler.repeatable_sweeps).options))
-    scratch, results = program.memory(width)
-    return scratch + 2 * results  # one batch's results wait while the next one runs
-
-
-def _batches(
-    launch: Callable[[int, int], Any], first: int, lanes: int, width: int
-) -> Iterator[tuple[int, Any]]:
-    """The lane at which each batch ends, and its results on the host."""
-    step, running = width * jax.device_count(), None
-    for start in range(first, lanes, step):
-        with sizing.memory_watched():
-            finished = launch(start, width) if start == first else running
-            running = (
-                launch(start + step, width) if start + step < lanes else None
-            )  # runs while the host copies
-            jax.block_until_ready(finished)
-        yield min(start + step, lanes), devices.to_host(finished)
-
-
-def _has_nan(results: Any) -> np.ndarray:
-    """For each row of the results, whether it holds a NaN."""
-    leaves = [leaf for leaf in jax.tree.leaves(results) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    return np.any([np.isnan(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in leaves], axis=0)
-
-
-def _nan_error(program: Program, key: Array, seed: Any, point: dict[str, Any], shared: Any) -> Exception:
-    with jax.debug_nans(False):
-        arguments = jax.tree.leaves((key_words(key), seed, point, shared))
-        line = first_nan(program.traced, list(map(jnp.asarray, arguments)))
-    at = "".join(f", {name}={value}" for name, value in point.items())
-    origin = (
-        "It gives none when it runs alone, so rounding decides." if line is None else f"It arose at\n  {line}"
-    )
-    return FloatingPointError(
-        f"Seed {seed}{at} gave NaN. Its key is jax.random.fold_in(key, {seed}). {origin}"
-    )
-
-
-def _warn_of_failures(results: Any, statuses: list[np.ndarray], seeds: int) -> None:
-    failed = np.zeros(seeds, bool) | _has_nan(results)
-    for name, leaf in named_leaves(results).items():
-        if leaf.dtype == bool and name.split(".")[-1] == "converged":
-            failed |= ~leaf.reshape(seeds, -1).all(axis=1)
-    if failed.any():
-        which = np.flatnonzero(failed)
-        listed = ", ".join(map(str, which[:20])) + (", …" if len(which) > 20 else "")
-        message = f"{len(which)} of {seeds} seeds gave NaN or did not converge: {listed}"
-        causes = {int(code) for status in statuses for code in np.unique(status[which])} - {Status.CONVERGED}
-        message += "".join(
-            f"\n  {Status(code).message}" for code in sorted(causes & set(Status), reverse=True)
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+            version = json.loads(path.read_bytes())["format"]
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{path} is damaged, or was not written by sweep; use another folder.") from None
+        check_format(path, version, chunks.FORMAT)

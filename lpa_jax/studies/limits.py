@@ -1,0 +1,33 @@
+"""How large a study and a collection may be. They are refused before any planning, and without JAX."""
+
+import math
+
+from lpa_jax.studies.description import Description
+
+MAX_CELLS = 100_000
+"""In one study: each method at each point of the grids. Candidates for tuning count too."""
+MAX_POINTS = 2_000_000
+"""The same with each checkpoint of a policy counted, where no grid takes the x axis."""
+MAX_PARTS, MAX_NESTING = 256, 8
+MAX_BYTES = 2**19
+"""For a study file together with those of all its parts."""
+
+
+def check_size(study: Description, source: object) -> None:
+    if study.problem is None:
+        return
+    curves = sum(_points(each.grid) + (_points(each.tune) + 1 if each.tune else 0) for each in study.methods)
+    if (cells := curves * _points(study.grid)) > MAX_CELLS:
+        raise ValueError(
+            f"{source} has {cells:,} cells, and the limit is {MAX_CELLS:,}; thin the grid, or split it."
+        )
+    checkpoints = 1 if study.grid else min(study.problem.checkpoints, study.problem.horizon or 1)
+    if cells * checkpoints > MAX_POINTS:
+        raise ValueError(
+            f"{source} has {cells * checkpoints:,} checkpoints in all, and the limit is {MAX_POINTS:,}; "
+            "lower problem.checkpoints."
+        )
+
+
+def _points(grid: dict[str, list]) -> int:
+    return math.prod(map(len, grid.values()))
