@@ -194,7 +194,7 @@ def _verified(samples: Samples, estimate: LowPopArtEstimate) -> LowPopArtEstimat
     return estimate
 
 
-@compiled("rank")
+@compiled("rank", in_parts=True)
 def _lowpopart(
     samples: Samples,
     pilot: Array | None,
@@ -203,13 +203,18 @@ def _lowpopart(
     threshold: Any,
     rank: int | None,
 ) -> LowPopArtEstimate:
-    design, n = _design_quantities(samples), count(samples)
-    if constants.complete:
-        stage = Stage.begin(*design, n, pilot=pilot, deviation=constants.total, delta=delta)
-        matrix, level = _as_printed(stage, samples, (0, n))
-    else:
-        matrix, level = _as_measured(design, samples, (0, n), pilot, constants.total, delta)
+    matrix, level = _unthresholded(samples, pilot, constants, delta)
     return estimate_from(matrix, samples.arms, level if threshold is None else threshold, rank)
+
+
+@compiled()
+def _unthresholded(samples: Samples, pilot: Array | None, constants: _Constants, delta: Array) -> tuple[Array, Array]:
+    """Θ₁ and τ. In a sweep, all thresholds and ranks share this stage."""
+    design, n = _design_quantities(samples), count(samples)
+    if not constants.complete:
+        return _as_measured(design, samples, (0, n), pilot, constants.total, delta)
+    stage = Stage.begin(*design, n, pilot=pilot, deviation=constants.total, delta=delta)
+    return _as_printed(stage, samples, (0, n))
 
 
 @compiled("rank")

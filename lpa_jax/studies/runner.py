@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import ctypes
-import gc
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -113,6 +112,5 @@ class _Job:
 
 def _release_memory() -> None:
     """Return freed memory to the system. The C library otherwise keeps what the compiler has freed."""
-    gc.collect()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)

@@ -14,7 +14,9 @@ from jax.extend import core
 from lpa_jax import _compiler, _machine
 from lpa_jax._compiler import FAST_COMPILE, REPEATABLE_SUMS
 from lpa_jax._remembered import remembered
-from lpa_jax._stages import is_round, is_sealed
+from lpa_jax._stages import is_round, is_sealed, name_of
+from lpa_jax.bandits.epochs import play_phase
+from lpa_jax.sweeps.cutting import equations_in
 
 _FEW_LANES = 256
 """A stage for more lanes is always optimised. That limits the loss if a loop runs longer than was guessed."""
@@ -26,8 +28,10 @@ _MUCH_WORK = 2**32
 The package's own calls need it only for many lanes, where `linalg.columnwise` takes over from LAPACK.
 """
 _LONG_WORK = 2**35
-_GUESSED_STEPS = {"ours": 8, "theirs": 1000}
-"""The steps of a loop whose length depends on the data, by whose code it is. Most of ours converge fast."""
+_WORK_AN_EQUATION = 2**20
+"""Optimising an equation takes about as long as this many elements do without it."""
+_STEPS_OF_OURS, _STEPS_OF_THEIRS = 8, 1000
+"""The guess for a loop whose length depends on the data, by whose code it is. Most of ours converge fast."""
 
 # Stages are compiled side by side, so nothing is gained by splitting each.
 _WHOLE = {"xla_cpu_parallel_codegen_split_count": 1}
@@ -64,18 +68,31 @@ class Effort(NamedTuple):
             return _UNOPTIMISED
         if _plays_rounds(stage):
             return _FOR_ROUNDS if self.most == 2 else _QUICK
-        work = self.lanes * self.launches * _elements_made(stage, "theirs")
+        work = self.lanes * self.launches * _elements_made(stage, _STEPS_OF_THEIRS, _STEPS_OF_OURS)
         has_few_lanes, is_ours = self.lanes <= _FEW_LANES, any(map(is_sealed, stage.eqns))
-        if has_few_lanes and work < (_MUCH_WORK if self.runs_once else _LITTLE_WORK):
+        if has_few_lanes and (work < _LITTLE_WORK or not self._repays(stage)):
             return _UNOPTIMISED
         if self.most == 2 and work >= _MUCH_WORK and not (has_few_lanes and is_ours):
             return {}
         return _QUICK
 
+    def _repays(self, stage: core.Jaxpr) -> bool:
+        """Whether optimising wins back its time. A policy's loops are as long as its horizon, which is data."""
+        if not self.runs_once or _plays_a_phase(stage):
+            return True
+        # Our solvers spend most of their steps in library calls, which gain nothing, so one step is counted.
+        work = self.lanes * self.launches * _elements_made(stage, _STEPS_OF_THEIRS, 1)
+        return work >= _WORK_AN_EQUATION * equations_in(stage)
+
 
 def is_long_work(jaxpr: core.Jaxpr, lanes: int) -> bool:
     """Whether so many lanes may take more than seconds. A policy may, since its horizon is data."""
-    return _plays_rounds(jaxpr) or lanes * _elements_made(jaxpr, "theirs") >= _LONG_WORK
+    work = lanes * _elements_made(jaxpr, _STEPS_OF_THEIRS, _STEPS_OF_OURS)
+    return _plays_a_phase(jaxpr) or _plays_rounds(jaxpr) or work >= _LONG_WORK
+
+
+def _plays_a_phase(jaxpr: core.Jaxpr) -> bool:
+    return any(is_sealed(equation) and name_of(equation) == play_phase.__name__ for equation in jaxpr.eqns)
 
 
 @remembered
@@ -87,18 +104,22 @@ def _plays_rounds(jaxpr: core.Jaxpr) -> bool:
 
 
 @remembered
-def _elements_made(jaxpr: core.Jaxpr, whose: str) -> int:
-    """An estimate of the array elements that one lane computes, over all steps of its loops."""
+def _elements_made(jaxpr: core.Jaxpr, steps: int, sealed_steps: int) -> int:
+    """An estimate of the array elements that one lane computes, over all steps of its loops.
+
+    A loop of unknown length counts for `steps`, or inside a sealed call for `sealed_steps`.
+    """
     return sum(
-        _elements_made_by(equation, "ours" if is_sealed(equation) else whose) for equation in jaxpr.eqns
+        _elements_made_by(equation, sealed_steps if is_sealed(equation) else steps, sealed_steps)
+        for equation in jaxpr.eqns
     )
 
 
-def _elements_made_by(equation: core.JaxprEqn, whose: str) -> int:
+def _elements_made_by(equation: core.JaxprEqn, steps: int, sealed_steps: int) -> int:
     arrays = (*equation.invars, *equation.outvars)
     largest = max((math.prod(getattr(var.aval, "shape", ())) for var in arrays), default=0)
-    inner = [_elements_made(jaxpr, whose) for jaxpr in core.jaxprs_in_params(equation.params)]
+    inner = [_elements_made(jaxpr, steps, sealed_steps) for jaxpr in core.jaxprs_in_params(equation.params)]
     if equation.primitive.name == "while":
-        return _GUESSED_STEPS[whose] * sum(inner)
+        return steps * sum(inner)
     one_of = min if equation.params.get("branches_platforms") else max
     return max(largest, equation.params.get("length", 1) * one_of(inner, default=0))
