@@ -18,33 +18,25 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from lpa_jax._files import locked
-
 _MAX_BYTES = 2**30
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 _COMPILATION = "/jax/core/compile/backend_compile_duration"
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
-_MISSING_ACCESS_TIME = re.compile(r"Error writing persistent compilation cache entry .*-atime")
 
 
 def turn_on() -> None:
     """Keep programs in the user's cache folder, unless JAX has been given another.
 
-    A home that is read-only, or has no locks, gets no cache.
+    A home that is read-only gets no cache.
     """
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):
             jax.config.update("jax_compilation_cache_dir", str(_own_folder()))
             jax.config.update(_LEAST_TIME, math.inf)
-            if jax.config.values["jax_compilation_cache_max_size"] == -1:
-                jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
             compilation_cache.reset_cache()  # JAX looks for a cache only at its first compilation.
     if (cache := jax.config.values["jax_compilation_cache_dir"]) is not None:
         _watch_compilations()
         _replace_damaged_entries(Path(cache))
-        # JAX keeps access times only for a bounded cache.
-        if jax.config.values["jax_compilation_cache_max_size"] != -1:
-            _restore_access_times(Path(cache))
 
 
 def store_everything() -> None:
@@ -130,11 +122,22 @@ def _own_folder() -> Path:
     for entry in (*home.glob("*-cache"), *home.glob("programs/*")):
         entry.unlink(missing_ok=True)
     (home / "stages").mkdir(mode=0o700, exist_ok=True)
-    # JAX locks a bounded cache. Where the file system cannot, it makes a marker file instead, and after a
-    # kill every later compilation would wait for that.
-    with contextlib.suppress(BlockingIOError), locked(home / ".lock"):
-        pass
+    _trim(home / "stages")
     return home / "stages"
+
+
+def _trim(cache: Path) -> None:
+    """Delete the least recently used entries beyond the limit, once for each process.
+
+    JAX's own limit reads every entry at each store, which makes a full cache slower than none.
+    """
+    with contextlib.suppress(FileNotFoundError):  # Another process is trimming it.
+        entries = {entry: entry.stat() for entry in cache.iterdir()}
+        size = 0
+        for entry in sorted(entries, key=lambda entry: entries[entry].st_atime, reverse=True):
+            size += entries[entry].st_size
+            if size > _MAX_BYTES:
+                entry.unlink()
 
 
 def _replace_damaged_entries(cache: Path) -> None:
@@ -145,8 +148,6 @@ def _replace_damaged_entries(cache: Path) -> None:
     show = warnings.showwarning
 
     def on_warning(message: Any, *details: Any, **more: Any) -> None:
-        if _MISSING_ACCESS_TIME.match(str(message)):  # Another process was killed while it wrote an entry.
-            return _restore_access_times(cache)
         if not (damaged := _UNREADABLE.match(str(message))):
             return show(message, *details, **more)
         # The warning names only the function, so all its entries go.
@@ -156,14 +157,3 @@ def _replace_damaged_entries(cache: Path) -> None:
 
     warnings.showwarning = on_warning
     warnings.filterwarnings("always", _UNREADABLE.pattern)
-
-
-def _restore_access_times(cache: Path) -> None:
-    """Give every cache entry its file of access time.
-
-    If one is missing, as after a kill, JAX stores nothing more.
-    """
-    for entry in cache.glob("*-cache"):
-        with contextlib.suppress(OSError):
-            if not (record := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
-                record.write_bytes(entry.stat().st_mtime_ns.to_bytes(8, "little"))

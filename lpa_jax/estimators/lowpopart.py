@@ -208,7 +208,9 @@ def _lowpopart(
 
 
 @compiled()
-def _unthresholded(samples: Samples, pilot: Array | None, constants: _Constants, delta: Array) -> tuple[Array, Array]:
+def _unthresholded(
+    samples: Samples, pilot: Array | None, constants: _Constants, delta: Array
+) -> tuple[Array, Array]:
     """Θ₁ and τ. In a sweep, all thresholds and ranks share this stage."""
     design, n = _design_quantities(samples), count(samples)
     if not constants.complete:

@@ -9,7 +9,7 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax import theory
-from lpa_jax._jax import Scalar
+from lpa_jax._jax import Scalar, compiled
 from lpa_jax.arms.units import Units
 from lpa_jax.bandits.constants import TOLD, LeftOut
 from lpa_jax.bandits.phase import Pulls
@@ -42,6 +42,9 @@ class _FromTally(_OfTally):
         if self.off_design is not None and not plan.on_design:
             return self.off_design.conclude(summary, tally, plan)
         return found_in(self.function(tally, plan), plan.arms)
+
+
+_solve_nuclear = compiled()(solve_nuclear)
 
 
 def from_tally(
@@ -146,7 +149,7 @@ class _Nuclear(_OfTally):
             n, bound = jnp.maximum(tally.size, 1).astype(tally.arms.dtype), evaluated(self.reward_bound, plan)
             penalty = theory.nuclear_penalty(n, *tally.arms.shape[1:], noise=self.noise, reward_bound=bound)
             penalty *= Units.of(plan.arms).arm
-        return found_in(solve_nuclear(tally._as_responses(), penalty), plan.arms)
+        return found_in(_solve_nuclear(tally._as_responses(), penalty), plan.arms)
 
 
 class _LeastSquares(_OfTally):

@@ -60,7 +60,12 @@ def write_report(folder: Path, fresh: dict[Path, list[Report]] | None = None) ->
     return reports
 
 
-def _one_study(folder: Path) -> Report:
+def write_tables(folder: Path) -> None:
+    """The report of one study. Drawing may take longer than a rerun, so it only updates a figure."""
+    _one_study(folder, draws=(folder / "figure.png").exists())
+
+
+def _one_study(folder: Path, draws: bool = True) -> Report:
     record = read_record(folder)
     study, summary, warnings = record.study, summarise(record), []
     if (whole := int(record.done.all(axis=(1, 2)).sum())) < study.seeds:
@@ -90,7 +95,8 @@ def _one_study(folder: Path) -> Report:
             warnings.append(
                 f"The figure shows {figures.MAX_PANELS} of {len(panels)} panels; summary.csv has all."
             )
-        _write_figure(folder, [panels])
+        if draws:
+            _write_figure(folder, [panels])
     return Report(folder, record, summary, title, panels, table, slopes, warnings)
 
 

@@ -83,8 +83,8 @@ class Study:
         """Run it with your functions as they are now. Seeds that fail are named in a `RuntimeWarning`.
 
         Args:
-            out: A folder for the results, as `lpa run` writes it. A later run computes only the cells and
-                seeds that it lacks, and the curves whose code or data have changed.
+            out: A folder for the results, as `lpa run` writes it, but with no figure. A later run computes
+                only the cells and seeds that it lacks, and the curves whose code or data have changed.
             seeds: In place of the study's own number.
             data: Your table or ratings, for arms that need them.
             progress: As for `sweep`.
@@ -102,7 +102,7 @@ class Study:
             dialect=None,
             progress=checked_progress(progress),
             note=logging.getLogger("lpa_jax").warning,
-            finished=report.write_report,
+            finished=report.write_tables,
         )
         record = runner.run(self, None if out is None else Path(out), request)
         assert record is not None

@@ -77,7 +77,7 @@ class Effort(NamedTuple):
         return _QUICK
 
     def _repays(self, stage: core.Jaxpr) -> bool:
-        """Whether optimising wins back its time. A policy's loops are as long as its horizon, which is data."""
+        """Whether optimising wins back its time. A policy's loops go to its horizon, which is data."""
         if not self.runs_once or _plays_a_phase(stage):
             return True
         # Our solvers spend most of their steps in library calls, which gain nothing, so one step is counted.

@@ -8,10 +8,15 @@ import pandas
 import pytest
 from targets import MEMORY, finished
 
+import lpa_jax as lpa
 from lpa_jax import _compiler
-from lpa_jax.studies import data, execution, schedule, screen, study_files
+from lpa_jax.studies import batching, data, screen, study_files
+from lpa_jax.studies.launcher import Launcher
+from lpa_jax.studies.schedule import Schedule
 
-STUDIES = {name: study_files.read_study(study_files.locate(name)) for name in study_files.built_in()}
+STUDIES = {
+    name: study_files.read_study_file(study_files.locate(name)).description for name in study_files.built_in()
+}
 COMPILED = {}
 
 
@@ -22,23 +27,23 @@ def invented_data(problem):
             itertools.product("abcde", "pqrs", "xyz"), columns=["amine", "base", "solvent"]
         )
         values = rng.normal(size=len(cells)).reshape(5, 12)
-        return screen.Screen(values, [None, pandas.get_dummies(cells.iloc[:12, 1:]).to_numpy(float)], "", ())
+        return screen.Screen(values, [None, pandas.get_dummies(cells.iloc[:12, 1:]).to_numpy(float)], ())
     u, s, vt = np.linalg.svd(rng.normal(size=(60, 70)), full_matrices=False)
-    return data.Source(u, s, vt.T, "", ()) if problem.needs_data else None
+    return data.Source(u, s, vt.T, ()) if problem.needs_data else None
 
 
 @pytest.mark.parametrize("name", [name for name, study in STUDIES.items() if not study.parts])
 def test_a_built_in_study_compiles(name, chip, as_default_device, figures, tmp_path):
     study = STUDIES[name]
-    schedule._program.cache_clear()
     # A TPU has no usable float64, and the manual says to run such a study in float32 there.
     study = study.model_copy(update={"dtype": "float32"}) if chip == "v5e" else study
     with jax.enable_x64(study.dtype == "float64"):
-        plan = schedule.Schedule(
-            study, tmp_path, invented_data(study.problem), name * study.problem.needs_data
+        load, origin = lpa.Study.read(name)._load, invented_data(study.problem)
+        planned = batching.batching_of(
+            Schedule(study, load, tmp_path, origin, Launcher(study.dtype)), study.seeds
         )
-        width, programs = execution.planned_width(study, plan), {}
-        for program in {launch.program for launch in plan.launches}:
+        width, programs = planned.width, {}
+        for program in planned.efforts:
             for stage in program.stages(width, lambda _: {}):
                 identity = chip, stage.lowered.as_text()
                 if identity not in COMPILED:

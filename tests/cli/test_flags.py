@@ -164,11 +164,12 @@ def effect(files, command, monkeypatch, capsys):
         weights = np.full(len(arms), 1 / len(arms))
         return SimpleNamespace(weights=weights, value=1.0, gap=0.0, converged=True, optimal_overall=True)
 
-    def study(path, folder, request):
+    def study(study, folder, request):
         calls.append((folder, request.seeds))
-        runner._run_study(runner.read_study(path), path, folder, request, SimpleNamespace(prepared={}), False)
+        runner.Plan(study, None, request, is_part=False)
 
-    def stop(*given):
+    def stop(described, load, beside, origin, *rest):
+        calls.append(fingerprint((described, origin)))
         raise typer.Exit
 
     from lpa_jax.studies import runner
@@ -187,7 +188,7 @@ def effect(files, command, monkeypatch, capsys):
     )
     stand_in("lpa_jax.cli.runtime.start_jax")
     stand_in("lpa_jax.cli.cluster.join_job")
-    stand_in("lpa_jax.studies.runner.Schedule", stop)
+    monkeypatch.setattr("lpa_jax.studies.plan.Schedule", stop)
     monkeypatch.setattr("lpa_jax.configuration.default_devices", lambda: 2)
     monkeypatch.setattr("lpa_jax.design.posing.uniform_value", lambda *given: 1.0)
     monkeypatch.setattr("lpa_jax.plots.save", lambda figure, path: calls.append(path))

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpa_jax as lpa
+from lpa_jax import _disk_cache
 
 pytestmark = pytest.mark.usefixtures("every_core")
 
@@ -27,9 +28,9 @@ name = "OFUL"
 policy = "oful"
 """
 SLOWED = (  # stores every batch, slowly enough for a signal to land between them
-    "import sys, time; from lpa_jax.cli import main; from lpa_jax.studies import runner, store\n"
-    "runner._STORE_EVERY, write = 0, store.write_chunk\n"
-    "store.write_chunk = lambda *given: (write(*given), time.sleep(1))\n"
+    "import sys, time; from lpa_jax.cli import main; from lpa_jax.sweeps import chunks, keeping\n"
+    "keeping._STORE_EVERY, write = 0, chunks.write_chunk\n"
+    "chunks.write_chunk = lambda *given: (write(*given), time.sleep(1))\n"
     "sys.exit(main())"
 )
 
@@ -97,6 +98,26 @@ def test_two_processes_with_unequal_devices_give_the_results_of_one(folder):
     finish(*(start(folder, "hosts", *job, "--process-id", i, devices=1 + i) for i in range(2)))
     assert '"hosts": 2' in (folder / "hosts/study.json").read_text()
     assert_allclose(values(folder, "hosts"), values(folder, "unbroken"), rtol=1e-5)
+
+
+@pytest.mark.full
+def test_two_hosts_resume_a_sweep_and_a_study_from_the_first_ones_disk(tmp_path):
+    code = (
+        "import sys, jax, numpy as np, lpa_jax as lpa; i = int(sys.argv[2])\n"
+        "jax.distributed.initialize(sys.argv[1], 2, i, coordinator_bind_address=sys.argv[1])\n"
+        "key, out, trial = jax.random.key(0), f'host{i}', lambda key, n: jax.random.normal(key, (n,)).sum()\n"
+        "for seeds in (5, 12): found = lpa.sweep(trial, key, seeds, static={'n': [1, 3]}, out=out + '/a')\n"
+        "alone = [trial(jax.random.fold_in(key, j), 3) for j in range(12)]\n"
+        "assert np.allclose(found[:, 1], alone, atol=1e-5)\n"
+        "methods = [{'name': 'm', 'design': 'uniform', 'estimator': 'least_squares'}]\n"
+        "def run(sizes, out): return lpa.Study(problem={'arms': 'entries', 'shape': [2, 3]}, seeds=4,\n"
+        "    grid={'samples': sizes}, methods=methods).run(out).dataset.value\n"
+        "run([100, 200], out + '/b')\n"
+        "assert np.allclose(run([100, 200, 400], out + '/b'), run([100, 200, 400], None), rtol=1e-4)"
+    )
+    line = [sys.executable, "-c", code, loopback_job()[1]]
+    finish(*(subprocess.Popen([*line, i], cwd=tmp_path, stderr=subprocess.PIPE, text=True) for i in "01"))
+    assert [path.name for path in tmp_path.iterdir()] == ["host0"]
 
 
 def run_python(code, **environment):
@@ -226,7 +247,7 @@ def test_a_signal_ends_a_command_inside_xla(arguments, function, stop, folder):
 
 
 def test_sigterm_ends_a_distributed_run(folder):
-    job, program = loopback_job(), ("-c", busy_in("studies.execution._compile"))
+    job, program = loopback_job(), ("-c", busy_in("sweeps.loop.compile_for"))
     stop_when_busy(
         [start(folder, "ended", *job, "--process-id", i, program=program) for i in (1, 0)], signal.SIGTERM
     )
@@ -235,23 +256,20 @@ def test_sigterm_ends_a_distributed_run(folder):
 def test_damaged_entries_of_the_compilation_cache_heal(tmp_path):
     code = "from lpa_jax.cli import runtime; runtime.start_jax_on_the_cpu()\n"
     code += "import jax; jax.jit(lambda x: x + 1)(1.0)\n"
-    code += "assert jax.config.values['jax_compilation_cache_max_size'] == 2**30"
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code], check=True, env=environment)
     (entry,) = tmp_path.rglob("*-cache")
     entry.write_bytes(entry.read_bytes()[:50])
-    (entry.parent / "killed_while_stored-cache").write_bytes(b"")  # it has no record of its last use
     subprocess.run([sys.executable, "-c", code], check=True, env=environment)
     assert entry.stat().st_size > 500
 
 
-def test_a_home_without_locks_gets_no_cache(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    run_python(
-        "import errno, jax; from unittest import mock; from lpa_jax.cli import runtime\n"
-        "with mock.patch('fcntl.flock', side_effect=OSError(errno.ENOSYS, 'no locks')): runtime.start_jax()\n"
-        "assert jax.config.values['jax_compilation_cache_dir'] is None",
-        XDG_CACHE_HOME=str(tmp_path),
-        HOME=str(tmp_path),
-    )
+def test_the_compilation_cache_drops_its_least_recently_used_entries(tmp_path, monkeypatch):
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda *given, **more: tmp_path)
+    monkeypatch.setattr(_disk_cache, "_MAX_BYTES", 250)
+    (tmp_path / "stages").mkdir()
+    for name, used in (("b", 1000), ("a", 3000), ("c", 2000)):
+        (tmp_path / "stages" / name).write_bytes(bytes(100))
+        os.utime(tmp_path / "stages" / name, (used, 500))
+    assert sorted(entry.name for entry in _disk_cache._own_folder().iterdir()) == ["a", "c"]

@@ -8,15 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+from planning import schedule_of
 
 import lpa_jax as lpa
-from lpa_jax.studies import (
-    data,
-    layout,
-    screen,
-    study_files,
-)
-from lpa_jax.studies.schedule import Schedule
+from lpa_jax.studies import layout, study_files
 
 EXPECTED = {  # method: (mean at the last x, relative tolerance)
     "recovery-hard": {"Bmin-LPA": (0.042, 0.25), "Bmin-nuc": (0.267, 0.2)},
@@ -56,17 +51,16 @@ def test_study_lands_on_its_values(study, tmp_path):
 @pytest.mark.parametrize("name", study_files.built_in())
 def test_every_built_in_study_is_listed_and_traces(name, command):
     assert name in command("list")
-    study, source = study_files.read_study(study_files.locate(name)), None
-    assert set(study.parts) <= set(study_files.built_in())
-    if study.parts:
+    described = study_files.read_study_file(study_files.locate(name)).description
+    assert set(described.parts) <= set(study_files.built_in())
+    if described.parts:
         return
-    if study.problem.needs_data:
-        ratings = np.random.default_rng(0).integers(1, 6, (60, 70)).astype(float)
-        ratings[np.eye(60, 70, dtype=bool) & (name == "movielens")] = np.nan
-        pandas.DataFrame(ratings).to_csv("data.csv")
-        source = (screen if name == "screen" else data).load(study.problem, Path("data.csv"), None)
-    if "dimension" in study.grid:  # each dimension is the same programs again
-        study = study.model_copy(update={"grid": {"dimension": study.grid["dimension"][:1]}})
-    schedule = Schedule(study, Path(), source, "")
-    filled = sorted(cell[1:] for launch in schedule.launches for cell in launch.cells)
-    assert filled == list(np.ndindex(len(layout.curves(study)), len(schedule.xs)))
+    ratings = np.random.default_rng(0).integers(1, 6, (60, 70)).astype(float)
+    ratings[np.eye(60, 70, dtype=bool) & (name == "movielens")] = np.nan
+    pandas.DataFrame(ratings).to_csv("data.csv")
+    keys = described.model_dump(exclude_defaults=True)
+    if "dimension" in described.grid:  # each dimension is the same programs again
+        keys["grid"] = {"dimension": described.grid["dimension"][:1]}
+    schedule = schedule_of(lpa.Study(**keys), Path("data.csv"))
+    assert len(schedule.cells) == len(layout.curves(schedule.study))
+    assert all(launch.fingerprint for launch in schedule.scored)  # so that it can resume

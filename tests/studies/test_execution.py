@@ -1,26 +1,23 @@
 """Studies over several axes, and the batches in which they run."""
 
-import json
-import re
-import shutil
 import threading
-import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 
 import jax
 import numpy as np
-import oracles
 import pandas
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from planning import schedule_of, watch_runs
 from scipy import stats
 
 import lpa_jax as lpa
 from lpa_jax import _checks, _compiler, _machine
-from lpa_jax.studies import execution, reuse, study_files
-from lpa_jax.studies.schedule import Schedule
+from lpa_jax.studies import batching
+from lpa_jax.sweeps import launches, loop
 from lpa_jax.sweeps.batches import Memory, Program
+from lpa_jax.sweeps.table import Table
 
 OWN = """
 import jax.numpy as jnp
@@ -68,6 +65,8 @@ name = "OFUL"
 policy = "oful"
 grid = { delta = [0.01, 0.5], ridge = [0.1, 1, 10] }
 """
+
+DESIGN = {"problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]}
 
 
 @pytest.fixture
@@ -119,20 +118,20 @@ def test_a_grid_of_numbers_is_one_program_for_each_stage_and_each_cell_is_its_ow
     assert_allclose(lpa.load_results("out").value.sel(seed=1, **cell), alone.regret[-1], rtol=1e-4)
 
 
-def test_arms_are_read_from_a_file_and_a_change_to_it_is_refused(command):
+def test_arms_are_read_from_a_file_and_a_change_to_it_is_computed_again(command):
     np.save("arms.npy", 2 * np.eye(6).reshape(6, 2, 3))
     Path("s.toml").write_text('seeds = 1\n[problem]\narms = "arms.npy"\n[[methods]]\nname = "B"\n')
     command("run", "s.toml", "--out", "out")
     assert lpa.load_results("out").value.item() == pytest.approx(2 * 3 * 3 / 4, rel=1e-3)
     np.save("arms.npy", np.eye(6).reshape(6, 2, 3))
-    assert "data has changed" in command("run", "s.toml", "--out", "out", fails=True)
+    command("run", "s.toml", "--out", "out")
+    assert lpa.load_results("out").value.item() == pytest.approx(2 * 3 * 3, rel=1e-3)
 
 
 def test_a_small_first_run_does_not_fix_the_width(results, command, monkeypatch):
-    widths, batch = [], execution._one_batch
-    monkeypatch.setattr(execution, "_one_batch", lambda *given: widths.append(given[4]) or batch(*given))
+    runs = watch_runs(monkeypatch)
     command("run", "grid.toml", "--out", "out", "--seeds", 500)
-    assert set(widths) == {250}
+    assert set(map(len, runs)) == {250, 244}
 
 
 @pytest.mark.parametrize(
@@ -149,33 +148,17 @@ def test_a_small_first_run_does_not_fix_the_width(results, command, monkeypatch)
 def test_an_accelerator_starts_as_wide_as_its_memory_allows_unless_a_kill_would_lose_too_much(
     seeds, estimated, counted, samples, expected, monkeypatch
 ):
-    study = study_files.parse_study(
-        {"seeds": seeds, "problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]}, Path()
-    )
-    schedule, widths = Schedule(study, Path(), None, ""), []
+    schedule, widths = schedule_of(lpa.Study(**DESIGN)), []
+    schedule.launcher.work.update(dict.fromkeys(schedule.launcher.work, samples))
     monkeypatch.setattr(_compiler, "on_cpu", lambda: False)
     monkeypatch.setattr(_checks, "device_memory", lambda: 6 * 10**9)
     monkeypatch.setattr(Program, "widest", lambda _, memory: memory // estimated)
-    monkeypatch.setattr(execution, "_work", lambda _: samples)
-    monkeypatch.setattr(execution, "_compile", lambda *given: given[2] * counted)
-    monkeypatch.setattr(execution, "_one_batch", lambda *given: widths.append(given[4]))
-    width = execution.planned_width(study, schedule)
-    list(execution.batches(study, schedule, np.arange(seeds), width, reuse.KnownScores()))
-    assert widths == expected
-
-
-@pytest.mark.parametrize(
-    ("began_on", "now_on_cpu", "width"), [("cpu", True, 1), ("cpu", False, 6), ("H100", True, 3)]
-)
-def test_a_resumed_run_keeps_its_width_only_if_it_stays_on_a_cpu(
-    began_on, now_on_cpu, width, results, command, monkeypatch
-):
-    manifest = json.loads(Path("out/study.json").read_text())
-    manifest["width"], manifest["device"]["kind"] = 1, began_on
-    Path("out/study.json").write_text(json.dumps(manifest))
-    monkeypatch.setattr(_compiler, "on_cpu", lambda: now_on_cpu)
-    command("run", "grid.toml", "--out", "out")
-    assert json.loads(Path("out/study.json").read_text())["width"] == width
+    monkeypatch.setattr(loop, "compile_for", lambda *given: given[2] * counted)
+    monkeypatch.setattr(Program, "launch", lambda _, words, seeds, *rest: widths.append(len(seeds)))
+    monkeypatch.setattr(Table, "take_batch", lambda *_: None)
+    tables = [Table.empty(launch, seeds) for launch in schedule.scored]
+    list(loop.fill(tables, np.zeros(2, np.uint32), batching.batching_of(schedule, seeds)))
+    assert widths[::2] == expected  # A batch has two launches: the instance and the design.
 
 
 def test_a_study_that_runs_out_of_memory_goes_on_narrower_with_the_same_results(
@@ -196,44 +179,15 @@ def test_a_study_that_runs_out_of_memory_goes_on_narrower_with_the_same_results(
 
 
 def test_a_host_compiles_on_all_its_cores_however_few_devices_it_has(monkeypatch):
-    study = study_files.parse_study(
-        {"problem": {"arms": "entries", "shape": [2, 2]}, "methods": [{"name": "B"}]}, Path()
-    )
+    schedule = schedule_of(lpa.Study(**DESIGN))
+    needed, efforts = launches.with_earlier(schedule.scored), batching.batching_of(schedule, 1).efforts
     both_running = threading.Barrier(2, timeout=30)
     monkeypatch.setattr(_machine, "cores", lambda: 2)
     stage = SimpleNamespace(compiled=None, may_be_stored=True, compile=both_running.wait)
     monkeypatch.setattr(Program, "stages", lambda *_: [stage])
     monkeypatch.setattr(Program, "memory", lambda *_: Memory(scratch=5, results=1))
     assert jax.device_count() == 1
-    assert execution._compile(study, Schedule(study, Path(), None, ""), 1) == 7
-
-
-def test_a_run_of_format_2_opens(command):
-    shutil.copytree(oracles.ROOT / "tests/fixtures/results-2", "out")
-    stored = lpa.load_results("out").sel({"method": "shrunk", "x": 200, "noise": 0, "second": 3, "keep": 0.5})
-    assert_allclose(stored.frobenius, 2.5, rtol=1e-5)
-    assert "over 2 seeds" in command("report", "out")
-
-
-def test_resuming_across_the_change_of_sampler_warns(results, command):
-    assert "other samples" not in command("run", "grid.toml", "--out", "out") + command.notes
-    manifest = Path("out/study.json")
-    manifest.write_text(re.sub(r'"lpa-jax": ".*"', '"lpa-jax": "0.2.0"', manifest.read_text()))
-    command("run", "grid.toml", "--out", "out")
-    assert "a seed draws other samples" in command.notes
-
-
-def test_a_run_of_format_1_resumes_even_as_a_built_in_study_that_has_changed(command, monkeypatch):
-    shutil.copytree(oracles.ROOT / "tests/fixtures/results-1", "out")
-    (chunk,) = Path("out/chunks").iterdir()
-    with zipfile.ZipFile(chunk, "a") as archive, archive.open("allow_pickle.npy", "w") as member:
-        np.save(member, False)  # as NumPy 2.0 stored that keyword
-    Path("changed.toml").write_text('[problem]\narms = "hard"\nshape = [2, 2]\n[[methods]]\nname = "B"\n')
-    assert "different study" in command("run", "changed.toml", "--out", "out", fails=True)
-    monkeypatch.setattr(study_files, "BUILT_IN", Path.cwd())
-    command("run", "changed", "--out", "out", "--seeds", 3)
-    assert "already holds 2 seeds" in command.notes
-    assert_allclose(lpa.load_results("out").value, np.full((3, 1, 1), 84.9461), rtol=2e-3)
+    assert launches.compile_for(needed, efforts, 1) == 8
 
 
 @pytest.mark.renders

@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import oracles
 import pandas
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -141,19 +140,34 @@ UNUSED = [
 
 
 @pytest.mark.parametrize(("method", "top", "more", "message"), UNUSED)
-def test_an_unused_key_is_refused_and_in_an_earlier_version_warned_of(method, top, more, message, run):
+@pytest.mark.parametrize("version", ["version = 1", "version = 2", "version = 3", ""])
+def test_an_unused_key_is_refused_in_every_version(version, method, top, more, message, run):
     problem = f'[problem]\narms = "entries"\nshape = [2, 3]\nhorizon = 9\n{more}'
-    assert message in run(method, top=f"version = 3\n{top}", problem=problem, fails=True)
-    text = Path("s.toml").read_text()
-    for version in ("version = 1", "version = 2", ""):
-        Path("s.toml").write_text(text.replace("version = 3", version))
-        (warning,) = usable.usable(study_files.read_study(Path("s.toml")), Path())[1]
-        assert message in warning
+    assert message in run(method, top=f"{version}\n{top}", problem=problem, fails=True)
 
 
-def test_the_command_warns_of_an_unused_key_and_runs(run, command):
-    assert np.isfinite(run('policy = "uniform"\ndesign = "D"', top="version = 2").value).all()
-    assert "cannot use design" in command.notes
+def given(key):
+    return lpa.arms.entries(2, 3), np.ones((2, 3))
+
+
+@pytest.mark.parametrize(
+    ("problem", "more", "message"),
+    [
+        ({"arms": "entries", "shape": [2, 3], "noise": 0.5}, {}, "cannot use problem.noise"),
+        ({"arms": given}, {"grid": {"count": [6, 600]}}, "cannot use problem.count"),
+        ({"arms": given, "l": 0.5}, {}, "can use problem.l"),
+        ({"arms": given}, {"grid": {"dimension": [2, 3]}}, "cannot use the shape"),
+        (
+            {"arms": given, "singular_values": [2.0], "samples": 9},
+            {"methods": [{"name": "m", "estimator": "fit"}]},
+            "cannot use singular_values",
+        ),
+        ({"arms": "screen", "rank": 2}, {"methods": [{"name": "m", "search": "random"}]}, "use problem.rank"),
+    ],
+)
+def test_a_key_that_the_arms_do_not_follow_is_refused(problem, more, message):
+    with pytest.raises(ValueError, match=message):
+        lpa.Study(**{"problem": problem, "methods": [{"name": "B"}], **more}).run()
 
 
 @pytest.mark.parametrize(
@@ -175,8 +189,8 @@ def test_a_part_that_cannot_be_used_is_refused_in_every_version(method, message,
 
 @pytest.mark.parametrize("name", study_files.built_in())
 def test_a_built_in_study_has_no_unused_key(name):
-    study = study_files.read_study(study_files.locate(name))
-    assert study.parts or usable.usable(study, Path())[1] == []
+    study = lpa.Study._of_file(study_files.read_study_file(study_files.locate(name)))
+    assert study._parts or usable.usable(study._description, study._load).methods
 
 
 @pytest.mark.parametrize("module", ["mine", "json"])
@@ -195,20 +209,3 @@ def test_each_part_of_a_collection_runs_the_module_beside_it(module, command):
     command("run", "both.toml", "--out", "out")
     first, second = pandas.read_csv("out/summary.csv")["mean"]
     assert first == pytest.approx(1) and 9 <= second <= 11
-
-
-def test_results_of_format_3_open(command):
-    shutil.copytree(oracles.ROOT / "tests/fixtures/results-3", "out")
-    results = lpa.load_results("out")
-    assert_array_equal(results.value[0], [[250, 450], [500, 600]])
-    assert_array_equal(results.simple_regret[0, :, -1], [4, 2])
-    assert "over 2 seeds" in command("report", "out")
-
-
-def test_a_run_of_policies_in_format_2_is_resumed(command):
-    shutil.copytree(oracles.ROOT / "tests/fixtures/policies-2", "old")
-    before = lpa.load_results("old/out").value
-    command("run", "old/study.toml", "--out", "old/out", "--seeds", 3)
-    after = lpa.load_results("old/out").value
-    assert_array_equal(after[:2], before)
-    assert np.isfinite(after[2]).all()

@@ -7,17 +7,14 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import oracles
 import pandas
 import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
+from planning import files_in, watch_runs
 
 import lpa_jax as lpa
-from lpa_jax.studies import (
-    execution,
-    store,
-)
+from lpa_jax.sweeps import chunks
 
 OWN = """
 import jax.numpy as jnp
@@ -91,17 +88,16 @@ def test_an_unconverged_design_is_a_failure(command):
 
 def test_resuming_computes_only_what_is_missing(study, command, monkeypatch):
     study()
-    launched, batch = [], execution._one_batch
-    monkeypatch.setattr(execution, "_one_batch", lambda *given: launched.extend(given[3]) or batch(*given))
+    runs = watch_runs(monkeypatch)
     study("--seeds", 9)
-    assert launched == [6, 7, 8]
+    assert runs == [[6, 7, 8]] * 4
     whole, chunk = lpa.load_results("out"), min(Path("out/chunks").iterdir())
     content = bytearray(chunk.read_bytes())
-    content[content.index(b"value.npy") + 170] ^= 1
+    content[content.index(b"0.0.npy") + 170] ^= 1
     chunk.write_bytes(content)
     assert "Unfinished run: 6 of 9 seeds. 1 chunks are damaged" in command("report", "out")
     study("--seeds", 2)
-    assert launched[3:] == [0, 1, 2]
+    assert runs[4:] == [[0, 1, 2]]
     assert_array_equal(lpa.load_results("out").value, whole.value)
 
 
@@ -115,36 +111,38 @@ def test_a_full_disk_loses_nothing(study, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(np, "savez", full)
         assert "No space left" in study(fails=True)
-    assert len(list(Path("out/chunks").iterdir())) == len(
-        store.read_chunks(Path("out"), store.read_manifest(Path("out"))[0]["run"])[0]
-    )
+    assert sorted(Path("out/chunks").iterdir()) == chunks.chunk_files(Path("out"))
+    assert lpa.load_results("out").damaged == 0
     study()
     assert lpa.load_results("out").seed.values.tolist() == list(range(6))
 
 
-def test_other_results_are_never_overwritten(study, command):
+def test_a_refused_run_changes_nothing(study, command):
     study()
-    summary = Path("out/summary.csv").read_bytes()
-    manifest, stored = store.read_manifest(Path("out"))
-    with store.claim(Path("out"), stored, manifest["inputs"]):
-        assert "Another run" in study(fails=True)
-    Path("study.toml").write_text(STUDY.replace("[2, 3]", "[2, 3]\nnoise = 0.5"))
-    assert "problem.noise is None, not 0.5" in study(fails=True)
+    Path("all.toml").write_text('parts = ["study.toml"]')
+    Path("unused.toml").write_text(STUDY.replace("[2, 3]", "[2, 3]\nnoise = 0.5\ncount = 9"))
+    Path("broken.toml").write_text(STUDY.replace('flaky"\n', 'flaky"\noptions = { a = 1 }\n', 1))
+    before = files_in(Path())
+    with chunks.only_writer(Path("out")):
+        assert "Another run" in study("--seeds", 9, fails=True)
     assert "holds other files" in command("run", "study.toml", "--out", ".", fails=True)
-    assert Path("out/summary.csv").read_bytes() == summary
+    assert "holds a single study" in command("run", "all.toml", "--out", "out", fails=True)
+    assert "cannot use problem.count" in command("run", "unused.toml", "--out", "out", fails=True)
+    assert "unknown option 'a'" in command("run", "broken.toml", "--out", "out", fails=True)
+    assert files_in(Path()) == before
 
 
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_without_locks_a_killed_run_leaves_nothing_that_stops_the_next(number, study, monkeypatch, caplog):
     monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(number, "no locks here")))
-    write = store.write_chunk
+    write = chunks.write_chunk
 
     def write_and_copy(folder, *rest):
         write(folder, *rest)
         if not Path("killed").exists():
             shutil.copytree(folder, "killed")  # what a kill at this moment would leave
 
-    monkeypatch.setattr(store, "write_chunk", write_and_copy)
+    monkeypatch.setattr(chunks, "write_chunk", write_and_copy)
     study()
     whole = lpa.load_results("out").value
     shutil.rmtree("out")
@@ -191,30 +189,9 @@ def test_a_collection_has_an_index_and_slopes(study, command):
     ]
 
 
-def test_results_of_format_1_open(command):
-    shutil.copytree(oracles.ROOT / "tests/fixtures/results-1", "out")
-    assert_allclose(lpa.load_results("out").value.sel({"seed": 1, "method": "B"}), [84.9461], rtol=2e-3)
-    assert "over 2 seeds" in command("report", "out")
-
-
-def test_resuming_a_run_of_an_earlier_version_warns(study, command):
-    study()
-    manifest = json.loads(Path("out/study.json").read_text())
-    manifest["packages"]["lpa-jax"] = "0.1.0"
-    Path("out/study.json").write_text(json.dumps(manifest))
-    study("--seeds", 7)
-    assert "began under lpa-jax 0.1.0" in command.notes
-
-
 def test_the_summary_gives_the_sample_standard_deviation(command):
-    shutil.copytree(oracles.ROOT / "tests/fixtures/results-1", "out")
-    manifest, _ = store.read_manifest(Path("out"))
-    store.write_chunk(
-        Path("out"),
-        manifest["run"],
-        store.Chunk(
-            np.arange(2), np.array([[[1.0]], [[3.0]]]), np.ones((2, 1, 1), bool), np.ones((2, 1, 1, 0))
-        ),
-    )
-    command("report", "out")
-    assert_allclose(pandas.read_csv("out/summary.csv")[["mean", "sd"]], [[2, 2**0.5]])
+    Path("s.toml").write_text(STUDY.replace('"own_methods:zero"', '"least_squares"').replace("10, 20", "200"))
+    Path("own_methods.py").write_text(OWN)
+    command("run", "s.toml", "--out", "out")
+    values, row = lpa.load_results("out").value[:, 0, 0].values, pandas.read_csv("out/summary.csv").iloc[0]
+    assert_allclose([row["mean"], row.sd], [values.sum() / 6, np.sqrt(np.var(values) * 6 / 5)], rtol=1e-5)

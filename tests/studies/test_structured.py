@@ -26,7 +26,10 @@ def test_a_study_designs_for_the_targets_in_a_file(command):
         oracles.optimum_in_span(arms, arms[:8]), rel=1e-3
     )
     np.save("targets.npy", arms[8:16])
-    assert "targets.npy has changed" in command("run", "s.toml", "--out", "out", fails=True)
+    command("run", "s.toml", "--out", "out")
+    assert lpa.load_results("out").value.item() == pytest.approx(
+        oracles.optimum_in_span(arms, arms[8:16]), rel=1e-3
+    )
 
 
 def test_least_squares_on_pauli_measurements_has_its_closed_form_error(command):

@@ -1,15 +1,14 @@
 """Studies that tune their methods, rank them, and draw new arms in each round."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 import pandas
 import pytest
+from planning import files_in, watch_runs
 from scipy import stats
 
 import lpa_jax as lpa
-from lpa_jax.studies import study_files
 
 CODE = """
 import jax, jax.numpy as jnp, lpa_jax as lpa
@@ -51,7 +50,7 @@ tune = { arm = [7.0, 2.0, 1.0] }
 
 
 @pytest.mark.renders
-def test_a_study_tunes_on_other_seeds_and_ranks_its_methods(command):
+def test_a_study_tunes_on_other_seeds_and_ranks_its_methods(command, monkeypatch):
     Path("fixed.py").write_text(CODE)
     Path("s.toml").write_text(STUDY)
     shown = command("run", "s.toml", "--out", "out")
@@ -72,8 +71,14 @@ def test_a_study_tunes_on_other_seeds_and_ranks_its_methods(command):
     before = Path("out/standings.csv").read_text()
     assert command("run", "s.toml", "--out", "out") == shown == command("report", "out")
     assert Path("out/standings.csv").read_text() == before
-    Path("s.toml").write_text(STUDY.replace("7.0, ", ""))
-    assert "different study" in command("run", "s.toml", "--out", "out", fails=True)
+    stored = files_in(Path("out"))
+    Path("s.toml").write_text(STUDY.replace("tuning_seeds = 4", "tuning_seeds = 8"))
+    assert "was tuned on 4 seeds" in command("run", "s.toml", "--out", "out", fails=True)
+    assert files_in(Path("out")) == stored
+    Path("s.toml").write_text(STUDY.replace("7.0, ", "7.0, 9.0, "))
+    runs = watch_runs(monkeypatch)
+    command("run", "s.toml", "--out", "out")
+    assert sum(map(len, runs)) == 4  # only the new candidate
     Path("other").mkdir(), Path("other/notes.txt").touch()
     assert "other files" in command("run", "s.toml", "--out", "other", fails=True)
     assert [path.name for path in Path("other").iterdir()] == ["notes.txt"]
@@ -87,7 +92,6 @@ def test_offered_arms_are_new_in_each_round(command):
     )
     command("run", "s.toml", "--out", "out")
     assert lpa.load_results("out").value.isel(x=-1).values == pytest.approx(20_000 / 3, rel=0.03)
-    assert "seconds_per_round" not in json.loads(Path("out/study.json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -111,7 +115,4 @@ def test_offered_arms_are_new_in_each_round(command):
 def test_a_comparison_that_cannot_be_made_is_refused(top, problem, method, message):
     problem = {"arms": "entries", "shape": [2, 3], "horizon": 9, **problem}
     with pytest.raises(ValueError, match=message):
-        study_files.parse_study(
-            {**top, "problem": problem, "methods": [{"name": "a", "policy": "oful", **method}]},
-            Path("s.toml"),
-        )
+        lpa.Study(**top, problem=problem, methods=[{"name": "a", "policy": "oful", **method}])

@@ -48,7 +48,7 @@ TRIALS = {
 }
 BUDGETS = {
     "design": {"normal": 160, "trial": 10, "built_in_design": 1160},
-    "lowpopart": {"normal": 160, "trial": 20, "drawn": 510, "lowpopart": 510},
+    "lowpopart": {"normal": 160, "trial": 20, "drawn": 510, "unthresholded": 430, "truncate": 80},
     "fit": {"normal": 160, "trial": 20, "drawn": 510, "balance": 440, "search_ranks": 2760, "complete": 510},
     "oful": {
         "normal": 160,
