@@ -34,6 +34,16 @@ def sum_into(terms: Array, index: Array, rows: int) -> Array:
     )
 
 
+def put_rows(table: Array, index: Array, rows: Array, live: Array) -> Array:
+    """The table with each live row at its index, if that is in range. The live rows' indices must differ.
+
+    Every other row gets an index of its own past the end. A GPU with repeatable sums then need not sort them.
+    """
+    past_the_end = len(table) + jnp.arange(len(index), dtype=index.dtype)
+    index = jnp.where(live & (index < len(table)), index, past_the_end)
+    return table.at[index].set(rows, mode="drop", unique_indices=True)
+
+
 def gathered(table: Array, index: Array) -> Array:
     # The test for a negative index would double the cost.
     return table.at[index].get(mode="clip", wrap_negative_indices=False)

@@ -111,21 +111,30 @@ def largest_lane(value: Array) -> Array:
 
     A lane is one element of a `vmap` batch. A loop bounded by this maximum needs no mask for each lane.
     """
-    return _largest_lane_p.bind(value)
+    return _over_lanes_p.bind(value, largest=True)
 
 
-def _largest_of_batch(mapped: Any, values: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, None]:
+def smallest_lane(value: Array) -> Array:
+    """Likewise the minimum. It is not `-largest_lane(-value)`, which CUDA 13 gets wrong for integers."""
+    return _over_lanes_p.bind(value, largest=False)
+
+
+def _over_the_batch(
+    mapped: Any, values: Sequence[Array], axes: Sequence[int | None], largest: bool
+) -> tuple[Array, None]:
     (value,), (axis,) = values, axes
-    return largest_lane(value if axis is None else value.max(axis)), None
+    if axis is not None:
+        value = value.max(axis) if largest else value.min(axis)
+    return _over_lanes_p.bind(value, largest=largest), None
 
 
 # This is a primitive because `custom_vmap` makes a new rule in every trace. `sweep` would take that for new
 # code, and compile the stage again at every call.
-_largest_lane_p = core.Primitive("lpa_largest_lane")
-_largest_lane_p.def_impl(lambda value: value)
-_largest_lane_p.def_abstract_eval(lambda value: value)
-batching.fancy_primitive_batchers[_largest_lane_p] = _largest_of_batch
-mlir.register_lowering(_largest_lane_p, lambda context, value: [value])
+_over_lanes_p = core.Primitive("lpa_over_lanes")
+_over_lanes_p.def_impl(lambda value, largest: value)
+_over_lanes_p.def_abstract_eval(lambda value, largest: value)
+batching.fancy_primitive_batchers[_over_lanes_p] = _over_the_batch
+mlir.register_lowering(_over_lanes_p, lambda context, value, largest: [value])
 
 
 def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from lpa_jax import _checks as check
+from lpa_jax._indexing import put_rows
 from lpa_jax._nodes import Node
 from lpa_jax.bandits.blocks import Block
 from lpa_jax.bandits.game import Game
@@ -116,8 +117,8 @@ class Tape(Node):
             tape = tape.replace(offered=self.offered | (block.available & live[:, None]).any(axis=0))
         if self.history is not None:
             (arm, reward), rounds = self.history, first + jnp.arange(len(live))
-            rounds = jnp.where(live, rounds, len(arm))
-            tape = tape.replace(history=(arm.at[rounds].set(pulls.arm), reward.at[rounds].set(pulls.reward)))
+            history = put_rows(arm, rounds, pulls.arm, live), put_rows(reward, rounds, pulls.reward, live)
+            tape = tape.replace(history=history)
         return tape
 
     def repeating(self, first: Array, arm: Array, gap: Array) -> "Tape":

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax import _checks as check
+from lpa_jax._indexing import put_rows
 from lpa_jax._jax import compiled
 from lpa_jax._nodes import Node, static
 from lpa_jax.arms.sets import DenseArms
@@ -39,12 +40,10 @@ class Kept(Summary):
                 jax.random.fold_in(jax.random.key(0), self.seen), (1,), 0, self.seen + 1
             )
             place = jnp.where(place < capacity, place, anywhere)
-        place = jnp.where(pulls.live, place, capacity)
+        pulled = pulls.arm if pulls.matrix is None else pulls.matrix.mT
         return self.replace(
-            pulled=self.pulled.at[place].set(
-                pulls.arm if pulls.matrix is None else pulls.matrix.mT, mode="drop"
-            ),
-            rewards=self.rewards.at[place].set(pulls.reward, mode="drop"),
+            pulled=put_rows(self.pulled, place, pulled, pulls.live),
+            rewards=put_rows(self.rewards, place, pulls.reward, pulls.live),
             seen=self.seen + pulls.live.sum(dtype=jnp.int32),
         )
 

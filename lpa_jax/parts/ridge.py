@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
-from lpa_jax._jax import Scalar, compiled, largest_lane, precise
+from lpa_jax._jax import Scalar, compiled, precise, smallest_lane
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
 from lpa_jax.arms.units import Units
 from lpa_jax.arms.whitening import floored_inverse_root, squared_norms
@@ -98,7 +98,7 @@ class Ridge(Regression):
     @property
     def trusted(self) -> Array:
         """For how many rounds after `solve` the updates stay accurate, in every seed of a batch."""
-        return -largest_lane(-self._trusted)
+        return smallest_lane(self._trusted)
 
     @property
     def estimate(self) -> Array:

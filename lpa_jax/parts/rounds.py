@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpa_jax import _checks as check
+from lpa_jax._indexing import put_rows
 from lpa_jax._jax import largest_lane, zeros_in_shape_of
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import ArmSet, DenseArms
@@ -38,10 +39,10 @@ class Rounds(Node):
 
     def add(self, pulls: Pulls) -> Self:
         assert pulls.matrix is not None
-        place = jnp.where(pulls.live, self.size + jnp.arange(len(pulls.live)), len(self.rewards))
+        place = self.size + jnp.arange(len(pulls.live))
         return self.replace(
-            arms=DenseArms(self.arms.vectors.at[place].set(pulls.matrix.mT, mode="drop")),
-            rewards=self.rewards.at[place].set(pulls.reward, mode="drop"),
+            arms=DenseArms(put_rows(self.arms.vectors, place, pulls.matrix.mT, pulls.live)),
+            rewards=put_rows(self.rewards, place, pulls.reward, pulls.live),
             size=self.size + pulls.live.sum(dtype=jnp.int32),
         )
 
