@@ -17,7 +17,7 @@ nav:
   - Your own methods: extending.md
   - Environments and runs: environments.md
   - Live use: live.md
-  - Study files: studies.md
+  - Studies: studies.md
   - The command: command.md
   - File formats: files.md
   - Scaling out: scaling.md

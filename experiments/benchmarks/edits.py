@@ -4,18 +4,16 @@ The figures are processor seconds on one core, under `sweep` with 32 seeds. Name
 """
 
 import contextlib
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from harness import ROOT, report
+from harness import ROOT, last_release, report
 
-RELEASE, SEEDS, LAPS = "8e89436", 32, 5
+SEEDS, LAPS = 32, 5
 EDITS = {"fixed": "n₀ = 2,000", "default": "the default n₀"}
 COLD_TARGETS = {"oful": 0.5, "lpa_estr": 0.5, "fit": 0.6, "design": None, "trial": None}
 MANY_SEEDS = {"fit": 4096, "design": 512, "trial": 32_768}
@@ -89,9 +87,7 @@ def cold_and_steady(case, release):
 
 def main(cases):
     print(f"JAX {version('jax')}")
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "lpa_jax"])
-    with tempfile.TemporaryDirectory() as release, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(release, filter="data")
+    with last_release() as release:
         for case in cases or [*EDITS, *COLD_TARGETS]:
             (edit if case in EDITS else cold_and_steady)(case, release)
 

@@ -1,15 +1,18 @@
 """Timing and reporting for the benchmarks."""
 
 import contextlib
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
 
 RESULT = "RESULT "
+RELEASE = "8e89436"
 ROOT = Path(__file__).parents[2]
 
 
@@ -41,9 +44,9 @@ def report(work, figure, unit, *, at_least=None, at_most=None, detail=""):
     print(RESULT + json.dumps(row), flush=True)
 
 
-def process(*arguments, cores=None, **environment):
+def process(*arguments, cores=None, package=ROOT, **environment):
     """Run Python, on fewer cores if asked. Returns the seconds, the peak memory in GB and the output."""
-    environment["PYTHONPATH"] = f"{ROOT}{os.pathsep}{Path(__file__).parent}"
+    environment["PYTHONPATH"] = f"{package}{os.pathsep}{Path(__file__).parent}"
     chosen = None if cores is None else sorted(os.sched_getaffinity(0))[:cores]
     start = time.perf_counter()
     with subprocess.Popen(
@@ -62,6 +65,15 @@ def process(*arguments, cores=None, **environment):
         usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
         output,
     )
+
+
+@contextlib.contextmanager
+def last_release():
+    """A folder with the package as it was in release 0.3."""
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "lpa_jax"])
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder
 
 
 @contextlib.contextmanager

@@ -25,6 +25,8 @@ NAMES = [
     "cores",
     "sweeps",
     "studies",
+    "reruns",
+    "paper",
     "tables",
     "screens",
     "families",

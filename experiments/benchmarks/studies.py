@@ -83,9 +83,3 @@ detail = f"{many} programs against {few}; {elapsed:.0f} s, with 4 seeds of 1,000
 report(
     "1,000 cells of OFUL's delta and ridge", many / few, "× the compilations of one", at_most=1, detail=detail
 )
-
-with workspace() as (folder, lpa):
-    (first, memory, _), (second, _, _) = (lpa("run", "paper", "--out", folder / name) for name in "ab")
-    shutil.copytree(folder / "a", "results/benchmarks/paper", dirs_exist_ok=True)
-report("lpa run paper, compile included", first, "s", detail=f"{second:.0f} s from the cache")
-report("The same: memory", memory, "GB", at_most=2)

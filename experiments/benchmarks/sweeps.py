@@ -4,6 +4,7 @@ import os
 import re
 import resource
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +30,19 @@ key = jax.random.key(1)
 if len(sys.argv) > 1:  # in a process of its own
     trial = readme_trial()
     for n in (10**5, 10**6):
-        print(seconds(lambda n=n: lpa.sweep(trial, key, n)), peak_megabytes())
+        with tempfile.TemporaryDirectory() as folder:
+            out = folder if sys.argv[1] == "stored" else None
+            print(seconds(lambda n=n, out=out: lpa.sweep(trial, key, n, out=out)), peak_megabytes())
     sys.exit()
 
-output = process(__file__, "alone", JAX_NUM_CPU_DEVICES=os.cpu_count())[2]
-few, few_memory, many, memory = map(float, output.split())
+
+def best_of(laps):
+    return [min(map(float, figures)) for figures in zip(*(lap.split() for lap in laps), strict=True)]
+
+
+laps = [process(__file__, way, JAX_NUM_CPU_DEVICES=os.cpu_count())[2] for way in ["plain", "stored"] * 3]
+few, few_memory, many, memory = best_of(laps[::2])
+_, _, stored, stored_memory = best_of(laps[1::2])
 report(
     "1,000,000 seeds of LowPopArt",
     many,
@@ -47,6 +56,9 @@ report(
     "MB",
     detail=f"of {memory:.0f} MB; results 4 MB",
 )
+
+report("The same with out=", stored / many, "× the time", at_most=1.1, detail=f"{stored:.1f} s")
+report("Memory with out=, beyond that without", stored_memory - memory, "MB")
 
 trial, seeds = readme_trial(), 20_000
 bare = jax.jit(jax.vmap(lambda i: trial(jax.random.fold_in(key, i))))
