@@ -2,6 +2,9 @@
 
 A TPU gathers and scatters one row at a time, and pads each short row to 128 numbers. For a small table it
 compares every index with every row number instead, which fuses into one loop with no scratch space.
+
+For repeatable sums, a GPU sorts a scatter's indices. XLA can then take an index that is out of range for the
+first row of the next seed, and lose that row's update. So a scatter here has no such index, or is not sorted.
 """
 
 import functools
@@ -25,8 +28,11 @@ def look_up(table: Array, index: Array) -> Array:
 
 @jax.jit(static_argnums=2)
 def sum_into(terms: Array, index: Array, rows: int) -> Array:
-    """A table whose row k is the sum of the terms with the index k. Indices out of range are left out."""
-    scattered = functools.partial(jax.ops.segment_sum, num_segments=rows)
+    """A table whose row k is the sum of the terms with the index k. The index `rows` leaves a term out."""
+
+    def scattered(terms: Array, index: Array) -> Array:
+        return jax.ops.segment_sum(terms, index, rows + 1)[:rows]
+
     if rows > _MAX_COMPARED_ROWS:
         return scattered(terms, index)
     return lax.platform_dependent(
@@ -37,7 +43,7 @@ def sum_into(terms: Array, index: Array, rows: int) -> Array:
 def put_rows(table: Array, index: Array, rows: Array, live: Array) -> Array:
     """The table with each live row at its index, if that is in range. The live rows' indices must differ.
 
-    Every other row gets an index of its own past the end. A GPU with repeatable sums then need not sort them.
+    Every other row gets an index of its own past the end, so that a GPU does not sort them.
     """
     past_the_end = len(table) + jnp.arange(len(index), dtype=index.dtype)
     index = jnp.where(live & (index < len(table)), index, past_the_end)

@@ -115,7 +115,7 @@ def largest_lane(value: Array) -> Array:
 
 
 def smallest_lane(value: Array) -> Array:
-    """Likewise the minimum. It is not `-largest_lane(-value)`, which CUDA 13 gets wrong for integers."""
+    """Likewise the minimum. In `-largest_lane(-value)`, CUDA 13.0's assembler drops some of the signs."""
     return _over_lanes_p.bind(value, largest=False)
 
 

@@ -22,6 +22,12 @@ def test_a_table_searched_by_comparison_gives_the_rows_and_the_sums_of_numpy(row
     np.testing.assert_allclose(_indexing.sum_by_comparison(terms, index, 7), sums[:7], atol=1e-5)
 
 
+def test_only_the_live_rows_in_range_are_put_and_no_gpu_has_to_sort_them():
+    given = np.zeros(5), np.arange(2, 7, dtype=np.int32), np.arange(1.0, 6), np.array([1, 0, 1, 1, 0], bool)
+    np.testing.assert_array_equal(once(_indexing.put_rows, *given), [0, 0, 1, 0, 3])
+    assert "unique_indices = true" in jax.jit(_indexing.put_rows).lower(*given).as_text()
+
+
 def test_only_a_tpu_searches_by_comparison_and_only_a_small_table():
     def text(platform, rows):
         def program(table, index):

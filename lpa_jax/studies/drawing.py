@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from lpa_jax.plots import COLOURS, escaped
@@ -60,6 +61,7 @@ def draw_curves(axes: Axes, panel: Panel, styles: Mapping[str, int], error: str)
     axes.set(xlabel=escaped(panel.x_label), ylabel=escaped(panel.y_label) + band)
     if is_log:
         axes.set(xscale="log", yscale="log")
+        _plain_log_ticks(axes.yaxis)
     elif not is_signed:
         axes.set_ylim(bottom=0)
     if is_named:
@@ -78,12 +80,13 @@ def _note_seeds(axes: Axes, own: pandas.DataFrame, planned: int, colour: str, nu
         is_repeated = 0 < i < len(notes) - 1 and notes[i - 1] == note == notes[i + 1]
         if not note or (is_repeated and len(notes) > _MOST_NOTES):
             continue
-        style: Any = {"textcoords": "offset points", "ha": "center", "color": colour, "fontsize": "x-small"}
+        style: Any = {"textcoords": "offset points", "ha": "center", "color": colour, "fontsize": "small"}
+        style["bbox"] = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5}
         if np.isnan(mean):  # With no mean to stand beside, the note goes to the foot of the panel.
             axes.update_datalim([(x, 0)], updatey=False)
-            axes.annotate(note, (x, 0), (0, 3 + 8 * number), ("data", "axes fraction"), **style)
+            axes.annotate(note, (x, 0), (0, 3 + 10 * number), ("data", "axes fraction"), **style)
         else:
-            axes.annotate(note, (x, mean), (0, -12 if number % 2 else 6), **style)
+            axes.annotate(note, (x, mean), (0, -15 if number % 2 else 8), **style)
 
 
 def _note(row: Mapping[str, Any], seeds: int, planned: int) -> str:
@@ -113,11 +116,18 @@ def draw_ranking(axes: Axes, ranking: Ranking) -> dict[str, Any]:
     axes.set(xlabel=ranking.label, ylim=(len(names) - 0.5, -0.5))
     if 0 < 10 * ranking.marks["mean"].min() < ranking.marks["mean"].max():
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        axes.xaxis.set_major_formatter("{x:,g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        _plain_log_ticks(axes.xaxis)
     _plain_frame(axes)
     return lines if len(lines) > 1 else {}
+
+
+def _plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with plain numbers, and a short one between its powers of ten too."""
+    low, high = sorted(axis.get_view_interval())
+    steps = (1,) if high > 1000 * low else (1, 2, 5) if high > 10 * low else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _plain_frame(axes: Axes) -> None:

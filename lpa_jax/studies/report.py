@@ -54,7 +54,7 @@ def write_report(folder: Path, fresh: dict[Path, list[Report]] | None = None) ->
     summaries = [
         r.summary.assign(method=f"{n}/" + r.summary.method) for n, r in zip(names, reports, strict=True)
     ]
-    write_csv(folder / "summary.csv", pandas.concat(summaries))
+    write_csv(folder / "summary.csv", _stacked(summaries))
     _write_figure(folder, [report.panels for report in reports])
     write_text(folder / "index.html", _index(study.title, names, reports))
     return reports
@@ -88,7 +88,7 @@ def _one_study(folder: Path, draws: bool = True) -> Report:
             tables = [
                 summarise(record, name, study.quantiles).assign(measure=name) for name in record.measures
             ]
-            write_csv(folder / "measures.csv", pandas.concat([t.astype(object) for t in tables]))
+            write_csv(folder / "measures.csv", _stacked(tables))
         if slopes:
             write_text(folder / "slopes.csv", csv_text(["method", "fitted", "theory", "seeds"], slopes))
         if len(panels) > figures.MAX_PANELS:
@@ -132,6 +132,11 @@ def _write_failures(folder: Path, record: Record) -> list[str]:
         return []
     write_text(path, csv_text(failures.header(record), failures.rows(record)))
     return [*remarks, f"See {path}."]
+
+
+def _stacked(tables: list[pandas.DataFrame]) -> pandas.DataFrame:
+    """With the dtype object, one table's floats or blanks do not turn another's whole numbers into floats."""
+    return pandas.concat([table.astype(object) for table in tables])
 
 
 def write_csv(path: Path, table: pandas.DataFrame) -> None:

@@ -51,7 +51,7 @@ class Study:
             raise ValueError("parts are for `lpa run`; in Python, run each study into a folder of its own.")
         named, self._functions = naming.as_in_a_file(keys)
         self._description = described_by(named, "Study")
-        limits.check_size(self._description, "Study")
+        limits.check_size([self._description], "Study")
         self._name, self._beside, self._parts = "study", Path.cwd(), []
 
     @classmethod

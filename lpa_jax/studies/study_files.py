@@ -53,12 +53,13 @@ def read_study_file(top: Path) -> StudyFile:
         sizes.append(path.stat().st_size)
         _check_limits(top, sizes, len(within))
         study = _parsed(path)
-        limits.check_size(study, path)
         check_part_names(study, path)
         parts = [read(locate(part, path.parent), (*within, path.resolve())) for part in study.parts]
         return StudyFile(path, study, parts)
 
-    return read(top, ())
+    file = read(top, ())
+    limits.check_size(file.studies(), top)
+    return file
 
 
 def _check_limits(top: Path, sizes: list[int], depth: int) -> None:

@@ -43,6 +43,10 @@ def chain(depth, width):
             "cells",
         ),
         ({"0-0": POLICY + "checkpoints = 10000000"}, "checkpoints in all"),
+        (
+            chain(7, 2) | dict.fromkeys(["7-0", "7-1"], f"{POLICY}[grid]\nnoise = {axis(800)}"),
+            "102,400 cells",
+        ),
         (chain(20, 1), "more than 8 deep"),
         (chain(8, 3), "more than 256 parts"),
         ({"0-0": "#" * 2**20}, "more than 512 KiB"),

@@ -181,6 +181,7 @@ def test_a_collection_has_an_index_and_slopes(study, command):
     Path("all.toml").write_text('parts = ["study.toml", "b.toml"]')
     command("run", "all.toml", "--out", "out")
     assert pandas.read_csv("out/b/slopes.csv").fitted[0] == pytest.approx(1, abs=0.02)
+    assert "\nb/random,2000," in Path("out/summary.csv").read_text()
     assert 'src="b/figure.png"' in Path("out/index.html").read_text()
     assert pandas.read_csv("out/summary.csv").method.unique().tolist() == [
         "study/zero",
