@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from lpa_jax import __version__
 from lpa_jax._content import Content, Equation
@@ -67,6 +68,8 @@ def _text(value: Hashable, seen: set[str]) -> str:
         return f"({','.join(_text(each, seen) for each in value)})"
     if isinstance(value, frozenset):
         return repr(sorted(_text(each, seen) for each in value))
+    if _is_plain_operation(value):
+        return f"{type(value).__name__} {vars(value)['params']}"
     if callable(value) and not isinstance(value, type):
         seen.add("function")
         return "function"
@@ -74,6 +77,14 @@ def _text(value: Hashable, seen: set[str]) -> str:
     if not isinstance(value, str | bytes) and _ADDRESS.search(text):
         raise _Opaque
     return text
+
+
+def _is_plain_operation(value: Any) -> bool:
+    """From JAX 0.12 on, some of its operations are callable objects, such as `searchsorted`."""
+    settings = getattr(value, "__dict__", {}).get("params")
+    if not type(value).__module__.startswith("jax.") or not isinstance(settings, dict):
+        return False
+    return all(isinstance(each, int | float | str | np.dtype) for each in jax.tree.leaves(settings))
 
 
 def _is_generator(kind: Any) -> bool:

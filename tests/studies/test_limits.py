@@ -44,7 +44,8 @@ def chain(depth, width):
         ),
         ({"0-0": POLICY + "checkpoints = 10000000"}, "checkpoints in all"),
         (
-            chain(7, 2) | dict.fromkeys(["7-0", "7-1"], f"{POLICY}[grid]\nnoise = {axis(800)}"),
+            chain(7, 2)
+            | dict.fromkeys(["7-0", "7-1"], f"{POLICY}[grid]\nnoise = {axis(40)}\nl = {axis(20)}"),
             "102,400 cells",
         ),
         (chain(20, 1), "more than 8 deep"),

@@ -113,11 +113,20 @@ CHANGES = {
     "the order of two arguments": lambda new: lambda x: (x - x * x) if new else (x * x - x),
     "an array": lambda new: lambda x: x + (np.arange(5000) * (np.arange(5000) != 2500 * new) * x).sum(),
     "an array in a jit": lambda new: jitted_with(jnp.array([0.0, new])),
+    "a side": lambda new: lambda x: x + jnp.searchsorted(x[None], x, "right" if new else "left"),
+    "a custom derivative's function": lambda new: with_derivative(lambda x: x + new),
+    "a checkpoint": lambda new: jax.checkpoint(lambda x: x + new),
     "a loop's body": lambda new: lambda x: jax.lax.fori_loop(0, 3, lambda i, x: x + new, x),
     "a branch": lambda new: lambda x: jax.lax.cond(x > -9, lambda: x + new, lambda: x),
     "a callback": lambda new: lambda x: jax.pure_callback(lambda x: x + new, x, x, vmap_method="sequential"),
     "a batching rule": lambda new: with_rule(lambda x: x + new),
 }
+
+
+def with_derivative(primal):
+    function = jax.custom_vjp(primal)
+    function.defvjp(lambda x: (primal(x), None), lambda _, cotangent: (cotangent,))
+    return function
 
 
 def with_rule(batched):
