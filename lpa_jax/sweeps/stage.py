@@ -68,6 +68,7 @@ class Stage:
             if self.compiled is None:
                 with _disk_cache.storing(self.may_be_stored):
                     self.compiled = self.lowered.compile(self._options or None)
+                del self.lowered  # It takes more memory than the compiled program.
 
     @functools.cached_property
     def scratch_bytes(self) -> int | None:
