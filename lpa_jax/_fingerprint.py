@@ -14,6 +14,8 @@ from lpa_jax._content import Content, Equation
 
 _RUNS_OTHER_CODE = {"ffi_call", "custom_vmap_call", "custom_partitioning"}
 """What these primitives run is not their jaxpr, if they have one."""
+_MAY_ONLY_WATCH = {"debug_callback", "debug_print", "io_callback"}
+"""With no outputs, these cannot change a result."""
 _ADDRESS = re.compile(r"\b0x[0-9a-fA-F]{6,}")
 _DIGESTS: weakref.WeakKeyDictionary[Content, str] = weakref.WeakKeyDictionary()
 
@@ -47,7 +49,7 @@ def _digest_of(content: Content) -> str:
 
 
 def _equation_text(equation: Equation) -> str:
-    if not equation.outputs:  # It only has an effect, as a call of `jax.debug` does.
+    if equation.primitive.name in _MAY_ONLY_WATCH and not equation.outputs:
         return ""
     seen: set[str] = set()
     parameters = _text(equation.parameters, seen)

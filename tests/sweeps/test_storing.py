@@ -115,6 +115,7 @@ CHANGES = {
     "an array in a jit": lambda new: jitted_with(jnp.array([0.0, new])),
     "a side": lambda new: lambda x: x + jnp.searchsorted(x[None], x, "right" if new else "left"),
     "a custom derivative's function": lambda new: with_derivative(lambda x: x + new),
+    "an update in place": lambda new: added_in_place(new),
     "a checkpoint": lambda new: jax.checkpoint(lambda x: x + new),
     "a loop's body": lambda new: lambda x: jax.lax.fori_loop(0, 3, lambda i, x: x + new, x),
     "a branch": lambda new: lambda x: jax.lax.cond(x > -9, lambda: x + new, lambda: x),
@@ -126,6 +127,15 @@ CHANGES = {
 def with_derivative(primal):
     function = jax.custom_vjp(primal)
     function.defvjp(lambda x: (primal(x), None), lambda _, cotangent: (cotangent,))
+    return function
+
+
+def added_in_place(term):
+    def function(x):
+        reference = jax.new_ref(x)
+        jax.ref.addupdate(reference, (), x * term)
+        return reference[...]
+
     return function
 
 
