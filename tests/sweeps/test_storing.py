@@ -130,11 +130,11 @@ def with_derivative(primal):
     return function
 
 
-def added_in_place(term):
+def added_in_place(which):
     def function(x):
-        reference = jax.new_ref(x)
-        jax.ref.addupdate(reference, (), x * term)
-        return reference[...]
+        references = jax.new_ref(x), jax.new_ref(x)
+        jax.ref.addupdate(references[which], (), x)
+        return references[0][...] - references[1][...]
 
     return function
 
