@@ -137,19 +137,14 @@ def check_family(policy: Policy, environment: Environment) -> None:
         raise ValueError(f"policy expects the {family} family, and bandit has the {stated}; make them agree.")
 
 
-def new_game_and_key(key: Array, environment: Environment, horizon: Any) -> tuple[Array, Game]:
-    """The key for the policy's `init`, and the game."""
-    first, rest = jax.random.split(key)
-    return first, new_game(rest, environment, jnp.asarray(horizon, jnp.int32))
-
-
 def set_up(key: Array, policy: Policy, environment: Environment, horizon: Any) -> tuple[Game, Progress, Any]:
     """The game, the policy's first state, and the status of what the policy was told."""
-    key, game = new_game_and_key(key, environment, horizon)
+    for_policy, for_game = jax.random.split(key)
+    game = new_game(for_game, environment, jnp.asarray(horizon, jnp.int32))
     arms = game.arms_to_start_from()
     policy, status = told(policy, environment, arms)
     check_family(policy, environment)
-    state = policy._begin(key, arms, horizon)
+    state = policy._begin(for_policy, arms, horizon)
     return game, progress.leave_design(state, logged=False) if game.masked else state, status
 
 

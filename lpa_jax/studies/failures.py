@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lpa_jax._words import first_few
 from lpa_jax.studies.record import STOPPING_TIME, Record
 
 _MOST_NAMED = 10
@@ -61,8 +62,5 @@ def remarks(record: Record) -> list[str]:
     for name, own in by_method.items():
         for where, text in kinds:
             if seeds := record.seed[where[:, own].any(axis=(1, 2))].tolist():
-                listed = ", ".join(map(str, seeds[:_MOST_NAMED])) + (
-                    ", …" if len(seeds) > _MOST_NAMED else ""
-                )
-                sentences.append(f"{name}: {len(seeds):,} seeds {text}: {listed}.")
+                sentences.append(f"{name}: {len(seeds):,} seeds {text}: {first_few(seeds, _MOST_NAMED)}.")
     return sentences

@@ -56,8 +56,8 @@ class Schedule:
         self.study, self._problem, self.launcher = study, study.problem, launcher
         self._load, self._origin = functools.cache(load), origin
         self._targets = functools.cache(lambda name: data.read_targets(beside / name))
-        sizes = study.grid.get("samples", [study.problem.samples] if study.problem.samples else [])
-        self.brackets = with_bracket_for(sizes, brackets)
+        self._sizes = study.grid.get("samples", [study.problem.samples] if study.problem.samples else [])
+        self.brackets = with_bracket_for(self._sizes, brackets)
 
         by_curve: dict[Any, list[Launch]] = {}
         scored: dict[Launch, None] = {}
@@ -226,10 +226,6 @@ class Schedule:
             with contextlib.suppress(trials.ReadsArrays, *NEEDS_A_VALUE):
                 return with_options(functools.partial(launch, least, {"size": np.int32(n)}))
         return with_options(functools.partial(launch, n, {}))
-
-    @property
-    def _sizes(self) -> list[Any]:
-        return self.study.grid.get("samples", [self._problem.samples])
 
 
 def _problem_at(problem: Problem, setting: dict[str, Any]) -> Problem:

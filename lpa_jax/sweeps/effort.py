@@ -28,6 +28,7 @@ _MUCH_WORK = 2**32
 The package's own calls need it only for many lanes, where `linalg.columnwise` takes over from LAPACK.
 """
 _LONG_WORK = 2**35
+"""This many take some seconds even in optimised code."""
 _WORK_AN_EQUATION = 2**20
 """Optimising an equation takes about as long as this many elements do without it."""
 _STEPS_OF_OURS, _STEPS_OF_THEIRS = 8, 1000

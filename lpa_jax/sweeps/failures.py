@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpa_jax._words import first_few
 from lpa_jax.status import Status
 from lpa_jax.sweeps.labelled import named_leaves
 from lpa_jax.sweeps.nans import first_nan
@@ -40,7 +41,7 @@ def warn_of_failures(results: Any, statuses: Sequence[np.ndarray], seeds: int) -
             failed |= ~leaf.reshape(seeds, -1).all(axis=1)
     if failed.any():
         which = np.flatnonzero(failed)
-        listed = ", ".join(map(str, which[:20])) + (", …" if len(which) > 20 else "")
+        listed = first_few(which.tolist(), 20)
         message = f"{len(which)} of {seeds} seeds gave NaN or did not converge: {listed}"
         causes = {int(code) for status in statuses for code in np.unique(status[which])} - {Status.CONVERGED}
         message += "".join(

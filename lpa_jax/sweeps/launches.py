@@ -57,11 +57,11 @@ class Launch:
 
     def cells(self, words: np.ndarray) -> list[str]:
         """The name of each point's results under this key. With no fingerprint, no later run has the same."""
-        start, axes = (
-            self.fingerprint or uuid.uuid4().hex,
-            jax.tree.leaves(self.point(np.arange(self.points))),
-        )
-        return [digest(start, words.tobytes(), *(x[i].tobytes() for x in axes)) for i in range(self.points)]
+        computed = self.fingerprint or uuid.uuid4().hex
+        axes = jax.tree.leaves(self.point(np.arange(self.points)))
+        return [
+            digest(computed, words.tobytes(), *(x[i].tobytes() for x in axes)) for i in range(self.points)
+        ]
 
 
 def with_earlier(wanted: Iterable[Launch]) -> list[Launch]:

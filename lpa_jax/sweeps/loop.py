@@ -15,6 +15,7 @@ from lpa_jax.sweeps.launches import Launch, compile_for, with_earlier, with_fini
 from lpa_jax.sweeps.table import Table
 
 _SEARCHED_AT_ONCE = 2**14
+"""How many lanes are searched at a time for those that are missing."""
 
 
 class Batching(NamedTuple):

@@ -127,11 +127,9 @@ def run_grid(
                 if jax.debug_nans.value:
                     raise_at_a_nan(table, lanes, words, fixed)
 
-    shape, count = (
-        (seeds, *map(len, axes.values()), *map(len, static.values())),
-        len(jax.tree.leaves(results)),
-    )
-    statuses = [leaf for table in tables for leaf in table.leaves[count:]]
+    # A table's statuses follow the leaves of its results.
+    statuses = [leaf for table in tables for leaf in table.leaves[len(jax.tree.leaves(results)) :]]
+    shape = seeds, *map(len, axes.values()), *map(len, static.values())
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[3:]), results), statuses
 
 
