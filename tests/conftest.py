@@ -1,5 +1,6 @@
 """The fixtures that all tests may use."""
 
+import gc
 from types import SimpleNamespace
 
 import jax
@@ -96,3 +97,11 @@ def compilations():
         return COMPILED[before:]
 
     return during
+
+
+@pytest.fixture
+def no_garbage_collection():
+    """What a cycle of references holds then stays alive, as it may for long in a user's process."""
+    gc.disable()
+    yield
+    gc.enable()

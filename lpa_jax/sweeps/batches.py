@@ -15,12 +15,12 @@ from lpa_jax._content import Content, bytes_of
 from lpa_jax._fingerprint import fingerprint
 from lpa_jax._jax import typed_key
 from lpa_jax._random import THREEFRY
-from lpa_jax._stages import tracing_afresh
 from lpa_jax.linalg.routes import THREAD_POOL_THRESHOLD
 from lpa_jax.sweeps import devices
 from lpa_jax.sweeps.cutting import Piece, copying, cut
 from lpa_jax.sweeps.footprint import decomposition_work, lane_bytes, peak_bytes, size_of
 from lpa_jax.sweeps.stage import Layout, Stage, stage_of
+from lpa_jax.sweeps.tracing import trace
 
 
 def key_words(key: Array) -> np.ndarray:
@@ -69,8 +69,7 @@ class Program:
             return trial(seed_key(words, seed), own, shared)
 
         shapes = jax.tree.map(_shape, (np.zeros(2, np.uint32), np.uint32(0), own, shared))
-        with tracing_afresh():
-            self.traced, self.result = jax.make_jaxpr(lane, return_shape=True)(*shapes)
+        self.traced, self.result = trace(lane, *shapes)
         self._trial = cut(self.traced, with_reports)
         if with_reports:
             reports = self._trial.results[len(self.traced.out_avals) :]

@@ -67,15 +67,8 @@ class Launch:
 def with_earlier(wanted: Iterable[Launch]) -> list[Launch]:
     """These launches and those that they need, in an order in which they can run."""
     ordered: dict[Launch, None] = {}
-
-    def add(launch: Launch) -> None:
-        if launch not in ordered:
-            for each in launch.earlier:
-                add(each)
-            ordered[launch] = None
-
     for launch in wanted:
-        add(launch)
+        ordered |= dict.fromkeys([*with_earlier(launch.earlier), launch])
     return list(ordered)
 
 

@@ -186,3 +186,18 @@ def test_a_policy_may_be_a_factory_or_ready_made():
 def test_a_slip_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_an_array_that_is_changed_in_place_is_read_again(no_garbage_collection):
+    guess = np.zeros((2, 3))
+
+    def needs_its_size(samples):
+        return jnp.ones((2, 3)) * guess * int(samples.size is None)
+
+    def total(estimate, bandit):
+        return estimate.sum()
+
+    own = study(method("guess", needs_its_size), record=[total])
+    assert own.run().summary("total")["mean"].tolist() == [0, 0]
+    guess += 1
+    assert own.run().summary("total")["mean"].tolist() == [6, 6]

@@ -113,15 +113,28 @@ def test_a_helper_that_is_redefined_is_run_as_it_is_now(place):
     assert lpa.sweep(cells["trials"][place], KEY, 2).tolist() == [1, 1]
 
 
-def test_an_array_that_is_changed_in_place_is_read_again():
-    scale = np.ones(3)
+def in_a_loop(term):
+    return jax.lax.fori_loop(0, 2, lambda i, total: total + term() / 2, jnp.zeros(3))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "place",
+    [lambda term: term(), in_a_loop, lambda term: in_a_loop(jax.checkpoint(jax.jit(term)))],
+    ids=["plain", "loop", "nested"],
+)
+def test_an_array_that_is_changed_in_place_is_read_again(place, dtype, no_garbage_collection):
+    scale = np.ones(3, dtype)
 
     def trial(key):
-        return jax.lax.fori_loop(0, 2, lambda i, total: total + scale, jnp.zeros(3))
+        return place(lambda: jnp.ones(3) * scale)
 
-    assert_allclose(lpa.sweep(trial, KEY, 2), 2)
-    scale[:] = 5
-    assert_allclose(lpa.sweep(trial, KEY, 2), 10)
+    with jax.enable_x64(False):
+        with pytest.raises(AttributeError):
+            lpa.sweep(lambda key: trial(key).misspelt, KEY, 2)
+        assert_allclose(lpa.sweep(trial, KEY, 2), 1)
+        scale[:] = 5
+        assert_allclose(lpa.sweep(trial, KEY, 2), 5)
 
 
 def test_results_that_no_seed_changes_and_keys_that_a_trial_closes_over_have_a_row_for_each_seed():
