@@ -16,7 +16,7 @@ from lpa_jax.bandits.progress import Progress, with_phase
 from lpa_jax.bandits.trace import Tape
 
 
-class WithCounts(NamedTuple):
+class WithCounts(Node):
     """A `record` whose function also takes how often each arm has been pulled."""
 
     function: Callable[[Any, Array], Any]
@@ -25,7 +25,7 @@ class WithCounts(NamedTuple):
 class Measure(Node):
     """The user's `record`, as a function of the phase that is being played and of the round of the run."""
 
-    record: Callable[[Any, Array], Any]
+    record: Callable[[Any], Any] | WithCounts
     own_state: Callable[[Progress], Any]
     """The state as the policy's own functions know it."""
     state: Progress
@@ -33,8 +33,12 @@ class Measure(Node):
     """Which of the state's phases is being played."""
 
     def __call__(self, phase: Phase, t: Array, counts: Array) -> Any:
-        state = with_phase(self.state, self.place, phase).replace(played=t)
-        return jax.tree.map(jnp.asarray, self.record(self.own_state(state), counts))
+        record, state = (
+            self.record,
+            self.own_state(with_phase(self.state, self.place, phase).replace(played=t)),
+        )
+        values = record.function(state, counts) if isinstance(record, WithCounts) else record(state)
+        return jax.tree.map(jnp.asarray, values)
 
 
 class Run(NamedTuple):

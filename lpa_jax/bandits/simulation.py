@@ -9,7 +9,6 @@ from jax import Array
 
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled
-from lpa_jax._nodes import Node
 from lpa_jax._stages import report
 from lpa_jax.bandits import progress
 from lpa_jax.bandits.bandit import LowRankRewards
@@ -80,9 +79,7 @@ def simulate(
         game, state, status = set_up(key, policy, bandit, horizon)
         measure = None
         if record is not None:
-            measure = Measure(
-                _of_counts_too(record), policy._own_state, progress.with_both_phases(state), place=0
-            )
+            measure = Measure(record, policy._own_state, progress.with_both_phases(state), place=0)
         run = _start(
             game, state.phases[0], checkpoint_steps(horizon, checkpoints), history and max_width, measure
         )
@@ -101,17 +98,6 @@ def simulate(
     if check.has_failed(trace.regret):
         raise ValueError(_cause_of_failure(trace))
     return trace
-
-
-def _of_counts_too(record: Callable[[Any], Any] | WithCounts) -> Callable[[Any, Array], Any]:
-    return record.function if isinstance(record, WithCounts) else _OfTheState(record)
-
-
-class _OfTheState(Node):
-    record: Callable[[Any], Any]
-
-    def __call__(self, state: Any, counts: Array) -> Any:
-        return self.record(state)
 
 
 def _cause_of_failure(trace: Trace) -> str:
