@@ -45,11 +45,11 @@ def show(report: "Report", measure: str | None = None, levels: Sequence[float] |
 def show_paired(report: "Report", against: str, measure: str | None) -> None:
     from lpa_jax.studies.panels import panels_of
     from lpa_jax.studies.report import write_csv
-    from lpa_jax.studies.summaries import paired
+    from lpa_jax.studies.summaries import paired, with_columns
 
     record, path = report.record, report.folder / "paired.csv"
     table = paired(record, against, measure)
-    write_csv(path, table.assign(against=against, measure=measure or record.measures[0]))
+    write_csv(path, with_columns(table, against=against, measure=measure or record.measures[0]))
     panels = panels_of(record.study, table, report.title or str(report.folder), measure)
     meaning = f"mean difference from {against} on the same instances (95% interval)"
     _print_panels(panels, meaning, lambda row: _with_interval(row, "mean", "low", "high", "mean_is"))

@@ -10,9 +10,9 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_
 from lpa_jax._files import check_format
 from lpa_jax._words import nearest
 from lpa_jax.design.names import CRITERIA
+from lpa_jax.sweeps.chunks import MAX_SEEDS
 
 VERSION = 3
-MAX_SEEDS = 2**31 - 1
 
 
 class _Section(pydantic.BaseModel):

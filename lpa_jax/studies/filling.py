@@ -11,7 +11,15 @@ import numpy as np
 from lpa_jax import __version__
 from lpa_jax.studies import layout, trials
 from lpa_jax.studies.batching import batching_of, settings_of
-from lpa_jax.studies.folder import MANIFEST, Manifest, read_manifest, set_aside, write_manifest
+from lpa_jax.studies.folder import (
+    MANIFEST,
+    Manifest,
+    as_json,
+    read_manifest,
+    remove_optional_tables,
+    set_aside,
+    write_manifest,
+)
 from lpa_jax.studies.plan import Request
 from lpa_jax.studies.record import Record, record_of_rows
 from lpa_jax.studies.schedule import Schedule
@@ -34,6 +42,7 @@ def filled(
         cells = [[names[launch] for launch in curve] for curve in schedule.cells]
 
         writes = folder if devices.is_first_host() else None
+        # The plan has read it too, but before the folder was claimed.
         earlier = read_manifest(writes) if writes and (writes / MANIFEST).exists() else None
         seeds = _seeds(schedule.study.seeds, writes, earlier, set(names.values()))
         study = schedule.study.model_copy(update={"seeds": seeds})
@@ -51,6 +60,9 @@ def filled(
             keeper.load(rows for other in others for rows in chunks.read_chunks(other, []))
             if earlier and (kept := sum(np.count_nonzero(table.done) for table in tables)):
                 request.note(f"{folder} already holds {kept:,} of the {seeds * len(tables):,} runs.")
+            is_finished = all(table.done.all() for table in tables)
+            if writes and earlier and not (is_finished and earlier.entries["study"] == as_json(study)):
+                remove_optional_tables(writes)
             batching = batching_of(schedule, seeds)
             with progress_bar(name, tables, request.progress) as advance:
                 for table, lanes in fill(tables, words, batching):

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lpa_jax._files import check_format, write_text
+from lpa_jax._files import write_text
 from lpa_jax.studies.description import Description, described_by
 from lpa_jax.sweeps import chunks
 
@@ -12,8 +12,9 @@ MANIFEST = "study.json"
 TUNING = "tuning"
 """The subfolder with the run on which options were chosen."""
 _EARLIER = "earlier"
-_TABLES = "summary", "measures", "paired", "standings", "failures", "slopes", "scores"
-_DERIVED = (*(f"{name}.csv" for name in _TABLES), "results.nc", "figure.png", "figure.pdf", "index.html")
+_OPTIONAL_TABLES = "measures.csv", "paired.csv", "standings.csv", "slopes.csv"
+_TABLES = "summary.csv", "failures.csv", "scores.csv", *_OPTIONAL_TABLES
+_DERIVED = *_TABLES, "results.nc", "figure.png", "figure.pdf", "index.html"
 """The files that a report makes from the chunks."""
 
 
@@ -34,14 +35,13 @@ def read_manifest(folder: Path) -> Manifest:
         raise ValueError(
             f"{folder} holds no run, since it has no {MANIFEST}; name the folder of a study's run."
         )
-    try:
-        entries = json.loads(path.read_text(encoding="utf-8"))
-        version, given = entries["format"], dict(entries["study"])
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} is damaged, or was not written by lpa; use another folder.") from None
-    check_format(path, version, chunks.FORMAT)
-    study = described_by(given, path)
-    if version < 3:  # Before format 3 every method had a design, but policies and searches ignored it.
+    entries = chunks.read_mark(path)
+    if not isinstance(entries.get("study"), dict):
+        raise chunks.not_ours(path)
+    study = described_by(entries["study"], path)
+    if (
+        entries["format"] < 3
+    ):  # Before format 3 every method had a design, but policies and searches ignored it.
         methods = [
             m.model_copy(update={"design": None}) if m.policy or m.search else m for m in study.methods
         ]
@@ -93,6 +93,12 @@ def set_aside(folder: Path, earlier: Manifest) -> Path:
         if (folder / name).exists():
             (folder / name).replace(aside / name)
     return aside
+
+
+def remove_optional_tables(folder: Path) -> None:
+    """Before the results change, remove the tables that the next report may not write again."""
+    for name in _OPTIONAL_TABLES:
+        (folder / name).unlink(missing_ok=True)
 
 
 def chunks_folder(folder: Path, manifest: Manifest) -> Path:

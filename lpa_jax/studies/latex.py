@@ -9,7 +9,7 @@ import pandas
 
 from lpa_jax._words import printable
 from lpa_jax.studies.description import Description
-from lpa_jax.studies.layout import described
+from lpa_jax.studies.layout import axes_in, described, value_text
 from lpa_jax.studies.panels import axis_label
 from lpa_jax.studies.summaries import LOWER_BOUND, UPPER_BOUND, errors_of
 
@@ -36,12 +36,8 @@ def tabular(study: Description, summary: pandas.DataFrame, error: str) -> str:
     summary = summary.assign(_error=errors_of(summary, error))
     if study.axis == "round":
         summary = summary[summary.x == summary.x.max()]
-    options = [
-        name
-        for name in dict.fromkeys(name for each in study.methods for name in each.grid)
-        if name in summary
-    ]
-    axes = [*list(study.grid)[1:], "x"]
+    settings, options = axes_in(summary, study)
+    axes = [*settings, "x"]
 
     entries: dict[tuple[Any, ...], dict[str, str]] = {}
     for row in summary.to_dict("records"):
@@ -89,7 +85,7 @@ def _row(cells: Any) -> str:
 
 
 def _label(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:,}" if isinstance(value, int) else f"{value:g}"
+    return f"{value:,}" if isinstance(value, int) else value_text(value)
 
 
 def _entry(row: dict[str, Any], planned: int) -> str:

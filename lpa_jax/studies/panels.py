@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import pandas
 
 from lpa_jax.studies.description import Description
-from lpa_jax.studies.layout import described
+from lpa_jax.studies.layout import axes_in, described
 
 _X_LABELS = {
     "samples": "samples n",
@@ -74,8 +74,7 @@ def panels_of(
 
     If that gives too many curves, or only points, the first option takes the x axis, at the last x.
     """
-    settings, axis = list(study.grid)[1:], study.axis
-    options = list(dict.fromkeys(name for method in study.methods for name in method.grid))
+    (settings, options), axis = axes_in(summary, study), study.axis
     heading = {}
     if options and (
         summary.x.nunique() == 1 or len(summary[["method", *options]].drop_duplicates()) > _MAX_CURVES

@@ -20,6 +20,7 @@ from lpa_jax.studies.schedule import Bracket, Schedule
 from lpa_jax.studies.study import Study
 from lpa_jax.studies.usable import usable
 from lpa_jax.sweeps import devices
+from lpa_jax.sweeps.table import check_room
 
 
 class Request(NamedTuple):
@@ -69,6 +70,7 @@ class Plan:
         with settings_of(described):
             schedule = Schedule(described, study._load, study._beside, self._origin, self._launcher, brackets)
             batching_of(schedule, described.seeds)  # This refuses a seed that cannot fit in memory.
+        check_room(schedule.scored, described.seeds)
         return schedule
 
 

@@ -10,6 +10,7 @@ import pandas
 from scipy.special import stdtrit
 
 from lpa_jax._words import nearest
+from lpa_jax.studies.layout import columns_beside
 from lpa_jax.studies.record import STOPPING_TIME, Record
 
 EXACT, LOWER_BOUND, UPPER_BOUND, UNKNOWN = "exact", "lower bound", "upper bound", "unknown"
@@ -78,6 +79,11 @@ def _differences(series: list[Series], against: str) -> Iterator[Series]:
         yield from map(own.less, by_axes[shared][tuple(own.point[axis] for axis in shared)])
 
 
+def with_columns(table: pandas.DataFrame, **columns: Any) -> pandas.DataFrame:
+    """`assign`, except that an axis of the same name keeps its values under another."""
+    return table.set_axis(columns_beside(columns, table), axis=1).assign(**columns)
+
+
 def with_interval(table: pandas.DataFrame) -> pandas.DataFrame:
     """Add the 95% t interval of each mean, as the columns `low` and `high`. That of a bound is open."""
     half = stdtrit(table.seeds - 1, 0.975) * table.sd / np.sqrt(table.seeds)
@@ -87,7 +93,7 @@ def with_interval(table: pandas.DataFrame) -> pandas.DataFrame:
             low.mask(table.mean_is == UPPER_BOUND, -np.inf),
             high.mask(table.mean_is == LOWER_BOUND, np.inf),
         )
-    return table.assign(low=low, high=high)
+    return with_columns(table, low=low, high=high)
 
 
 def errors_of(table: pandas.DataFrame, error: str) -> pandas.Series:
@@ -123,10 +129,11 @@ def tabulated(
     names = list(map(quantile_name, quantiles))
     kinds = dict.fromkeys(["mean", "sd", *names], float) | {"seeds": int}
     bounds = {"cut_off": int, "mean_is": object} if has_bounds else {}
+    axes = columns_beside([*names, *bounds], record.axes)
     # With the dtype object, a blank does not turn whole numbers into floats.
-    columns = ["method", "x", "mean", "sd", "seeds", *record.axes, *names, *bounds]
+    columns = ["method", "x", "mean", "sd", "seeds", *axes, *names, *bounds]
     table = pandas.DataFrame(rows, columns=columns, dtype=object).astype(kinds | bounds)
-    everywhere = [name for name in ("x", *record.axes) if table[name].notna().all()]
+    everywhere = [name for name in ("x", *axes) if table[name].notna().all()]
     return table.assign(**{name: _typed(table[name]) for name in everywhere})
 
 

@@ -5,19 +5,21 @@ Nothing here imports JAX.
 """
 
 import contextlib
+import json
 import logging
 import math
 import uuid
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpa_jax._files import NO_LOCKS, PARTIAL, locked, read_archive, write_archive
+from lpa_jax._files import NO_LOCKS, PARTIAL, check_format, locked, read_archive, write_archive
 
 FORMAT = 4
 """The version of a run folder. In earlier ones a chunk held all cells of a study, and did not name them."""
+MAX_SEEDS = 2**31 - 1
 CHUNKS, _LOCK = "chunks", ".lock"
 
 
@@ -79,6 +81,21 @@ def check_folder(folder: Path, mark: str, allowed: Container[str] = ()) -> None:
             raise ValueError(
                 f"{folder} holds other files, such as {other.name}; give the results an empty or new folder."
             )
+
+
+def read_mark(path: Path) -> dict[str, Any]:
+    """The JSON file that says whose a folder is, if its format is one that this version reads."""
+    try:
+        entries = json.loads(path.read_bytes())
+        version = entries["format"]
+    except (ValueError, KeyError, TypeError):
+        raise not_ours(path) from None
+    check_format(path, version, FORMAT)
+    return entries
+
+
+def not_ours(path: Path) -> ValueError:
+    return ValueError(f"{path} is damaged, or was not written by lpa_jax; use another folder.")
 
 
 @contextlib.contextmanager

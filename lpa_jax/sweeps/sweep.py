@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from lpa_jax import _checks as check
 from lpa_jax import _compiler
-from lpa_jax._files import PathLike, check_format, write_text
+from lpa_jax._files import PathLike, write_text
 from lpa_jax.sweeps import chunks, devices, sizing
 from lpa_jax.sweeps.batches import Program, key_words
 from lpa_jax.sweeps.effort import Effort, is_long_work
@@ -27,7 +27,7 @@ from lpa_jax.sweeps.labelled import grid_axes, named_leaves, static_axes
 from lpa_jax.sweeps.launches import Launch
 from lpa_jax.sweeps.loop import Batching, fill
 from lpa_jax.sweeps.progress import checked_progress, progress_bar
-from lpa_jax.sweeps.table import Table
+from lpa_jax.sweeps.table import Table, check_room
 
 _MARK = "sweep.json"
 _BATCHES_OF_LONG_WORK = 16
@@ -115,6 +115,7 @@ def run_grid(
     settings = [dict(zip(static, values, strict=True)) for values in itertools.product(*static.values())]
     launches = [_launch(functools.partial(trial, **fixed), axes, shared) for fixed in settings]
     widest = [launch.program.widest(budget.aim) for launch in launches]
+    check_room(launches, seeds)
     results, tables = _empty_results(launches, settings, seeds)
 
     with _kept(out, tables, words) as keeper, progress_bar("sweep", tables, progress) as advance:
@@ -191,7 +192,9 @@ def _kept(folder: Path | None, tables: list[Table], words: np.ndarray) -> Iterat
     with contextlib.ExitStack() as stack:
         with devices.refusing_together():
             if devices.is_first_host():
-                _check_folder(folder)
+                chunks.check_folder(folder, _MARK)
+                if (folder / _MARK).exists():
+                    chunks.read_mark(folder / _MARK)
                 stack.enter_context(chunks.only_writer(folder))
                 write_text(folder / _MARK, json.dumps({"format": chunks.FORMAT}) + "\n")
         keeper = stack.enter_context(Keeper(folder, tables))
@@ -202,13 +205,3 @@ def _kept(folder: Path | None, tables: list[Table], words: np.ndarray) -> Iterat
                 folder,
             )
         yield keeper
-
-
-def _check_folder(folder: Path) -> None:
-    chunks.check_folder(folder, _MARK)
-    if (path := folder / _MARK).exists():
-        try:
-            version = json.loads(path.read_bytes())["format"]
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{path} is damaged, or was not written by sweep; use another folder.") from None
-        check_format(path, version, chunks.FORMAT)

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+from lpa_jax import _machine
+from lpa_jax.sweeps.chunks import MAX_SEEDS
 from lpa_jax.sweeps.launches import Launch
 
 
@@ -41,3 +43,19 @@ class Table:
         seeds, points = np.divmod(lanes[rows], self.launch.points)
         self.put(seeds, points, [leaf[rows] for leaf in jax.tree.leaves(results)])
         return lanes[rows]
+
+
+def check_room(launches: Iterable[Launch], seeds: int) -> None:
+    """Refuse more seeds than can be numbered, or than the host could hold the results of."""
+    if seeds > MAX_SEEDS:
+        raise ValueError(f"seeds is {seeds:,}, and the limit is {MAX_SEEDS:,}; lower it.")
+    needed = seeds * sum(
+        launch.points * x.size * x.dtype.itemsize
+        for launch in launches
+        for x in jax.tree.leaves(launch.program.result)
+    )
+    if needed > 2**28 and needed > _machine.memory():
+        raise ValueError(
+            f"The results of {seeds:,} seeds need about {needed / 1e9:,.0f} GB of memory, and this host has "
+            f"{_machine.memory() / 1e9:,.0f} GB; run fewer seeds or cells, or keep less of each."
+        )

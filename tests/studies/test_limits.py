@@ -77,6 +77,13 @@ def test_the_limit_on_cells_holds_in_python_too():
         with_cells(100_002)
 
 
+@pytest.mark.parametrize(("seeds", "message"), [(2**31, "the limit is"), (10**9, "GB of memory")])
+def test_too_many_seeds_are_refused_before_anything_is_written(seeds, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        with_cells(1000).run(tmp_path / "out", seeds=seeds)
+    assert not (tmp_path / "out").exists()
+
+
 def test_each_further_cell_takes_the_same_number_of_steps_to_plan():
     def lines_run(study):
         lines = [0]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -123,3 +124,26 @@ def test_the_names_of_parts_stay_text_in_links_and_on_the_terminal(command):
     page = Path("out/index.html").read_text()
     assert re.findall(r'src="(.*?)/', page) == ["run%232", "javascript%3Avoid%280%29%3B"]
     assert "<script>" not in page and "javascript:" not in page
+
+
+@pytest.mark.parametrize("name", ["low", "high", "against", "q50", "cause"])
+def test_an_option_keeps_its_values_beside_a_column_of_its_name(name, command):
+    def constant(samples, **options):
+        return jnp.full((2, 3), jnp.log(options.get(name, 1.0)))
+
+    values = [-1.0, 1.0, 1.0000001]
+    methods = [
+        {"name": "varied", "design": "uniform", "estimator": constant, "grid": {name: values}},
+        {"name": "zero", "design": "uniform", "estimator": constant},
+    ]
+    study = lpa.Study(problem={"arms": "entries", "shape": [2, 3], "samples": 20}, methods=methods, seeds=3)
+    with pytest.warns(RuntimeWarning, match="failed"):
+        results = study.run("out")
+    command("report", "out", "--against", "zero")
+
+    def column(table):
+        return table.get(f"grid_{name}", table.get(name)).tolist()[:3]
+
+    assert column(results.summary(quantiles=[0.5])) == column(pandas.read_csv("out/paired.csv")) == values
+    assert column(pandas.read_csv("out/failures.csv")) == [-1.0] * 3
+    assert re.findall(rf"{name} = (\S+) &", results.to_latex(against="zero")) == ["-1", "1", "1.0000001"]

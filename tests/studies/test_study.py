@@ -201,3 +201,12 @@ def test_an_array_that_is_changed_in_place_is_read_again(no_garbage_collection):
     assert own.run().summary("total")["mean"].tolist() == [0, 0]
     guess += 1
     assert own.run().summary("total")["mean"].tolist() == [6, 6]
+
+
+def test_a_rerun_leaves_no_table_of_other_results(runs, command):
+    study(MEANS, PLAIN, record=["frobenius"]).run("out")
+    command("report", "out", "--against", "plain")
+    study(MEANS, PLAIN, record=["frobenius"]).run("out")
+    assert Path("out/paired.csv").exists() and Path("out/measures.csv").exists()
+    study(MEANS | {"name": "plain"}, PLAIN | {"name": "means"}).run("out")
+    assert sorted(path.name for path in Path("out").glob("*.csv")) == ["summary.csv"]

@@ -114,25 +114,26 @@ def test_a_helper_that_is_redefined_is_run_as_it_is_now(place):
 
 
 def in_a_loop(term):
-    return jax.lax.fori_loop(0, 2, lambda i, total: total + term() / 2, jnp.zeros(3))
+    return jax.lax.fori_loop(0, 2, lambda i, total: total + term(i) / 2, jnp.zeros(3))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     "place",
-    [lambda term: term(), in_a_loop, lambda term: in_a_loop(jax.checkpoint(jax.jit(term)))],
+    [lambda term: term(0), in_a_loop, lambda term: in_a_loop(jax.jit(term))],
     ids=["plain", "loop", "nested"],
 )
 def test_an_array_that_is_changed_in_place_is_read_again(place, dtype, no_garbage_collection):
     scale = np.ones(3, dtype)
 
     def trial(key):
-        return place(lambda: jnp.ones(3) * scale)
+        return place(lambda i: jnp.ones_like(i, "float32") * scale)
 
     with jax.enable_x64(False):
         with pytest.raises(AttributeError):
             lpa.sweep(lambda key: trial(key).misspelt, KEY, 2)
         assert_allclose(lpa.sweep(trial, KEY, 2), 1)
+        _ = Program(lambda key, *_: trial(key), (), ())  # A notebook keeps one after Ctrl-C.
         scale[:] = 5
         assert_allclose(lpa.sweep(trial, KEY, 2), 5)
 

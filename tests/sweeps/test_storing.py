@@ -65,6 +65,13 @@ def test_a_refused_sweep_names_the_cause_and_writes_nothing(more, message, tmp_p
     assert not files_in(tmp_path)
 
 
+@pytest.mark.parametrize(("seeds", "message"), [(2**31, "the limit is"), (10**9, "4,000,000 GB")])
+def test_too_many_seeds_are_refused_before_anything_is_written(seeds, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        lpa.sweep(lambda key: jnp.zeros(10**6, "float32"), KEY, seeds, out=tmp_path / "out")
+    assert not files_in(tmp_path)
+
+
 def test_only_new_seeds_and_points_run(runs, tmp_path):
     lpa.sweep(scaled_mean, KEY, 5, grid={"scale": [1.0, 3.0]}, static={"n": [4]}, out=tmp_path)
     assert count(runs) == 10
