@@ -57,6 +57,8 @@ def show_paired(report: "Report", against: str, measure: str | None) -> None:
 
 
 def _show_standings(report: "Report") -> None:
+    from lpa_jax.studies.standings import column_of
+
     assert report.standings is not None
     study, rows = report.record.study, report.standings.to_dict("records")
     compared = report.standings.seeds.max()
@@ -71,7 +73,8 @@ def _show_standings(report: "Report") -> None:
         columns[f"less {study.against}"] = [_with_interval(row, *paired) for row in rows]
     for name in (name for name in study.measures if name != study.standings):
         columns[name] = [
-            _mean(row[name], row.get(f"{name}_is")) + _lacking(row[f"{name}_seeds"], compared) for row in rows
+            _mean(row[column_of(name)], row.get(f"{name}_is")) + _lacking(row[f"{name}_seeds"], compared)
+            for row in rows
         ]
     if any(row["finished"] < study.seeds for row in rows):
         columns["seeds finished"] = [f"{row['finished']:,}" for row in rows]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import xarray
 
+from lpa_jax.studies.layout import columns_beside
 from lpa_jax.studies.record import STOPPING_TIME, Record
 from lpa_jax.sweeps.chunks import FORMAT
 
@@ -30,6 +31,12 @@ def as_dataset(record: Record) -> xarray.Dataset:
     numbers = {name: number for number, name in enumerate(names)}
     places = {name: {value: i for i, value in enumerate(axis)} for name, axis in record.axes.items()}
 
+    tables = {"value": record.measure(), "failed": record.failed}
+    tables |= {"estimated_rank" if name == "rank" else name: record.measure(name) for name in study.measures}
+    if STOPPING_TIME in study.measures:
+        tables["cut_off"] = record.cut_off(STOPPING_TIME)
+    first_axis, *further = columns_beside(tables, [study.axis, *record.axes])
+
     def as_variable(table: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
         is_flag = table.dtype == bool
         dense = np.full(_shape(record), False if is_flag else np.nan, bool if is_flag else study.dtype)
@@ -38,16 +45,13 @@ def as_dataset(record: Record) -> xarray.Dataset:
             at = [axis[point[name]] if name in point else slice(None) for name, axis in places.items()]
             cells = dense[:, numbers[curve.method.name]][(..., *at)]
             cells.T[...] = table[:, row].T
-        return ("seed", "method", "x", *record.axes), dense
+        return ("seed", "method", "x", *further), dense
 
-    variables = {"value": as_variable(record.measure()), "failed": as_variable(record.failed)}
-    for name in study.measures:
-        variables["estimated_rank" if name == "rank" else name] = as_variable(record.measure(name))
-    if STOPPING_TIME in study.measures:
-        variables["cut_off"] = as_variable(record.cut_off(STOPPING_TIME))
-    coordinates = {"seed": record.seed.astype(np.int32), "method": names, "x": record.xs, **record.axes}
+    variables = {name: as_variable(table) for name, table in tables.items()}
+    coordinates = {"seed": record.seed.astype(np.int32), "method": names, "x": record.xs}
+    coordinates |= dict(zip(further, record.axes.values(), strict=True))
     attributes = {"format": FORMAT, "title": study.title, "axis": study.axis, "planned": study.seeds}
     dataset = xarray.Dataset(variables, coordinates, {**attributes, "damaged": record.damaged})
     if not study.grid:
         return dataset
-    return dataset.assign_coords({study.axis: ("x", record.xs)}).set_xindex(study.axis)
+    return dataset.assign_coords({first_axis: ("x", record.xs)}).set_xindex(first_axis)

@@ -11,6 +11,14 @@ from lpa_jax.studies.panels import Ranking
 from lpa_jax.studies.record import STOPPING_TIME, Record
 from lpa_jax.studies.summaries import paired, summarise, with_interval
 
+_OWN_COLUMNS = {"low", "high", "finished", "cut_off", "mean_is", "seconds_per_round", "tuned"}
+_OWN_COLUMNS |= {"difference", "difference_low", "difference_high", "difference_is"}
+
+
+def column_of(measure: str) -> str:
+    """A recorded measure with the name of one of the table's own columns stands beside that."""
+    return f"recorded_{measure}" if measure in _OWN_COLUMNS else measure
+
 
 def table(record: Record) -> pandas.DataFrame:
     """A row for each method, with 95% t intervals for its mean and for its paired difference.
@@ -38,7 +46,7 @@ def table(record: Record) -> pandas.DataFrame:
     for name in study.measures:
         if name != study.standings:
             other = at_the_horizon(summarise(compared, name))
-            rows[name], rows[f"{name}_seeds"] = other["mean"], other.seeds
+            rows[column_of(name)], rows[f"{name}_seeds"] = other["mean"], other.seeds
             if name == STOPPING_TIME:
                 rows[f"{name}_is"] = other.mean_is
     rows["seconds_per_round"] = [record.seconds_per_round.get(name, np.nan) for name in rows.index]

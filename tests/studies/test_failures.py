@@ -165,6 +165,25 @@ def test_a_stopping_time_that_was_cut_off_is_a_lower_bound(command, monkeypatch)
     assert f"lower bound: {cut} cut off" in notes_in(reported_figure(monkeypatch))
 
 
+def test_a_measure_or_an_option_with_a_name_that_a_table_has_stands_beside_it(command):
+    def difference(estimate, bandit):
+        return 7.0
+
+    methods = [{"name": name, "policy": stopping(at, at)} for name, at in {"early": 2, "late": 5}.items()]
+    results = policies(
+        *methods, record=["stopping_time", difference], standings="stopping_time", against="early"
+    )
+    rows = results.standings()
+    assert rows.difference.tolist() == [0, 3] and rows.recorded_difference.tolist() == [7, 7]
+    assert command("report", "out").count(" 7 ") == 2
+
+    varied = {"name": "m", "policy": lambda cut_off: stopping(cut_off, cut_off), "grid": {"cut_off": [3, 99]}}
+    results = policies(varied, record=["stopping_time"])
+    last = results.summary("stopping_time").query("x == 10")
+    assert last.grid_cut_off.tolist() == [3, 99] and last.cut_off.tolist() == [0, SEEDS]
+    assert results.dataset.cut_off.sel(grid_cut_off=99).all()
+
+
 def test_a_policy_with_no_estimate_recommends_the_arm_that_it_has_pulled_most(command):
     """It pulls the worse arm in the first three rounds, and the better one after them."""
     switching = lpa.Policy(lambda *_: 0, lambda key, t, mask: jnp.int32(t >= 3), lambda t, arm, reward: t + 1)
