@@ -33,10 +33,8 @@ class Measure(Node):
     """Which of the state's phases is being played."""
 
     def __call__(self, phase: Phase, t: Array, counts: Array) -> Any:
-        record, state = (
-            self.record,
-            self.own_state(with_phase(self.state, self.place, phase).replace(played=t)),
-        )
+        record = self.record
+        state = self.own_state(with_phase(self.state, self.place, phase).replace(played=t))
         values = record.function(state, counts) if isinstance(record, WithCounts) else record(state)
         return jax.tree.map(jnp.asarray, values)
 

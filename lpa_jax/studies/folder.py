@@ -39,9 +39,8 @@ def read_manifest(folder: Path) -> Manifest:
     if not isinstance(entries.get("study"), dict):
         raise chunks.not_ours(path)
     study = described_by(entries["study"], path)
-    if (
-        entries["format"] < 3
-    ):  # Before format 3 every method had a design, but policies and searches ignored it.
+    # Before format 3 every method had a design, but policies and searches ignored it.
+    if entries["format"] < 3:
         methods = [
             m.model_copy(update={"design": None}) if m.policy or m.search else m for m in study.methods
         ]

@@ -16,6 +16,7 @@ from lpa_jax.studies.record import STOPPING_TIME, Record
 EXACT, LOWER_BOUND, UPPER_BOUND, UNKNOWN = "exact", "lower bound", "upper bound", "unknown"
 """What a mean of stopping times is, or one of their differences."""
 SIGNS = {LOWER_BOUND: "≥", UPPER_BOUND: "≤"}
+_BOUND_COLUMNS = {"cut_off": int, "mean_is": object}
 
 
 class Series(NamedTuple):
@@ -128,8 +129,11 @@ def tabulated(
                 )
     names = list(map(quantile_name, quantiles))
     kinds = dict.fromkeys(["mean", "sd", *names], float) | {"seeds": int}
-    bounds = {"cut_off": int, "mean_is": object} if has_bounds else {}
-    axes = columns_beside([*names, *bounds], record.axes)
+    bounds = _BOUND_COLUMNS if has_bounds else {}
+    # The tables of all measures are stacked in one file, so they must name the axes alike.
+    axes = columns_beside(
+        [*names, *(_BOUND_COLUMNS if STOPPING_TIME in record.measures else ())], record.axes
+    )
     # With the dtype object, a blank does not turn whole numbers into floats.
     columns = ["method", "x", "mean", "sd", "seeds", *axes, *names, *bounds]
     table = pandas.DataFrame(rows, columns=columns, dtype=object).astype(kinds | bounds)

@@ -182,6 +182,7 @@ def test_a_measure_or_an_option_with_a_name_that_a_table_has_stands_beside_it(co
     last = results.summary("stopping_time").query("x == 10")
     assert last.grid_cut_off.tolist() == [3, 99] and last.cut_off.tolist() == [0, SEEDS]
     assert results.dataset.cut_off.sel(grid_cut_off=99).all()
+    assert pandas.read_csv("out/measures.csv").grid_cut_off.notna().all()
 
 
 def test_a_policy_with_no_estimate_recommends_the_arm_that_it_has_pulled_most(command):
