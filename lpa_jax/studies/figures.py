@@ -60,7 +60,8 @@ def plot(panels: Sequence[Panel], given: Any, error: str) -> Figure:
 def _draw_on(own: list[Axes], panels: Sequence[Panel | Ranking], error: str) -> None:
     """Draw one study, with its legend in the first panel."""
     if lines := _draw(own, panels, error):
-        own[0].legend(lines.values(), lines, frameon=False, fontsize="small", handlelength=3.5)
+        framed = isinstance(panels[0], Ranking)  # Its marks would otherwise pass for those of a row.
+        own[0].legend(lines.values(), lines, frameon=framed, fontsize="small", handlelength=3.5)
 
 
 def _draw_one_study(figure: Figure, panels: Sequence[Panel | Ranking], error: str) -> None:
