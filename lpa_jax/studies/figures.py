@@ -60,7 +60,8 @@ def plot(panels: Sequence[Panel], given: Any, error: str) -> Figure:
 def _draw_on(own: list[Axes], panels: Sequence[Panel | Ranking], error: str) -> None:
     """Draw one study, with its legend in the first panel."""
     if lines := _draw(own, panels, error):
-        framed = isinstance(panels[0], Ranking)  # Its marks would otherwise pass for those of a row.
+        # In a ranking, the marks of a legend with no frame would pass for a method's results.
+        framed = isinstance(panels[0], Ranking)
         own[0].legend(lines.values(), lines, frameon=framed, fontsize="small", handlelength=3.5)
 
 

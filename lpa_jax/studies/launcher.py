@@ -54,7 +54,7 @@ class Launcher:
             try:
                 made = Program(lambda key, own, numbers: step(key, own[0], numbers), (results, {}), numbers)
             except (ReadsArrays, *NEEDS_A_VALUE) as error:
-                self._programs[identity] = error.with_traceback(None)
+                self._programs[identity] = error
             else:
                 self._programs[identity] = made
         if isinstance(program := self._programs[identity], Exception):

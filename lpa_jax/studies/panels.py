@@ -74,8 +74,8 @@ def panels_of(
 
     If that gives too many curves, or only points, the first option takes the x axis, at the last x.
     """
-    (settings, options), axis = axes_in(summary, study), study.axis
-    heading = {}
+    settings, options = axes_in(summary, study)
+    heading, axis = {}, study.axis
     if options and (
         summary.x.nunique() == 1 or len(summary[["method", *options]].drop_duplicates()) > _MAX_CURVES
     ):

@@ -131,9 +131,8 @@ def tabulated(
     kinds = dict.fromkeys(["mean", "sd", *names], float) | {"seeds": int}
     bounds = _BOUND_COLUMNS if has_bounds else {}
     # The tables of all measures are stacked in one file, so they must name the axes alike.
-    axes = columns_beside(
-        [*names, *(_BOUND_COLUMNS if STOPPING_TIME in record.measures else ())], record.axes
-    )
+    taken = [*names, *_BOUND_COLUMNS] if STOPPING_TIME in record.measures else names
+    axes = columns_beside(taken, record.axes)
     # With the dtype object, a blank does not turn whole numbers into floats.
     columns = ["method", "x", "mean", "sd", "seeds", *axes, *names, *bounds]
     table = pandas.DataFrame(rows, columns=columns, dtype=object).astype(kinds | bounds)

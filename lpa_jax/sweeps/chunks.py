@@ -84,7 +84,7 @@ def check_folder(folder: Path, mark: str, allowed: Container[str] = ()) -> None:
 
 
 def read_mark(path: Path) -> dict[str, Any]:
-    """The JSON file that says whose a folder is, if its format is one that this version reads."""
+    """The contents of `study.json` or `sweep.json`. A format that this version cannot read is refused."""
     try:
         entries = json.loads(path.read_bytes())
         version = entries["format"]

@@ -10,6 +10,7 @@ import numpy as np
 
 from lpa_jax import _machine
 from lpa_jax.sweeps.chunks import MAX_SEEDS
+from lpa_jax.sweeps.footprint import size_of
 from lpa_jax.sweeps.launches import Launch
 
 
@@ -50,9 +51,7 @@ def check_room(launches: Iterable[Launch], seeds: int) -> None:
     if seeds > MAX_SEEDS:
         raise ValueError(f"seeds is {seeds:,}, and the limit is {MAX_SEEDS:,}; lower it.")
     needed = seeds * sum(
-        launch.points * x.size * x.dtype.itemsize
-        for launch in launches
-        for x in jax.tree.leaves(launch.program.result)
+        launch.points * size_of(x) for launch in launches for x in jax.tree.leaves(launch.program.result)
     )
     if needed > 2**28 and needed > _machine.memory():
         raise ValueError(
