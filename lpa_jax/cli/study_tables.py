@@ -15,7 +15,7 @@ _MAX_COLUMNS, _MAX_ROWS, _MAX_PANELS = 8, 24, 12
 
 
 def show(report: "Report", measure: str | None = None, levels: Sequence[float] | None = None) -> None:
-    from lpa_jax.studies.panels import panels_of
+    from lpa_jax.studies.panels import panels_of, time_panels
     from lpa_jax.studies.summaries import quantile_name, summarise
 
     study = report.record.study
@@ -30,8 +30,10 @@ def show(report: "Report", measure: str | None = None, levels: Sequence[float] |
             _mean(row["mean"], row.get("mean_is")) + deviation + _bracketed([number(row[n]) for n in names])
         )
 
-    panels = panels_of(study, summary, report.title or str(report.folder), measure)
-    _print_panels(panels, "mean ± sd" + _bracketed(names), cell)
+    title = report.title or str(report.folder)
+    _print_panels(panels_of(study, summary, title, measure), "mean ± sd" + _bracketed(names), cell)
+    times = time_panels(study, summary, title) if measure is None else []
+    _print_panels(times, "for one seed of the quickest batch", lambda row: _microseconds(row["mean"]))
     if report.slopes and measure is None:
         rows = [
             (name, f"{fitted:.2f}" + _lacking(seeds, study.seeds), f"{theory:.2f}")
@@ -78,7 +80,7 @@ def _show_standings(report: "Report") -> None:
         ]
     if any(row["finished"] < study.seeds for row in rows):
         columns["seeds finished"] = [f"{row['finished']:,}" for row in rows]
-    columns["µs a round"] = [_mean(float(f"{1e6 * row['seconds_per_round']:.2g}")) for row in rows]
+    columns["µs a round"] = [_microseconds(1e6 * row["seconds_per_round"]) for row in rows]
 
     shared = f"the {compared:,} of {study.seeds:,} seeds that all methods finished"
     seeds = shared if compared < study.seeds else f"{compared:,} seeds"
@@ -96,6 +98,11 @@ def _mean(value: float, kind: str | None = None) -> str:
     if math.isnan(value):
         return "-"
     return f"{SIGNS[kind]} {number(value)}" if kind in SIGNS else number(value)
+
+
+def _microseconds(value: float) -> str:
+    """A time gets two digits."""
+    return _mean(float(f"{value:.2g}"))
 
 
 def _with_interval(row: Any, mean: str, low: str, high: str, kind: str) -> str:
@@ -119,7 +126,8 @@ def _print_lines(lines: Sequence[str]) -> None:
 def _print_panels(panels: list["Panel"], meaning: str, cell: Callable[[Any], str]) -> None:
     for panel in panels[:_MAX_PANELS]:
         unless = ", unless fewer are given" if panel.summary.seeds.min() < panel.seeds else ""
-        heading = f"{panel.y_label}: {meaning} over {panel.seeds:,} seeds{unless}"
+        over = "" if panel.is_time else f" over {panel.seeds:,} seeds{unless}"
+        heading = f"{panel.y_label}: {meaning}{over}"
         _print_lines([*filter(None, (panel.title, panel.subtitle)), heading, ""])
         _print_panel(panel, cell)
         _print_lines([""])
@@ -140,10 +148,10 @@ def _print_panel(panel: "Panel", cell: Callable[[Any], str]) -> None:
 
     cells = {(row["x"], row["method"]): text(row) for row in summary.to_dict("records")}
     if len(names) <= _MAX_COLUMNS:
-        rows = [[_label(x), *(cells.get((x, name), "-") for name in names)] for x in xs]
+        rows = [[_label(x), *(cells.get((x, name), "") for name in names)] for x in xs]
         print_table([panel.x_label, *names], rows, 0)
     elif len(xs) <= _MAX_COLUMNS and len(names) <= _MAX_ROWS:
-        rows = [[name, *(cells.get((x, name), "-") for x in xs)] for name in names]
+        rows = [[name, *(cells.get((x, name), "") for x in xs)] for name in names]
         print_table([panel.x_label, *map(_label, xs)], rows, 1)
     else:
         lowest = summary.sort_values(["seeds", "mean"], ascending=[False, True]).head(_MAX_COLUMNS)

@@ -42,7 +42,7 @@ def batching_of(schedule: Schedule, seeds: int) -> Batching:
     widest = sizing.least_of_hosts(min(useful, *(program.widest(budget.aim) for program in efforts)))
     if any(method.tuned for method in study.methods) and seeds <= _TUNING_BATCHES * study.tuning_seeds:
         seeds = study.tuning_seeds
-    timed = study.standings is not None
+    timed = study.reports_time
     if not _compiler.on_cpu():
         return Batching(sizing.even_width(seeds, widest, jax.device_count()), useful, efforts, budget, timed)
     # A CPU's width is planned for two cores whatever their number, so that the results do not depend on it.

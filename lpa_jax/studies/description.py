@@ -1,5 +1,6 @@
 """What a study may say, with each function under a name `module:function`. Nothing here imports JAX."""
 
+import bisect
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -165,6 +166,8 @@ class Method(_Section):
     tuned: list[str] = []
     """The options that a run has chosen by tuning."""
     slope: float | None = None
+    up_to: float | None = None
+    """The largest x at which it runs."""
 
     @model_validator(mode="after")
     def _sound_grid(self) -> Self:
@@ -227,6 +230,7 @@ class Description(_Section):
     quantiles: list[Annotated[float, Field(ge=0, le=1)]] = []
     standings: str | None = None
     against: str | None = None
+    timed: bool = False
     grid: dict[str, list[Any]] = {}
     methods: list[Method] = []
 
@@ -286,6 +290,15 @@ class Description(_Section):
             {"recovery": "samples", "bandit": "round", "search": "cells"}.get(self.task, "dimension"),
         )
 
+    @property
+    def reports_time(self) -> bool:
+        """Whether the time of a round is among its results."""
+        return self.timed or self.standings is not None
+
+    def reach_of(self, method: Method, xs: int) -> int:
+        """Of the `xs` values on the x axis, how many the method runs at. They are the first ones."""
+        return xs if method.up_to is None else bisect.bisect_right(self.grid[self.axis], method.up_to)
+
     @model_validator(mode="after")
     def _coherent(self) -> Self:
         if self.parts:
@@ -304,6 +317,8 @@ class Description(_Section):
         self._check_comparison(self.problem, names)
         if any(_task(method) != self.task for method in self.methods):
             raise ValueError("every method must have an estimator, or every one a policy, or all neither")
+        self._check_up_to()
+        self._check_timed()
         if self.task != "bandit" and any(map(self.environment_of, self.methods)):
             raise ValueError("an environment needs methods with a policy; remove it")
         if (self.problem.arms == "screen") != (self.task == "search"):
@@ -345,6 +360,28 @@ class Description(_Section):
                 raise ValueError(f"against names no method; the nearest is {nearest(self.against, names)!r}")
         if problem.offered and (self.task != "bandit" or any(map(self.environment_of, self.methods))):
             raise ValueError("offered is for policies, and goes with no environment; remove it")
+
+    def _check_up_to(self) -> None:
+        for method in (method for method in self.methods if method.up_to is not None):
+            whose = f"up_to of {method.name!r}"
+            if not self.grid:
+                raise ValueError(f"{whose} ends a curve along a [grid], and there is none; remove it")
+            if isinstance(first := self.grid[self.axis][0], list):
+                raise ValueError(
+                    f"{whose} needs numbers on the x axis, and {self.axis} has lists; remove it, or put "
+                    "another axis first"
+                )
+            if method.up_to < first:
+                raise ValueError(
+                    f"{whose} is below the first {self.axis}, {first:,}, so the method would never run; "
+                    "raise it, or remove the method"
+                )
+
+    def _check_timed(self) -> None:
+        if self.timed and self.task != "bandit":
+            raise ValueError("timed gives the time of a round, so it needs methods with a policy; remove it")
+        if self.timed and not self.grid:
+            raise ValueError("timed is for a [grid]; remove it. On one problem, standings give the time")
 
     def _check_record(self) -> None:
         if self.record and self.task == "design":

@@ -13,6 +13,10 @@ from lpa_jax.plots import COLOURS, escaped
 from lpa_jax.studies.panels import Panel, Ranking
 from lpa_jax.studies.summaries import SIGNS, errors_of
 
+FEW_CURVES = 12
+"""More curves than this need a larger panel and fainter bands."""
+_COLOURS = [*COLOURS, "#882255", "#999933", "#888888", "#6A3DB8"]
+"""Their number is coprime to those of the markers and dashes, so curves of one colour differ in both."""
 _MARKERS = "os^Dv<>P"
 _DASHES = ["-", (0, (4, 3)), (0, (1, 2)), (0, (6, 2, 1, 2))]
 _MOST_TICKS, _MOST_NOTES = 8, 10
@@ -30,11 +34,12 @@ def draw_curves(axes: Axes, panel: Panel, styles: Mapping[str, int], error: str)
     places = panel.summary.x.map({x: i for i, x in enumerate(xs)}) if is_named else panel.summary.x
     summary = panel.summary.assign(x=places.astype(float), error=errors_of(panel.summary, error))
 
+    shade, shrinking = (0.18, 4) if len(styles) <= FEW_CURVES else (0.08, 2.5)
     for method, rows in summary.groupby("method", sort=False):
         own, number = rows.sort_values("x"), styles[method]
         x, mean, half = (own[name].to_numpy(float) for name in ("x", "mean", "error"))
         colour, later, step = (
-            COLOURS[number % len(COLOURS)],
+            _COLOURS[number % len(_COLOURS)],
             number / max(1, len(styles) - 1),
             max(1, len(x) // 10),
         )
@@ -46,14 +51,14 @@ def draw_curves(axes: Axes, panel: Panel, styles: Mapping[str, int], error: str)
             linestyle=_DASHES[number % len(_DASHES)],
             linewidth=2 - later,
             marker=_MARKERS[number % len(_MARKERS)],
-            markersize=7.5 - 4 * later,
+            markersize=7.5 - shrinking * later,
             markerfacecolor="none",
             markevery=(number % step, step),
             label=label,
         )
         floor = mean / 4 if is_log else -np.inf if is_signed else 0
         axes.fill_between(
-            x, np.maximum(mean - half, floor), mean + half, color=colour, alpha=0.18, linewidth=0
+            x, np.maximum(mean - half, floor), mean + half, color=colour, alpha=shade, linewidth=0
         )
         _note_seeds(axes, own, panel.seeds, colour, number)
 

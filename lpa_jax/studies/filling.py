@@ -1,6 +1,7 @@
 """Fill one study's results: from its folder as far as that goes, and then by the loop of `sweep`."""
 
 import importlib.metadata
+import itertools
 from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 from typing import Any
@@ -58,10 +59,12 @@ def filled(
         tables = [Table.empty(launch, seeds, [cell]) for cell, launch in distinct.items()]
         with Keeper(folder, tables) as keeper:
             keeper.load(rows for other in others for rows in chunks.read_chunks(other, []))
+            if study.reports_time:
+                _forget_untimed(tables, request.note)
             if earlier and (kept := sum(np.count_nonzero(table.done) for table in tables)):
                 request.note(f"{folder} already holds {kept:,} of the {seeds * len(tables):,} runs.")
             is_finished = all(table.done.all() for table in tables)
-            if writes and earlier and not (is_finished and earlier.entries["study"] == as_json(study)):
+            if writes and earlier and not (is_finished and as_json(earlier.study) == as_json(study)):
                 remove_optional_tables(writes)
             batching = batching_of(schedule, seeds)
             with progress_bar(name, tables, request.progress) as advance:
@@ -94,6 +97,15 @@ def _set_aside_if_changed(
             return
         reason = f"Cells of {', '.join(map(repr, changed))} have changed or gone"
     note(f"{reason}. The old results are set aside in {set_aside(folder, earlier)}.")
+
+
+def _forget_untimed(tables: Sequence[Table], note: Callable[[str], object]) -> None:
+    """A cell that was stored before the study reported times must run again to get one."""
+    untimed = devices.from_first_host(np.array([t.done.any() and np.isinf(t.seconds) for t in tables]))
+    for table in itertools.compress(tables, untimed):
+        table.done[...] = False
+    if untimed.any():
+        note(f"The cells that were stored without their time run again: {np.count_nonzero(untimed):,}.")
 
 
 def _note_opaque_methods(schedule: Schedule, note: Callable[[str], object]) -> None:

@@ -3,10 +3,12 @@
 import dataclasses
 from collections.abc import Mapping
 
+import numpy as np
 import pandas
 
 from lpa_jax.studies.description import Description
 from lpa_jax.studies.layout import axes_in, described
+from lpa_jax.studies.summaries import TIME
 
 _X_LABELS = {
     "samples": "samples n",
@@ -46,6 +48,8 @@ class Panel:
     seeds: int
     """How many a mean has if it lacks none."""
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    is_time: bool = False
+    """Whether it has the times of a round, in µs, in place of means."""
 
     @property
     def subtitle(self) -> str:
@@ -72,15 +76,17 @@ def panels_of(
 ) -> list[Panel]:
     """A panel for each combination of the study's further axes, and a curve for each of a method's options.
 
-    If that gives too many curves, or only points, the first option takes the x axis, at the last x.
+    If that gives too many curves, or only points, the first option takes the x axis, at the last x that all
+    methods have.
     """
     settings, options = axes_in(summary, study)
     heading, axis = {}, study.axis
     if options and (
         summary.x.nunique() == 1 or len(summary[["method", *options]].drop_duplicates()) > _MAX_CURVES
     ):
-        heading, axis = {axis: summary.x.iloc[-1]}, options.pop(0)
-        summary = _along(summary[summary.x == summary.x.iloc[-1]], axis)
+        last = summary.groupby("method").x.last().min()
+        heading, axis = {axis: last}, options.pop(0)
+        summary = _along(summary[summary.x == last], axis)
     points = summary[options].to_dict("records") if options else [{}] * len(summary)
     labels = [
         ", ".join([name, *described({k: v for k, v in point.items() if v is not None})])
@@ -95,6 +101,16 @@ def panels_of(
     return [
         Panel(rows, title, at, axis_label(axis), y_label, study.scale, study.seeds) for at, rows in places
     ]
+
+
+def time_panels(study: Description, summary: pandas.DataFrame, title: str) -> list[Panel]:
+    """If the study is `timed`, a panel with the times of a round for each one of `panels_of`."""
+    if not study.timed:
+        return []
+    # A time is that of the quickest batch, so it has no spread, lacks no seeds and is no bound.
+    times = summary.assign(mean=1e6 * summary[TIME], sd=np.nan, seeds=study.seeds)
+    panels = panels_of(study, times.drop(columns="mean_is", errors="ignore"), title)
+    return [dataclasses.replace(panel, y_label="µs of a round", is_time=True) for panel in panels]
 
 
 def _along(summary: pandas.DataFrame, option: str) -> pandas.DataFrame:

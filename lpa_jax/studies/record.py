@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -31,8 +30,8 @@ class Record:
     """As they were computed, with a last axis for `measures`."""
     converged: np.ndarray
     done: np.ndarray
-    seconds_per_round: dict[str, float]
-    """Each method's time for one round, in a study with standings."""
+    seconds_per_round: np.ndarray
+    """The time of one round and seed, by curve and x. It is NaN unless the study `reports_time`."""
     damaged: int = 0
 
     @functools.cached_property
@@ -43,6 +42,17 @@ class Record:
     def axes(self) -> dict[str, list[Any]]:
         """The coordinates of every axis but x."""
         return layout.further_axes(self.study)
+
+    @functools.cached_property
+    def reaches(self) -> list[int]:
+        """For each curve, how many of the xs it has."""
+        return [self.study.reach_of(curve.method, len(self.xs)) for curve in self.curves]
+
+    @property
+    def whole_seeds(self) -> int:
+        """How many seeds have run in every cell."""
+        is_beyond = np.arange(len(self.xs)) >= np.array(self.reaches)[:, None]
+        return int((self.done | is_beyond).all(axis=(1, 2)).sum())
 
     @property
     def measures(self) -> list[str]:
@@ -60,7 +70,7 @@ class Record:
 
         A stopping time that was cut off counts as the rounds that were played, which is a lower bound.
         """
-        values = np.where(self.cut_off(name), self._rounds, self._as_computed(name).astype(float))
+        values = np.where(self.cut_off(name), self.rounds, self._as_computed(name).astype(float))
         return np.where(self.done & ~self.failed & np.isfinite(values), values, np.nan)
 
     def cut_off(self, name: str | None) -> np.ndarray:
@@ -76,7 +86,7 @@ class Record:
         return self.values[..., self.measures.index(name) if name else 0]
 
     @property
-    def _rounds(self) -> np.ndarray:
+    def rounds(self) -> np.ndarray:
         """The rounds that a policy has played, by curve and x."""
         assert self.study.problem is not None
         if self.study.axis in ("round", "horizon"):
@@ -103,14 +113,15 @@ def record_of_rows(
 
     seed = np.unique(np.concatenate([np.zeros(0, int), *(each[1] for each in found)]))
     record = _empty(study, xs, seed, len(cells))
-    seconds = [math.inf] * len(cells)
+    seconds = np.full(record.seconds_per_round.shape, np.inf)
     for cell, own_seeds, values, converged, took in found:
         for row, columns in places[cell]:
             at = np.searchsorted(seed, own_seeds), row, columns
             record.values[at], record.converged[at], record.done[at] = values, converged, True
-            seconds[row] = min(seconds[row], took)
-    for method, took in zip(study.methods, seconds, strict=False) if study.standings else ():
-        record.seconds_per_round[method.name] = took / xs[-1] if math.isfinite(took) else math.nan
+            seconds[row, columns] = np.minimum(seconds[row, columns], took)
+    if study.reports_time:
+        horizons = record.rounds if study.grid else xs[-1]
+        record.seconds_per_round[...] = np.where(np.isfinite(seconds), seconds / horizons, np.nan)
     return record
 
 
@@ -124,7 +135,8 @@ def _columns(study: Description) -> list[int]:
 def _empty(study: Description, xs: list[Any], seed: np.ndarray, curves: int) -> Record:
     shape = len(seed), curves, len(xs)
     values = np.full((*shape, 1 + len(study.measures)), np.nan, study.dtype)
-    return Record(study, xs, seed, values, np.zeros(shape, bool), np.zeros(shape, bool), {})
+    seconds = np.full(shape[1:], np.nan)
+    return Record(study, xs, seed, values, np.zeros(shape, bool), np.zeros(shape, bool), seconds)
 
 
 def read_record(folder: Path) -> Record:
@@ -160,5 +172,6 @@ def _read_whole_tables(folder: Path, manifest: Manifest, damaged: list[Path]) ->
         at = np.searchsorted(seed, arrays["seed"])
         record.values[at, ..., 0], record.converged[at] = arrays["value"], arrays["converged"]
         record.values[at, ..., 1:], record.done[at] = arrays.get("measures", np.nan), True
-    record.seconds_per_round.update(entries.get("seconds_per_round", {}))
+    for row, curve in enumerate(record.curves):
+        record.seconds_per_round[row] = entries.get("seconds_per_round", {}).get(curve.method.name, np.nan)
     return record

@@ -17,7 +17,7 @@ from lpa_jax.studies import failures, figures, standings
 from lpa_jax.studies.dataset import as_dataset, fits_a_dataset
 from lpa_jax.studies.folder import MANIFEST, as_json, part_names, read_manifest
 from lpa_jax.studies.layout import described
-from lpa_jax.studies.panels import Panel, Ranking, panels_of
+from lpa_jax.studies.panels import Panel, Ranking, panels_of, time_panels
 from lpa_jax.studies.record import Record, read_record
 from lpa_jax.studies.summaries import summarise
 
@@ -68,14 +68,15 @@ def write_tables(folder: Path) -> None:
 def _one_study(folder: Path, draws: bool = True) -> Report:
     record = read_record(folder)
     study, summary, warnings = record.study, summarise(record), []
-    if (whole := int(record.done.all(axis=(1, 2)).sum())) < study.seeds:
+    if (whole := record.whole_seeds) < study.seeds:
         damaged = f" {record.damaged} chunks are damaged." if record.damaged else ""
         warnings.append(
             f"Unfinished run: {whole:,} of {study.seeds:,} seeds.{damaged} Run it again to go on."
         )
     title, slopes = study.title + (" (unfinished)" if warnings else ""), _slopes(record, summary)
     labels = {name: f"{name} (slope {fitted:.2f}, theory {theory:.2f})" for name, fitted, theory, _ in slopes}
-    panels: list[Any] = [dataclasses.replace(p, labels=labels) for p in panels_of(study, summary, title)]
+    drawn = panels_of(study, summary, title) + time_panels(study, summary, title)
+    panels: list[Any] = [dataclasses.replace(panel, labels=labels) for panel in drawn]
     table = standings.table(record) if study.standings and len(record.seed) else None
     if table is not None:
         write_csv(folder / "standings.csv", table)
@@ -115,10 +116,11 @@ def _write_dataset(folder: Path, record: Record) -> list[str]:
 def _slopes(record: Record, summary: pandas.DataFrame) -> list[tuple[str, float, float, int]]:
     if isinstance(record.xs[0], str):
         return []
-    slopes, x = [], np.array(record.xs, float)
-    means, counts = (summary[name].to_numpy().reshape(-1, len(x)) for name in ("mean", "seeds"))
+    slopes, ends = [], np.cumsum(record.reaches)[:-1]
+    means, counts = (np.split(summary[name].to_numpy(), ends) for name in ("mean", "seeds"))
     for curve, mean, seeds in zip(record.curves, means, counts, strict=True):
         if curve.method.slope is not None:
+            x = np.array(record.xs[: len(mean)], float)
             used, name = (mean > 0) & (x > 0), ", ".join([curve.method.name, *described(curve.point)])
             fitted = np.polyfit(np.log(x[used]), np.log(mean[used]), 1)[0] if used.sum() > 1 else np.nan
             slopes.append((name, float(fitted), curve.method.slope, int(seeds.min())))

@@ -52,7 +52,7 @@ class Results:
         """`method`, `x`, `mean`, `sd`, `seeds`, a column for each further axis, and one for each quantile.
 
         For `stopping_time`, `cut_off` counts the seeds that had not stopped, and `mean_is` says if the mean
-        is then a lower bound.
+        is then a lower bound. A study that is `timed` has `seconds_per_round` too.
         """
         from lpa_jax.studies.summaries import summarise
 
@@ -78,6 +78,8 @@ class Results:
     def plot(self, ax: Any = None, *, measure: str | None = None, error: str = "se") -> Figure:
         """Draw each method's mean, with a panel for each combination of the grid's later axes.
 
+        A study that is `timed` has as many again after those, with the time of a round.
+
         Args:
             ax: Your own axes, one for each panel. By default they are made in a new figure of `pyplot`.
             measure: What to draw.
@@ -85,10 +87,11 @@ class Results:
                 deviation over the seeds.
         """
         from lpa_jax.studies import figures
-        from lpa_jax.studies.panels import panels_of
+        from lpa_jax.studies.panels import panels_of, time_panels
 
-        summary, title = self.summary(measure), self._record.study.title
-        return figures.plot(panels_of(self._record.study, summary, title, measure), ax, error)
+        summary, study = self.summary(measure), self._record.study
+        panels = panels_of(study, summary, study.title, measure) + time_panels(study, summary, study.title)
+        return figures.plot(panels, ax, error)
 
     def to_latex(self, measure: str | None = None, *, against: str | None = None, error: str = "se") -> str:
         """A `tabular` for the package `booktabs`, with a column for each method and a row for each cell.
@@ -114,9 +117,9 @@ def load_results(folder: PathLike) -> xarray.Dataset:
     are NaN. A recorded rank is the variable `estimated_rank`.
 
     A run has `failed` if it gave NaN or a solver did not converge. All its values are then NaN, and so are
-    those of a run that has not been made yet. Where `cut_off` is true, `stopping_time` is a lower bound.
-    Select by name with `.sel({"method": name})`, since `method=` means something else to xarray. The
-    attributes give the seeds `planned` and the number of `damaged` chunks.
+    those of a run that has not been made yet, or lies beyond its method's `up_to`. Where `cut_off` is true,
+    `stopping_time` is a lower bound. Select by name with `.sel({"method": name})`, since `method=` means
+    something else to xarray. The attributes give the seeds `planned` and the number of `damaged` chunks.
 
     Examples:
         >>> study = lpa.Study(problem={"arms": "entries", "shape": [2, 3]}, methods=[{"name": "B"}], seeds=2)

@@ -102,8 +102,8 @@ class _Job:
                 tuning.write_scores(own_folder, scored, plan.description)
             plan.choose(tuning.best_points(scored, plan.description))
 
-        # Standings report the time of a round. So nothing else may be compiling, and nothing is taken over.
-        if is_timed := plan.description.standings is not None:
+        # While rounds are timed, nothing else may be compiling, and nothing is taken over.
+        if is_timed := plan.description.reports_time:
             concurrent.futures.wait(self.compiling.values())
         record = filled(plan.schedule, plan.name, folder, request, [] if is_timed else self._finished)
         self._finished += [folder] if folder else []

@@ -38,8 +38,8 @@ class Schedule:
     """The launches of a study, traced as its code is now.
 
     Attributes:
-        cells: For each curve, the launch for each value of the grid's first axis. With no grid there is one,
-            whose results have a point for each x.
+        cells: For each curve, the launch for each value of the grid's first axis, as far as its method's
+            `up_to`. With no grid there is one, whose results have a point for each x.
         scored: Those launches, each once, in an order in which earlier results can soon be freed.
     """
 
@@ -63,10 +63,12 @@ class Schedule:
         scored: dict[Launch, None] = {}
         further, xs = layout.further_settings(study), layout.first_settings(study)
         for place, later in enumerate(further):
-            for first in xs:
+            for column, first in enumerate(xs):
                 setting = first | later
                 problem = _problem_at(self._problem, setting)
                 for number, method in enumerate(study.methods):
+                    if column >= study.reach_of(method, len(xs)):
+                        continue
                     for variant, varied in enumerate(layout.combinations(method.grid)):
                         launch = self._scored(method, varied, problem, setting)
                         by_curve.setdefault((number, place, variant), []).append(launch)
@@ -175,7 +177,8 @@ class Schedule:
             numbers["horizon"] = np.int32(horizon)
             if frame is not None and isinstance(design := parts.design or frame.blueprint.design, str):
                 tol = {"tol": frame.blueprint.tol or TOL}
-                earlier.append(self.launcher.launch(playing.PolicyDesign(design), (instance,), tol))
+                solving = playing.PolicyDesign(design, frame.blueprint.product)
+                earlier.append(self.launcher.launch(solving, (instance,), tol))
                 parts = parts._replace(design=None)
 
         def launch(fixed: dict[str, Any], traced: dict[str, Any]) -> Launch:

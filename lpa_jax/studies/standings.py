@@ -49,7 +49,7 @@ def table(record: Record) -> pandas.DataFrame:
             rows[column_of(name)], rows[f"{name}_seeds"] = other["mean"], other.seeds
             if name == STOPPING_TIME:
                 rows[f"{name}_is"] = other.mean_is
-    rows["seconds_per_round"] = [record.seconds_per_round.get(name, np.nan) for name in rows.index]
+    rows["seconds_per_round"] = record.seconds_per_round[:, -1].copy()
     # The rounds after the stopping time are skipped, and take no time.
     if study.standings == STOPPING_TIME:
         rows["seconds_per_round"] *= record.xs[-1] / rows["mean"]

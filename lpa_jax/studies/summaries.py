@@ -16,6 +16,8 @@ from lpa_jax.studies.record import STOPPING_TIME, Record
 EXACT, LOWER_BOUND, UPPER_BOUND, UNKNOWN = "exact", "lower bound", "upper bound", "unknown"
 """What a mean of stopping times is, or one of their differences."""
 SIGNS = {LOWER_BOUND: "≥", UPPER_BOUND: "≤"}
+TIME = "seconds_per_round"
+"""The further column in the summary of a study that is `timed`."""
 _BOUND_COLUMNS = {"cut_off": int, "mean_is": object}
 
 
@@ -28,17 +30,20 @@ class Series(NamedTuple):
     too_low: np.ndarray
     """Where a value falls short of the true one, since a run was cut off."""
     too_high: np.ndarray
+    reach: int
+    """How many of the xs it has."""
 
     def less(self, other: "Series") -> "Series":
         values, point = self.values - other.values, other.point | self.point
-        return Series(self.name, point, values, self.too_low | other.too_high, self.too_high | other.too_low)
+        too_low, too_high = self.too_low | other.too_high, self.too_high | other.too_low
+        return Series(self.name, point, values, too_low, too_high, min(self.reach, other.reach))
 
 
 def series_of(record: Record, measure: str | None) -> list[Series]:
     values, cut_off = record.measure(measure), record.cut_off(measure)
     never = np.zeros((len(record.seed), len(record.xs)), bool)
     return [
-        Series(curve.method.name, curve.point, values[:, i], cut_off[:, i], never)
+        Series(curve.method.name, curve.point, values[:, i], cut_off[:, i], never, record.reaches[i])
         for i, curve in enumerate(record.curves)
     ]
 
@@ -46,10 +51,14 @@ def series_of(record: Record, measure: str | None) -> list[Series]:
 def summarise(
     record: Record, measure: str | None = None, quantiles: Sequence[float] = ()
 ) -> pandas.DataFrame:
-    """`method,x,mean,sd,seeds`, a column for each further axis, and one for each quantile."""
+    """`method,x,mean,sd,seeds`, a column for each further axis, one for each quantile, and any `TIME`."""
     if not all(0 <= level <= 1 for level in quantiles):
         raise ValueError(f"quantiles must be numbers from 0 to 1, not {quantiles}.")
-    return tabulated(record, measure, series_of(record, measure), list(quantiles))
+    table = tabulated(record, measure, series_of(record, measure), list(quantiles))
+    if record.study.timed:
+        curves = zip(record.seconds_per_round, record.reaches, strict=True)
+        table[TIME] = np.concatenate([seconds[:reach] for seconds, reach in curves])
+    return table
 
 
 def paired(record: Record, against: str, measure: str | None = None) -> pandas.DataFrame:
@@ -111,12 +120,12 @@ def quantile_name(level: float) -> str:
 def tabulated(
     record: Record, measure: str | None, series: Iterable[Series], quantiles: Sequence[float] = ()
 ) -> pandas.DataFrame:
-    """A row for each series and x."""
+    """A row for each series, at each x that it has."""
     rows, has_bounds = [], measure == STOPPING_TIME
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Too few seeds should give NaN, without a warning.
         for each in series:
-            for i, x in enumerate(record.xs):
+            for i, x in enumerate(record.xs[: each.reach]):
                 has = ~np.isnan(each.values[:, i])
                 good = each.values[has, i]
                 levels = (
@@ -132,7 +141,7 @@ def tabulated(
     bounds = _BOUND_COLUMNS if has_bounds else {}
     # The tables of all measures are stacked in one file, so they must name the axes alike.
     taken = [*names, *_BOUND_COLUMNS] if STOPPING_TIME in record.measures else names
-    axes = columns_beside(taken, record.axes)
+    axes = columns_beside([*taken, TIME] if record.study.timed else taken, record.axes)
     # With the dtype object, a blank does not turn whole numbers into floats.
     columns = ["method", "x", "mean", "sd", "seeds", *axes, *names, *bounds]
     table = pandas.DataFrame(rows, columns=columns, dtype=object).astype(kinds | bounds)
