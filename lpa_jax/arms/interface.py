@@ -145,6 +145,11 @@ class ArmSet:
         """With more rows (side 0) or columns (side 1): a count of entries, or features for bilinear arms."""
         raise ValueError(f"Only bilinear and entry arms have {SIDES[side]}; use add_arms.")
 
+    @property
+    def _are_pairs(self) -> bool:
+        """Whether the arms have `features` or, if they change, whether those of each round do."""
+        return False
+
     def _sides(self) -> tuple["DenseArms", "DenseArms"]:
         """The `features` of the rows and of the columns, each as a set of column vectors."""
         raise NotImplementedError
@@ -166,6 +171,11 @@ class ArmSet:
         return not (self._is_table or self._prefers_product)
 
     @property
+    def _has_quick_gram(self) -> bool:
+        """Whether `gram` costs far less than p² for each arm."""
+        return False
+
+    @property
     def _may_span(self) -> bool:
         """Whether there are enough arms to span the space of Θ."""
         raise NotImplementedError
@@ -180,13 +190,11 @@ class ArmSet:
         """How many consecutive arms share their row feature."""
         return math.prod(self._grid[1:])
 
-    def _check_gram_fits(self) -> None:
+    def _check_gram_fits(self, remedy: str = USE_STRUCTURED_ARMS) -> None:
         """Refuse a problem whose p×p matrices cannot fit."""
         k, d1, d2 = self.shape
         what = f"A dense covariance for {k:,} arms of shape {d1}×{d2}"
-        check.fits_in_memory(
-            what, 8 * self.dimension**2 + self._gram_scratch, self.dtype, USE_STRUCTURED_ARMS
-        )
+        check.fits_in_memory(what, 8 * self.dimension**2 + self._gram_scratch, self.dtype, remedy)
 
     def _check_room_to_fit(self) -> None:
         """Refuse arms on which `fit` would run out of memory."""

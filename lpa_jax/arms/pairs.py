@@ -81,6 +81,14 @@ class PairArms(ArmSet):
         shape = self._grid if np.ndim(per_arm) == 2 else self.shape[:1]
         return operand(name, per_arm, shape).reshape(self._grid)
 
+    @property
+    def _are_pairs(self) -> bool:
+        return True
+
+    @property
+    def _has_quick_gram(self) -> bool:
+        return True
+
     def _sides(self) -> tuple[DenseArms, DenseArms]:
         return DenseArms(self.x[:, None, :]), DenseArms(self.z[:, None, :])
 

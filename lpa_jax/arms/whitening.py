@@ -43,7 +43,7 @@ def inverse_root(
     lengths = lax.stop_gradient(jnp.sqrt(diagonal(gram)))
     # The scale is a power of two, so the result is the same however XLA orders the divisions.
     scale = 2 * unit_of(lengths[None], axis=0)
-    if arms.features is not None and len(arms) * p * p > _REFINEMENT_WORK:
+    if arms._has_quick_gram and len(arms) * p * p > _REFINEMENT_WORK:
         root = cholesky_inverse_root(equilibrated(gram, scale)) / scale[:, None]
         limit = (eps * resolution) ** -0.5
     else:

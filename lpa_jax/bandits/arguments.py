@@ -30,7 +30,8 @@ _BY_NAME: dict[str, Check] = {
     **dict.fromkeys(["reward_unit", "spread", "tol"], _positive),
     **dict.fromkeys(["exploration", "ridge", "complement_ridge"], _positive),
     **dict.fromkeys(
-        ["printed", "replay", "warm", "learn"], lambda _, value: None if value is None else bool(value)
+        ["printed", "replay", "warm", "learn", "factored"],
+        lambda _, value: None if value is None else bool(value),
     ),
 }
 

@@ -9,7 +9,7 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, where
 from lpa_jax._nodes import Node
-from lpa_jax.arms.changing import as_round, pooled
+from lpa_jax.arms.changing import ChangingArms, as_round
 from lpa_jax.arms.sets import ArmSet, as_arms
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import Offer
@@ -142,6 +142,6 @@ def _preview(game: Game) -> ArmSet:
     count = max(_PREVIEW_ROUNDS, -(-_PREVIEW_ARMS * shapes.dimension // len(shapes)))
     keys = jax.random.split(game._stream(_PREVIEW), count)
     rounds = jnp.arange(count, dtype=jnp.int32) % game.horizon
-    return pooled(
+    return ChangingArms(
         jax.vmap(lambda key, t: _checked_offer(game.environment, key, state, t).arms)(keys, rounds), count
     )

@@ -24,7 +24,7 @@ from lpa_jax.bandits.telling import with_constants
 from lpa_jax.live.log import Log
 
 FORMAT = 4
-_CONSTANTS = *NAMES, "learn", "ridge", "reward_unit"
+_CONSTANTS = *NAMES, "learn", "ridge", "reward_unit", "factored"
 
 
 class Setting(NamedTuple):
@@ -114,7 +114,10 @@ def _describes(given: dict[str, Any] | None, played: dict[str, Any] | None) -> b
 
 
 def _with_old_defaults(origin: dict[str, Any]) -> dict[str, Any]:
-    """Formats 1 to 3 hold every scale as a number, and their policies took arms and rewards for unit size."""
+    """Formats 1 to 3 hold every scale as a number, and their policies took arms and rewards for unit size.
+
+    They had only the dense form of a belief.
+    """
     parameters = inspect.signature(_factory(origin["name"])).parameters
     arguments = {name: UNIT_SIZED[name] for name in parameters if parameters[name].default is TOLD}
     arguments |= origin["arguments"]
@@ -124,6 +127,8 @@ def _with_old_defaults(origin: dict[str, Any]) -> dict[str, Any]:
         arguments["learn"] = False
     if "ridge" in parameters and arguments.get("ridge") is None and not arguments.get("printed"):
         arguments["ridge"] = 1.0
+    if "factored" in parameters:
+        arguments.setdefault("factored", False)
     if "reward_unit" in parameters:
         arguments["reward_unit"] = 1.0
     return origin | {"arguments": arguments}

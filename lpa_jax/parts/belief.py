@@ -1,41 +1,37 @@
-"""A Gaussian posterior of Θ* that is brought up to date once an epoch."""
+"""A Gaussian posterior of Θ*: what its forms share, and the choice among them."""
 
 from collections.abc import Callable
-from typing import Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpa_jax._jax import Scalar, compiled, precise
+from lpa_jax import _checks as check
+from lpa_jax._jax import Scalar, precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.sets import Arms, DenseArms, as_arms
+from lpa_jax.arms.sets import Arms, ArmSet, as_arms
+from lpa_jax.arms.tangent import tangent_dimension
 from lpa_jax.arms.units import squared_sizes
-from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
-from lpa_jax.estimators.tally import Tally
 from lpa_jax.families import Family, as_family
-from lpa_jax.linalg.kernels import qr
-from lpa_jax.linalg.vec import unvec, vec
-from lpa_jax.parts import posteriors
-from lpa_jax.parts.coordinates import balanced
-from lpa_jax.parts.penalised import laplace
-from lpa_jax.parts.posteriors import Gaussian, Scales
-from lpa_jax.parts.regression import Regression, low_rank_fit
+from lpa_jax.parts.arm_span import has_small_span
+from lpa_jax.parts.posteriors import Scales
 from lpa_jax.parts.subspaces import Subspaces
-from lpa_jax.parts.tally import Tally as TallyOfPulls
 
 _LEAST_NOISE = 256
 """The least noise, in rounding errors of the largest mean reward.
 
 With zero, one reward would be infinite evidence.
 """
+_LARGEST_DENSE = 256
+"""Up to this d1·d2, the dense form takes no more than a few seconds for a run."""
+_USE_THE_FACTORS = "use lowrank_thompson with factored=True"
 
 Prior: TypeAlias = Callable[["Belief"], tuple[Subspaces, Array]]
 
 
-class _Learning(Node):
+class Learning(Node):
     """The extra state of a belief that learns its noise or its norm, and the common level of the rewards."""
 
     noise: bool
@@ -44,22 +40,27 @@ class _Learning(Node):
     """The root-mean-square norm of the user's arms. It is zero if a sample of changing arms was all zeros."""
     level_in_span: Array
     """Whether the arms cannot tell the level from a part of Θ."""
-    level_error: Array
-    """The standard deviation of the level.
-
-    The last column of the posterior's root is how Θ covaries with it.
-    """
 
 
-class Belief(Regression):
+class Belief(Node):
     """A Gaussian posterior of Θ*, for Thompson sampling on fixed or changing arms.
 
     A phase calls `add` in its `absorb`, `update` in its `refresh`, and `draw` to choose. For clicks and
-    counts the posterior is Laplace's approximation. On changing arms the samples are not kept, so each
-    block's likelihood is replaced by its quadratic expansion at the mode of that time.
+    counts the posterior is Laplace's approximation. `start` chooses among three forms:
+
+    | Form | For | Its matrices have the side |
+    |---|---|---|
+    | Dense | Any arms | d1·d2 |
+    | In the arms' span | K dense arms, with K < d1·d2. It is exact. | K |
+    | Factored | Bilinear and entry arms, and a `rank` | r·(d1 + d2 − r) |
+
+    The factored form is the posterior on the tangent space at its own rank-r fit. On changing arms it keeps
+    the features of every pull. The dense form keeps none there, so it replaces each block's likelihood by its
+    quadratic expansion at the mode of that time.
 
     Attributes:
         status: `Status.UNRESOLVED` if the dtype cannot hold the posterior, or its mode was not found.
+        factored: Whether it has the factored form.
 
     Examples:
         >>> arms = lpa.arms.entries(1, 2)
@@ -69,16 +70,11 @@ class Belief(Regression):
         (2.0, (5, 2))
     """
 
+    status: Array
     _family: Family
-    _arm_unit: Array
-    """The geometric mean of the sizes of the user's features."""
     _scales: Scales
-    _learning: _Learning | None
-    _isotropic: Gaussian
-    """The posterior under the isotropic prior."""
-    _posterior: Gaussian
-    _offered: Array | None
-    """On changing arms, a root of the second moment of a sample of them."""
+    _learning: Learning | None
+    factored: ClassVar[bool] = False
 
     @staticmethod
     @precise
@@ -89,64 +85,49 @@ class Belief(Regression):
         norm_bound: Scalar | None = None,
         family: str = "gaussian",
         learn: bool = False,
+        rank: int | None = None,
+        factored: bool | None = None,
+        keep: int | Array | None = None,
     ) -> "Belief":
         """The isotropic prior, with the variance `norm_bound²/p` on every entry. See `linear_thompson`.
 
         It learns a `noise` or a `norm_bound` that is left out, and with `learn` both must be.
+
+        The factored form needs the `rank`, and on changing arms the number of rounds to `keep`, which cannot
+        be traced. By default it is taken where it can be, if d1·d2 is above 256 and at least twice the
+        dimension of the tangent space.
         """
+        # The forms are subclasses of this one, so their modules import this module.
+        from lpa_jax.parts import dense_belief, factored_belief, span_belief
+
         if learn and not (noise is None and norm_bound is None):
             raise ValueError("learn finds the noise and the norm itself; leave out noise and norm_bound.")
         arms, family = as_arms(arms), as_family(family)
-        here, p, zero = balanced(arms), arms.dimension, jnp.zeros((), arms.dtype)
-        learns_noise, learning = noise is None and not family.noise_known, None
-        if learns_noise or norm_bound is None:
-            arm_norm = jnp.sqrt(squared_sizes(arms).mean())
-            in_span = jnp.bool_(False) if family.noise_known else posteriors.spans_a_constant(here.arms)
-            learning = _Learning(learns_noise, norm_bound is None, arm_norm, in_span, zero + jnp.inf)
-            if norm_bound is None:
-                norm_bound = p**0.5 / jnp.where(arm_norm > 0, arm_norm, 1)
-        # Before the first reward, a scale that is to be learnt has no effect on the choices.
-        scales = Scales(zero, zero + (1 if noise is None else noise), zero + norm_bound)
-        has_level = learning is not None and not family.noise_known
-        root = scales.norm / p**0.5 * here.inverse_change
-        prior = Gaussian(jnp.zeros(p, arms.dtype), root, jnp.bool_(True))
-        return Belief(
-            status=here.status,
-            _family=family,
-            _coordinates=here.coordinates,
-            _arm_unit=jnp.exp(-here.log_volume / p),
-            _tally=TallyOfPulls.start(arms)._in(here),
-            _scales=scales,
-            _learning=learning,
-            _isotropic=prior,
-            _posterior=prior._replace(root=jnp.pad(root, ((0, 0), (0, int(has_level))))),
-            _offered=qr(vec(here.arms.dense()))[1] if arms.changing else None,
-        )
+        rank = None if rank is None else check.rank(rank, arms.shape)
+        obstacle = _obstacle_to_factors(arms, rank, keep)
+        if factored and obstacle:
+            raise ValueError(f"factored=True needs {obstacle}; otherwise leave it out.")
+        if rank is not None and not obstacle and (_is_large(arms, rank) if factored is None else factored):
+            rounds = check.whole("keep", keep) if arms.changing else None
+            return factored_belief.start(arms, noise, norm_bound, family, rank, rounds)
+        if has_small_span(arms):
+            return span_belief.start(arms, noise, norm_bound, family)
+        if arms._are_pairs:
+            arms._check_gram_fits(_USE_THE_FACTORS)
+        return dense_belief.start(arms, noise, norm_bound, family)
 
-    @precise
     def add(self, pulls: Pulls) -> Self:
         """Keep a block for the next `update`."""
-        if pulls.matrix is not None and self._family.noise_known:
-            return self._add_linearised(self._entered(pulls))
-        return super().add(pulls)
+        raise NotImplementedError
 
-    @precise
     def update(self, prior: Prior | None = None, spread: Scalar = 1.0) -> Self:
         """The posterior from the blocks so far, with its standard deviations multiplied by `spread`.
 
         `prior(belief)` may read `belief.isotropic`. It gives `Subspaces`, and the prior variance of each of
-        their coordinates in units of `norm_bound²`. By default the prior is isotropic.
+        their coordinates in units of `norm_bound²`. By default the prior is isotropic. The factored form
+        reads only the variances on the tangent space of those subspaces.
         """
-        belief = self._with_fresh_scales()
-        precision_root = belief._isotropic_root()
-        posterior = _posterior_under(belief, precision_root)
-        belief = belief.replace(_isotropic=posterior)._noting(posterior.resolved)
-        if prior is not None:
-            subspaces, variances = prior(belief)
-            precision_root = (subspaces.rotation / jnp.sqrt(variances)).T
-            posterior = _posterior_under(belief, precision_root)
-        belief, (mean, root, resolved) = belief._with_free_level(posterior, precision_root)
-        return belief.replace(_posterior=Gaussian(mean, spread * root, resolved))._noting(resolved)
+        raise NotImplementedError
 
     def rank_for(self, rank: int) -> int | Array:
         """The rank to allow the estimate, if Θ* has this one.
@@ -156,172 +137,82 @@ class Belief(Regression):
         """
         if self._learning is None:
             return rank
-        return jnp.minimum(rank + self._learning.level_in_span, min(self._shape[1:]))
+        return jnp.minimum(rank + self._learning.level_in_span, min(self._sides))
 
-    @precise
     def isotropic(self, rank: int) -> tuple[Array, Array, Array]:
         """The posterior under the isotropic prior, in units of `norm_bound`.
 
-        It gives the mean, a fit of `rank_for(rank)` from that mean, and the mean variance of an entry.
+        It gives the mean, a fit of `rank_for(rank)` from that mean, and the mean variance of an entry. In the
+        factored form all three are on the tangent space, and the rank must be that of `start`.
         """
-        (mean, root, _), norm, p = self._isotropic, self._scales.norm, self._tally.arms.dimension
-        mean, coordinates = unvec(mean, self._shape), self._coordinates
-        ridge_root = self._noise() * p**0.5 / norm
-        most, used = min(rank + self._learns_a_level, *mean.shape), self.rank_for(rank)
-        fitted = low_rank_fit(
-            self._evidence(), coordinates, mean, rank=most, used=used, ridge_root=ridge_root, sweeps=2
-        )
-        variance = jnp.sum((coordinates.change @ root / norm) ** 2) / p
-        return coordinates.restore(mean) / norm, coordinates.restore(fitted) / norm, variance
+        raise NotImplementedError
 
-    @precise
     def draw(self, key: Array, n: int, offer: Offer) -> Array:
         """`<A, Θ>` for each arm on offer, under n draws of Θ from the posterior. The shape is (n, K)."""
-        (mean, root, _), arms = self._posterior, self._tally.arms
-        thetas = unvec(mean + jax.random.normal(key, (n, root.shape[1]), arms.dtype) @ root.T, arms.shape)
-        if self._tally._has_pseudo_arms:
-            arms, thetas = offer.arms, self._coordinates.restore(thetas)
-        return jax.vmap(arms.values)(thetas)
+        raise NotImplementedError
 
     @property
     def estimate(self) -> Array:
         """The posterior mean at the last `update`. A level that was learnt is not part of it."""
-        return self._restored(self._posterior.mean)
+        raise NotImplementedError
 
     @property
-    @precise
     def coverage(self) -> Array:
         """How well the pulls so far have explored by themselves, from 0 to 1. On fixed arms it is zero.
 
         It is the posterior variance of the pulled arms over that of the arms on offer, each for a unit
         length. It nears one if the pulls vary as much as the offers do.
         """
-        pulled, root = self._tally.arms, self._posterior.root
-        if self._offered is None:
-            return jnp.zeros((), pulled.dtype)
-        root = root / jnp.abs(root).max()
+        raise NotImplementedError
 
-        def variance(rows: Array) -> Array:
-            return jnp.sum((rows @ root) ** 2) / jnp.sum(rows**2)
-
-        return jnp.clip(jnp.nan_to_num(variance(vec(pulled.dense())) / variance(self._offered)), 0, 1)
-
-    @precise
     def assess(self, prior: Prior | None = None) -> tuple[Array, Array]:
         """Each fixed arm's mean reward and its standard error, from all the blocks so far."""
-        arms, family = self._tally.arms, self._family
-        # One update takes only a few steps towards the mode.
-        updates = 1 if not family.noise_known and self._learning is None else 3
-        belief = jax.lax.fori_loop(0, updates, lambda _, belief: belief.update(prior), self)
-        mean, root, _ = belief._posterior
-        eta = belief._scales.level + arms.values(unvec(mean, arms.shape))
-        variance = squared_norms(arms, root[:, : arms.dimension])
-        if belief._learning is not None and not family.noise_known:
-            variance += (belief._learning.level_error - arms.values(unvec(root[:, -1], arms.shape))) ** 2
-            variance = jnp.where(belief._tally.size > 1, variance, jnp.inf)
-        return family.mean(eta), family.slope(eta) * jnp.sqrt(variance)
+        raise NotImplementedError
+
+    @property
+    def _sides(self) -> tuple[int, ...]:
+        """(d1, d2)."""
+        raise NotImplementedError
 
     @property
     def _learns_a_level(self) -> bool:
         return self._learning is not None and not self._family.noise_known
 
-    def _noise(self) -> Array:
+    def _noise_given(self, reward_size: Array, arm_unit: Array) -> Array:
         """The noise that was told or learnt, unless that is below what the dtype resolves."""
-        size, told = self._tally._reward_size, self._scales.noise
+        told = self._scales.noise
         if self._family.noise_known:
             return jnp.ones_like(told)
-        size = jnp.where((size > 0) | (told > 0), size, self._scales.norm * self._arm_unit)
+        size = jnp.where((reward_size > 0) | (told > 0), reward_size, self._scales.norm * arm_unit)
         return jnp.maximum(told, _LEAST_NOISE * jnp.finfo(told.dtype).eps * size)
 
-    def _isotropic_root(self) -> Array:
-        p = self._tally.arms.dimension
-        return p**0.5 * jnp.eye(p, dtype=self._tally.arms.dtype)
 
-    def _prior(self, precision_root: Array) -> Array:
-        """The prior as rows of least squares.
-
-        Its precision on the user's `vec(Θ)` is `precision_rootᵀ precision_root / S*²`.
-        """
-        return self._noise() / self._scales.norm * precision_root @ self._coordinates.change
-
-    def _likelihood(self) -> Tally | None:
-        """The likelihood of clicks or counts on fixed arms, or `None` if the tally holds Gaussian rewards."""
-        tally = self._tally
-        if not self._family.noise_known or tally._has_pseudo_arms:
-            return None
-        return tally._as_responses(self._family)
-
-    def _evidence(self) -> Tally:
-        """The tally as Gaussian rewards with no level. A likelihood is linearised at the isotropic mode."""
-        tally, data = self._tally, self._likelihood()
-        if data is None:
-            return Tally(tally.arms, tally.counts, tally.means - self._scales.level * tally._ones)
-        return data.linearised(data.values(unvec(self._isotropic.mean, self._shape)))
-
-    def _add_linearised(self, pulls: Pulls) -> Self:
-        """Add clicks or counts as the weighted Gaussian rewards that stand for them at the new mode."""
-        assert pulls.matrix is not None
-        tally, prior = self._tally, self._prior(self._isotropic_root())
-        arms = DenseArms(jnp.where(pulls.live[:, None, None], pulls.matrix, 0).mT)
-        data = Tally(
-            arms, pulls.live.astype(arms.dtype), jnp.where(pulls.live, pulls.reward, 0), family=self._family
-        )
-        earlier = (
-            jnp.concatenate([prior, tally.arms._as_dense().flat]),
-            jnp.concatenate([0 * prior[0], tally.means]),
-        )
-        mode = laplace(data, *earlier, self._isotropic.mean)
-        working = data.linearised(data.values(unvec(mode.mean, arms.shape)))
-        root = jnp.sqrt(jnp.where(pulls.live, working.counts, 1))
-        weighted = pulls.replace(matrix=root[:, None, None] * pulls.matrix, reward=working.sums / root)
-        return self.replace(_tally=tally.add(weighted), _isotropic=mode)._noting(mode.resolved)
-
-    def _with_fresh_scales(self) -> Self:
-        if self._learning is None:
-            return self
-        change, arm_norm = self._coordinates.change, self._arm_norm()
-        if self._family.noise_known:
-            norm = posteriors.learn_norm(self._isotropic, change, arm_norm, self._scales.norm)
-            return self.replace(_scales=self._scales._replace(norm=norm))
-        learnt = self._learning.noise, self._learning.norm
-        return self.replace(
-            _scales=posteriors.learn_scales(self._tally, change, arm_norm, self._scales, learnt)
-        )
-
-    def _arm_norm(self) -> Array:
-        """Changing arms that began as zeros show their size only as they are pulled."""
-        assert self._learning is not None
-        norm, tally = self._learning.arm_norm, self._tally
-        if tally._has_pseudo_arms:
-            pulled = vec(tally.arms.dense()) @ self._coordinates.inverted().change
-            norm = jnp.where(norm > 0, norm, jnp.sqrt(jnp.sum(pulled**2) / jnp.maximum(tally.size, 1)))
-        return jnp.where(norm > 0, norm, 1)
-
-    def _with_free_level(self, posterior: Gaussian, precision_root: Array) -> tuple[Self, Gaussian]:
-        """A belief that learns the level of Gaussian rewards lets it vary, by one more column in the root."""
-        if not self._learns_a_level:
-            return self, posterior
-        assert self._learning is not None
-        (mean, root, resolved), noise = posterior, self._noise()
-        per_noise = posterior._replace(root=root / noise)
-        level = posteriors.level_of(
-            self._evidence(), self._tally._ones, self._prior(precision_root), per_noise
-        )
-        belief = self.replace(
-            _scales=self._scales._replace(level=self._scales.level + level.mean),
-            _learning=self._learning.replace(level_error=noise * level.error),
-        )
-        root = jnp.c_[root, noise * level.error * level.shift]
-        return belief, Gaussian(mean - level.mean * level.shift, root, resolved)
+def first_scales(
+    arms: ArmSet, noise: Scalar | None, norm: Scalar | None, family: Family, in_span: Callable[[], Array]
+) -> tuple[Scales, Learning | None]:
+    """The scales before any reward, and what is to be learnt. `in_span()` is `Learning.level_in_span`."""
+    learns_noise, learning = noise is None and not family.noise_known, None
+    if learns_noise or norm is None:
+        arm_norm = jnp.sqrt(squared_sizes(arms).mean())
+        level_in_span = jnp.bool_(False) if family.noise_known else in_span()
+        learning = Learning(learns_noise, norm is None, arm_norm, level_in_span)
+        if norm is None:
+            norm = arms.dimension**0.5 / jnp.where(arm_norm > 0, arm_norm, 1)
+    # Before the first reward, a scale that is to be learnt has no effect on the choices.
+    zero = jnp.zeros((), arms.dtype)
+    return Scales(zero, zero + (1 if noise is None else noise), zero + norm), learning
 
 
-@compiled()
-def _posterior_under(belief: Belief, precision_root: Array) -> Gaussian:
-    """The posterior under a prior, with the common level of the rewards held at its present value."""
-    noise, told, prior = belief._noise(), belief._scales.noise, belief._prior(precision_root)
-    if (data := belief._likelihood()) is not None:
-        return laplace(data, prior, 0 * prior[0], belief._isotropic.mean)
-    # Start from zero if the scales are learnt, since they may have changed a lot.
-    start = belief._posterior.mean * (belief._learning is None)
-    mean, root, resolved = posteriors.conjugate(belief._evidence(), prior, start)
-    return Gaussian(mean, noise * root, (told == 0) | ((noise == told) & resolved))
+def _obstacle_to_factors(arms: ArmSet, rank: int | None, keep: Any) -> str | None:
+    """What the factored form needs and does not have."""
+    if rank is None:
+        return "the rank"
+    if not arms._are_pairs:
+        return "bilinear or entry arms, from lpa.arms.bilinear(x, z) or lpa.arms.entries(d1, d2)"
+    if arms.changing and (keep is None or not check.concrete(keep)):
+        return "a horizon that is not traced, since it keeps every pull of changing arms"
+    return None
+
+
+def _is_large(arms: ArmSet, rank: int) -> bool:
+    return arms.dimension > _LARGEST_DENSE and arms.dimension >= 2 * tangent_dimension(arms.shape, rank)

@@ -5,9 +5,11 @@ from jax import Array
 
 from lpa_jax._nodes import Node
 from lpa_jax.arms.balance import balance
-from lpa_jax.arms.sets import ArmSet, DenseArms
+from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
+from lpa_jax.arms.tangent import TangentArms
 from lpa_jax.linalg.kernels import invert_small
+from lpa_jax.parts.tangent import Tangent
 from lpa_jax.status import Status
 
 
@@ -59,6 +61,8 @@ def balanced(arms: ArmSet) -> Balanced:
     Directions in which fixed arms do not vary are dropped; changing arms may vary there later.
     """
     arms._check_gram_fits()
+    if isinstance(arms, TangentArms):
+        return _balanced_by_sides(arms)
     found = balance(arms._real())
     coordinates = Coordinates(found.rows.basis, found.columns.basis)
     if arms._has_subspace:
@@ -68,5 +72,20 @@ def balanced(arms: ArmSet) -> Balanced:
         coordinates=coordinates,
         inverse_change=jnp.kron(found.columns.inverse, found.rows.inverse),
         log_volume=found.log_volume,
+        status=Status.UNRESOLVED.unless(found.resolved),
+    )
+
+
+def _balanced_by_sides(arms: TangentArms) -> Balanced:
+    """Balance the features of the rows and of the columns, so that the arms stay pairs of them."""
+    found, one = balance(BilinearArms(arms.x, arms.z)), jnp.ones((1, 1), arms.dtype)
+    left, right = (jnp.eye(d, dtype=arms.dtype) for d in arms.sides)
+    tangent = Tangent.of_users(found, left, right, arms.rank)
+    change = tangent.change
+    return Balanced(
+        arms=tangent.arms(found.arms),
+        coordinates=Coordinates(change, one),
+        inverse_change=invert_small(change),
+        log_volume=jnp.log(jnp.abs(jnp.diag(change))).sum(),
         status=Status.UNRESOLVED.unless(found.resolved),
     )

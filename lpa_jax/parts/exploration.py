@@ -10,8 +10,8 @@ from jax import Array
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.changing import ChangingArms
-from lpa_jax.arms.sets import ArmSet
-from lpa_jax.arms.weights import Weights, as_weights, flat, normalised
+from lpa_jax.arms.sets import ArmSet, BilinearArms
+from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, flat, normalised
 from lpa_jax.arms.whitening import inverse_root
 from lpa_jax.design.inverse import invert
 from lpa_jax.design.names import CRITERIA
@@ -92,7 +92,7 @@ class Exploration(Node):
         """B(Q) of the design. Under the B design that is B_min."""
         if self._design.criterion == "B":
             return jnp.asarray(self._design.value)
-        return top_eigenvalue(invert(self.arms, self.weights).traces(self.arms.shape))
+        return top_eigenvalue(invert(self.arms, self._structured_weights).traces(self.arms.shape))
 
     @property
     @precise
@@ -100,19 +100,44 @@ class Exploration(Node):
         """λmin(Q) of the design. Under the E design that is C_min."""
         if self._design.criterion == "E":
             return jnp.asarray(self._design.value)
-        return singular_values(inverse_root(self.arms, flat(self.weights)))[0] ** -2
+        return self._product(lambda arms, weights: singular_values(inverse_root(arms, weights))[0] ** -2)
 
     @property
     @precise
     def score_variance(self) -> Array:
         """M, the largest diagonal entry of Q⁻¹. It is the largest mean square of an entry of `Q⁻¹a`."""
-        return jnp.sum(inverse_root(self.arms, flat(self.weights)) ** 2, axis=1).max()
+        return self._product(lambda arms, weights: jnp.sum(inverse_root(arms, weights) ** 2, axis=1).max())
 
     @property
     @precise
     def c_max(self) -> Array:
         """λmax(Q) of the design."""
-        return eigvalsh(self.arms.gram(flat(self.weights)))[-1]
+        return self._product(lambda arms, weights: eigvalsh(arms.gram(weights))[-1])
+
+    @property
+    def least_length(self) -> int:
+        """The least n₀ for a default rule: d1·d2, and on changing arms twice that.
+
+        There an estimator inverts the covariance of the pulled arms, which errs most at d1·d2 of them.
+        """
+        return least_length(self.arms)
+
+    @property
+    def _structured_weights(self) -> Weights:
+        """The weights. On pairs the uniform ones are a product, which keeps Q in Kronecker form."""
+        return self.arms._uniform_weights() if self._design.criterion == "uniform" else self.weights
+
+    def _product(self, measure: Callable[[ArmSet, Array], Array]) -> Array:
+        """A measure of Q that, for a Kronecker product, is the product of those of its factors."""
+        weights = self._structured_weights
+        if not isinstance(weights, ProductWeights):
+            return measure(self.arms, weights)
+        rows, columns = self.arms._sides()
+        return measure(rows, weights.rows) * measure(columns, weights.columns)
+
+
+def least_length(arms: ArmSet) -> int:
+    return arms.dimension * (2 if arms.changing else 1)
 
 
 def check_design(design: Any, tol: Any) -> None:
@@ -132,7 +157,10 @@ def _is_named(design: Any, names: tuple[str, ...]) -> bool:
     return isinstance(design, str) and design in names
 
 
-def solve_design(design: DesignOfArms | SolvedDesign, key: Array, arms: ArmSet, tol: Any) -> SolvedDesign:
+def solve_design(
+    design: DesignOfArms | SolvedDesign, key: Array, arms: ArmSet, tol: Any, product: bool = False
+) -> SolvedDesign:
+    """With `product`, a criterion on fixed bilinear arms is solved among product designs, if it can be."""
     if isinstance(design, SolvedDesign):
         return design
     if design == "uniform":
@@ -142,7 +170,8 @@ def solve_design(design: DesignOfArms | SolvedDesign, key: Array, arms: ArmSet, 
     if isinstance(arms, ChangingArms):
         return _for_changing_arms(design, key, arms, tol)
     if isinstance(design, str):
-        found = optimal_design(arms, design, TOL if tol is None else tol)
+        is_product = product and isinstance(arms, BilinearArms) and design != "XY"
+        found = optimal_design(arms, design, TOL if tol is None else tol, product=is_product or None)
         return SolvedDesign(found.weights, status_of(found), criterion=design, value=found.value)
     made = design(arms, key=key) if "key" in inspect.signature(design).parameters else design(arms)
     if isinstance(made, RoundRobin):

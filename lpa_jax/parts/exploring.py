@@ -128,7 +128,7 @@ class Exploring(Phase):
         pulled = arms._product_of_marginals(counts) if arms._prefers_product else counts
         planned, actual = (
             top_eigenvalue(invert(arms, normalised(weights)).traces(arms.shape))
-            for weights in (self.plan.weights, pulled)
+            for weights in (self.plan._structured_weights, pulled)
         )
         return counts.sum() * planned / actual
 
@@ -166,8 +166,9 @@ def begin_exploring(
     estimator: Estimator,
     exploration: NumberOrRule | DefaultLength,
     keeps_rounds: bool,
+    product: bool = False,
 ) -> Exploring:
-    solved = solve_design(design, key, arms, tol)
+    solved = solve_design(design, key, arms, tol, product)
     with jax.ensure_compile_time_eval():
         plan = Exploration(arms, jnp.asarray(horizon, jnp.int32), None, on_design=True, _design=solved)  # type: ignore[arg-type]
     wanted, lengths = _wanted_length(exploration, estimator, plan)

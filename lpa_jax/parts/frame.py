@@ -1,12 +1,12 @@
 """What the frames share: explore, run the estimator, and hand over to a second phase."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
+from lpa_jax.arms.sets import ArmSet
 from lpa_jax.bandits.phase import Phase
 from lpa_jax.bandits.recipe import Handover, Phases
 from lpa_jax.fitting.fit import fit
@@ -46,6 +46,10 @@ class Blueprint(NamedTuple):
     tol: Any
     family: str = "gaussian"
     tally_keeps_rounds: bool = False
+    product: bool = False
+    """Whether to search only the product designs on bilinear arms, whatever their size."""
+    check_arms: Callable[[ArmSet], None] | None = None
+    """Refuses arms that the second phase could not hold, before anything is explored."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -67,14 +71,21 @@ def frame(blueprint: Blueprint) -> Frame:
         second = blueprint.then(Explored(exploring.plan, found.matrix, exploring.tally))
         return Handover(exploring.replace(status=worst(exploring.status, found.status)), second)
 
-    start = functools.partial(
-        begin_exploring,
-        design=blueprint.design,
-        tol=blueprint.tol,
-        estimator=estimator,
-        exploration=blueprint.exploration,
-        keeps_rounds=blueprint.tally_keeps_rounds,
-    )
+    def start(key: Array, arms: ArmSet, horizon: Any) -> Exploring:
+        if blueprint.check_arms is not None:
+            blueprint.check_arms(arms)
+        return begin_exploring(
+            key,
+            arms,
+            horizon,
+            design=blueprint.design,
+            tol=blueprint.tol,
+            product=blueprint.product,
+            estimator=estimator,
+            exploration=blueprint.exploration,
+            keeps_rounds=blueprint.tally_keeps_rounds,
+        )
+
     return Frame(
         start,
         hand_over,

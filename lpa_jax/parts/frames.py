@@ -18,12 +18,14 @@ from lpa_jax.bandits.factories import algorithm
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase
 from lpa_jax.parts.estimators import Estimator
-from lpa_jax.parts.exploration import DesignOfArms, Exploration
+from lpa_jax.parts.exploration import DesignOfArms, Exploration, least_length
 from lpa_jax.parts.exploring import BLOCK, DefaultLength, NumberOrRule, evaluated
 from lpa_jax.parts.frame import Blueprint, Explored, Frame, frame
 from lpa_jax.parts.optimism import Optimism
+from lpa_jax.parts.reduced import without_complement
 from lpa_jax.parts.ridge import Ridge
 from lpa_jax.parts.subspaces import Subspaces
+from lpa_jax.parts.tally import Tally
 
 
 class _Committed(Phase):
@@ -106,6 +108,7 @@ def explore_then_refine(
     multiplier: Scalar = 1.0,
     replay: bool = True,
     tol: float | None = None,
+    complement: str = "keep",
 ) -> Frame:
     """Pull n₀ arms from a design, estimate Θ*, and then run LowOFUL on the subspaces of that estimate.
 
@@ -113,7 +116,8 @@ def explore_then_refine(
         design: As in `explore_then_commit`.
         estimator: As in `explore_then_commit`. It treats the rewards as Gaussian.
         rank: r, the dimension of the subspaces.
-        exploration: n₀, or a rule for it. By default `√(√d·B·T)`, with d = max(d1, d2), and at least d1·d2.
+        exploration: n₀, or a rule for it. By default `√(√d·B·T)`, with d = max(d1, d2), and at least
+            `parts.Exploration.least_length`.
         noise: σ.
         delta: δ.
         norm_bound: S*, a bound on the norm of Θ*.
@@ -125,6 +129,10 @@ def explore_then_refine(
         multiplier: Scales the whole radius.
         replay: Give LowOFUL the exploration's samples.
         tol: The gap to which a criterion is solved, by default 1e-3.
+        complement: "keep" gives the block outside both subspaces the ridge λ⊥, and needs (d1·d2)² numbers.
+            "drop" leaves that block out, as `parts.without_complement` does, and on bilinear arms searches
+            only the product designs. Fixed bilinear and entry arms then stay in Kronecker form throughout.
+            What the exploration misses of Θ* is never learnt, so too short a one makes the regret linear.
 
     Examples:
         >>> estimator = lambda samples: lpa.nuclear_least_squares(samples, penalty=20)
@@ -135,10 +143,15 @@ def explore_then_refine(
     """
     if excess is not None and (offset is not None or not callable(excess)):
         raise ValueError("excess must be a function, and adds to the default offset; pass one of the two.")
+    if complement not in ("keep", "drop"):
+        raise ValueError(f'complement must be "keep" or "drop", not {complement!r}.')
+    drops = complement == "drop"
+    if drops and complement_ridge is not None:
+        raise ValueError('complement="drop" leaves no block for complement_ridge; pass one of the two.')
 
     def default_length(hardness: Scalar, horizon: Scalar, arms: ArmSet) -> Array:
         length = theory.lpa_estr_exploration(hardness, horizon, max(arms.shape[1:]), singular_bound=1.0)
-        return jnp.maximum(length, arms.dimension)
+        return jnp.maximum(length, least_length(arms))
 
     def inner_ridge(plan: Exploration) -> Array:
         return Units.of(plan.arms).arm ** 2 if ridge is None else evaluated(ridge, plan)
@@ -153,21 +166,31 @@ def explore_then_refine(
         inside = inner_ridge(plan)
         default_offset = inside**0.5 * norm_bound + (0 if excess is None else excess(plan, outside))
 
+        def optimism(
+            arms: ArmSet, tally: Tally, ridges: Array = inside, subspaces: Subspaces | None = None
+        ) -> Phase:
+            return Optimism(
+                Ridge.start(arms, ridges, subspaces=subspaces, tally=tally if replay else None),
+                noise=evaluated(noise, plan),
+                delta=evaluated(delta, plan),
+                offset=evaluated(default_offset if offset is None else offset, plan),
+                multiplier=evaluated(multiplier, plan),
+            )
+
+        if drops:
+            return without_complement(plan.arms, explored.tally, explored.estimate, rank, optimism)
         subspaces = Subspaces.of(explored.estimate, rank)
         ridges = subspaces.by_block(inner=inside, cross=inside, complement=outside)
-        regression = Ridge.start(
-            plan.arms, ridges, subspaces=subspaces, tally=explored.tally if replay else None
-        )
-        return Optimism(
-            regression,
-            noise=evaluated(noise, plan),
-            delta=evaluated(delta, plan),
-            offset=evaluated(default_offset if offset is None else offset, plan),
-            multiplier=evaluated(multiplier, plan),
-        )
+        return optimism(plan.arms, explored.tally, ridges, subspaces)
 
     length = DefaultLength(default_length) if exploration is None else exploration
-    return frame(Blueprint(design, estimator, length, refine, tol))
+    check_arms = None if drops else _check_room_for_the_complement
+    return frame(Blueprint(design, estimator, length, refine, tol, product=drops, check_arms=check_arms))
+
+
+def _check_room_for_the_complement(arms: ArmSet) -> None:
+    if arms.features is not None:
+        arms._check_gram_fits('use lpa_estr or explore_then_refine with complement="drop"')
 
 
 @algorithm

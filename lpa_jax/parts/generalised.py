@@ -79,7 +79,7 @@ def generalised_optimism(
         linear=linear,
         family=link.family,
         least_slope=c,
-        theta=jnp.zeros(arms.dimension, arms.dtype),
+        theta=jnp.zeros(len(regression._prior), arms.dtype),
         estimate=arms._zero_matrix(),
         means=None,
         batch=batch,

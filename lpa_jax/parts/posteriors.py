@@ -80,6 +80,16 @@ class Scales(NamedTuple):
     """The expected Frobenius norm of Θ*."""
 
 
+def reward_unit(mean: Array, variance: Array) -> Array:
+    """The standard deviation of the rewards or, while they are all alike, their size."""
+    return jnp.where(variance > 0, jnp.sqrt(variance), jnp.where(mean == 0, 1, jnp.abs(mean)))
+
+
+def noise_from(squares: Array, degrees_of_freedom: Array) -> Array:
+    """The noise that a squared error shows. Both are in the `reward_unit`."""
+    return jnp.sqrt((squares + _NOISE_PRIOR) / (jnp.maximum(degrees_of_freedom, 0) + _NOISE_PRIOR))
+
+
 def learn_scales(
     tally: TallyOfPulls,
     change: Array,
@@ -96,7 +106,7 @@ def learn_scales(
     p, n = arms.dimension, tally.size.astype(arms.dtype)
     centre = (tally.counts * ones) @ tally.means / jnp.maximum(n, 1)
     variance = (within + tally.counts @ (tally.means - centre * ones) ** 2) / jnp.maximum(n - 1, 1)
-    unit = jnp.where(variance > 0, jnp.sqrt(variance), jnp.where(centre == 0, 1, jnp.abs(centre)))
+    unit = reward_unit(centre, variance)
     evidence = Tally(arms, tally.counts, (tally.means - centre * ones) / unit)
 
     def update(carry: tuple[Scales, Array, int]) -> tuple[Scales, Array, int]:
@@ -111,7 +121,7 @@ def learn_scales(
         determined = jnp.maximum(determined, 0)
         residuals = evidence.means - level.mean * ones - arms.values(unvec(theta, arms.shape))
         squares = within / unit / unit + tally.counts @ residuals**2
-        noise = jnp.sqrt((squares + _NOISE_PRIOR) / (jnp.maximum(n - 1 - determined, 0) + _NOISE_PRIOR))
+        noise = noise_from(squares, n - 1 - determined)
         norm = jnp.sqrt(
             p * (jnp.sum((change @ theta) ** 2) + _SCALE_PRIOR / arm_norm**2) / (determined + _SCALE_PRIOR)
         )

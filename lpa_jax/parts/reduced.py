@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import ClassVar, Self
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
+from lpa_jax.arms.tangent import TangentArms, from_tangent, tangent_entries
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase, Pulls, estimate_of, is_sequential
 from lpa_jax.linalg.vec import unvec, vec
@@ -27,6 +27,8 @@ def without_complement(
     tally)` gets the arms and the tally as k×1 matrices, and gives the phase to play on them. It must have a
     `react`. Its estimate is turned back into a d1×d2 matrix.
 
+    Fixed bilinear and entry arms stay pairs of their features, so a round of `Ridge` costs 2r for each arm.
+
     Examples:
         >>> def start(arms, tally):
         ...     print(arms.shape)
@@ -35,10 +37,8 @@ def without_complement(
         >>> phase = lpa.parts.without_complement(arms, lpa.parts.Tally.start(arms), np.eye(2, 3), 1, start)
         (6, 4, 1)
     """
-    arms, rotation = as_arms(arms), Subspaces.of(estimate, rank).rotation
-    _, d1, d2 = arms.shape
-    kept = np.flatnonzero(np.logical_or.outer(np.arange(d2) < rank, np.arange(d1) < rank))
-    basis = _Basis(unvec(rotation[:, kept].T, arms.shape).transpose(1, 2, 0).astype(arms.dtype))
+    arms = as_arms(arms)
+    basis = _basis_for(arms, Subspaces.of(estimate, rank), rank)
     reduced = arms._mapped(basis.of)
     inner = start(reduced, tally._mapped(basis.of))
     if not is_sequential(inner):
@@ -49,7 +49,29 @@ def without_complement(
     return _Reduced(inner, basis, None if arms.changing else reduced, marked)
 
 
+class _Sides(Node):
+    """The basis for fixed pairs: the bases of their rows and of their columns."""
+
+    left: Array
+    right: Array
+    rank: int
+
+    @precise
+    def of(self, arms: ArmSet) -> DenseArms:
+        x, z = arms.features  # type: ignore[misc]
+        return TangentArms(x @ self.left, z @ self.right, self.rank)
+
+    def of_pulls(self, pulls: Pulls) -> Pulls:
+        return pulls
+
+    def matrix(self, coordinates: Array) -> Array:
+        sides = len(self.left), len(self.right)
+        return self.left @ from_tangent(coordinates, sides, self.rank) @ self.right.T
+
+
 class _Basis(Node):
+    """The basis for any other arms."""
+
     matrices: Array
     """Shape (d1, d2, k). They are orthonormal."""
 
@@ -63,10 +85,21 @@ class _Basis(Node):
         flat = pulls.matrix.reshape(*pulls.matrix.shape[:-2], -1)
         return pulls.replace(matrix=(flat @ self.matrices.reshape(flat.shape[-1], -1))[..., None])
 
+    def matrix(self, coordinates: Array) -> Array:
+        return self.matrices @ coordinates
+
+
+def _basis_for(arms: ArmSet, subspaces: Subspaces, rank: int) -> _Sides | _Basis:
+    if arms.features is not None:
+        return _Sides(subspaces.left.astype(arms.dtype), subspaces.right.astype(arms.dtype), rank)
+    rows, columns = tangent_entries(arms.shape, rank)
+    kept = subspaces.rotation[:, rows + arms.shape[1] * columns]
+    return _Basis(unvec(kept.T, arms.shape).transpose(1, 2, 0).astype(arms.dtype))
+
 
 class _Reduced(Phase):
     inner: Phase
-    basis: _Basis
+    basis: _Sides | _Basis
     fixed_arms: ArmSet | None
     """The fixed arms in the reduced coordinates, or `None` if the arms change."""
     marked: ArmSet | None
@@ -94,7 +127,7 @@ class _Reduced(Phase):
     def estimate(self) -> Array | None:
         if (reduced := estimate_of(self.inner)) is None:
             return None
-        matrix = self.basis.matrices @ vec(reduced)
+        matrix = self.basis.matrix(vec(reduced))
         return matrix if self.marked is None else self.marked._projected(self.marked._from_real(matrix))
 
     @property

@@ -20,6 +20,7 @@ from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.linalg.sums import row_squares
 from lpa_jax.linalg.vec import unvec, vec
+from lpa_jax.parts.arm_span import ArmSpan, has_small_span, span_of
 from lpa_jax.parts.coordinates import balanced
 from lpa_jax.parts.regression import Regression, low_rank_fit, ridge_mean, through_root
 from lpa_jax.parts.subspaces import Subspaces
@@ -39,7 +40,8 @@ class Ridge(Regression):
 
     A phase calls `update` in its `react`, `add` in its `absorb` and `solve` in its `refresh`, as `Optimism`
     does. A phase with no `react` leaves out `update`. The work is done in balanced coordinates, so raw
-    features lose no more digits than they must.
+    features lose no more digits than they must. With one ridge for all coordinates and fewer dense arms than
+    d1·d2, it is done in the arms' span.
 
     Attributes:
         information: `log(det V / det Λ)`.
@@ -58,6 +60,8 @@ class Ridge(Regression):
     """`Λ = priorᵀ prior`."""
     _log_det_prior: Array
     _trusted: Array
+    _span: ArmSpan | None
+    """The arms' span, if the regression is on their coordinates there."""
 
     @staticmethod
     def start(
@@ -80,7 +84,11 @@ class Ridge(Regression):
         else:
             ridge = check.number("ridge", ridge, positive=True)
         if subspaces is not None:
-            check.has_shape("The rotation of subspaces", subspaces.rotation, (arms.dimension,) * 2)
+            sides = len(subspaces.left), len(subspaces.right)
+            if sides != arms.shape[1:]:
+                raise ValueError(
+                    f"subspaces are those of a {sides} matrix; the arms' shape is {arms.shape[1:]}."
+                )
         return _start(arms, ridge, subspaces, tally)
 
     def predict(self, offer: Offer | None = None) -> tuple[Array, Array]:
@@ -113,10 +121,23 @@ class Ridge(Regression):
         """
         sweeps = jnp.nan_to_num(sweeps).astype(jnp.int32)
         start = self._start_of_a_fit()
+        if self._span is not None:
+            return self._span.low_rank_fit(
+                self._tally,
+                self._restored(vec(start)),
+                rank=rank,
+                used=rank,
+                ridge_root=ridge**0.5,
+                sweeps=sweeps,
+            )
         fitted = low_rank_fit(
             self._tally, self._coordinates, start, rank=rank, ridge_root=ridge**0.5, sweeps=sweeps
         )
         return self._coordinates.restore(fitted), self._tally.arms.values(fitted)
+
+    def _restored(self, theta: Array) -> Array:
+        matrix = super()._restored(theta)
+        return matrix if self._span is None else self._span.basis.combine(matrix[:, 0])
 
     def _start_of_a_fit(self) -> Array:
         """A rough estimate in balanced coordinates, from which a low-rank fit starts."""
@@ -237,6 +258,9 @@ class _OnChangingArms(Ridge):
 
 @compiled()
 def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally | None) -> Ridge:
+    span = span_of(arms) if has_small_span(arms) and jnp.ndim(ridge) == 0 else None
+    if span is not None:
+        arms, subspaces = span.arms, None  # One ridge for all coordinates is the same in any bases.
     here, p = balanced(arms), arms.dimension
     ridges = jnp.broadcast_to(jnp.asarray(ridge, arms.dtype), (p,))
     rotation = jnp.eye(p, dtype=arms.dtype) if subspaces is None else subspaces.rotation.astype(arms.dtype)
@@ -249,6 +273,7 @@ def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally
         "_log_det_prior": jnp.log(ridges).sum() + 2 * here.log_volume,
         "_tally": (Tally.start(arms) if tally is None else tally)._in(here),
         "_trusted": jnp.int32(0),
+        "_span": span,
     }
     if arms.changing:
         typical = DenseArms(arms.take(jnp.arange(0, len(arms), len(arms) // (2 * p))).mT)

@@ -71,11 +71,8 @@ class _Stein(Estimator):
         check.rank(self.rank, plan.arms.shape)
         if plan.arms.changing:
             return Summary()
-        arms, weights = plan.arms, plan.weights
-        if plan._design.criterion == "uniform":
-            # On pairs it is a product design, which gives each term rank one, so ψ needs no decomposition.
-            weights = arms._uniform_weights()
-        return self._empty_sum(plan, invert(arms, weights), plan.score_variance)
+        # A product design gives each term rank one, so that ψ needs no decomposition.
+        return self._empty_sum(plan, invert(plan.arms, plan._structured_weights), plan.score_variance)
 
     def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
         if plan.arms.changing:

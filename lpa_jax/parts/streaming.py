@@ -214,7 +214,7 @@ class _LowPopArt(Estimator):
         if plan.arms.changing:
             return self._on_samples(plan).begin(plan, lengths)
         arms, zero, bound = plan.arms, plan.arms._zero_matrix(), evaluated(self.reward_bound, plan)
-        geometry = arms, invert(arms, plan.weights), plan.hardness
+        geometry = arms, invert(arms, plan._structured_weights), plan.hardness
         if self.warm:
             n = jnp.maximum(pilot_size(plan.length), 1)
             stage = pilot_stage(*geometry, n, noise=self.noise, reward_bound=bound, delta=self.delta)

@@ -17,7 +17,8 @@ class Subspaces(Node):
     """The coordinates `[U U⊥]ᵀ A [V V⊥]`, for the leading singular vectors U and V of a matrix.
 
     Attributes:
-        rotation: The p×p orthogonal matrix that takes `vec` of those coordinates to `vec(A)`.
+        left: `[U U⊥]`.
+        right: `[V V⊥]`. For a Hermitian matrix both are its eigenvectors.
         singular_values: All singular values of the matrix.
 
     Examples:
@@ -28,7 +29,8 @@ class Subspaces(Node):
         [7.0, 0.0, 0.0, 5.0]
     """
 
-    rotation: Array
+    left: Array
+    right: Array
     singular_values: Array
     _outside: Array
     """How many of each coordinate's two sides lie outside the subspaces."""
@@ -38,31 +40,43 @@ class Subspaces(Node):
         """The subspaces of the top `rank` singular vectors of a (d1, d2) matrix, or of a Hermitian one."""
         matrix = real_or_hermitian("matrix", matrix)
         rank = check.rank(rank, matrix.shape) if check.concrete(rank) else rank
-        rotation, s = _singular_basis(matrix)
+        left, s, right = _singular_bases(matrix)
         rows, columns = ((jnp.arange(d) >= rank).astype(jnp.int32) for d in matrix.shape)
-        return Subspaces(jnp.where(jnp.isnan(s[0]), jnp.nan, rotation), s, vec(rows[:, None] + columns))
+        return Subspaces(jnp.where(jnp.isnan(s[0]), jnp.nan, left), right, s, vec(rows[:, None] + columns))
+
+    @property
+    @precise
+    def rotation(self) -> Array:
+        """The p×p orthogonal matrix that takes `vec` of these coordinates to `vec(A)`."""
+        if not jnp.iscomplexobj(self.left):
+            return jnp.kron(self.right, self.left)
+        # That of a Hermitian matrix acts on `Re A + Im A`.
+        units = unvec(jnp.eye(self.left.size, dtype=self.singular_values.dtype), self.left.shape)
+        return vec(packed(self.left @ unpacked(units) @ self.left.conj().T)).T
 
     def by_block(self, *, inner: Scalar, cross: Scalar, complement: Scalar) -> Array:
         """A number for each coordinate: on the r×r block, on the two cross blocks, and on the rest."""
-        values = (jnp.asarray(value, self.rotation.dtype) for value in (inner, cross, complement))
+        values = (jnp.asarray(value, self.singular_values.dtype) for value in (inner, cross, complement))
         return jnp.select([self._outside == sides for sides in range(3)], list(values))
 
     @precise
     def rotated(self, matrices: Array) -> Array:
         """Matrices (..., d1, d2) in these coordinates, shape (..., p)."""
         matrices = jnp.asarray(matrices)
-        return vec(packed(matrices) if jnp.iscomplexobj(matrices) else matrices) @ self.rotation
+        if not jnp.iscomplexobj(self.left):
+            real = packed(matrices) if jnp.iscomplexobj(matrices) else matrices
+            return vec(self.left.T @ real @ self.right)
+        hermitian = matrices if jnp.iscomplexobj(matrices) else unpacked(matrices)
+        return vec(packed(self.left.conj().T @ hermitian @ self.left))
 
 
 @precise
-def _singular_basis(matrix: Array) -> tuple[Array, Array]:
-    """The rotation, and the singular values. That of a Hermitian matrix acts on `Re A + Im A`."""
+def _singular_bases(matrix: Array) -> tuple[Array, Array, Array]:
     if not jnp.iscomplexobj(matrix):
         u, s, vt = kernels.full_svd(matrix)
-        return jnp.kron(vt.T, u), s
+        return u, s, vt.T
     values, vectors = eigenpairs(matrix)
-    units = unpacked(unvec(jnp.eye(matrix.size, dtype=values.dtype), matrix.shape))
-    return vec(packed(vectors @ units @ vectors.conj().T)).T, jnp.abs(values)
+    return vectors, jnp.abs(values), vectors
 
 
 def svd(matrices: ArrayLike) -> tuple[Array, Array, Array]:

@@ -33,7 +33,7 @@ def g_ests(
     It is from [Kang, Hsieh and Lee (2022)](https://arxiv.org/abs/2401.07298), who allow any generalised
     linear bandit in the second stage. **None of its constants could be checked against that paper.** The
     arguments are those of `g_estt`. What the first stage misses of Θ* is never learnt, so too short an
-    exploration makes the regret linear.
+    exploration makes the regret linear. Fixed bilinear and entry arms stay in Kronecker form throughout.
 
     Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -52,7 +52,7 @@ def g_ests(
         length = theory.g_estt_exploration(
             plan.score_variance, plan.horizon, *plan.arms.shape[1:], rank, **told
         )
-        return jnp.maximum(units(plan).reward * length, plan.arms.dimension)
+        return jnp.maximum(units(plan).reward * length, plan.least_length)
 
     def refine(explored: parts.Explored) -> parts.Phase:
         penalty = parts.Units.of(explored.plan.arms).arm ** 2 if ridge is None else ridge

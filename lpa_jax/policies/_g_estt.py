@@ -41,7 +41,8 @@ def g_estt(
     Args:
         rank: r.
         singular_bound: S_r, at most the r-th singular value of Θ*.
-        exploration: n₀: by default U times `theory.g_estt_exploration`, and at least d1·d2.
+        exploration: n₀: by default U times `theory.g_estt_exploration`, and at least
+            `parts.Exploration.least_length`.
         complement_ridge: λ⊥: by default `x·λ/log(1 + x)`, for `x = c·T/(k·λ)` and `k = r·(d1 + d2 − r)`.
         offset: By default `√λ·S* + √λ⊥·S⊥`, with `S⊥ = U³·M·(d1 + d2)·r·log((d1 + d2)/δ)/(n₀·S_r²)`.
         reward_unit: U, as in `lpa_estr`. For clicks and counts it is one by default.
@@ -63,7 +64,7 @@ def g_estt(
         length = theory.g_estt_exploration(
             plan.score_variance, plan.horizon, *plan.arms.shape[1:], rank, **told
         )
-        return jnp.maximum(units(plan).reward * length, plan.arms.dimension)
+        return jnp.maximum(units(plan).reward * length, plan.least_length)
 
     def refine(explored: parts.Explored) -> parts.Phase:
         plan, sides = explored.plan, sum(explored.plan.arms.shape[1:])

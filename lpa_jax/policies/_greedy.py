@@ -19,13 +19,14 @@ def lowrank_greedy(
     batch: int = 8,
     growth: float = 0.04,
     family: str = parts.TOLD,
+    factored: bool | None = None,
 ) -> Policy:
     """Pull n₀ arms at random, and from then on the best arm under a rank-r fit of all the rewards so far.
 
     In each batch it pulls `argmax <A, Θ̂>`. If the arms change enough from round to round, that alone
     explores. On fixed arms it can stay on a wrong one for ever. The fit Θ̂ is that of
     `parts.Belief.isotropic`. By default n₀, the `exploration`, is d1·d2. The other arguments are those of
-    `linear_thompson`. It is a baseline of this package, and comes from no paper.
+    `lowrank_thompson`. It is a baseline of this package, and comes from no paper.
 
     Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -34,8 +35,17 @@ def lowrank_greedy(
     """
 
     def start(key: Array, arms: ArmSet, horizon: Array) -> parts.Phase:
+        belief = parts.Belief.start(
+            arms,
+            noise=noise,
+            norm_bound=norm_bound,
+            family=family,
+            rank=rank,
+            factored=factored,
+            keep=horizon,
+        )
         return _Greedy(
-            belief=parts.Belief.start(arms, noise=noise, norm_bound=norm_bound, family=family),
+            belief=belief,
             estimate=arms.combine(jnp.zeros(len(arms), arms.dtype)),
             rank=rank,
             norm_bound=norm_bound,
@@ -46,7 +56,7 @@ def lowrank_greedy(
             growth=growth,
         )
 
-    return parts.phased(start, changing_arms=True)
+    return parts.phased(start, changing_arms=True, keeps_rounds=True)
 
 
 class _Greedy(parts.Phase):

@@ -50,7 +50,7 @@ def low_estr(
     def default_exploration(plan: parts.Exploration) -> Array:
         bounds, d = {"norm_bound": norm_bound, "singular_bound": singular_bound}, max(plan.arms.shape[1:])
         length = theory.low_estr_exploration(plan.c_min, plan.c_max, plan.horizon, d, rank, **bounds)
-        return jnp.maximum(units(plan).arm * length, plan.arms.dimension)
+        return jnp.maximum(units(plan).arm * length, plan.least_length)
 
     def excess(plan: parts.Exploration, outside: Array) -> Array:
         unit = units(plan)

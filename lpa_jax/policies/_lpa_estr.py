@@ -25,6 +25,7 @@ def lpa_estr(
     warm: bool | None = None,
     tol: float = 1e-3,
     reward_unit: float | Array | None = None,
+    complement: str = "keep",
 ) -> Policy:
     """LPA-ESTR: the B-optimal design, LowPopArt, then LowOFUL.
 
@@ -41,7 +42,8 @@ def lpa_estr(
         delta: δ.
         norm_bound: S*, a bound on the nuclear norm of Θ*, and so on the mean rewards.
         singular_bound: S_r, at most the r-th singular value of Θ*.
-        exploration: n₀: by default U times `theory.lpa_estr_exploration`, and at least d1·d2.
+        exploration: n₀: by default U times `theory.lpa_estr_exploration`, and at least
+            `parts.Exploration.least_length`.
         ridge: λ, as in `oful`.
         complement_ridge: λ⊥, by default `T₂ / (d·r·log(1 + T₂/λ))`.
         offset: Added to the radius; by default `√λ·S* + U·B·σ²/(n₀·S_r²)`.
@@ -53,6 +55,8 @@ def lpa_estr(
         tol: The gap to which the design is solved.
         reward_unit: U, the size of a reward, which the paper takes to be one. By default it is that of
             `parts.Units`, so that play does not depend on the rewards' unit.
+        complement: "keep" is the paper's algorithm. "drop" suits large bilinear and entry arms: see
+            `explore_then_refine`.
 
     Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -61,6 +65,10 @@ def lpa_estr(
     """
     if printed and ridge is None and isinstance(noise, float) and noise == 0:
         raise ValueError("With printed=True and noise=0 the ridge is zero; pass a positive ridge.")
+    if printed and complement == "drop":
+        raise ValueError(
+            'The printed constants are for the complement that is kept; leave out printed or "drop".'
+        )
 
     def units(plan: parts.Exploration) -> parts.Units:
         stated = 1.0 if printed and reward_unit is None else reward_unit
@@ -72,7 +80,7 @@ def lpa_estr(
     def default_exploration(plan: parts.Exploration) -> Array:
         d = max(plan.arms.shape[1:])
         length = theory.lpa_estr_exploration(plan.hardness, plan.horizon, d, singular_bound=singular_bound)
-        return jnp.maximum(units(plan).reward * length, plan.arms.dimension)
+        return jnp.maximum(units(plan).reward * length, plan.least_length)
 
     def inner_ridge(plan: parts.Exploration) -> float | Array:
         if ridge is not None:
@@ -108,4 +116,5 @@ def lpa_estr(
         multiplier=multiplier,
         replay=not printed if replay is None else replay,
         tol=tol,
+        complement=complement,
     )

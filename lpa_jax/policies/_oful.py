@@ -24,6 +24,8 @@ def oful(
         β = σ·√(log(det V / det Λ) + 2·log(1/δ)) + offset
         pull argmax aᵀθ̂ + β·√(aᵀV⁻¹a)
 
+    With fewer dense arms than d1·d2 it works in their span, which changes no choice.
+
     Args:
         noise: σ.
         delta: δ.

@@ -10,8 +10,16 @@ from lpa_jax.arms import ArmSet
 
 _DRAWS = 32
 """Posterior draws for each block of rounds on fixed arms. Once batches are long, rounds share them."""
+_FACTORED_BLOCK = 4096
+"""The factored form has so many arms that the draws cost more than an update, so its blocks are longer."""
 _CROSS_VARIANCE_RATIO = 3
 """The prior variance of the cross blocks, as a multiple of the isotropic prior's."""
+_FACTORED_CROSS_SQUARES = 2
+"""In the factored form, about what the variances of the cross blocks add up to, in units of S*².
+
+A fit on few arms may lie far from Θ*. At large sizes the other rule denies that, and runs stay on a wrong
+arm.
+"""
 _MIN_SPREAD_SHARE = 0.1
 """The least share of `spread` that is kept, however well the changing arms explore by themselves."""
 
@@ -69,6 +77,7 @@ def lowrank_thompson(
     spread: float = 0.75,
     family: str = parts.TOLD,
     learn: bool | None = None,
+    factored: bool | None = None,
 ) -> Policy:
     """Thompson sampling with a prior that follows a rank-r fit. It has no regret proof.
 
@@ -83,6 +92,11 @@ def lowrank_thompson(
     singular value. e is the mean square which that posterior finds on the complement beyond its noise, so too
     low a rank is survived. If the policy learns a level, r is `Belief.rank_for` the rank.
 
+    With `factored`, on bilinear or entry arms, it drops the complement, and keeps only the other
+    `k = r·(d1 + d2 − r)` coordinates. The cross blocks then have the variance `S*²·min(2/k, 1/r)`. That form
+    trusts the rank: what Θ* has beyond it is never learnt. By default the form is chosen by size, as in
+    `parts.Belief.start`.
+
     What a pull teaches is worth more while many rounds remain, so pass the true horizon. After t of T rounds,
     the posterior's standard deviation is scaled by `spread·√(0.6·min(log(1 + T/t), 4))`, which stops falling
     at T. Arms that change do some of the exploring, so there it is also scaled by `1 − Belief.coverage`, and
@@ -96,16 +110,28 @@ def lowrank_thompson(
     """
 
     def start(key: Array, arms: ArmSet, horizon: Array) -> parts.Phase:
-        belief = parts.Belief.start(arms, noise=noise, norm_bound=norm_bound, family=family)
+        belief = parts.Belief.start(
+            arms,
+            noise=noise,
+            norm_bound=norm_bound,
+            family=family,
+            rank=rank,
+            factored=factored,
+            keep=horizon,
+        )
         return _LowRankThompson(belief, batch=batch, growth=growth, rank=rank, spread=spread, horizon=horizon)
 
-    return parts.phased(start, changing_arms=True)
+    return parts.phased(start, changing_arms=True, keeps_rounds=True)
 
 
 class _Thompson(parts.Phase):
     belief: parts.Belief
     batch: float | Array
     growth: float | Array
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        return _FACTORED_BLOCK if self.belief.factored else parts.Phase.block
 
     def choose(self, key: Array, t: Array, offer: Offer) -> Array:
         return offer.best(self.belief.draw(key, 1, offer)[0])
@@ -157,5 +183,7 @@ class _LowRankThompson(_Thompson):
         complement = jnp.clip(subspace_error**2 + jnp.maximum(found_outside - from_noise, 0), least**2, 1 / p)
 
         inner = 1 / jnp.asarray(rank, least.dtype)
-        cross = jnp.minimum(_CROSS_VARIANCE_RATIO / p, inner)
+        on_tangent = rank * (sum(mean.shape) - rank)
+        cross = _FACTORED_CROSS_SQUARES / on_tangent if belief.factored else _CROSS_VARIANCE_RATIO / p
+        cross = jnp.minimum(jnp.asarray(cross, inner.dtype), inner)
         return subspaces, subspaces.by_block(inner=inner, cross=cross, complement=complement)

@@ -17,7 +17,18 @@ from lpa_jax.parts.frame import Frame
 from lpa_jax.studies.description import PROBLEMS_RANK
 
 POLICIES = {name: getattr(policies, name) for name in policies.__all__}
-_STATIC = ("rank", "max_rank", "max_steps", "net_size", "robust", "printed", "warm", "replay", "learn")
+_STATIC = (
+    "rank",
+    "max_rank",
+    "max_steps",
+    "net_size",
+    "robust",
+    "printed",
+    "warm",
+    "replay",
+    "learn",
+    "factored",
+)
 """The options of built-in methods that shape the program, and so are not traced."""
 
 

@@ -121,9 +121,10 @@ class PolicyDesign(NamedTuple):
     """The design that a built-in policy explores from. Policies and horizons share it."""
 
     criterion: str
+    product: bool
 
     def __call__(self, key: Array, earlier: tuple[Bandit], numbers: Numbers) -> SolvedDesign:
-        return solve_design(self.criterion, key, earlier[0].arms, numbers["tol"])
+        return solve_design(self.criterion, key, earlier[0].arms, numbers["tol"], self.product)
 
 
 def _policy(

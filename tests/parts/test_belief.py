@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 from calls import EPS, each, once
 from numpy.testing import assert_allclose
-from part_cases import ARMS, MEANS
+from part_cases import ARMS, MEANS, changing
 
 import lpa_jax as lpa
 from lpa_jax import parts
-from lpa_jax.arms.changing import ChangingArms
 
 
 @pytest.mark.parametrize("pulled", [9, 3])
@@ -30,7 +29,7 @@ def test_a_belief_learns_the_norm_from_counts(pulled, recorded):
 
 def test_coverage_tells_pulls_that_vary_as_the_offers_do_from_pulls_that_repeat(recorded, rng):
     offered, varied = rng.normal(size=(2, 400, 2, 3))
-    arms = ChangingArms(offered.mT, lpa.arms.as_arms(offered))
+    arms = changing(offered)
 
     @jax.jit
     def coverage(matrices):

@@ -81,7 +81,7 @@ def test_an_estimator_that_reads_the_arrays_is_refused_a_traced_length(reader):
     with pytest.raises(ValueError, match=r"exploration as a plain number, or .* a parameter size"):
         jax.eval_shape(lambda n: run(reader, n), 50)
     with pytest.raises(ValueError, match="exploration as a plain number"):
-        jax.eval_shape(lambda: run(reader, lambda plan: plan.hardness))
+        jax.eval_shape(lambda: run(reader, lambda plan: 50 * plan.weights.sum()))
 
 
 def test_an_estimator_that_reads_the_arrays_gets_the_default_length_of_the_best_arms():

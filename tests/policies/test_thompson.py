@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from calls import EPS, each
+from calls import EPS, each, once
 from family_cases import ARMS, CUMULANT, FLAT, KEY, MEAN, SLOPE, THETA, both, drawn, link
 from live_models import own_estimates
 from numpy.testing import assert_allclose
@@ -75,14 +75,16 @@ def test_a_policy_that_learns_plays_alike_in_any_units_and_nearly_as_if_told(rec
 def test_the_low_rank_prior_has_the_variances_of_its_docstring():
     """The fit is `s·e₁e₁ᵀ` in a 3×4 matrix, and the mean has one more entry, on the complement."""
 
-    def variances(s, beyond, v):
+    def variances(s, beyond, v, factored=False):
         fitted = jnp.zeros((3, 4)).at[0, 0].set(s)
         belief = SimpleNamespace(
             isotropic=lambda rank: (fitted.at[2, 3].set(beyond), fitted, v), rank_for=lambda rank: rank
         )
+        belief.factored = factored
         return _LowRankThompson(None, 8, 0.04, 1, 0.75, 100).prior(belief)[1][np.array([0, 1, 11])]
 
     s, beyond, v = np.array([[0.8, 0.3, 0.004], [0.8, 0.01, 0.004], [0, 0, 0.004], [0.8, 0, 0]]).T
     unexplained = np.maximum(beyond**2 / 6 - v * (1 - 12 * v), 0)
     complement = [*((2 * v[:2] / 0.8) ** 2 + unexplained[:2]), 1 / 12, (32 * EPS) ** 2]
     assert_allclose(each(variances, s, beyond, v), np.c_[np.ones(4), np.full(4, 3 / 12), complement])
+    assert_allclose(once(lambda: variances(0.8, 0, 0.004, factored=True))[:2], [1, 2 / 6])

@@ -1,12 +1,14 @@
 """The memory that work is said to need, before anything is allocated."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lpa_jax as lpa
 from lpa_jax import _checks, policies
 from lpa_jax.arms.changing import ChangingArms
+from lpa_jax.arms.dense import DenseArms
 
 KEY, DENSE, TABLE = jax.random.key(0), np.ones((50, 3, 4)), lpa.arms.entries(30, 40)
 
@@ -20,8 +22,9 @@ def samples(arms, **family):
 
 
 def start(policy, changing=False):
-    rounds = lpa.arms.as_arms(DENSE)
-    return policy.init(KEY, ChangingArms(rounds.vectors, rounds) if changing else pairs(), 1000)
+    return policy.init(
+        KEY, ChangingArms(DenseArms(jnp.asarray(DENSE).mT[None]), 1) if changing else pairs(), 1000
+    )
 
 
 NEEDS = {

@@ -14,4 +14,4 @@ BANDIT, MEANS = lpa.Bandit(ARMS, THETA), np.einsum("kab,ab->k", ARMS, THETA)
 
 def changing(matrices):
     """A sample of arms that change, for a part to start from."""
-    return ChangingArms(matrices.mT, DenseArms(matrices.mT))
+    return ChangingArms(DenseArms(matrices.mT[None]), 1)

@@ -1,0 +1,274 @@
+"""The factored form of a belief: a rank-r fit, and a Gaussian posterior on the tangent space at that fit.
+
+The fit is ridge regression of rank r. It follows the pulls by Gauss-Newton steps: solve on the tangent space
+at the last fit, and cut the result to rank r.
+"""
+
+from typing import ClassVar, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpa_jax import _checks as check
+from lpa_jax._jax import Scalar, compiled, precise
+from lpa_jax.arms.sets import ArmSet, entries
+from lpa_jax.arms.tangent import on_tangent, tangent_dimension
+from lpa_jax.arms.whitening import squared_norms
+from lpa_jax.bandits.offer import Offer
+from lpa_jax.bandits.phase import Pulls
+from lpa_jax.families import Family
+from lpa_jax.linalg.kernels import full_svd
+from lpa_jax.linalg.vec import unvec
+from lpa_jax.parts import posteriors
+from lpa_jax.parts.belief import Belief, Prior, first_scales
+from lpa_jax.parts.pair_pulls import OfFixedArms, PairPulls
+from lpa_jax.parts.tally import Tally
+from lpa_jax.parts.tangent import Tangent
+from lpa_jax.parts.tangent_step import Problem, Step, newton_step, squared_error
+from lpa_jax.status import Status, worst
+
+B = TypeVar("B", bound="FactoredBelief")
+
+_STEPS_FROM_NOTHING = 12
+"""The steps that the fit takes if all the pulls are new. A smaller share of new pulls gets fewer."""
+_MAX_STEPS = 50
+
+
+class _Fit(NamedTuple):
+    """The isotropic posterior on a tangent space and the fit that is cut from it, in balanced coordinates."""
+
+    mean: Array
+    matrix: Array
+    left: Array
+    """All singular vectors of the mean."""
+    right: Array
+    variance: Array
+    """The mean variance of a coordinate, in units of the norm."""
+
+
+class _Posterior(NamedTuple):
+    tangent: Tangent
+    mean: Array
+    root: Array
+    """A level that is learnt has the last row."""
+    gram: Array
+    """The precision from the pulls alone."""
+
+
+class FactoredBelief(Belief):
+    _rank: int
+    _pulls: PairPulls
+    _rewards: Tally
+    """All the rewards, as those of one arm."""
+    _reward_size: Array
+    _fitted_rounds: Array
+    _fit: _Fit
+    _posterior: _Posterior
+    factored: ClassVar[bool] = True
+
+    def add(self, pulls: Pulls) -> Self:
+        return self.replace(
+            _pulls=self._pulls.add(pulls),
+            _rewards=self._rewards.add(pulls.replace(arm=jnp.zeros_like(pulls.arm))),
+            _reward_size=jnp.max(jnp.abs(pulls.reward), where=pulls.live, initial=self._reward_size),
+        )
+
+    @precise
+    def update(self, prior: Prior | None = None, spread: Scalar = 1.0) -> Self:
+        belief = _refitted(self)
+        if prior is not None:
+            subspaces, variances = prior(belief)
+            tangent = Tangent.of_users(belief._pulls.balance, subspaces.left, subspaces.right, belief._width)
+            deviations = jnp.sqrt(on_tangent(unvec(variances, belief._sides), belief._width))
+            belief = belief._stepped(belief._problem(tangent, deviations))[0]
+        posterior, told = belief._posterior, belief._scales.noise
+        resolved = jnp.isfinite(posterior.root.sum()) & ((told == 0) | (belief._noise() == told))
+        return belief.replace(
+            status=worst(belief.status, Status.UNRESOLVED.unless(resolved)),
+            _posterior=posterior._replace(root=spread * posterior.root),
+        )
+
+    @precise
+    def isotropic(self, rank: int) -> tuple[Array, Array, Array]:
+        if rank != self._rank:
+            raise ValueError(
+                f"This belief is factored at rank {self._rank}, not {rank}; start it with that rank."
+            )
+        fit, restore, norm = self._fit, self._pulls.balance.restore, self._scales.norm
+        return restore(fit.mean) / norm, restore(fit.matrix) / norm, fit.variance
+
+    @precise
+    def draw(self, key: Array, n: int, offer: Offer) -> Array:
+        tangent, mean, root, _ = self._posterior
+        thetas = mean + jax.random.normal(key, (n, len(root)), mean.dtype) @ root[: len(mean)].T
+        found = self._pulls.balance
+        if isinstance(self._pulls, OfFixedArms):
+            return jax.vmap(tangent.arms(found.arms).values)(thetas[..., None])
+        bases = tangent.replace(
+            left=found.rows.basis @ tangent.left, right=found.columns.basis @ tangent.right
+        )
+        return jax.vmap(bases.arms(offer.arms).values)(thetas[..., None])
+
+    @property
+    @precise
+    def estimate(self) -> Array:
+        return self._pulls.balance.restore(self._posterior.tangent.matrix(self._posterior.mean))
+
+    @property
+    @precise
+    def coverage(self) -> Array:
+        tangent, mean, root, pulled = self._posterior
+        if isinstance(self._pulls, OfFixedArms):
+            return jnp.zeros((), mean.dtype)
+        sample, root = self._pulls.balance.arms, root[: len(mean)] / jnp.abs(root).max()
+        offered = tangent.arms(sample).gram(jnp.ones(len(sample), mean.dtype))
+
+        def variance(gram: Array) -> Array:
+            return jnp.sum(gram @ root * root) / jnp.trace(gram)
+
+        return jnp.clip(jnp.nan_to_num(variance(pulled) / variance(offered)), 0, 1)
+
+    @precise
+    def assess(self, prior: Prior | None = None) -> tuple[Array, Array]:
+        belief, family = self.update(prior), self._family
+        tangent, mean, root, _ = belief._posterior
+        arms, k = tangent.arms(belief._pulls.balance.arms), len(mean)
+        eta, variance = belief._scales.level + arms.values(mean[:, None]), squared_norms(arms, root[:k, :k])
+        if belief._learns_a_level:
+            # The root is upper triangular, so only its last column moves the level.
+            variance += (root[k, k] + arms.values(root[:k, k:])) ** 2
+            variance = jnp.where(belief._rewards.size > 1, variance, jnp.inf)
+        return family.mean(eta), family.slope(eta) * jnp.sqrt(variance)
+
+    @property
+    def _sides(self) -> tuple[int, ...]:
+        return self._fit.mean.shape
+
+    @property
+    def _width(self) -> int:
+        """The rank of the tangent space, which has room for all that `rank_for` may allow."""
+        return min(self._rank + self._learns_a_level, *self._sides)
+
+    def _noise(self) -> Array:
+        found = self._pulls.balance
+        return self._noise_given(self._reward_size, jnp.exp(-found.log_volume / found.arms.dimension))
+
+    def _problem(self, tangent: Tangent, deviations: Scalar) -> Problem:
+        """The prior has these standard deviations on the user's coordinates, in units of the norm."""
+        noise = self._noise()
+        prior = (noise / self._scales.norm / deviations * tangent.change.T).T
+        return Problem(self._pulls, tangent, self._family, noise, prior, self._learns_a_level)
+
+    def _stepped(self, problem: Problem) -> tuple[Self, Step]:
+        """The posterior after one step from the fit."""
+        step = newton_step(problem, problem.tangent.coordinates(self._fit.matrix), self._scales.level)
+        posterior = _Posterior(problem.tangent, step.theta, problem.noise * step.root, step.gram)
+        return self.replace(_posterior=posterior, _scales=self._scales._replace(level=step.level)), step
+
+    def _improved(self) -> tuple[Self, Array]:
+        """One Gauss-Newton step of the fit, and whether it was taken whole."""
+        fit, p = self._fit, self._fit.mean.size
+        tangent = Tangent.of_balanced(self._pulls.balance, fit.left, fit.right, self._width)
+        problem = self._problem(tangent, p**-0.5)
+        belief, step = self._stepped(problem)
+
+        k, mean = len(step.theta), tangent.matrix(step.theta)
+        undetermined = jnp.sum((problem.prior @ step.root[:k]) ** 2)
+        left, s, right = full_svd(mean + _blur(mean))
+        kept = jnp.where(jnp.arange(self._width) < self.rank_for(self._rank), s[: self._width], 0)
+        matrix = left[:, : self._width] * kept @ right[: self._width]
+        belief = belief.replace(_fit=_Fit(mean, matrix, left, right.T, undetermined / k / p))
+        if self._learning is not None:
+            belief = belief._with_fresh_scales(problem, step, k - undetermined)
+        return belief, step.whole
+
+    def _with_fresh_scales(self, problem: Problem, step: Step, determined: Array) -> Self:
+        """Learn the noise from the residuals, and the norm from the fit's length without its shrinkage."""
+        learning, rewards, scales = self._learning, self._rewards, self._scales
+        assert learning is not None
+        n, p = rewards.size.astype(scales.norm.dtype), self._fit.mean.size
+        unit = posteriors.reward_unit(rewards.means[0], rewards._within / jnp.maximum(n - 1, 1))
+        if learning.noise:
+            squares = squared_error(problem, step) * (problem.noise / unit) ** 2
+            scales = scales._replace(noise=unit * posteriors.noise_from(squares, n - 1 - determined))
+        if learning.norm:
+            direction = step.theta / jnp.abs(step.theta).max()
+            from_prior, from_pulls = (
+                jnp.sum((problem.prior @ direction) ** 2),
+                direction @ step.gram @ direction,
+            )
+            length = jnp.linalg.norm(problem.tangent.change @ (step.theta / scales.norm)) * scales.norm
+            length = jnp.nan_to_num(length * (1 + from_prior / from_pulls), posinf=0)
+            # If the rewards' variance were all signal, the norm would be this. It counts for one reward.
+            arm_norm = jnp.where(learning.arm_norm > 0, learning.arm_norm, 1)
+            all_signal = p**0.5 * (1 if self._family.noise_known else unit) / arm_norm
+            scales = scales._replace(norm=jnp.hypot(length, all_signal / jnp.sqrt(n + 1)))
+        return self.replace(_scales=scales)
+
+
+def _blur(matrix: Array) -> Array:
+    """A fixed matrix at the level of rounding error, which gives every line a share of the subspaces.
+
+    On a table, a fit that began on a few cells could otherwise never reach the others.
+    """
+    generic = np.random.default_rng(0).normal(size=matrix.shape).astype(matrix.dtype)
+    size = jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(matrix.dtype).tiny ** 0.5)
+    return jnp.finfo(matrix.dtype).eps * size * generic
+
+
+@compiled()
+def _refitted(belief: B) -> B:
+    """Take more steps the more of the pulls are new, and go on while the steps are cut short."""
+    rounds = belief._rewards.size
+    new_share = (rounds - belief._fitted_rounds) / jnp.maximum(rounds, 1)
+    steps = 1 + jnp.floor((_STEPS_FROM_NOTHING - 1) * new_share)
+
+    def unfinished(state: tuple[B, Array, int]) -> Array:
+        _, whole, taken = state
+        return ((taken < steps) | ~whole) & (taken < _MAX_STEPS)
+
+    def advance(state: tuple[B, Array, int]) -> tuple[B, Array, int]:
+        # The pulls stay out of the loop's state, which `vmap` would copy in every step.
+        improved, whole = state[0].replace(_pulls=belief._pulls)._improved()
+        return improved.replace(_pulls=None), whole, state[2] + 1
+
+    fitted, whole, _ = lax.while_loop(unfinished, advance, (belief.replace(_pulls=None), jnp.bool_(True), 0))
+    status = worst(belief.status, Status.UNRESOLVED.unless(whole))
+    return fitted.replace(_pulls=belief._pulls, _fitted_rounds=rounds, status=status)
+
+
+@compiled("family", "rank", "keep")
+def start(
+    arms: ArmSet, noise: Scalar | None, norm: Scalar | None, family: Family, rank: int, keep: int | None
+) -> FactoredBelief:
+    pulls, zero = PairPulls.start(arms, keep), arms._zero_matrix()
+    found = pulls.balance
+
+    def spans_a_constant() -> Array:
+        rows, columns = map(posteriors.spans_a_constant, found.arms._sides())
+        return rows & columns
+
+    scales, learning = first_scales(arms, noise, norm, family, spans_a_constant)
+    left, _, right = full_svd(_blur(zero))
+    belief = FactoredBelief(
+        status=Status.UNRESOLVED.unless(found.resolved),
+        _family=family,
+        _scales=scales,
+        _learning=learning,
+        _rank=rank,
+        _pulls=pulls,
+        _rewards=Tally.start(entries(1, 1, arms.dtype)),
+        _reward_size=jnp.zeros((), arms.dtype),
+        _fitted_rounds=jnp.int32(0),
+        _fit=_Fit(zero, zero, left, right.T, jnp.asarray(1 / arms.dimension, arms.dtype)),
+        _posterior=None,  # type: ignore[arg-type]
+    )
+    k = tangent_dimension(arms.shape, belief._width)
+    what = f"The factored posterior of {len(found.arms):,} arms of shape {zero.shape[0]}×{zero.shape[1]}"
+    check.fits_in_memory(
+        what, 8 * k * k + 80 * len(found.arms), arms.dtype, "use fewer arms, or a lower rank"
+    )
+    tangent = Tangent.of_balanced(found, left, right.T, belief._width)
+    return belief._stepped(belief._problem(tangent, arms.dimension**-0.5))[0]

@@ -1,0 +1,67 @@
+"""A tangent space of the rank-r matrices, in balanced coordinates.
+
+That space is the same in any bases of the rows and the columns. So the work is done in balanced ones, and
+only the prior is carried over from the user's.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpa_jax._jax import precise
+from lpa_jax._nodes import Node
+from lpa_jax.arms.balance import Balance
+from lpa_jax.arms.sets import ArmSet
+from lpa_jax.arms.tangent import TangentArms, from_tangent, on_tangent, tangent_entries
+from lpa_jax.linalg.kernels import qr
+
+
+class Tangent(Node):
+    """Coordinates on the tangent space at a matrix whose subspaces are the first r columns of two bases."""
+
+    left: Array
+    """An orthonormal basis of the balanced rows."""
+    right: Array
+    to_rows: Array
+    """From `left` to an orthonormal basis of the user's rows. It is upper triangular."""
+    to_columns: Array
+    rank: int
+
+    @staticmethod
+    @precise
+    def of_balanced(found: Balance, left: Array, right: Array, rank: int) -> "Tangent":
+        """For orthonormal bases in balanced coordinates."""
+        return Tangent(left, right, qr(found.rows.basis @ left)[1], qr(found.columns.basis @ right)[1], rank)
+
+    @staticmethod
+    @precise
+    def of_users(found: Balance, left: Array, right: Array, rank: int) -> "Tangent":
+        """For orthonormal bases in the user's coordinates. `change` then leads to those very bases."""
+        own_left, own_right = qr(found.rows.inverse @ left)[0], qr(found.columns.inverse @ right)[0]
+        to_rows, to_columns = left.T @ found.rows.basis @ own_left, right.T @ found.columns.basis @ own_right
+        return Tangent(own_left, own_right, jnp.triu(to_rows), jnp.triu(to_columns), rank)
+
+    @property
+    def change(self) -> Array:
+        """The k×k matrix from these coordinates to orthonormal ones of the user's Θ."""
+        rows, columns = tangent_entries(self._sides, self.rank)
+        return self.to_rows[rows][:, rows] * self.to_columns[columns][:, columns]
+
+    @precise
+    def arms(self, pairs: ArmSet) -> TangentArms:
+        """Balanced bilinear or entry arms in these coordinates."""
+        x, z = pairs.features  # type: ignore[misc]
+        return TangentArms(x @ self.left, z @ self.right, self.rank)
+
+    @precise
+    def coordinates(self, matrix: Array) -> Array:
+        """The projection of a matrix in balanced coordinates, shape (k,)."""
+        return on_tangent(self.left.T @ matrix @ self.right, self.rank)
+
+    @precise
+    def matrix(self, coordinates: Array) -> Array:
+        """The inverse of `coordinates`."""
+        return self.left @ from_tangent(coordinates, self._sides, self.rank) @ self.right.T
+
+    @property
+    def _sides(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
