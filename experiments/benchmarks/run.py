@@ -20,6 +20,8 @@ NAMES = [
     "algorithms",
     "own_methods",
     "changing_arms",
+    "large",
+    "large_regret",
     "edits",
     "tricks",
     "cores",

@@ -2,6 +2,9 @@
 
 The fit is ridge regression of rank r. It follows the pulls by Gauss-Newton steps: solve on the tangent space
 at the last fit, and cut the result to rank r.
+
+Under a prior, it also measures how far the arms' means lie outside that space. That is next to nothing if the
+rank is right, unless the noise is very low.
 """
 
 from typing import ClassVar, NamedTuple, Self, TypeVar
@@ -12,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
+from lpa_jax._fusion import materialised
 from lpa_jax._jax import Scalar, compiled, precise
 from lpa_jax.arms.sets import ArmSet, entries
 from lpa_jax.arms.tangent import on_tangent, tangent_dimension
@@ -26,7 +30,8 @@ from lpa_jax.parts.belief import Belief, Prior, first_scales
 from lpa_jax.parts.pair_pulls import OfFixedArms, PairPulls
 from lpa_jax.parts.tally import Tally
 from lpa_jax.parts.tangent import Tangent
-from lpa_jax.parts.tangent_step import Problem, Step, newton_step, squared_error
+from lpa_jax.parts.tangent_scales import learn_scales
+from lpa_jax.parts.tangent_step import Problem, Step, measured_outside, newton_step, working
 from lpa_jax.status import Status, worst
 
 B = TypeVar("B", bound="FactoredBelief")
@@ -57,6 +62,15 @@ class _Posterior(NamedTuple):
     """The precision from the pulls alone."""
 
 
+class _ByArm(NamedTuple):
+    """Given θ, each fixed arm's η is normal, with the mean `share·arms.values(θ) + own`."""
+
+    arms: ArmSet
+    share: Array
+    own: Array
+    own_deviation: Array
+
+
 class FactoredBelief(Belief):
     _rank: int
     _pulls: PairPulls
@@ -66,6 +80,9 @@ class FactoredBelief(Belief):
     _fitted_rounds: Array
     _fit: _Fit
     _posterior: _Posterior
+    _outside: Array
+    """The variance of what an arm's η has outside the tangent space, in units of the noise."""
+    _spread: Array
     factored: ClassVar[bool] = True
 
     def add(self, pulls: Pulls) -> Self:
@@ -82,12 +99,14 @@ class FactoredBelief(Belief):
             subspaces, variances = prior(belief)
             tangent = Tangent.of_users(belief._pulls.balance, subspaces.left, subspaces.right, belief._width)
             deviations = jnp.sqrt(on_tangent(unvec(variances, belief._sides), belief._width))
-            belief = belief._stepped(belief._problem(tangent, deviations))[0]
+            problem = belief._problem(tangent, deviations)
+            belief, step = belief._stepped(problem)
+            belief = belief.replace(_outside=measured_outside(problem, step))
         posterior, told = belief._posterior, belief._scales.noise
         resolved = jnp.isfinite(posterior.root.sum()) & ((told == 0) | (belief._noise() == told))
         return belief.replace(
             status=worst(belief.status, Status.UNRESOLVED.unless(resolved)),
-            _posterior=posterior._replace(root=spread * posterior.root),
+            _spread=jnp.asarray(spread, told.dtype),
         )
 
     @precise
@@ -101,15 +120,26 @@ class FactoredBelief(Belief):
 
     @precise
     def draw(self, key: Array, n: int, offer: Offer) -> Array:
-        tangent, mean, root, _ = self._posterior
-        thetas = mean + jax.random.normal(key, (n, len(root)), mean.dtype) @ root[: len(mean)].T
-        found = self._pulls.balance
-        if isinstance(self._pulls, OfFixedArms):
-            return jax.vmap(tangent.arms(found.arms).values)(thetas[..., None])
-        bases = tangent.replace(
-            left=found.rows.basis @ tangent.left, right=found.columns.basis @ tangent.right
+        (tangent, mean, root, _), found = self._posterior, self._pulls.balance
+        for_tangent, for_rows, for_columns = jax.random.split(key, 3)
+        deviations = self._spread * jax.random.normal(for_tangent, (n, len(root)), mean.dtype) @ root.T
+        thetas = (mean + deviations[:, : len(mean)])[..., None]
+        if not isinstance(self._pulls, OfFixedArms):
+            left, right = found.rows.basis @ tangent.left, found.columns.basis @ tangent.right
+            return jax.vmap(tangent.replace(left=left, right=right).arms(offer.arms).values)(thetas)
+
+        # A normal number for each row times a sign for each column is normal, and uncorrelated between arms.
+        rows, columns = found.arms._grid
+        normals = self._spread * jax.random.normal(for_rows, (n, rows, 1), mean.dtype)
+        normals, signs = materialised(
+            (normals, jax.random.rademacher(for_columns, (n, 1, columns), mean.dtype))
         )
-        return jax.vmap(bases.arms(offer.arms).values)(thetas[..., None])
+        arms, share, own, own_deviation = materialised(self._by_arm())
+        values = (
+            share * jax.vmap(arms.values)(thetas) + own + own_deviation * (normals * signs).reshape(n, -1)
+        )
+        # If the level is higher, less of an arm's own rewards is left to Θ.
+        return values - (1 - share) * deviations[:, -1:] if self._learns_a_level else values
 
     @property
     @precise
@@ -133,13 +163,14 @@ class FactoredBelief(Belief):
     @precise
     def assess(self, prior: Prior | None = None) -> tuple[Array, Array]:
         belief, family = self.update(prior), self._family
-        tangent, mean, root, _ = belief._posterior
-        arms, k = tangent.arms(belief._pulls.balance.arms), len(mean)
-        eta, variance = belief._scales.level + arms.values(mean[:, None]), squared_norms(arms, root[:k, :k])
+        (_, mean, root, _), (arms, share, own, own_deviation) = belief._posterior, belief._by_arm()
+        eta, k = belief._scales.level + share * arms.values(mean[:, None]) + own, len(mean)
+        variance = squared_norms(arms, root[:k, :k])
         if belief._learns_a_level:
             # The root is upper triangular, so only its last column moves the level.
             variance += (root[k, k] + arms.values(root[:k, k:])) ** 2
             variance = jnp.where(belief._rewards.size > 1, variance, jnp.inf)
+        variance = share**2 * variance + own_deviation**2
         return family.mean(eta), family.slope(eta) * jnp.sqrt(variance)
 
     @property
@@ -155,11 +186,18 @@ class FactoredBelief(Belief):
         found = self._pulls.balance
         return self._noise_given(self._reward_size, jnp.exp(-found.log_volume / found.arms.dimension))
 
+    def _by_arm(self) -> _ByArm:
+        assert isinstance(self._pulls, OfFixedArms), "only fixed arms have rewards of their own"
+        data, mean = self._pulls.on(self._posterior.tangent, self._family), self._posterior.mean
+        _, residuals, share = working(data, mean, self._scales.level, self._outside)
+        own = (1 - share) * (residuals + data.values(mean[:, None]))
+        return _ByArm(data.arms, share, own, self._noise() * jnp.sqrt(share * self._outside))
+
     def _problem(self, tangent: Tangent, deviations: Scalar) -> Problem:
         """The prior has these standard deviations on the user's coordinates, in units of the norm."""
         noise = self._noise()
         prior = (noise / self._scales.norm / deviations * tangent.change.T).T
-        return Problem(self._pulls, tangent, self._family, noise, prior, self._learns_a_level)
+        return Problem(self._pulls, tangent, self._family, noise, prior, self._learns_a_level, self._outside)
 
     def _stepped(self, problem: Problem) -> tuple[Self, Step]:
         """The posterior after one step from the fit."""
@@ -181,31 +219,11 @@ class FactoredBelief(Belief):
         matrix = left[:, : self._width] * kept @ right[: self._width]
         belief = belief.replace(_fit=_Fit(mean, matrix, left, right.T, undetermined / k / p))
         if self._learning is not None:
-            belief = belief._with_fresh_scales(problem, step, k - undetermined)
-        return belief, step.whole
-
-    def _with_fresh_scales(self, problem: Problem, step: Step, determined: Array) -> Self:
-        """Learn the noise from the residuals, and the norm from the fit's length without its shrinkage."""
-        learning, rewards, scales = self._learning, self._rewards, self._scales
-        assert learning is not None
-        n, p = rewards.size.astype(scales.norm.dtype), self._fit.mean.size
-        unit = posteriors.reward_unit(rewards.means[0], rewards._within / jnp.maximum(n - 1, 1))
-        if learning.noise:
-            squares = squared_error(problem, step) * (problem.noise / unit) ** 2
-            scales = scales._replace(noise=unit * posteriors.noise_from(squares, n - 1 - determined))
-        if learning.norm:
-            direction = step.theta / jnp.abs(step.theta).max()
-            from_prior, from_pulls = (
-                jnp.sum((problem.prior @ direction) ** 2),
-                direction @ step.gram @ direction,
+            learnt = learn_scales(
+                problem, step, k - undetermined, self._rewards, self._learning, belief._scales
             )
-            length = jnp.linalg.norm(problem.tangent.change @ (step.theta / scales.norm)) * scales.norm
-            length = jnp.nan_to_num(length * (1 + from_prior / from_pulls), posinf=0)
-            # If the rewards' variance were all signal, the norm would be this. It counts for one reward.
-            arm_norm = jnp.where(learning.arm_norm > 0, learning.arm_norm, 1)
-            all_signal = p**0.5 * (1 if self._family.noise_known else unit) / arm_norm
-            scales = scales._replace(norm=jnp.hypot(length, all_signal / jnp.sqrt(n + 1)))
-        return self.replace(_scales=scales)
+            belief = belief.replace(_scales=learnt)
+        return belief, step.whole
 
 
 def _blur(matrix: Array) -> Array:
@@ -258,6 +276,8 @@ def start(
         _scales=scales,
         _learning=learning,
         _rank=rank,
+        _outside=jnp.zeros((), arms.dtype),
+        _spread=jnp.ones((), arms.dtype),
         _pulls=pulls,
         _rewards=Tally.start(entries(1, 1, arms.dtype)),
         _reward_size=jnp.zeros((), arms.dtype),

@@ -2,6 +2,9 @@
 
 For Gaussian rewards the step is exact. The work is in units of the noise, and on a last coordinate for the
 level of the rewards if that is free.
+
+What an arm's η has outside the tangent space counts as noise that all its pulls share. So however often one
+arm is pulled, it tells only so much about the others.
 """
 
 from typing import NamedTuple
@@ -19,6 +22,8 @@ from lpa_jax.parts.tangent import Tangent
 
 _JITTER = 32
 """The rounding errors that are added to the diagonal, which keep the precision positive definite."""
+_STANDARD_ERRORS = 4
+"""What lies outside the tangent space counts only as far as it is this sure, since it costs exploration."""
 _LONGEST_STEP = 2.0
 """For clicks and counts, the most that a step may move any η."""
 
@@ -33,6 +38,8 @@ class Problem(Node):
     prior: Array
     """Rows of least squares for the k coordinates, in units of the noise."""
     free_level: bool
+    outside: Array
+    """The variance of what an arm's η has outside the tangent space, in units of the noise."""
 
 
 class Step(NamedTuple):
@@ -47,9 +54,18 @@ class Step(NamedTuple):
     """Whether the step was taken at its full length."""
 
 
+class Working(NamedTuple):
+    """One number for each arm."""
+
+    weights: Array
+    residuals: Array
+    on_tangent: Array
+    """The share of an arm's posterior η that comes from the tangent space, and not from its own rewards."""
+
+
 def newton_step(problem: Problem, theta: Array, level: Array) -> Step:
     def derivatives(data: Tally) -> tuple[Array, Array, Array | None]:
-        weights, residuals = _working(data, theta, level)
+        weights, residuals, _ = working(data, theta, level, problem.outside)
         arms, excess = data.arms, weights * residuals
         gram, gradient = arms.gram(weights), arms.combine(excess)[:, 0]
         if not problem.free_level:
@@ -77,20 +93,39 @@ def squared_error(problem: Problem, step: Step) -> Array:
     """The squared error of all the rewards after a step, in units of the noise."""
 
     def of_tally(data: Tally) -> Array:
-        weights, residuals = _working(data, step.theta, step.level)
+        weights, residuals, _ = working(data, step.theta, step.level, problem.outside)
         return weights @ (residuals / problem.noise) ** 2
 
     between = problem.pulls.fold(problem.tangent, problem.family, of_tally)
     return between + problem.pulls.within / problem.noise / problem.noise
 
 
-def _working(data: Tally, theta: Array, level: Array) -> tuple[Array, Array]:
-    """The weights and the residuals of the least squares that stands for the likelihood at θ."""
+def measured_outside(problem: Problem, step: Step) -> Array:
+    """A lower bound on `Problem.outside`, by a step of Fisher scoring. It is zero for a good fit."""
+    k, covariance, unit = len(step.theta), step.root @ step.root.T, 1 + problem.outside
+
+    def score_and_information(data: Tally) -> tuple[Array, Array]:
+        weights, residuals, _ = working(data, step.theta, step.level, problem.outside)
+        variances = data.arms.quadratic(covariance[:k, :k])
+        if problem.free_level:
+            variances += 2 * data.arms.values(covariance[:k, k:]) + covariance[k, k]
+        # This is the precision with which each arm's mean is predicted by all the others.
+        precisions = weights * jnp.clip(1 - weights * variances, 0, 1)
+        squares = (weights * residuals / problem.noise) ** 2
+        return unit * jnp.sum(squares - precisions), jnp.sum((unit * precisions) ** 2)
+
+    score, information = problem.pulls.fold(problem.tangent, problem.family, score_and_information)
+    change = unit * (score - _STANDARD_ERRORS * jnp.sqrt(2 * information)) / information
+    return jnp.where(information > 0, jnp.maximum(problem.outside + change, 0), problem.outside)
+
+
+def working(data: Tally, theta: Array, level: Array, outside: Array) -> Working:
+    """The least squares that stands for the likelihood at θ."""
     eta = data.values(theta[:, None])
-    if not data.family.noise_known:
-        return data.counts, data.means - level - eta
-    working = data.linearised(eta)
-    return working.counts, working.means - eta
+    if data.family.noise_known:
+        data = data.linearised(eta)
+    on_tangent = 1 / (1 + data.counts * outside)
+    return Working(data.counts * on_tangent, data.means - level - eta, on_tangent)
 
 
 def _share_to_take(problem: Problem, step: Array) -> Array:

@@ -93,9 +93,9 @@ def lowrank_thompson(
     low a rank is survived. If the policy learns a level, r is `Belief.rank_for` the rank.
 
     With `factored`, on bilinear or entry arms, it drops the complement, and keeps only the other
-    `k = r·(d1 + d2 − r)` coordinates. The cross blocks then have the variance `S*²·min(2/k, 1/r)`. That form
-    trusts the rank: what Θ* has beyond it is never learnt. By default the form is chosen by size, as in
-    `parts.Belief.start`.
+    `k = r·(d1 + d2 − r)` coordinates. The cross blocks then have the variance `S*²·min(2/k, 1/r)`. What Θ*
+    has beyond the rank is learnt only arm by arm, so too low a rank costs more. By default the form is chosen
+    by size, as in `parts.Belief.start`.
 
     What a pull teaches is worth more while many rounds remain, so pass the true horizon. After t of T rounds,
     the posterior's standard deviation is scaled by `spread·√(0.6·min(log(1 + T/t), 4))`, which stops falling
