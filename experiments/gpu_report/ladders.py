@@ -21,6 +21,7 @@ TRIAL_WIDTHS = {False: (256, 16_384, 262_144), True: (16, 512)}
 FIT_WIDTHS = {False: (256, 4096, 65_536), True: (16, 256)}
 DESIGN_WIDTHS = {False: (1, 64, 1024), True: (1, 16)}
 BANDIT_WIDTHS = {False: (256, 2048, 8192), True: (4, 16)}
+LARGE_WIDTHS = {False: (16, 256), True: (2,)}
 
 
 def _ladder(name, solutions, inputs, widths, floor):
@@ -85,3 +86,16 @@ def lpa_estr(small):
 
 def lowrank_thompson(small):
     return _bandit("lowrank_thompson", small, {"plain JAX": plain_bandits.lowrank_thompson})
+
+
+def large(small):
+    """Both policies that stay in Kronecker form, at d = 64. LPA-ESTR explores for half of the rounds."""
+    rounds, noise = problems.horizon(small), problems.LARGE_NOISE
+    works = {
+        "lowrank_thompson": {},
+        "lpa_estr": {"complement": "drop", "exploration": rounds / 2},
+    }
+    for policy, options in works.items():
+        name, unit = f"{policy}, d = {problems.LARGE_SIDE}", {"amount": rounds, "unit": "round"}
+        solutions = {"lpa_jax": problems.regret_of(policy, rounds, noise, **options)}
+        yield from _ladder(name, solutions, problems.large_bandits, LARGE_WIDTHS[small], unit)

@@ -15,6 +15,8 @@ SAMPLES, NOISE = 1000, 0.1
 DESIGN_ARMS, DESIGN_SIDE, DESIGN_GAP = 100, 5, 1e-4
 FEATURES, SIDE = 24, 6
 """A bandit has this many features on each side, of this length."""
+LARGE_SIDE, LARGE_NOISE = 64, 0.1
+"""The large bandit has four times as many features on each side."""
 
 
 def horizon(small):
@@ -39,12 +41,16 @@ def arm_sets(width):
     return (arms.reshape(width, DESIGN_ARMS, DESIGN_SIDE, DESIGN_SIDE),)
 
 
-def bandits(width):
+def bandits(width, features=FEATURES, side=SIDE):
     """Each seed's features of the rows and of the columns, and its Θ* of rank one."""
     x, z, ends = (
-        _unit_vectors(seed, width, count, SIDE) for seed, count in enumerate([FEATURES, FEATURES, 2])
+        _unit_vectors(seed, width, count, side) for seed, count in enumerate([features, features, 2])
     )
     return x, z, ends[:, 0, :, None] * ends[:, 1, None, :]
+
+
+def large_bandits(width):
+    return bandits(width, 4 * LARGE_SIDE, LARGE_SIDE)
 
 
 def _unit_vectors(seed, *shape):
@@ -75,9 +81,9 @@ def b_min(key, arms):
     return jnp.where(design.converged, design.value, jnp.nan)
 
 
-def regret_of(policy, rounds):
+def regret_of(policy, rounds, noise=1.0, **options):
     def regret(key, x, z, theta):
-        bandit = lpa.Bandit(lpa.arms.bilinear(x, z), theta)
-        return lpa.simulate(key, getattr(lpa.policies, policy)(), bandit, rounds).regret[-1]
+        bandit = lpa.Bandit(lpa.arms.bilinear(x, z), theta, noise)
+        return lpa.simulate(key, getattr(lpa.policies, policy)(**options), bandit, rounds).regret[-1]
 
     return regret

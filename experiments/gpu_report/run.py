@@ -32,6 +32,7 @@ PIECES = {
     "fit": "ladders:fit",
     "lowrank_thompson": "ladders:lowrank_thompson",
     "lpa_estr": "ladders:lpa_estr",
+    "large": "ladders:large",
     "repeatable": "choices:repeatable_sums",
     "strides": "choices:strides",
     "round": "choices:forms_of_a_round",

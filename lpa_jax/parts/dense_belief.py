@@ -212,6 +212,7 @@ def _posterior_under(belief: DenseBelief, precision_root: Array) -> Gaussian:
     return Gaussian(mean, noise * root, (told == 0) | ((noise == told) & resolved))
 
 
+@compiled("family", fast_compile=True, in_parts=True)
 def start(arms: ArmSet, noise: Scalar | None, norm: Scalar | None, family: Family) -> DenseBelief:
     here, p = balanced(arms), arms.dimension
     scales, learning = first_scales(arms, noise, norm, family, lambda: posteriors.spans_a_constant(here.arms))

@@ -257,7 +257,7 @@ def _refitted(belief: B) -> B:
     return fitted.replace(_pulls=belief._pulls, _fitted_rounds=rounds, status=status)
 
 
-@compiled("family", "rank", "keep")
+@compiled("family", "rank", "keep", fast_compile=True, in_parts=True)
 def start(
     arms: ArmSet, noise: Scalar | None, norm: Scalar | None, family: Family, rank: int, keep: int | None
 ) -> FactoredBelief:

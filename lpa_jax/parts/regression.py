@@ -26,7 +26,7 @@ from lpa_jax.status import Status, worst
 
 
 class Regression(Node):
-    """What `Ridge` and `Belief` share: the pulls so far, in balanced coordinates."""
+    """What `Ridge` and the dense `Belief` share: the pulls so far, in balanced coordinates."""
 
     status: Array
     _coordinates: Coordinates

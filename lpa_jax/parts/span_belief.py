@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from lpa_jax._jax import Scalar, precise
+from lpa_jax._jax import Scalar, compiled, precise
 from lpa_jax.arms.sets import ArmSet, DenseArms
 from lpa_jax.families import Family
 from lpa_jax.linalg.kernels import qr
@@ -70,6 +70,7 @@ class SpanBelief(DenseBelief):
         return self.replace(_lift=lift), precision_root
 
 
+@compiled("family", fast_compile=True, in_parts=True)
 def start(arms: ArmSet, noise: Scalar | None, norm: Scalar | None, family: Family) -> SpanBelief:
     span = span_of(arms)
     on_coordinates = dense_belief.start(DenseArms(_scale(span) * span.arms.vectors), noise, norm, family)
