@@ -8,7 +8,7 @@ from lpa_jax.arms.balance import balance
 from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
 from lpa_jax.arms.tangent import TangentArms
-from lpa_jax.linalg.kernels import invert_small
+from lpa_jax.linalg.kernels import invert_small, qr
 from lpa_jax.parts.tangent import Tangent
 from lpa_jax.status import Status
 
@@ -86,6 +86,6 @@ def _balanced_by_sides(arms: TangentArms) -> Balanced:
         arms=tangent.arms(found.arms),
         coordinates=Coordinates(change, one),
         inverse_change=invert_small(change),
-        log_volume=jnp.log(jnp.abs(jnp.diag(change))).sum(),
+        log_volume=jnp.log(jnp.abs(jnp.diag(qr(change)[1]))).sum(),
         status=Status.UNRESOLVED.unless(found.resolved),
     )

@@ -11,7 +11,6 @@ from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lpa_jax import _checks as check
@@ -29,7 +28,7 @@ from lpa_jax.parts import posteriors
 from lpa_jax.parts.belief import Belief, Prior, first_scales
 from lpa_jax.parts.pair_pulls import OfFixedArms, PairPulls
 from lpa_jax.parts.tally import Tally
-from lpa_jax.parts.tangent import Tangent
+from lpa_jax.parts.tangent import Tangent, generic
 from lpa_jax.parts.tangent_scales import learn_scales
 from lpa_jax.parts.tangent_step import Problem, Step, measured_outside, newton_step, working
 from lpa_jax.status import Status, worst
@@ -215,7 +214,9 @@ class FactoredBelief(Belief):
         k, mean = len(step.theta), tangent.matrix(step.theta)
         undetermined = jnp.sum((problem.prior @ step.root[:k]) ** 2)
         left, s, right = full_svd(mean + _blur(mean))
-        kept = jnp.where(jnp.arange(self._width) < self.rank_for(self._rank), s[: self._width], 0)
+        # A direction that is not allowed keeps a trace, so that rounding error does not choose another.
+        is_allowed, trace = jnp.arange(self._width) < self.rank_for(self._rank), jnp.finfo(s.dtype).eps ** 0.5
+        kept = s[: self._width] * jnp.where(is_allowed, 1, trace).astype(s.dtype)
         matrix = left[:, : self._width] * kept @ right[: self._width]
         belief = belief.replace(_fit=_Fit(mean, matrix, left, right.T, undetermined / k / p))
         if self._learning is not None:
@@ -231,9 +232,8 @@ def _blur(matrix: Array) -> Array:
 
     On a table, a fit that began on a few cells could otherwise never reach the others.
     """
-    generic = np.random.default_rng(0).normal(size=matrix.shape).astype(matrix.dtype)
     size = jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(matrix.dtype).tiny ** 0.5)
-    return jnp.finfo(matrix.dtype).eps * size * generic
+    return jnp.finfo(matrix.dtype).eps * size * generic(matrix)
 
 
 @compiled()

@@ -15,6 +15,7 @@ from lpa_jax.bandits.phase import Phase, Pulls, estimate_of, is_sequential
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts.subspaces import Subspaces
 from lpa_jax.parts.tally import Tally
+from lpa_jax.parts.tangent import completed
 from lpa_jax.status import status_of
 
 
@@ -23,7 +24,7 @@ def without_complement(
 ) -> Phase:
     """A phase that sees only `k = r·(d1 + d2 − r)` coordinates of each arm.
 
-    They are those of `Subspaces.of(estimate, rank)`, less the block outside both subspaces. `start(arms,
+    They are `(UᵀAV, UᵀAV⊥, U⊥ᵀAV)`, for the top singular vectors U and V of `estimate`. `start(arms,
     tally)` gets the arms and the tally as k×1 matrices, and gives the phase to play on them. It must have a
     `react`. Its estimate is turned back into a d1×d2 matrix.
 
@@ -91,7 +92,8 @@ class _Basis(Node):
 
 def _basis_for(arms: ArmSet, subspaces: Subspaces, rank: int) -> _Sides | _Basis:
     if arms.features is not None:
-        return _Sides(subspaces.left.astype(arms.dtype), subspaces.right.astype(arms.dtype), rank)
+        left, right = (completed(side.astype(arms.dtype), rank) for side in (subspaces.left, subspaces.right))
+        return _Sides(left, right, rank)
     rows, columns = tangent_entries(arms.shape, rank)
     kept = subspaces.rotation[:, rows + arms.shape[1] * columns]
     return _Basis(unvec(kept.T, arms.shape).transpose(1, 2, 0).astype(arms.dtype))

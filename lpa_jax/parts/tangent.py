@@ -5,6 +5,7 @@ only the prior is carried over from the user's.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lpa_jax._jax import precise
@@ -22,7 +23,7 @@ class Tangent(Node):
     """An orthonormal basis of the balanced rows."""
     right: Array
     to_rows: Array
-    """From `left` to an orthonormal basis of the user's rows. It is upper triangular."""
+    """From `left` to an orthonormal basis of the user's rows, with the same subspace first."""
     to_columns: Array
     rank: int
 
@@ -36,9 +37,10 @@ class Tangent(Node):
     @precise
     def of_users(found: Balance, left: Array, right: Array, rank: int) -> "Tangent":
         """For orthonormal bases in the user's coordinates. `change` then leads to those very bases."""
-        own_left, own_right = qr(found.rows.inverse @ left)[0], qr(found.columns.inverse @ right)[0]
+        own_left = completed(found.rows.inverse @ left, rank)
+        own_right = completed(found.columns.inverse @ right, rank)
         to_rows, to_columns = left.T @ found.rows.basis @ own_left, right.T @ found.columns.basis @ own_right
-        return Tangent(own_left, own_right, jnp.triu(to_rows), jnp.triu(to_columns), rank)
+        return Tangent(own_left, own_right, to_rows, to_columns, rank)
 
     @property
     def change(self) -> Array:
@@ -65,3 +67,18 @@ class Tangent(Node):
     @property
     def _sides(self) -> tuple[int, int]:
         return len(self.left), len(self.right)
+
+
+def completed(vectors: Array, rank: int) -> Array:
+    """An orthonormal basis whose first columns are those of `vectors`, orthogonalised in turn.
+
+    The others follow from these smoothly. The singular vectors beyond a matrix's rank do not: rounding error
+    chooses them, and would so choose a policy's draws too.
+    """
+    basis, triangle = qr(jnp.c_[vectors[:, :rank], generic(vectors)[:, rank:]])
+    return jnp.where(jnp.diag(triangle) < 0, -basis, basis)
+
+
+def generic(like: Array) -> np.ndarray:
+    """A fixed matrix of this shape and dtype, which has no structure."""
+    return np.random.default_rng(0).normal(size=like.shape).astype(like.dtype)

@@ -74,3 +74,16 @@ def test_a_broken_policy_is_told_why(finding, policy):
     """A policy that ignores its mask is the example in the docstring of `check_policy`, which is run too."""
     with pytest.raises(AssertionError, match=finding):
         check_policy(policy, horizon=50)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    "policy",
+    [
+        policies.lowrank_thompson(1, factored=True),
+        policies.lowrank_thompson(1, factored=True, learn=True),
+        policies.lpa_estr(1, complement="drop"),
+    ],
+)
+def test_the_forms_for_large_arms_pass(policy):
+    check_policy(policy)
