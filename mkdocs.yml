@@ -9,6 +9,7 @@ nav:
   - Getting started: index.md
   - The mathematics: mathematics.md
   - Choosing a method: choosing.md
+  - Large bandits: large.md
   - Intervals: intervals.md
   - Running a screen: walkthrough.md
   - Clicks and counts: clicks.md

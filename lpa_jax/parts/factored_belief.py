@@ -16,13 +16,13 @@ from jax import Array, lax
 from lpa_jax import _checks as check
 from lpa_jax._fusion import materialised
 from lpa_jax._jax import Scalar, compiled, precise
-from lpa_jax.arms.sets import ArmSet, entries
+from lpa_jax.arms.sets import ArmSet, BilinearArms, entries
 from lpa_jax.arms.tangent import on_tangent, tangent_dimension
 from lpa_jax.arms.whitening import squared_norms
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.families import Family
-from lpa_jax.linalg.kernels import full_svd
+from lpa_jax.linalg.kernels import full_svd, qr
 from lpa_jax.linalg.vec import unvec
 from lpa_jax.parts import posteriors
 from lpa_jax.parts.belief import Belief, Prior, first_scales
@@ -151,7 +151,9 @@ class FactoredBelief(Belief):
         tangent, mean, root, pulled = self._posterior
         if isinstance(self._pulls, OfFixedArms):
             return jnp.zeros((), mean.dtype)
-        sample, root = self._pulls.balance.arms, root[: len(mean)] / jnp.abs(root).max()
+        # The pairs of these d1 and d2 features have the second moment of the whole sample.
+        sample = BilinearArms(*(qr(side.flat)[1] for side in self._pulls.balance.arms._sides()))
+        root = root[: len(mean)] / jnp.abs(root).max()
         offered = tangent.arms(sample).gram(jnp.ones(len(sample), mean.dtype))
 
         def variance(gram: Array) -> Array:
@@ -286,9 +288,7 @@ def start(
         _posterior=None,  # type: ignore[arg-type]
     )
     k = tangent_dimension(arms.shape, belief._width)
-    what = f"The factored posterior of {len(found.arms):,} arms of shape {zero.shape[0]}×{zero.shape[1]}"
-    check.fits_in_memory(
-        what, 8 * k * k + 80 * len(found.arms), arms.dtype, "use fewer arms, or a lower rank"
-    )
+    what = f"The factored posterior of {len(arms):,} arms of shape {zero.shape[0]}×{zero.shape[1]}"
+    check.fits_in_memory(what, 8 * k * k + 80 * len(arms), arms.dtype, "use fewer arms, or a lower rank")
     tangent = Tangent.of_balanced(found, left, right.T, belief._width)
     return belief._stepped(belief._problem(tangent, arms.dimension**-0.5))[0]

@@ -40,7 +40,8 @@ class PairPulls(Node):
             return OfFixedArms(found, TallyOfPulls.start(found.arms))
         assert keep is not None
         both_features = DenseArms(jnp.zeros((1, 1, sum(arms.shape[1:])), arms.dtype))
-        return OfChangingArms(balance(_sampled_pairs(arms)), Rounds.start(both_features, keep))
+        rounds = Rounds.start(both_features, keep, "shorten the run, or pass factored=False")
+        return OfChangingArms(balance(_sampled_pairs(arms)), rounds)
 
     def add(self, pulls: Pulls) -> Self:
         raise NotImplementedError

@@ -27,13 +27,11 @@ class Rounds(Node):
     size: Array
 
     @staticmethod
-    def start(arms: ArmSet, capacity: int) -> "Rounds":
+    def start(arms: ArmSet, capacity: int, remedy: str = "shorten the run") -> "Rounds":
         if not check.concrete(capacity):
             raise ValueError("horizon sets how many rounds this policy keeps, so it cannot be traced.")
         rows = -(-int(capacity) // _CHUNK) * _CHUNK
-        check.fits_in_memory(
-            f"Keeping {capacity:,} rounds", 3 * rows * arms.dimension, arms.dtype, "shorten the run"
-        )
+        check.fits_in_memory(f"Keeping {capacity:,} rounds", 3 * rows * arms.dimension, arms.dtype, remedy)
         matrices = jnp.zeros((rows, *arms.shape[:0:-1]), arms.dtype)
         return Rounds(DenseArms(matrices), jnp.zeros(rows, arms.dtype), jnp.int32(0))
 
