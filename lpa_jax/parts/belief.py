@@ -95,7 +95,7 @@ class Belief(Node):
 
         The factored form needs the `rank`, and on changing arms the number of rounds to `keep`, which cannot
         be traced. By default it is taken where it can be, if d1·d2 is above 256 and at least twice the
-        dimension of the tangent space.
+        dimension k of the tangent space. Its isotropic prior has the variance `norm_bound²/k` on that space.
         """
         # The forms are subclasses of this one, so their modules import this module.
         from lpa_jax.parts import dense_belief, factored_belief, span_belief

@@ -1,7 +1,8 @@
 """The factored form of a belief: a rank-r fit, and a Gaussian posterior on the tangent space at that fit.
 
 The fit is ridge regression of rank r. It follows the pulls by Gauss-Newton steps: solve on the tangent space
-at the last fit, and cut the result to rank r.
+at the last fit, and cut the result to rank r. Its isotropic prior spreads the norm over the k coordinates of
+that space. Spread over all d1·d2, it would pull the subspaces towards the few arms that were pulled most.
 
 Under a prior, it also measures how far the arms' means lie outside that space. That is next to nothing if the
 rank is right, unless the noise is very low.
@@ -176,7 +177,7 @@ class FactoredBelief(Belief):
 
     @property
     def _sides(self) -> tuple[int, ...]:
-        return self._fit.mean.shape
+        return self._pulls.balance.arms.shape[1:]
 
     @property
     def _width(self) -> int:
@@ -208,19 +209,19 @@ class FactoredBelief(Belief):
 
     def _improved(self) -> tuple[Self, Array]:
         """One Gauss-Newton step of the fit, and whether it was taken whole."""
-        fit, p = self._fit, self._fit.mean.size
+        fit, k = self._fit, tangent_dimension(self._sides, self._width)
         tangent = Tangent.of_balanced(self._pulls.balance, fit.left, fit.right, self._width)
-        problem = self._problem(tangent, p**-0.5)
+        problem = self._problem(tangent, k**-0.5)
         belief, step = self._stepped(problem)
 
-        k, mean = len(step.theta), tangent.matrix(step.theta)
+        mean = tangent.matrix(step.theta)
         undetermined = jnp.sum((problem.prior @ step.root[:k]) ** 2)
         left, s, right = full_svd(mean + _blur(mean))
         # A direction that is not allowed keeps a trace, so that rounding error does not choose another.
         is_allowed, trace = jnp.arange(self._width) < self.rank_for(self._rank), jnp.finfo(s.dtype).eps ** 0.5
         kept = s[: self._width] * jnp.where(is_allowed, 1, trace).astype(s.dtype)
         matrix = left[:, : self._width] * kept @ right[: self._width]
-        belief = belief.replace(_fit=_Fit(mean, matrix, left, right.T, undetermined / k / p))
+        belief = belief.replace(_fit=_Fit(mean, matrix, left, right.T, undetermined / k / k))
         if self._learning is not None:
             learnt = learn_scales(
                 problem, step, k - undetermined, self._rewards, self._learning, belief._scales
@@ -284,11 +285,12 @@ def start(
         _rewards=Tally.start(entries(1, 1, arms.dtype)),
         _reward_size=jnp.zeros((), arms.dtype),
         _fitted_rounds=jnp.int32(0),
-        _fit=_Fit(zero, zero, left, right.T, jnp.asarray(1 / arms.dimension, arms.dtype)),
+        _fit=None,  # type: ignore[arg-type]
         _posterior=None,  # type: ignore[arg-type]
     )
     k = tangent_dimension(arms.shape, belief._width)
     what = f"The factored posterior of {len(arms):,} arms of shape {zero.shape[0]}×{zero.shape[1]}"
     check.fits_in_memory(what, 8 * k * k + 80 * len(arms), arms.dtype, "use fewer arms, or a lower rank")
     tangent = Tangent.of_balanced(found, left, right.T, belief._width)
-    return belief._stepped(belief._problem(tangent, arms.dimension**-0.5))[0]
+    belief = belief.replace(_fit=_Fit(zero, zero, left, right.T, jnp.asarray(1 / k, arms.dtype)))
+    return belief._stepped(belief._problem(tangent, k**-0.5))[0]

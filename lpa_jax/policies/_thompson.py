@@ -15,7 +15,7 @@ _FACTORED_BLOCK = 4096
 _CROSS_VARIANCE_RATIO = 3
 """The prior variance of the cross blocks, as a multiple of the isotropic prior's."""
 _FACTORED_CROSS_SQUARES = 2
-"""In the factored form, about what the variances of the cross blocks add up to, in units of S*².
+"""In the factored form, about what the variances of the cross blocks add up to, in units of S*²/r.
 
 A fit on few arms may lie far from Θ*. At large sizes the other rule denies that, and runs stay on a wrong
 arm.
@@ -93,7 +93,7 @@ def lowrank_thompson(
     low a rank is survived. If the policy learns a level, r is `Belief.rank_for` the rank.
 
     With `factored`, on bilinear or entry arms, it drops the complement, and keeps only the other
-    `k = r·(d1 + d2 − r)` coordinates. The cross blocks then have the variance `S*²·min(2/k, 1/r)`. What Θ*
+    `k = r·(d1 + d2 − r)` coordinates. The cross blocks then have the variance `S*²·min(2/k, 1)/r`. What Θ*
     has beyond the rank is learnt only arm by arm, so too low a rank costs more. By default the form is chosen
     by size, as in `parts.Belief.start`.
 
@@ -184,6 +184,6 @@ class _LowRankThompson(_Thompson):
 
         inner = 1 / jnp.asarray(rank, least.dtype)
         on_tangent = rank * (sum(mean.shape) - rank)
-        cross = _FACTORED_CROSS_SQUARES / on_tangent if belief.factored else _CROSS_VARIANCE_RATIO / p
+        cross = _FACTORED_CROSS_SQUARES * inner / on_tangent if belief.factored else _CROSS_VARIANCE_RATIO / p
         cross = jnp.minimum(jnp.asarray(cross, inner.dtype), inner)
         return subspaces, subspaces.by_block(inner=inner, cross=cross, complement=complement)

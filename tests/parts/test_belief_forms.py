@@ -87,7 +87,7 @@ def test_the_fit_is_a_stationary_point_of_the_penalised_likelihood(family, chang
 
     fit, status = once(fitted)
     residuals = reward - MEAN[family](np.einsum("kab,ab->k", MATRICES[arm], fit))
-    gradient = np.einsum("k,kab->ab", residuals, MATRICES[arm]) - D1 * D2 / NORM**2 * fit
+    gradient = np.einsum("k,kab->ab", residuals, MATRICES[arm]) - RANK * (D1 + D2 - RANK) / NORM**2 * fit
     u, s, vt = np.linalg.svd(fit)
     assert status == 0 and s[RANK - 1] > 1e-3 and s[RANK] < 1e-12 and np.abs(gradient).max() > 0.1
     assert_allclose(np.r_[(u[:, :RANK].T @ gradient).ravel(), (gradient @ vt[:RANK].T).ravel()], 0, atol=1e-5)

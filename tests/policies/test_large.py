@@ -108,9 +108,10 @@ def test_without_the_complement_the_choices_are_those_of_oful_on_the_other_coord
 
 def test_greedy_play_makes_the_same_choices_in_both_forms():
     bandit = lpa.ContextualBandit(new_pairs(4, 5), THETA, 0.02)
+    # The same ridge spreads the squared norm over 20 coordinates in one form, and over 14 in the other.
     dense, factored = (
-        history(policies.lowrank_greedy(2, exploration=300, factored=form), bandit, 500)
-        for form in (False, True)
+        history(policies.lowrank_greedy(2, norm_bound=size**0.5, exploration=300, factored=form), bandit, 500)
+        for form, size in ((False, 20), (True, 14))
     )
     assert factored.arm.tolist() == dense.arm.tolist()
     assert_allclose(factored.estimate, dense.estimate, atol=2e-4)
