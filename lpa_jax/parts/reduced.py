@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
 from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
-from lpa_jax.arms.tangent import TangentArms, from_tangent, tangent_entries
+from lpa_jax.arms.tangent import tangent_entries
 from lpa_jax.bandits.offer import Offer
 from lpa_jax.bandits.phase import Phase, Pulls, estimate_of, is_sequential
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts.subspaces import Subspaces
 from lpa_jax.parts.tally import Tally
-from lpa_jax.parts.tangent import completed
+from lpa_jax.parts.tangent import TangentBases, completed
 from lpa_jax.status import status_of
 
 
@@ -50,24 +50,14 @@ def without_complement(
     return _Reduced(inner, basis, None if arms.changing else reduced, marked)
 
 
-class _Sides(Node):
-    """The basis for fixed pairs: the bases of their rows and of their columns."""
+class _Sides(TangentBases):
+    """The basis for fixed pairs, whose pulls are only numbers."""
 
-    left: Array
-    right: Array
-    rank: int
-
-    @precise
     def of(self, arms: ArmSet) -> DenseArms:
-        x, z = arms.features  # type: ignore[misc]
-        return TangentArms(x @ self.left, z @ self.right, self.rank)
+        return self.arms(arms)
 
     def of_pulls(self, pulls: Pulls) -> Pulls:
         return pulls
-
-    def matrix(self, coordinates: Array) -> Array:
-        sides = len(self.left), len(self.right)
-        return self.left @ from_tangent(coordinates, sides, self.rank) @ self.right.T
 
 
 class _Basis(Node):

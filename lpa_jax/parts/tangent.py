@@ -16,47 +16,23 @@ from lpa_jax.arms.tangent import TangentArms, from_tangent, on_tangent, tangent_
 from lpa_jax.linalg.kernels import qr
 
 
-class Tangent(Node):
+class TangentBases(Node):
     """Coordinates on the tangent space at a matrix whose subspaces are the first r columns of two bases."""
 
     left: Array
-    """An orthonormal basis of the balanced rows."""
+    """An orthonormal basis of the rows."""
     right: Array
-    to_rows: Array
-    """From `left` to an orthonormal basis of the user's rows, with the same subspace first."""
-    to_columns: Array
     rank: int
-
-    @staticmethod
-    @precise
-    def of_balanced(found: Balance, left: Array, right: Array, rank: int) -> "Tangent":
-        """For orthonormal bases in balanced coordinates."""
-        return Tangent(left, right, qr(found.rows.basis @ left)[1], qr(found.columns.basis @ right)[1], rank)
-
-    @staticmethod
-    @precise
-    def of_users(found: Balance, left: Array, right: Array, rank: int) -> "Tangent":
-        """For orthonormal bases in the user's coordinates. `change` then leads to those very bases."""
-        own_left = completed(found.rows.inverse @ left, rank)
-        own_right = completed(found.columns.inverse @ right, rank)
-        to_rows, to_columns = left.T @ found.rows.basis @ own_left, right.T @ found.columns.basis @ own_right
-        return Tangent(own_left, own_right, to_rows, to_columns, rank)
-
-    @property
-    def change(self) -> Array:
-        """The k×k matrix from these coordinates to orthonormal ones of the user's Θ."""
-        rows, columns = tangent_entries(self._sides, self.rank)
-        return self.to_rows[rows][:, rows] * self.to_columns[columns][:, columns]
 
     @precise
     def arms(self, pairs: ArmSet) -> TangentArms:
-        """Balanced bilinear or entry arms in these coordinates."""
+        """Bilinear or entry arms in these coordinates."""
         x, z = pairs.features  # type: ignore[misc]
         return TangentArms(x @ self.left, z @ self.right, self.rank)
 
     @precise
     def coordinates(self, matrix: Array) -> Array:
-        """The projection of a matrix in balanced coordinates, shape (k,)."""
+        """The projection of a matrix, shape (k,)."""
         return on_tangent(self.left.T @ matrix @ self.right, self.rank)
 
     @precise
@@ -67,6 +43,35 @@ class Tangent(Node):
     @property
     def _sides(self) -> tuple[int, int]:
         return len(self.left), len(self.right)
+
+
+class Tangent(TangentBases):
+    """Such coordinates for balanced arms, with the way back to the user's."""
+
+    to_rows: Array
+    """From `left` to an orthonormal basis of the user's rows, with the same subspace first."""
+    to_columns: Array
+
+    @staticmethod
+    @precise
+    def of_balanced(found: Balance, left: Array, right: Array, rank: int) -> "Tangent":
+        """For orthonormal bases in balanced coordinates."""
+        return Tangent(left, right, rank, qr(found.rows.basis @ left)[1], qr(found.columns.basis @ right)[1])
+
+    @staticmethod
+    @precise
+    def of_users(found: Balance, left: Array, right: Array, rank: int) -> "Tangent":
+        """For orthonormal bases in the user's coordinates. `change` then leads to those very bases."""
+        own_left = completed(found.rows.inverse @ left, rank)
+        own_right = completed(found.columns.inverse @ right, rank)
+        to_rows, to_columns = left.T @ found.rows.basis @ own_left, right.T @ found.columns.basis @ own_right
+        return Tangent(own_left, own_right, rank, to_rows, to_columns)
+
+    @property
+    def change(self) -> Array:
+        """The k×k matrix from these coordinates to orthonormal ones of the user's Θ."""
+        rows, columns = tangent_entries(self._sides, self.rank)
+        return self.to_rows[rows][:, rows] * self.to_columns[columns][:, columns]
 
 
 def completed(vectors: Array, rank: int) -> Array:
