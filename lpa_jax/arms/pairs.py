@@ -317,6 +317,17 @@ def entries(d1: int, d2: int, dtype: DTypeLike = float) -> ArmSet:
     return EntryArms(d1, d2, check.real_dtype(dtype))
 
 
+def features_of(matrices: Array) -> tuple[Array, Array]:
+    """An x and a z whose outer product is each matrix of rank one, from the lines of its largest entry."""
+
+    def of_one(matrix: Array) -> tuple[Array, Array]:
+        row, column = jnp.divmod(jnp.argmax(jnp.abs(matrix)), matrix.shape[1])
+        largest = matrix[row, column]
+        return matrix[:, column], matrix[row] / jnp.where(largest == 0, 1, largest)
+
+    return jnp.vectorize(of_one, signature="(a,b)->(a),(b)")(matrices)
+
+
 def _check_numbering(rows: int, columns: int) -> None:
     if rows * columns >= 2**31:
         raise ValueError(f"{rows:,} × {columns:,} arms cannot be numbered in 32 bits; use fewer than 2^31.")

@@ -13,7 +13,7 @@ from jax import Array
 
 from lpa_jax._jax import precise
 from lpa_jax.arms.dense import DenseArms
-from lpa_jax.arms.interface import operand
+from lpa_jax.arms.interface import ArmSet, operand
 from lpa_jax.linalg.vec import outers, unvec, vec
 
 
@@ -137,6 +137,9 @@ class TangentArms(DenseArms):
     @property
     def _gram_scratch(self) -> int:
         return 4 * self.rank**2 * (self.x.size + self.z.size) + 8 * len(self)
+
+    def _values_of_each(self, thetas: Array) -> Array:
+        return ArmSet._values_of_each(self, thetas)
 
     def _as_dense(self) -> DenseArms:
         return DenseArms(self.vectors)

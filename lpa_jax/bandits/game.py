@@ -9,7 +9,7 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax._jax import compiled, where
 from lpa_jax._nodes import Node
-from lpa_jax.arms.changing import ChangingArms, as_round
+from lpa_jax.arms.changing import ChangingArms, as_round, rounds_to_sample
 from lpa_jax.arms.sets import ArmSet, as_arms
 from lpa_jax.bandits.environment import Environment
 from lpa_jax.bandits.offer import Offer
@@ -20,10 +20,6 @@ _FIRST_STREAM = 2**30
 Blocks fold in their first round, which is lower.
 """
 _INIT, _OFFERS, _STEPS, _PREVIEW = range(4)
-_PREVIEW_ROUNDS, _PREVIEW_ARMS = 8, 16
-"""The sample of changing arms that a policy starts from has at least this many rounds, and this many arms for
-each unknown.
-"""
 
 
 class RoundData(NamedTuple):
@@ -139,7 +135,7 @@ def _checked_offer(environment: Environment, key: Array, state: Any, t: Array) -
 def _preview(game: Game) -> ArmSet:
     """A sample of the changing arms in the environment's first state, from keys that the run does not use."""
     shapes, state = game.shapes(), game.first_state()
-    count = max(_PREVIEW_ROUNDS, -(-_PREVIEW_ARMS * shapes.dimension // len(shapes)))
+    count = rounds_to_sample(shapes.dimension, len(shapes))
     keys = jax.random.split(game._stream(_PREVIEW), count)
     rounds = jnp.arange(count, dtype=jnp.int32) % game.horizon
     return ChangingArms(

@@ -4,13 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._nodes import Node
-from lpa_jax.arms.balance import balance
+from lpa_jax.arms.balance import Balance, balance
+from lpa_jax.arms.changing import ChangingArms, pairs_of_some_rounds
+from lpa_jax.arms.interface import USE_STRUCTURED_ARMS
 from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms
 from lpa_jax.arms.span_balance import SpanBalance, balance_span
 from lpa_jax.arms.tangent import TangentArms
 from lpa_jax.linalg.kernels import invert_small, qr
 from lpa_jax.parts.tangent import Tangent
 from lpa_jax.status import Status
+
+_USE_THE_RANK = 'use lowrank_thompson, g_ests, or lpa_estr with complement="drop"'
 
 
 class Coordinates(Node):
@@ -22,6 +26,12 @@ class Coordinates(Node):
     """The user's arms, if they have a subspace. Hermitian matrices are `packed` here."""
     span: SpanBalance | None = None
     """The balanced coordinates of that subspace, for low-rank fits."""
+
+    @staticmethod
+    def of_balance(found: Balance, arms: ArmSet) -> "Coordinates":
+        """From the `balance` of these arms, as plain real ones."""
+        plain = Coordinates(found.rows.basis, found.columns.basis)
+        return plain.replace(marked=arms, span=balance_span(arms)) if arms._has_subspace else plain
 
     @property
     def change(self) -> Array:
@@ -60,13 +70,12 @@ def balanced(arms: ArmSet) -> Balanced:
 
     Directions in which fixed arms do not vary are dropped; changing arms may vary there later.
     """
-    arms._check_gram_fits()
-    if isinstance(arms, TangentArms):
-        return _balanced_by_sides(arms)
+    check_room_for_a_regression(arms)
+    of_a_round = arms.rounds if isinstance(arms, ChangingArms) else arms
+    if isinstance(of_a_round, TangentArms):
+        return _balanced_by_sides(arms, of_a_round)
     found = balance(arms._real())
-    coordinates = Coordinates(found.rows.basis, found.columns.basis)
-    if arms._has_subspace:
-        coordinates = coordinates.replace(marked=arms, span=balance_span(arms))
+    coordinates = Coordinates.of_balance(found, arms)
     return Balanced(
         arms=coordinates.of(arms) if arms.changing else found.arms,
         coordinates=coordinates,
@@ -76,15 +85,21 @@ def balanced(arms: ArmSet) -> Balanced:
     )
 
 
-def _balanced_by_sides(arms: TangentArms) -> Balanced:
+def check_room_for_a_regression(arms: ArmSet) -> None:
+    """Refuse arms whose p×p matrices cannot fit, and name what needs none."""
+    arms._check_gram_fits(_USE_THE_RANK if arms._are_pairs else USE_STRUCTURED_ARMS)
+
+
+def _balanced_by_sides(arms: ArmSet, pairs: TangentArms) -> Balanced:
     """Balance the features of the rows and of the columns, so that the arms stay pairs of them."""
-    found, one = balance(BilinearArms(arms.x, arms.z)), jnp.ones((1, 1), arms.dtype)
-    left, right = (jnp.eye(d, dtype=arms.dtype) for d in arms.sides)
-    tangent = Tangent.of_users(found, left, right, arms.rank)
+    found = balance((pairs_of_some_rounds if arms.changing else BilinearArms)(pairs.x, pairs.z))
+    left, right = (jnp.eye(d, dtype=arms.dtype) for d in pairs.sides)
+    tangent = Tangent.of_users(found, left, right, pairs.rank)
     change = tangent.change
+    coordinates = Coordinates(change, jnp.ones((1, 1), arms.dtype))
     return Balanced(
-        arms=tangent.arms(found.arms),
-        coordinates=Coordinates(change, one),
+        arms=coordinates.of(arms) if arms.changing else tangent.arms(found.arms),
+        coordinates=coordinates,
         inverse_change=invert_small(change),
         log_volume=jnp.log(jnp.abs(jnp.diag(qr(change)[1]))).sum(),
         status=Status.UNRESOLVED.unless(found.resolved),

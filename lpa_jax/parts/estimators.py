@@ -63,6 +63,14 @@ class Estimator(Node):
         """Whether it cannot work with a traced n₀."""
         return False
 
+    def on_factors(self) -> "Estimator":
+        """What stands in for it on changing pairs whose Q is too large to form, if anything does."""
+        return self
+
+    def empty_tally(self, arms: ArmSet, horizon: Any, keeps_rounds: bool) -> Tally:
+        """The tally for the exploration. With `keeps_rounds`, the second phase needs every round."""
+        return Tally.start(arms, keep=horizon if keeps_rounds or self.reads_rounds else None)
+
     def begin(self, plan: Exploration, lengths: Lengths) -> Summary:
         return Summary()
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from lpa_jax._jax import precise
 from lpa_jax._nodes import Node
-from lpa_jax.arms.changing import ChangingArms
+from lpa_jax.arms.changing import ChangingArms, are_large_changing_pairs
 from lpa_jax.arms.sets import ArmSet, BilinearArms
 from lpa_jax.arms.weights import ProductWeights, Weights, as_weights, flat, normalised
 from lpa_jax.arms.whitening import inverse_root
@@ -56,6 +56,9 @@ class SolvedDesign(Node):
 class Exploration(Node):
     """What a frame explores. Its rules and the estimators of `from_tally` get this.
 
+    On changing bilinear arms with d1·d2 above 1,024, the measures of Q take it for the Kronecker product of
+    the two sides' second moments.
+
     Attributes:
         arms: The arms or, if they change, a sample of them.
         horizon: T.
@@ -92,7 +95,7 @@ class Exploration(Node):
         """B(Q) of the design. Under the B design that is B_min."""
         if self._design.criterion == "B":
             return jnp.asarray(self._design.value)
-        return top_eigenvalue(invert(self.arms, self._structured_weights).traces(self.arms.shape))
+        return top_eigenvalue(invert(*self._structured).traces(self.arms.shape))
 
     @property
     @precise
@@ -123,16 +126,19 @@ class Exploration(Node):
         return least_length(self.arms)
 
     @property
-    def _structured_weights(self) -> Weights:
-        """The weights. On pairs the uniform ones are a product, which keeps Q in Kronecker form."""
-        return self.arms._uniform_weights() if self._design.criterion == "uniform" else self.weights
+    def _structured(self) -> tuple[ArmSet, Weights]:
+        """The arms and the weights, with Q in Kronecker form where it has that form or is too large."""
+        if are_large_changing_pairs(self.arms):
+            return self.arms.as_product(flat(self.weights))
+        is_uniform = self._design.criterion == "uniform"
+        return self.arms, self.arms._uniform_weights() if is_uniform else self.weights
 
     def _product(self, measure: Callable[[ArmSet, Array], Array]) -> Array:
         """A measure of Q that, for a Kronecker product, is the product of those of its factors."""
-        weights = self._structured_weights
+        arms, weights = self._structured
         if not isinstance(weights, ProductWeights):
-            return measure(self.arms, weights)
-        rows, columns = self.arms._sides()
+            return measure(arms, weights)
+        rows, columns = arms._sides()
         return measure(rows, weights.rows) * measure(columns, weights.columns)
 
 

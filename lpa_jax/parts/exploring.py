@@ -127,8 +127,8 @@ class Exploring(Phase):
         arms, counts = self.plan.arms, self.tally.counts
         pulled = arms._product_of_marginals(counts) if arms._prefers_product else counts
         planned, actual = (
-            top_eigenvalue(invert(arms, normalised(weights)).traces(arms.shape))
-            for weights in (self.plan._structured_weights, pulled)
+            top_eigenvalue(invert(weighted, normalised(weights)).traces(arms.shape))
+            for weighted, weights in (self.plan._structured, (arms, pulled))
         )
         return counts.sum() * planned / actual
 
@@ -178,7 +178,7 @@ def begin_exploring(
     is_finite = jnp.isfinite(flat(solved.weights)).all() & ~jnp.isnan(wanted)
     return Exploring(
         plan=plan,
-        tally=Tally.start(arms, keep=horizon if keeps_rounds or estimator.reads_rounds else None),
+        tally=estimator.empty_tally(arms, horizon, keeps_rounds),
         summary=estimator.begin(plan, lengths),
         status=worst(solved.status, Status.NOT_FINITE.unless(is_finite)),
         prolonged=None,

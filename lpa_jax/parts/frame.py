@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from lpa_jax.arms.changing import are_large_changing_pairs
 from lpa_jax.arms.sets import ArmSet
 from lpa_jax.bandits.phase import Phase
 from lpa_jax.bandits.recipe import Handover, Phases
@@ -46,8 +47,10 @@ class Blueprint(NamedTuple):
     tol: Any
     family: str = "gaussian"
     tally_keeps_rounds: bool = False
-    product: bool = False
-    """Whether to search only the product designs on bilinear arms, whatever their size."""
+    drops_complement: bool = False
+    """Whether the second phase has no p×p matrix. On bilinear arms the first then does without one too."""
+    default_on_factors: Estimator | None = None
+    """What stands in for the default estimator then, on changing pairs whose Q is too large to form."""
     check_arms: Callable[[ArmSet], None] | None = None
     """Refuses arms that the second phase could not hold, before anything is explored."""
 
@@ -66,8 +69,15 @@ def frame(blueprint: Blueprint) -> Frame:
     check_design(blueprint.design, blueprint.tol)
     estimator = _as_estimator(blueprint.estimator, blueprint.family)
 
+    def estimator_for(arms: ArmSet) -> Estimator:
+        if not (blueprint.drops_complement and are_large_changing_pairs(arms)):
+            return estimator
+        if blueprint.estimator is None and blueprint.default_on_factors is not None:
+            return blueprint.default_on_factors
+        return estimator.on_factors()
+
     def hand_over(exploring: Exploring) -> Handover:
-        found = exploring.conclude(estimator)
+        found = exploring.conclude(estimator_for(exploring.plan.arms))
         second = blueprint.then(Explored(exploring.plan, found.matrix, exploring.tally))
         return Handover(exploring.replace(status=worst(exploring.status, found.status)), second)
 
@@ -80,8 +90,8 @@ def frame(blueprint: Blueprint) -> Frame:
             horizon,
             design=blueprint.design,
             tol=blueprint.tol,
-            product=blueprint.product,
-            estimator=estimator,
+            product=blueprint.drops_complement,
+            estimator=estimator_for(arms),
             exploration=blueprint.exploration,
             keeps_rounds=blueprint.tally_keeps_rounds,
         )

@@ -20,6 +20,7 @@ from lpa_jax.bandits.phase import Phase
 from lpa_jax.parts.estimators import Estimator
 from lpa_jax.parts.exploration import DesignOfArms, Exploration, least_length
 from lpa_jax.parts.exploring import BLOCK, DefaultLength, NumberOrRule, evaluated
+from lpa_jax.parts.factored_fit import FactoredFit
 from lpa_jax.parts.frame import Blueprint, Explored, Frame, frame
 from lpa_jax.parts.optimism import Optimism
 from lpa_jax.parts.reduced import without_complement
@@ -131,8 +132,10 @@ def explore_then_refine(
         tol: The gap to which a criterion is solved, by default 1e-3.
         complement: "keep" gives the block outside both subspaces the ridge λ⊥, and needs (d1·d2)² numbers.
             "drop" leaves that block out, as `parts.without_complement` does, and on bilinear arms searches
-            only the product designs. Fixed bilinear and entry arms then stay in Kronecker form throughout.
-            What the exploration misses of Θ* is never learnt, so too short a one makes the regret linear.
+            only the product designs, unless the design is "XY". Bilinear and entry arms then stay in
+            Kronecker form throughout. If they change and d1·d2 is above 1,024, a ridge fit of rank r stands
+            in for the default estimator, `parts.lowpopart`, `parts.stein` and `parts.least_squares`. What the
+            exploration misses of Θ* is never learnt, so too short a one makes the regret linear.
 
     Examples:
         >>> estimator = lambda samples: lpa.nuclear_least_squares(samples, penalty=20)
@@ -143,9 +146,7 @@ def explore_then_refine(
     """
     if excess is not None and (offset is not None or not callable(excess)):
         raise ValueError("excess must be a function, and adds to the default offset; pass one of the two.")
-    if complement not in ("keep", "drop"):
-        raise ValueError(f'complement must be "keep" or "drop", not {complement!r}.')
-    drops = complement == "drop"
+    drops = _is_dropped(complement)
     if drops and complement_ridge is not None:
         raise ValueError('complement="drop" leaves no block for complement_ridge; pass one of the two.')
 
@@ -184,12 +185,21 @@ def explore_then_refine(
         return optimism(plan.arms, explored.tally, ridges, subspaces)
 
     length = DefaultLength(default_length) if exploration is None else exploration
-    check_arms = None if drops else _check_room_for_the_complement
-    return frame(Blueprint(design, estimator, length, refine, tol, product=drops, check_arms=check_arms))
+    blueprint = Blueprint(design, estimator, length, refine, tol)
+    if not drops:
+        return frame(blueprint._replace(check_arms=_check_room_for_the_complement))
+    on_factors = FactoredFit(rank, noise, lambda plan: norm_bound * Units.of(plan.arms).arm)
+    return frame(blueprint._replace(drops_complement=True, default_on_factors=on_factors))
+
+
+def _is_dropped(complement: str) -> bool:
+    if complement not in ("keep", "drop"):
+        raise ValueError(f'complement must be "keep" or "drop", not {complement!r}.')
+    return complement == "drop"
 
 
 def _check_room_for_the_complement(arms: ArmSet) -> None:
-    if arms.features is not None:
+    if arms._are_pairs:
         arms._check_gram_fits('use lpa_estr or explore_then_refine with complement="drop"')
 
 
@@ -201,11 +211,14 @@ def explore_first(
     then: Callable[[Explored], Phase],
     *,
     tol: float | None = None,
+    complement: str = "keep",
 ) -> Frame:
     """Pull n₀ arms from a design, estimate Θ*, and then play the phase that `then(explored)` gives.
 
     The other arguments are those of `explore_then_commit`. The estimator takes any rewards as numbers. On
-    changing arms the run keeps every round, so its horizon cannot be traced.
+    changing arms the run keeps every round, so its horizon cannot be traced. If your phase comes from
+    `without_complement`, pass `complement="drop"`, and the exploration is that of `explore_then_refine` with
+    that option.
 
     Examples:
         >>> def then(explored):
@@ -216,4 +229,7 @@ def explore_first(
         >>> int(lpa.simulate(key, policy, bandit, 5000).recommended)
         5
     """
-    return frame(Blueprint(design, estimator, exploration, then, tol, tally_keeps_rounds=True))
+    drops = _is_dropped(complement)
+    return frame(
+        Blueprint(design, estimator, exploration, then, tol, tally_keeps_rounds=True, drops_complement=drops)
+    )

@@ -52,8 +52,7 @@ def exact_mode(tally: TallyOfPulls, family: Family, prior: Array, start: Array) 
     """The θ with `Σ m(aᵀθ)·a + priorᵀ prior θ = Σ y·a`, and whether it was found."""
     data, rounds = tally._as_responses(family), tally._rounds
     if rounds is not None:
-        played = jnp.arange(len(rounds.rewards)) < rounds.size
-        data = Tally(rounds.arms, played.astype(prior.dtype), rounds.rewards, family=family)
+        data = Tally(rounds.arms, rounds.counts, rounds.rewards, family=family)
     problem = _Problem(data, prior, jnp.zeros(len(prior), prior.dtype), rounds)
     found = _newton(problem, start, tolerance=jnp.finfo(prior.dtype).eps ** 0.25, with_root=False)
     return found.mean, found.resolved

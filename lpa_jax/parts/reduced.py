@@ -28,7 +28,7 @@ def without_complement(
     tally)` gets the arms and the tally as k×1 matrices, and gives the phase to play on them. It must have a
     `react`. Its estimate is turned back into a d1×d2 matrix.
 
-    Fixed bilinear and entry arms stay pairs of their features, so a round of `Ridge` costs 2r for each arm.
+    Bilinear and entry arms stay pairs of their features. If fixed, each costs a round of `Ridge` about 2r.
 
     Examples:
         >>> def start(arms, tally):
@@ -51,13 +51,16 @@ def without_complement(
 
 
 class _Sides(TangentBases):
-    """The basis for fixed pairs, whose pulls are only numbers."""
+    """The basis for bilinear and entry arms."""
 
     def of(self, arms: ArmSet) -> DenseArms:
-        return self.arms(arms)
+        """Pairs stay pairs. The pseudo-arms of a tally are none."""
+        return self.arms(arms) if arms._are_pairs else DenseArms(self.coordinates(arms.dense())[:, None])
 
     def of_pulls(self, pulls: Pulls) -> Pulls:
-        return pulls
+        if pulls.matrix is None:
+            return pulls
+        return pulls.replace(matrix=self.coordinates(pulls.matrix)[..., None])
 
 
 class _Basis(Node):
@@ -81,7 +84,7 @@ class _Basis(Node):
 
 
 def _basis_for(arms: ArmSet, subspaces: Subspaces, rank: int) -> _Sides | _Basis:
-    if arms.features is not None:
+    if arms._are_pairs:
         left, right = (completed(side.astype(arms.dtype), rank) for side in (subspaces.left, subspaces.right))
         return _Sides(left, right, rank)
     rows, columns = tangent_entries(arms.shape, rank)

@@ -44,6 +44,11 @@ class Rounds(Node):
             size=self.size + pulls.live.sum(dtype=jnp.int32),
         )
 
+    @property
+    def counts(self) -> Array:
+        """One for each round that was played, and zero for the empty room."""
+        return (jnp.arange(len(self.rewards)) < self.size).astype(self.rewards.dtype)
+
     def fold(self, term: Callable[[DenseArms, Array, Array], T], join: Callable[..., Array] = jnp.add) -> T:
         """Join `term(arms, counts, rewards)` over chunks of the rounds, starting from zero.
 
@@ -65,3 +70,24 @@ class Rounds(Node):
             lambda i, total: jax.tree.map(join, total, of_chunk(i)),
             zeros_in_shape_of(of_chunk, zero),
         )
+
+
+class PairRounds(Node):
+    """The rounds of changing pairs, which take d1 + d2 numbers each."""
+
+    rounds: Rounds
+    """A round's arm is one column: its row feature, and then its column feature."""
+    rows: int
+
+    @staticmethod
+    def start(arms: ArmSet, capacity: int, remedy: str = "shorten the run") -> "PairRounds":
+        _, d1, d2 = arms.shape
+        column = DenseArms(jnp.zeros((1, 1, d1 + d2), arms.dtype))
+        return PairRounds(Rounds.start(column, capacity, remedy), d1)
+
+    def add(self, pulls: Pulls, x: Array, z: Array) -> Self:
+        return self.replace(rounds=self.rounds.add(pulls.replace(matrix=jnp.c_[x, z][..., None])))
+
+    def features(self, stored: DenseArms) -> tuple[Array, Array]:
+        """The x and the z of the stored arms, or of a chunk of them."""
+        return stored.flat[:, : self.rows], stored.flat[:, self.rows :]

@@ -14,6 +14,7 @@ from lpa_jax.design.inverse import Inverse, dense_inverse, invert
 from lpa_jax.estimators.catoni import Residuals, catoni_sum
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary, found_in
 from lpa_jax.parts.exploration import Exploration
+from lpa_jax.parts.factored_fit import FactoredFit
 from lpa_jax.parts.link import Link
 from lpa_jax.parts.streaming import least_squares
 from lpa_jax.parts.tally import Tally
@@ -67,12 +68,16 @@ class _Stein(Estimator):
     delta: Scalar
     reads_rounds: ClassVar[bool] = True
 
+    def on_factors(self) -> Estimator:
+        link = self.link
+        return FactoredFit(self.rank, link.noise, link.reward_bound, link.family.mean(jnp.zeros(())))
+
     def begin(self, plan: Exploration, lengths: Lengths) -> Summary:
         check.rank(self.rank, plan.arms.shape)
         if plan.arms.changing:
             return Summary()
         # A product design gives each term rank one, so that ψ needs no decomposition.
-        return self._empty_sum(plan, invert(plan.arms, plan._structured_weights), plan.score_variance)
+        return self._empty_sum(plan, invert(*plan._structured), plan.score_variance)
 
     def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
         if plan.arms.changing:

@@ -1,24 +1,26 @@
 """The sufficient statistics of least squares on the rewards so far.
 
-Their memory does not grow with the rounds.
+Their memory does not grow with the rounds, unless they keep those.
 """
 
 from collections.abc import Callable
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._indexing import look_up, sum_into
 from lpa_jax._jax import precise
-from lpa_jax.arms.sets import Arms, ArmSet, DenseArms, as_arms
+from lpa_jax.arms.pairs import features_of
+from lpa_jax.arms.sets import Arms, ArmSet, BilinearArms, DenseArms, as_arms
 from lpa_jax.bandits.phase import Pulls
 from lpa_jax.estimators import tally as tallies
 from lpa_jax.families import GAUSSIAN, Family
 from lpa_jax.linalg.kernels import qr
 from lpa_jax.linalg.vec import vec
-from lpa_jax.parts.coordinates import Balanced
-from lpa_jax.parts.rounds import Rounds
+from lpa_jax.parts.coordinates import Balanced, check_room_for_a_regression
+from lpa_jax.parts.rounds import PairRounds, Rounds
 
 
 class Tally(tallies.Tally):
@@ -58,6 +60,7 @@ class Tally(tallies.Tally):
         """
         arms = as_arms(arms)
         if arms.changing:
+            check_room_for_a_regression(arms)
             return Compressed(arms, None if keep is None else Rounds.start(arms, keep))
         return Tally(arms, jnp.zeros(len(arms), arms.dtype), jnp.zeros(len(arms), jnp.int32))
 
@@ -95,11 +98,11 @@ class Tally(tallies.Tally):
     def _reward_size(self) -> Array:
         return jnp.abs(self.means).max()
 
-    def _in(self, balanced: Balanced) -> Self:
+    def _in(self, balanced: Balanced) -> "Tally":
         """The same pulls in balanced coordinates."""
         return self.replace(arms=balanced.arms)
 
-    def _mapped(self, linear: Callable[[ArmSet], DenseArms]) -> Self:
+    def _mapped(self, linear: Callable[[ArmSet], DenseArms]) -> "Tally":
         """The same pulls, of the arms' images under a linear map."""
         return self.replace(arms=linear(self.arms))
 
@@ -154,3 +157,49 @@ class Compressed(Tally):
     def _mapped(self, linear: Callable[[ArmSet], DenseArms]) -> Self:
         rounds = None if self._rounds is None else self._rounds.replace(arms=linear(self._rounds.arms))
         return self.replace(arms=linear(self.arms), _rounds=rounds)._factored()
+
+
+class OfPairs(Tally):
+    """Every pull of changing pairs, as an arm of its own that is stored by its two features.
+
+    The arms become matrices only for code that reads them so. A regression compresses their images.
+    """
+
+    _kept: PairRounds
+
+    def __init__(self, arms: ArmSet, keep: int) -> None:
+        vars(self).update(_kept=PairRounds.start(arms, keep))
+
+    @property  # type: ignore[misc]
+    def arms(self) -> ArmSet:
+        return self._images(lambda pair: pair._as_dense())
+
+    @property  # type: ignore[misc]
+    def means(self) -> Array:
+        return self._kept.rounds.rewards
+
+    @property  # type: ignore[misc]
+    def _pulls(self) -> Array:
+        return self._kept.rounds.counts.astype(jnp.int32)
+
+    @property  # type: ignore[misc]
+    def _rounds(self) -> Rounds | None:
+        return self._kept.rounds.replace(arms=self.arms)
+
+    def add(self, pulls: Pulls) -> Self:
+        assert pulls.matrix is not None
+        return self.replace(_kept=self._kept.add(pulls, *features_of(pulls.matrix)))
+
+    def _in(self, balanced: Balanced) -> Tally:
+        return self._mapped(lambda pair: pair._as_dense())._in(balanced)
+
+    def _mapped(self, linear: Callable[[ArmSet], DenseArms]) -> Tally:
+        images = self._images(linear)
+        empty = Compressed(images, self._kept.rounds.replace(arms=images))
+        return empty._factored(jnp.c_[images.flat, self.counts, self.means]).replace(_pulls=self.size)
+
+    def _images(self, linear: Callable[[ArmSet], DenseArms]) -> DenseArms:
+        def of_pair(x: Array, z: Array) -> Array:
+            return linear(BilinearArms(x[None], z[None])).vectors[0]
+
+        return DenseArms(jax.vmap(of_pair)(*self._kept.features(self._kept.rounds.arms)))

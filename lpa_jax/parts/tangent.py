@@ -32,7 +32,7 @@ class TangentBases(Node):
 
     @precise
     def coordinates(self, matrix: Array) -> Array:
-        """The projection of a matrix, shape (k,)."""
+        """The projection of matrices (..., d1, d2), shape (..., k)."""
         return on_tangent(self.left.T @ matrix @ self.right, self.rank)
 
     @precise

@@ -33,7 +33,8 @@ def g_ests(
     It is from [Kang, Hsieh and Lee (2022)](https://arxiv.org/abs/2401.07298), who allow any generalised
     linear bandit in the second stage. **None of its constants could be checked against that paper.** The
     arguments are those of `g_estt`. What the first stage misses of Θ* is never learnt, so too short an
-    exploration makes the regret linear. Fixed bilinear and entry arms stay in Kronecker form throughout.
+    exploration makes the regret linear. Bilinear and entry arms stay in Kronecker form throughout. If they
+    change and d1·d2 is above 1,024, a ridge fit of rank r stands in for Stein's estimator.
 
     Examples:
         >>> bandit = lpa.Bandit(lpa.arms.entries(2, 3), np.outer([0.2, 0.5], [1, 0, 2]))
@@ -73,4 +74,5 @@ def g_ests(
         return parts.without_complement(explored.plan.arms, explored.tally, explored.estimate, rank, optimism)
 
     length = default_exploration if exploration is None else exploration
-    return parts.explore_first("uniform", parts.stein(rank, link, delta=delta), length, then=refine)
+    estimator = parts.stein(rank, link, delta=delta)
+    return parts.explore_first("uniform", estimator, length, then=refine, complement="drop")

@@ -177,7 +177,7 @@ class Schedule:
             numbers["horizon"] = np.int32(horizon)
             if frame is not None and isinstance(design := parts.design or frame.blueprint.design, str):
                 tol = {"tol": frame.blueprint.tol or TOL}
-                solving = playing.PolicyDesign(design, frame.blueprint.product)
+                solving = playing.PolicyDesign(design, frame.blueprint.drops_complement)
                 earlier.append(self.launcher.launch(solving, (instance,), tol))
                 parts = parts._replace(design=None)
 

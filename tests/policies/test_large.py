@@ -1,6 +1,7 @@
 """The policies at sizes where a (d1·d2)² matrix cannot be had, and their agreement with the dense forms."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from calls import once
@@ -10,6 +11,9 @@ from numpy.testing import assert_allclose
 import lpa_jax as lpa
 from lpa_jax import parts, policies
 from lpa_jax._files import read_archive, write_archive
+from lpa_jax.arms.changing import ChangingArms
+from lpa_jax.arms.pairs import BilinearArms
+from lpa_jax.parts.tally import OfPairs
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 X, Z = RNG.normal(size=(7, 4)) * [0.3, 1, 3, 1] + [0, 1, 0, 0], RNG.normal(size=(8, 5))
@@ -30,6 +34,9 @@ BANDITS = {
         lpa.arms.random_bilinear(key, 200, 200, *theta.shape), theta, **more
     ),
     "entries": lambda key, theta, **more: lpa.Bandit(lpa.arms.entries(*theta.shape), theta, **more),
+    "masked": lambda key, theta, **more: BANDITS["bilinear"](
+        key, theta, available=lambda key, t: jax.random.bernoulli(key, 0.7, (200 * 200,)), **more
+    ),
     "changing": lambda key, theta, **more: lpa.ContextualBandit(new_pairs(*theta.shape), theta, **more),
     "few": lambda key, theta, **more: lpa.Bandit(jax.random.normal(key, (20, *theta.shape)), theta, **more),
 }
@@ -44,6 +51,9 @@ BANDITS = {
         (policies.lpa_estr(2, complement="drop"), "bilinear", "gaussian"),
         (policies.explore_then_refine("uniform", rank=2, complement="drop"), "bilinear", "gaussian"),
         (policies.g_ests(2), "bilinear", "bernoulli"),
+        (policies.lpa_estr(2, complement="drop"), "masked", "gaussian"),
+        (policies.g_ests(2), "changing", "poisson"),
+        (policies.explore_then_refine("uniform", rank=2, complement="drop"), "changing", "gaussian"),
         (policies.oful(), "few", "gaussian"),
         (policies.lowrank_thompson(2), "few", "gaussian"),
     ],
@@ -61,15 +71,19 @@ def history(policy, bandit, horizon):
     return trace
 
 
-def literal_oful(rows, arm, reward, first, noise, offset):
-    """The choices of OFUL from round `first` on, each given the pulls before it."""
-    choices = []
-    for t in range(first, len(arm)):
-        gram = np.eye(rows.shape[1]) + rows[arm[:t]].T @ rows[arm[:t]]
+def literal_oful(offers, arm, reward, first, noise, offset):
+    """The choices of OFUL from round `first` on, each given the pulls before it.
+
+    `offers` has the shape (K, k) or, if the arms change, (T, K, k).
+    """
+    offers, choices = np.broadcast_to(offers, (len(arm), *offers.shape[-2:])), []
+    pulled = offers[np.arange(len(arm)), arm]
+    for t, rows in enumerate(offers[first:], first):
+        gram = np.eye(rows.shape[1]) + pulled[:t].T @ pulled[:t]
         radius = noise * np.sqrt(np.linalg.slogdet(gram)[1] + 2 * np.log(1 / 0.2)) + offset
         solved = np.linalg.solve(gram, rows.T).T
         choices.append(
-            np.argmax(solved @ (reward[:t] @ rows[arm[:t]]) + radius * np.sum(solved * rows, 1) ** 0.5)
+            np.argmax(solved @ (reward[:t] @ pulled[:t]) + radius * np.sum(solved * rows, 1) ** 0.5)
         )
     return choices
 
@@ -104,6 +118,102 @@ def test_without_the_complement_the_choices_are_those_of_oful_on_the_other_coord
     pulled, rotated = rows[trace.arm], u.T @ trace.estimate @ vt.T
     assert_allclose(rotated[kept], np.linalg.solve(np.eye(14) + pulled.T @ pulled, trace.reward @ pulled))
     assert_allclose(rotated[~kept], 0, atol=1e-12)
+
+
+def dependent_pairs(rng, rounds, d1, d2):
+    """Each round's features, whose two sides are correlated, and the function that offers them."""
+    x, z = rng.normal(size=(rounds, 2, d1)) * np.logspace(-1, 0, d1), rng.normal(size=(rounds, 3, d2)) + 0.5
+    z[..., :d1] += 3 * x[:, :1]
+    return x, z, lambda key, t: lpa.arms.bilinear(jnp.asarray(x)[t], jnp.asarray(z)[t])
+
+
+@pytest.mark.parametrize("sides", [(4, 5), (30, 35)])
+def test_on_changing_pairs_too_the_choices_are_those_of_oful_without_the_complement(rng, sides):
+    """The larger arms keep the features of the exploration, and the smaller ones a triangular factor."""
+    x, z, draw = dependent_pairs(rng, 300, *sides)
+    theta = rng.normal(size=(sides[0], 2)) @ rng.normal(size=(2, sides[1])) / 30
+    guess = theta + 0.01
+
+    def optimism(arms, tally):
+        return parts.Optimism(parts.Ridge.start(arms, 1.0, tally=tally), noise=0.5, delta=0.2, offset=1.0)
+
+    def then(explored):
+        return parts.without_complement(explored.plan.arms, explored.tally, guess, 2, optimism)
+
+    policy = parts.explore_first("uniform", parts.least_squares(2), 200, then, complement="drop")
+    trace = history(policy, lpa.ContextualBandit(draw, theta, 0.5), 300)
+
+    u, _, vt = np.linalg.svd(guess)
+    kept = np.logical_or.outer(*(np.arange(d) < 2 for d in sides))
+    offers = np.einsum("tia,tjb->tijab", x @ u, z @ vt.T)[..., kept].reshape(300, 6, -1)
+    assert trace.arm[200:].tolist() == literal_oful(offers, trace.arm, trace.reward, 200, 0.5, 1)
+    pulled = offers[np.arange(300), trace.arm]
+    expected = np.linalg.solve(np.eye(kept.sum()) + pulled.T @ pulled, trace.reward @ pulled)
+    assert_allclose((u.T @ trace.estimate @ vt.T)[kept], expected, atol=1e-9)
+
+
+def test_a_tally_of_features_also_serves_a_regression_that_keeps_the_complement(rng):
+    x, z, _ = dependent_pairs(rng, 40, 3, 4)
+    arms, rewards = ChangingArms(BilinearArms(x, z), 40), rng.normal(size=40)
+    matrices = x[:, 1, :, None] * z[:, 2, None] * (np.arange(40) != 5)[:, None, None]
+    pulls = parts.Pulls(np.full(40, 5), rewards, np.arange(40) < 30, matrices)
+
+    def regressed():
+        tally = OfPairs(arms, 100).add(pulls)
+        return tally.size, parts.Ridge.start(arms, 2.0, tally=tally).estimate
+
+    (size, estimate), pulled = once(regressed), matrices[:30].reshape(30, -1)
+    assert size == 30
+    assert_allclose(
+        estimate.ravel(), np.linalg.solve(pulled.T @ pulled + 2 * np.eye(12), rewards[:30] @ pulled)
+    )
+
+
+def test_the_measures_of_large_changing_pairs_are_those_of_their_two_sides(rng):
+    x, z, draw = dependent_pairs(rng, 50, 30, 35)
+
+    def measures(state):
+        plan = state.phases[0].plan
+        return plan.arms.features_by_round, plan.hardness, plan.c_min, plan.score_variance
+
+    policy, bandit = policies.g_ests(1), lpa.ContextualBandit(draw, np.ones((30, 35)))
+    records = once(lambda: lpa.simulate(KEY, policy, bandit, 50, checkpoints=1, record=measures).records)
+    (x, z), *found = jax.tree.map(lambda leaf: np.asarray(leaf[0]), records)
+    rows, columns = (np.linalg.inv(np.einsum("tia,tib->ab", s, s) / s[..., 0].size) for s in (x, z))
+    top, inverse = np.linalg.norm, np.kron(columns, rows)
+    hardness = max(top(rows, 2) * np.trace(columns), top(columns, 2) * np.trace(rows))
+    assert_allclose(found, [hardness, 1 / top(inverse, 2), inverse.diagonal().max()])
+
+
+class Showing(parts.Phase):
+    estimate: jax.Array
+
+    def choose(self, key, t, offer):
+        return offer.draw(key)
+
+
+def test_on_large_changing_pairs_the_first_stage_is_least_squares_of_the_rank(rng):
+    """There are fewer pulls than entries, and the rank holds only roughly."""
+    x, z, draw = dependent_pairs(rng, 901, 30, 35)
+    theta = rng.normal(size=(30, 2)) * [1, 0.3] @ rng.normal(size=(2, 35)) + rng.normal(size=(30, 35)) / 100
+    estimator = parts.stein(2, parts.Link.of("gaussian", bound=100.0, noise=0.5))
+    policy = parts.explore_first(
+        "uniform", estimator, 900, lambda found: Showing(found.estimate), complement="drop"
+    )
+    with jax.enable_x64(False):
+        trace = history(policy, lpa.ContextualBandit(draw, theta, 0.5), 901)
+
+    rows, columns = np.divmod(trace.arm[:900], 3)
+    x, z, right = x[np.arange(900), rows], z[np.arange(900), columns], np.linalg.svd(theta)[2][:2].T
+
+    def solved(own, other):
+        design = (own[:, :, None] * other[:, None]).reshape(900, -1)
+        return np.linalg.lstsq(design, np.asarray(trace.reward[:900], float))[0].reshape(-1, 2)
+
+    for _ in range(50):
+        left = solved(x, z @ right)
+        right = solved(z, x @ left)
+    assert np.linalg.norm(trace.estimate - left @ right.T) < 0.02 * np.linalg.norm(theta - left @ right.T)
 
 
 def test_greedy_play_makes_the_same_choices_in_both_forms():
@@ -143,6 +253,21 @@ def test_arms_too_large_for_the_complement_are_refused_before_any_round():
         )
     with pytest.raises(ValueError, match="GB; use lowrank_thompson with factored=True"):
         jax.eval_shape(lambda: policies.linear_thompson().init(KEY, bandit.arms, 10))
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        policies.oful(),
+        policies.g_estt(1),
+        policies.explore_then_refine("uniform", rank=1),
+        policies.explore_then_refine("uniform", parts.nuclear_norm(), 1, complement="drop"),
+    ],
+)
+def test_what_cannot_hold_large_changing_pairs_is_refused_and_names_what_can(policy):
+    bandit = lpa.ContextualBandit(new_pairs(300, 300), np.ones((300, 300)))
+    with pytest.raises(ValueError, match=r'GB; use .*lpa_estr.* with complement="drop"'):
+        jax.eval_shape(lambda: lpa.simulate(KEY, policy, bandit, 10))
 
 
 @pytest.mark.parametrize(
