@@ -44,10 +44,12 @@ def test_a_sample_of_changing_pairs_is_the_rounds_one_after_another(rng):
         rng.random(30),
     )
     matrices = np.einsum("tia,tjb->tijab", x, z).reshape(30, 4, 2)
-    dense, values, squares = once(
-        lambda arms: (arms.dense(), arms.values(theta), arms._squared().combine(weights)),
+    index = np.array([[0, 29], [13, 21]])
+    dense, taken, values, squares = once(
+        lambda arms: (arms.dense(), arms.take(index), arms.values(theta), arms._squared().combine(weights)),
         ChangingArms(BilinearArms(x, z), 3),
     )
     assert_allclose(dense, matrices)
+    assert_allclose(taken, matrices[index])
     assert_allclose(values, np.einsum("kab,ab->k", matrices, theta))
     assert_allclose(squares, np.einsum("k,kab->ab", weights, matrices**2))

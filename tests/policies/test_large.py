@@ -216,6 +216,19 @@ def test_on_large_changing_pairs_the_first_stage_is_least_squares_of_the_rank(rn
     assert np.linalg.norm(trace.estimate - left @ right.T) < 0.02 * np.linalg.norm(theta - left @ right.T)
 
 
+def test_on_large_changing_pairs_the_clicks_that_any_arm_would_get_are_not_put_down_to_theta():
+    def draw(key, t):
+        x, z = lpa.arms.random_bilinear(key, 2, 3, 30, 35).features
+        return lpa.arms.bilinear(x.at[:, 0].set(1), z.at[:, 0].set(1))
+
+    estimator = parts.stein(1, parts.Link.of("bernoulli", bound=5.0))
+    policy = parts.explore_first(
+        "uniform", estimator, 900, lambda found: Showing(found.estimate), complement="drop"
+    )
+    trace = history(policy, lpa.ContextualBandit(draw, np.zeros((30, 35)), family="bernoulli"), 901)
+    assert abs(trace.estimate[0, 0]) < 0.1  # The rate of one half would show here.
+
+
 def test_greedy_play_makes_the_same_choices_in_both_forms():
     bandit = lpa.ContextualBandit(new_pairs(4, 5), THETA, 0.02)
     # The same ridge spreads the squared norm over 20 coordinates in one form, and over 14 in the other.
