@@ -57,16 +57,16 @@ class Regression(Node):
 
 
 def quick_inverse_root(
-    arms: ArmSet, counts: Array, prior: Array, gram: Array | None = None
+    arms: ArmSet, counts: Array, prior: Array, gram: Array | None = None, error: float = 0.01
 ) -> tuple[Array, Array]:
-    """`floored_inverse_root`, by one Cholesky factor wherever that is accurate to a percent.
+    """`floored_inverse_root`, by one Cholesky factor wherever that has at most this relative `error`.
 
     `gram` is `arms.gram(counts)`, for a caller that has it already.
     """
     precision = (arms.gram(counts) if gram is None else gram) + prior.T @ prior
     scale = jnp.sqrt(jnp.diag(precision))
     root = cholesky_inverse_root(equilibrated(precision, scale))
-    accurate = jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 0.003
+    accurate = jnp.sum(root**2, axis=1).max() * jnp.finfo(root.dtype).eps < 0.3 * error
     by_cholesky = root / scale[:, None], jnp.bool_(False)
     return only_if(~accurate, lambda: floored_inverse_root(arms, counts, prior), by_cholesky)
 

@@ -22,7 +22,7 @@ from lpa_jax.linalg.sums import row_squares
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts.arm_span import ArmSpan, has_small_span, span_of
 from lpa_jax.parts.coordinates import balanced
-from lpa_jax.parts.regression import Regression, low_rank_fit, ridge_mean, through_root
+from lpa_jax.parts.regression import Regression, low_rank_fit, quick_inverse_root, ridge_mean, through_root
 from lpa_jax.parts.subspaces import Subspaces
 from lpa_jax.parts.tally import Tally
 
@@ -31,6 +31,8 @@ R = TypeVar("R", bound="Ridge")
 _MAX_TRUSTED = 4096
 _DRIFT = 2e-3
 """The relative error that rank-one updates may gather in a width."""
+_MUCH_WHITENING = 2**24
+"""Above this K·p², a solve tries one Cholesky factor before it whitens every arm."""
 _VECTOR_WIDTH = 8
 """Rows are padded to a multiple of this, since a CPU handles a partly filled vector slowly."""
 
@@ -291,7 +293,10 @@ def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally
 @compiled()
 def _solve(ridge: R) -> R:
     tally, prior = ridge._tally, ridge._prior
-    root, floor_matters = floored_inverse_root(tally.arms, tally.counts, prior)
+    if tally.arms._has_quick_gram and len(tally.arms) * len(prior) ** 2 > _MUCH_WHITENING:
+        root, floor_matters = quick_inverse_root(tally.arms, tally.counts, prior, error=_DRIFT / 2)
+    else:
+        root, floor_matters = floored_inverse_root(tally.arms, tally.counts, prior)
     theta = ridge_mean(tally, prior, through_root(root), jnp.zeros(len(prior), prior.dtype))
     information = -ridge._log_det_prior - 2 * jnp.log(jnp.diag(root)).sum()
     return _with_solution(ridge.replace(information=information)._noting(~floor_matters), theta, root)

@@ -319,3 +319,27 @@ def test_a_live_run_from_before_the_factored_form_stays_dense(tmp_path):
     del header["assumes_unit_size"], header["policy"]["arguments"]["factored"]
     write_archive(path, header | {"format": 3}, arrays)
     assert not is_factored()
+
+
+def test_a_fresh_solve_on_many_pairs_keeps_its_widths_in_float32_however_uneven_the_pulls(rng):
+    """One Cholesky factor serves for the first counts, and not for the last."""
+    x, z = (rng.normal(size=(n, d)).astype("f") for n, d in ((30, 11), (35, 13)))
+    x *= np.logspace(-1, 1, 11, dtype="f")
+    rows, rewards = np.einsum("ia,jb->ijab", x.astype(float), z).reshape(1050, -1), rng.normal(size=1050)
+
+    @jax.jit
+    def solved(counts):
+        arms = lpa.arms.bilinear(x, z)
+        ridge = parts.Ridge.start(arms, 1.0, tally=parts.Tally(arms, jnp.asarray(rewards), counts))
+        return *ridge.predict(), ridge.information, ridge.status
+
+    for most in (1, 10**3, 10**4, 10**5, 10**7):
+        counts = np.r_[most, rng.integers(2, size=1049)]
+        with jax.enable_x64(False):
+            means, widths, information, status = solved(counts)
+        gram = np.eye(143) + rows.T * counts @ rows
+        gains = np.linalg.solve(gram, rows.T).T
+        assert status == lpa.Status.CONVERGED
+        assert_allclose(widths, np.sum(gains * rows, 1) ** 0.5, rtol=1e-3)
+        assert_allclose(means, gains @ (counts * rewards @ rows), atol=1e-3)
+        assert_allclose(information, np.linalg.slogdet(gram)[1], rtol=1e-4)
