@@ -38,6 +38,7 @@ def inverse_hessian_of(data: Tally) -> InverseHessian:
         return InverseHessian(DiagonalInverse(jnp.where(table > 0, 1 / table, 0)), jnp.all(table > 0))
     if data.arms._prefers_product:
         return InverseHessian(None, jnp.bool_(False))
+    data.arms._check_gram_fits()
     root, floor_matters = floored_inverse_root(data.arms, data.counts)
     return InverseHessian(dense_inverse(root, data.arms), ~floor_matters)
 

@@ -268,6 +268,15 @@ def test_arms_too_large_for_the_complement_are_refused_before_any_round():
         jax.eval_shape(lambda: policies.linear_thompson().init(KEY, bandit.arms, 10))
 
 
+@pytest.mark.parametrize("estimator", [parts.least_squares(1), parts.nuclear_norm()])
+def test_an_estimator_that_cannot_hold_large_dense_arms_refuses_them(estimator):
+    bandit = lpa.Bandit(np.ones((2, 600, 600)), np.ones((600, 600)))
+    with pytest.raises(ValueError, match="A dense covariance for 2 arms"):
+        jax.eval_shape(
+            lambda: lpa.simulate(KEY, policies.explore_then_commit("uniform", estimator, 5), bandit, 10)
+        )
+
+
 @pytest.mark.parametrize(
     "policy",
     [
