@@ -1,6 +1,6 @@
 """The regret of `lowrank_thompson` in the factored form, against the dense one on the same instances.
 
-The dense form at d = 32 takes a minute for each seed, so the results are stored, and a run resumes.
+The dense form at d = 32 takes up to a minute for each seed, so the results are stored, and a run resumes.
 """
 
 import functools
