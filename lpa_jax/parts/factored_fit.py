@@ -36,9 +36,10 @@ class FactoredFit(Estimator):
         return OfPairs(arms, horizon)
 
     def begin(self, plan: Exploration, lengths: Lengths) -> Summary:
+        noise = evaluated(self.noise, plan)
         norm = evaluated(self.reward_bound, plan) / Units.of(plan.arms).arm
         belief = Belief.start(
-            plan.arms, noise=self.noise, norm_bound=norm, rank=self.rank, factored=True, keep=lengths.horizon
+            plan.arms, noise=noise, norm_bound=norm, rank=self.rank, factored=True, keep=lengths.horizon
         )
         return _Unfitted(belief, evaluated(self.centre, plan))
 

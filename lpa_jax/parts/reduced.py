@@ -54,7 +54,7 @@ class _Sides(TangentBases):
     """The basis for bilinear and entry arms."""
 
     def of(self, arms: ArmSet) -> DenseArms:
-        """Pairs stay pairs. The pseudo-arms of a tally are none."""
+        """Pairs stay pairs. The pseudo-arms of a tally on changing pairs are plain matrices."""
         return self.arms(arms) if arms._are_pairs else DenseArms(self.coordinates(arms.dense())[:, None])
 
     def of_pulls(self, pulls: Pulls) -> Pulls:
