@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpa_jax._nodes import Node
-from lpa_jax.arms.balance import Balance, balance
+from lpa_jax.arms.balance import balance
 from lpa_jax.arms.changing import ChangingArms, pairs_of_some_rounds
 from lpa_jax.arms.interface import USE_STRUCTURED_ARMS
 from lpa_jax.arms.sets import ArmSet, BilinearArms, DenseArms
@@ -26,12 +26,6 @@ class Coordinates(Node):
     """The user's arms, if they have a subspace. Hermitian matrices are `packed` here."""
     span: SpanBalance | None = None
     """The balanced coordinates of that subspace, for low-rank fits."""
-
-    @staticmethod
-    def of_balance(found: Balance, arms: ArmSet) -> "Coordinates":
-        """From the `balance` of these arms, as plain real ones."""
-        plain = Coordinates(found.rows.basis, found.columns.basis)
-        return plain.replace(marked=arms, span=balance_span(arms)) if arms._has_subspace else plain
 
     @property
     def change(self) -> Array:
@@ -59,7 +53,7 @@ class Coordinates(Node):
 class Balanced(Node):
     arms: ArmSet
     coordinates: Coordinates
-    inverse_change: Array
+    inverse: Coordinates
     log_volume: Array
     """`log |det change|`."""
     status: Array
@@ -70,16 +64,17 @@ def balanced(arms: ArmSet) -> Balanced:
 
     Directions in which fixed arms do not vary are dropped; changing arms may vary there later.
     """
-    check_room_for_a_regression(arms)
     of_a_round = arms.rounds if isinstance(arms, ChangingArms) else arms
     if isinstance(of_a_round, TangentArms):
         return _balanced_by_sides(arms, of_a_round)
     found = balance(arms._real())
-    coordinates = Coordinates.of_balance(found, arms)
+    coordinates = Coordinates(found.rows.basis, found.columns.basis)
+    if arms._has_subspace:
+        coordinates = coordinates.replace(marked=arms, span=balance_span(arms))
     return Balanced(
         arms=coordinates.of(arms) if arms.changing else found.arms,
         coordinates=coordinates,
-        inverse_change=jnp.kron(found.columns.inverse, found.rows.inverse),
+        inverse=Coordinates(found.rows.inverse, found.columns.inverse),
         log_volume=found.log_volume,
         status=Status.UNRESOLVED.unless(found.resolved),
     )
@@ -100,7 +95,7 @@ def _balanced_by_sides(arms: ArmSet, pairs: TangentArms) -> Balanced:
     return Balanced(
         arms=coordinates.of(arms) if arms.changing else tangent.arms(found.arms),
         coordinates=coordinates,
-        inverse_change=invert_small(change),
+        inverse=coordinates.replace(rows=invert_small(change)),
         log_volume=jnp.log(jnp.abs(jnp.diag(qr(change)[1]))).sum(),
         status=Status.UNRESOLVED.unless(found.resolved),
     )

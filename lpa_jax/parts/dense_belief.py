@@ -17,7 +17,7 @@ from lpa_jax.linalg.kernels import qr
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts import posteriors
 from lpa_jax.parts.belief import Belief, Prior, first_scales
-from lpa_jax.parts.coordinates import balanced
+from lpa_jax.parts.coordinates import balanced, check_room_for_a_regression
 from lpa_jax.parts.penalised import laplace
 from lpa_jax.parts.posteriors import Gaussian
 from lpa_jax.parts.regression import Regression, low_rank_fit
@@ -214,10 +214,11 @@ def _posterior_under(belief: DenseBelief, precision_root: Array) -> Gaussian:
 
 @compiled("family", fast_compile=True, in_parts=True)
 def start(arms: ArmSet, noise: Scalar | None, norm: Scalar | None, family: Family) -> DenseBelief:
+    check_room_for_a_regression(arms)
     here, p = balanced(arms), arms.dimension
     scales, learning = first_scales(arms, noise, norm, family, lambda: posteriors.spans_a_constant(here.arms))
     has_level = learning is not None and not family.noise_known
-    root = scales.norm / p**0.5 * here.inverse_change
+    root = scales.norm / p**0.5 * here.inverse.change
     prior = Gaussian(jnp.zeros(p, arms.dtype), root, jnp.bool_(True))
     return DenseBelief(
         status=here.status,

@@ -16,7 +16,7 @@ from lpa_jax.bandits.phase import NEVER, Phase, Pulls
 from lpa_jax.estimators import tally as tallies
 from lpa_jax.linalg.grouping import one_by_one
 from lpa_jax.linalg.vec import vec
-from lpa_jax.parts.coordinates import balanced
+from lpa_jax.parts.coordinates import balanced, check_room_for_a_regression
 from lpa_jax.parts.tally import Tally
 from lpa_jax.status import Status, status_of, worst
 
@@ -93,6 +93,7 @@ class Elimination(Phase):
     def start(cls, arms: Arms, **fields: Any) -> Self:
         """The first stage. `fields` are those that the subclass adds."""
         arms, zero = as_arms(arms), jnp.int32(0)
+        check_room_for_a_regression(arms)
         here, rows = balanced(arms), vec(arms._real().dense())
         first_equal = cls.for_each_arm(lambda arm: jnp.all(rows == rows[arm], axis=1).argmax(), rows)
         alive = first_equal == jnp.arange(len(arms))

@@ -21,7 +21,7 @@ from lpa_jax.bandits.phase import Pulls
 from lpa_jax.linalg.sums import row_squares
 from lpa_jax.linalg.vec import unvec, vec
 from lpa_jax.parts.arm_span import ArmSpan, has_small_span, span_of
-from lpa_jax.parts.coordinates import balanced
+from lpa_jax.parts.coordinates import balanced, check_room_for_a_regression
 from lpa_jax.parts.regression import Regression, low_rank_fit, quick_inverse_root, ridge_mean, through_root
 from lpa_jax.parts.subspaces import Subspaces
 from lpa_jax.parts.tally import Tally
@@ -263,6 +263,7 @@ def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally
     span = span_of(arms) if has_small_span(arms) and jnp.ndim(ridge) == 0 else None
     if span is not None:
         arms, subspaces = span.arms, None  # One ridge for all coordinates is the same in any bases.
+    check_room_for_a_regression(arms)
     here, p = balanced(arms), arms.dimension
     ridges = jnp.broadcast_to(jnp.asarray(ridge, arms.dtype), (p,))
     rotation = jnp.eye(p, dtype=arms.dtype) if subspaces is None else subspaces.rotation.astype(arms.dtype)
@@ -286,7 +287,7 @@ def _start(arms: ArmSet, ridge: Array, subspaces: Subspaces | None, tally: Tally
         regression = _OnFixedArms(**unsolved)
     if tally is None and jnp.ndim(ridge) == 0:
         # V is a multiple of the identity in the user's coordinates, so there is nothing to solve.
-        return _with_solution(regression, jnp.zeros(p, arms.dtype), here.inverse_change / jnp.sqrt(ridges))
+        return _with_solution(regression, jnp.zeros(p, arms.dtype), here.inverse.change / jnp.sqrt(ridges))
     return _solve(regression)
 
 

@@ -10,7 +10,6 @@ from jax import Array
 from lpa_jax import _checks as check
 from lpa_jax import theory
 from lpa_jax._jax import Scalar, compiled
-from lpa_jax.arms.balance import balance
 from lpa_jax.arms.units import Units
 from lpa_jax.bandits.constants import TOLD, LeftOut
 from lpa_jax.bandits.phase import Pulls
@@ -19,7 +18,7 @@ from lpa_jax.estimators import lowpopart as on_samples
 from lpa_jax.estimators.estimate import truncate
 from lpa_jax.estimators.nuclear import solve_nuclear
 from lpa_jax.estimators.stages import Stage, pilot_size, pilot_stage, piloted_stage
-from lpa_jax.parts.coordinates import Coordinates
+from lpa_jax.parts.coordinates import balanced
 from lpa_jax.parts.estimators import Estimator, Found, Lengths, Summary, found_in
 from lpa_jax.parts.exploration import Exploration
 from lpa_jax.parts.exploring import NumberOrRule, evaluated
@@ -27,7 +26,7 @@ from lpa_jax.parts.factored_fit import FactoredFit
 from lpa_jax.parts.kept import FromSamples
 from lpa_jax.parts.regression import low_rank_fit
 from lpa_jax.parts.tally import Tally
-from lpa_jax.status import Status, worst
+from lpa_jax.status import worst
 
 _SWEEPS = 20
 
@@ -165,18 +164,16 @@ class _LeastSquares(_OfTally):
     def conclude(self, summary: Summary, tally: Tally, plan: Exploration) -> Found:
         check.rank(self.rank, plan.arms.shape)
         first = _Nuclear(self.noise, self.reward_bound, None).conclude(summary, tally, plan)
-        found, noise_share = balance(plan.arms._real()), self.noise / evaluated(self.reward_bound, plan)
-        coordinates = Coordinates.of_balance(found, plan.arms)
+        here, noise_share = balanced(plan.arms), self.noise / evaluated(self.reward_bound, plan)
         fitted = low_rank_fit(
-            tally.replace(arms=coordinates.of(tally.arms) if plan.arms.changing else found.arms),
-            coordinates,
-            coordinates.enter(first.matrix),
+            tally._in(here),
+            here.coordinates,
+            here.coordinates.enter(first.matrix),
             rank=self.rank,
             ridge_root=Units.of(plan.arms).arm * jnp.maximum(noise_share, 1e-3),
             sweeps=_SWEEPS,
         )
-        status = worst(first.status, Status.UNRESOLVED.unless(found.resolved))
-        return found_in(Found(coordinates.restore(fitted), status), plan.arms)
+        return found_in(Found(here.coordinates.restore(fitted), worst(first.status, here.status)), plan.arms)
 
 
 class _RunningSum(Summary):
