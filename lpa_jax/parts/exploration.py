@@ -200,6 +200,8 @@ def _for_changing_arms(design: DesignOfArms, key: Array, arms: ChangingArms, tol
     """Solve the design of each sampled round, and pool them. They stand for the rounds to come."""
     if isinstance(design, str) and len(arms.rounds) < arms.dimension:
         raise unspanned_rounds(arms)
+    if design == "XY":
+        arms._check_gram_fits('use the design "uniform"')  # No XY design is a product, so each needs Q whole.
     each = arms.for_each_round(lambda offered: solve_design(design, key, offered, tol))
     if each.cycle is not None:
         raise ValueError("A round robin, as in estr, cannot run on arms that change from round to round.")

@@ -268,6 +268,18 @@ def test_arms_too_large_for_the_complement_are_refused_before_any_round():
         jax.eval_shape(lambda: policies.linear_thompson().init(KEY, bandit.arms, 10))
 
 
+def test_the_xy_design_is_refused_on_changing_pairs_whose_rounds_cannot_all_hold_q():
+    bandit = lpa.ContextualBandit(
+        lambda key, t: lpa.arms.random_bilinear(key, 300, 300, 300, 300), np.ones((300, 300))
+    )
+    with pytest.raises(ValueError, match='GB; use the design "uniform"'):
+        jax.eval_shape(
+            lambda: lpa.simulate(
+                KEY, policies.explore_then_refine("XY", rank=1, complement="drop"), bandit, 10
+            )
+        )
+
+
 @pytest.mark.parametrize("estimator", [parts.least_squares(1), parts.nuclear_norm()])
 def test_an_estimator_that_cannot_hold_large_dense_arms_refuses_them(estimator):
     bandit = lpa.Bandit(np.ones((2, 600, 600)), np.ones((600, 600)))
