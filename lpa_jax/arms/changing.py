@@ -15,6 +15,7 @@ from lpa_jax.arms.weights import ProductWeights
 T = TypeVar("T")
 
 _LEAST_ROUNDS, _FOR_EACH_UNKNOWN = 8, 16
+"""A sample has at least this many rounds, and this many vectors for each coordinate."""
 
 
 def rounds_to_sample(unknowns: int, offered: int) -> int:
@@ -106,7 +107,7 @@ class ChangingArms(DenseArms):
         return jax.tree.map(jnp.square, self)
 
     def _mapped(self, linear: Callable[[ArmSet], DenseArms]) -> DenseArms:
-        """Images with fewer coordinates need a smaller sample."""
+        """The images of the first rounds. They have fewer coordinates, so a smaller sample will do."""
         images = self.for_each_round(linear)
         count = min(self.count, rounds_to_sample(images.dimension, len(images)))
         return ChangingArms(jax.tree.map(lambda leaf: leaf[:count], images), count)

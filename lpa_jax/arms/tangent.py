@@ -139,6 +139,7 @@ class TangentArms(DenseArms):
         return 4 * self.rank**2 * (self.x.size + self.z.size) + 8 * len(self)
 
     def _values_of_each(self, thetas: Array) -> Array:
+        """One `values` for each matrix, since the product of dense arms would write the pairs out."""
         return ArmSet._values_of_each(self, thetas)
 
     def _as_dense(self) -> DenseArms:

@@ -32,7 +32,10 @@ _MAX_TRUSTED = 4096
 _DRIFT = 2e-3
 """The relative error that rank-one updates may gather in a width."""
 _MUCH_WHITENING = 2**24
-"""Above this K·p², a solve tries one Cholesky factor before it whitens every arm."""
+"""Whitening every arm takes about K·p² operations, and gives the most accurate V⁻¹.
+
+Above this many, a solve first tries one Cholesky factor, and keeps it if it errs by less than the drift.
+"""
 _VECTOR_WIDTH = 8
 """Rows are padded to a multiple of this, since a CPU handles a partly filled vector slowly."""
 
